@@ -1,0 +1,70 @@
+"""How a run ends: statuses, exceptions and the accuracy warning."""
+
+import enum
+import inspect
+import warnings
+
+
+class Status(enum.StrEnum):
+    """How a run ended. `OK` and `TIME_LIMIT` are not failures."""
+
+    OK = "ok"
+    TIME_LIMIT = "time_limit"
+    NEGATIVE_RATE = "negative_rate"
+    NOT_FINITE = "not_finite"
+    STEP_TOO_COARSE = "step_too_coarse"
+    TOO_MANY_STEPS = "too_many_steps"
+    TOO_MANY_STATES = "too_many_states"
+    EMPTY_TARGET = "empty_target"
+    INVALID_EQUATION = "invalid_equation"
+
+    @property
+    def code(self) -> int:
+        """The integer that stands for this status in compiled code."""
+        return list(Status).index(self)
+
+    @classmethod
+    def from_code(cls, code: int) -> "Status":
+        return list(cls)[code]
+
+
+class UnravelingError(RuntimeError):
+    """A run failed. `status` says how, and `time` says when."""
+
+    def __init__(self, message: str, status: Status = Status.NOT_FINITE, time: float | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+        self.time = time
+
+
+class NegativeRateError(UnravelingError):
+    """The rate operator has a negative rate under `negative_rates="raise"`."""
+
+
+class IntegrationError(UnravelingError):
+    """A coefficient or Φ is not finite, or the step cannot resolve it."""
+
+
+class EnsembleError(UnravelingError):
+    """The reverse-jump ensemble has too many distinct states, or an empty target."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result, or its error bar, may be less accurate than it looks."""
+
+
+def failure(status: Status, message: str, time: float | None) -> UnravelingError:
+    """The exception that belongs to a failed status."""
+    if status is Status.NEGATIVE_RATE:
+        return NegativeRateError(message, status, time)
+    if status in (Status.TOO_MANY_STATES, Status.EMPTY_TARGET):
+        return EnsembleError(message, status, time)
+    return IntegrationError(message, status, time)
+
+
+def warn(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("ro_jax"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

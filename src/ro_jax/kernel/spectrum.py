@@ -1,0 +1,93 @@
+"""The spectrum of R = V G V† for a few vectors V, without a d×d matrix where d is large.
+
+Eigenpairs are computed without derivatives. First-order perturbation theory then attaches them,
+as terms of value zero, so that they are finite at degenerate and vanishing eigenvalues.
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Complex, Float
+
+from .._tracing import divide, epsilon, root, variation
+from ..equation.split import Split, einsum
+from .flow import coupling
+
+
+def _unit(kets: Array) -> Array:
+    return kets * divide(1, root((kets.real**2 + kets.imag**2).sum(-1, keepdims=True)))
+
+
+def _gram(vectors: Split) -> Complex[Array, "n k k"]:
+    """⟨V_a|V_b⟩, as one real product."""
+    k = len(vectors.re)
+    both = jnp.concatenate(vectors).transpose(2, 0, 1)
+    blocks = einsum("nad,nbd->nab", both, both)
+    return blocks[:, :k, :k] + blocks[:, k:, k:] + 1j * (blocks[:, :k, k:] - blocks[:, k:, :k])
+
+
+def eigenvector_change(
+    value: Float[Array, " n"], index: Array, values: Float[Array, "n k"], kets: Complex[Array, "n k d"], image: Array
+) -> Complex[Array, "n d"]:
+    """Zero, with the derivative of eigenvector `index`, given its `image` under the matrix.
+
+    `kets` may leave out the null space, as rows of zeros or altogether.
+    """
+    image, inverse = variation(image), divide(1, value)[:, None]
+    couplings = jnp.where(jnp.arange(values.shape[1]) == index[:, None], 0, coupling(value[:, None], values))
+    overlaps = einsum("nkd,nd->nk", kets.conj(), image)
+    return variation(image * inverse + einsum("nk,nkd->nd", (couplings - inverse) * overlaps, kets))
+
+
+class Spectrum:
+    """Of Σ_ab G_ab |V_a⟩⟨V_b| for each trajectory, with V of shape (k, d, n).
+
+    Eigenvalues within rounding of zero, relative to `scale`, are exactly zero.
+    """
+
+    def __init__(self, vectors: Split, weights: Array, scale: Array) -> None:
+        self.vectors, self.weights = vectors.join().transpose(2, 0, 1), weights
+        k, d = self.vectors.shape[1:]
+        V, G = stop_gradient((self.vectors, weights))
+        if d <= k:
+            matrix, self.lift = einsum("nai,ab,nbj->nij", V, G, V.conj()), None
+        else:
+            # With V†V = C C†, R has the eigenvalues of C† G C, and eigenvectors V G C y.
+            gram = _gram(stop_gradient(vectors))
+            norms = root(jnp.diagonal(gram, axis1=1, axis2=2).real)
+            inverse = divide(1, norms)
+            cosines = gram * inverse[:, :, None] * inverse[:, None] + 8 * k * epsilon() * jnp.eye(k)
+            factor = norms[:, :, None] * jnp.linalg.cholesky(cosines)
+            self.lift = einsum("ab,nbc->nac", G, factor)
+            matrix = einsum("nab,nac->nbc", factor.conj(), self.lift)
+        # A slight congruence keeps every sign, and stops rounding from choosing among degenerate eigenvectors.
+        tilt = 1 + max(1e-8, 100 * epsilon()) * np.linspace(-1, 1, min(d, k))
+        values, self.rotation = jnp.linalg.eigh(matrix * np.outer(tilt, tilt).astype(scale.dtype))
+        noise = (32 + 10 * k) * epsilon() * stop_gradient(scale)[:, None]
+        self.fixed_values = jnp.where(jnp.abs(values) <= noise, 0, values)
+
+    def _lifted(self, columns: Array) -> Array:
+        if self.lift is None:
+            return columns.swapaxes(1, 2)
+        return _unit(einsum("nac,nad->ncd", einsum("nab,nbc->nac", self.lift, columns), stop_gradient(self.vectors)))
+
+    @functools.cached_property
+    def _kets(self) -> Complex[Array, "n k d"]:
+        return jnp.where(self.fixed_values[..., None] == 0, 0, self._lifted(self.rotation))
+
+    @functools.cached_property
+    def values(self) -> Float[Array, "n k"]:
+        overlaps = einsum("nid,nad->nia", self._kets.conj(), self.vectors)
+        return self.fixed_values + variation(einsum("nia,ab,nib->ni", overlaps, self.weights, overlaps.conj()).real)
+
+    def ket(self, index: Array) -> Split:
+        """One eigenvector for each trajectory, of shape (d, n)."""
+        ket = self._lifted(jnp.take_along_axis(self.rotation, index[:, None, None], axis=2))[:, 0]
+        value = jnp.take_along_axis(self.fixed_values, index[:, None], axis=1)[:, 0]
+        # A trajectory with nothing to jump to still needs a unit ket, since Φ may be called on it.
+        ket = jnp.where(value[:, None] == 0, jnp.arange(ket.shape[1]) == 0, ket)
+        amplitudes = einsum("ab,nb->na", self.weights, einsum("nbd,nd->nb", self.vectors.conj(), ket))
+        image = einsum("na,nad->nd", amplitudes, self.vectors)
+        return Split.of((ket + eigenvector_change(value, index, self.fixed_values, self._kets, image)).T)

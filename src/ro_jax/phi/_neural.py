@@ -1,0 +1,77 @@
+"""A Φ given by a small neural network."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import as_times
+from ..equation.liouvillian import traceless_basis
+from ..equation.master import MasterEquation, generator
+from ..equation.operators import Dense
+from ..equation.split import Split
+from ._network import Network, as_family
+from ._shifted import Shifted
+
+FULL_BASIS_DIMENSION = 8
+
+
+class Neural(Shifted):
+    """A learnable Φ whose rate operator is positive wherever the orthogonal one is.
+
+    The network gives a vector χ(ψ, t), and the jump operators are shifted by
+    c_α = ⟨L_α⟩ − ⟨χ|Q L_α|ψ⟩. Untrained, χ = 0 and it is `Orthogonal`. Up to d = 8 it reads all of
+    |ψ⟩⟨ψ| and can give any χ. Above, it reads ⟨L_α⟩ and ⟨L_α†L_α⟩ and builds χ from the Q L_α ψ, so its
+    size follows the number of channels and not d.
+
+    Args:
+        eq: the equation, or a list of equations whose `parameters` it is to be conditioned on.
+        ts: the times of the run. Only their span matters.
+        width, depth: the size and number of the hidden layers.
+        key: seeds the hidden weights.
+    """
+
+    _network: Network
+    dim: int = eqx.field(static=True)
+    _scales: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(self, eq: Any, ts: Any, *, width: int = 32, depth: int = 2, key: Any = 0) -> None:
+        family = as_family(eq)
+        self.dim = family[0].dim
+        self._scales = () if self.dim <= FULL_BASIS_DIMENSION else _channel_scales(family[0], as_times(ts))
+        m = len(self._scales)
+        features, outputs = (3 * m, 2 * m) if m else (self.dim**2 - 1,) * 2
+        self._network = Network.create(family, ts, features, outputs, width, depth, key)
+
+    def _shift(self, eq: MasterEquation, psi: Split, channels: Split, t: Any) -> Split:
+        means = psi.dot(channels)
+        across = channels.minus(psi.times(means.map(lambda part: part[:, None])))
+        if self._scales:
+            scales = np.array(self._scales, psi.re.dtype)[:, None]
+            features = jnp.concatenate([means.re / scales, means.im / scales, channels.squared_norm() / scales**2 - 1])
+            z = Split(*jnp.split(self._network(features, t, eq.parameters), 2))
+            chi = across.times(z.map(lambda part: (part / scales)[:, None])).sum(0)
+        else:
+            basis = Dense(2**0.5 * traceless_basis(self.dim).toarray().reshape(-1, self.dim))
+            images = basis.apply(psi).map(lambda part: part.reshape(-1, *psi.re.shape))
+            chi = images.times(self._network(psi.dot(images).re, t, eq.parameters)[:, None]).sum(0)
+        return means.minus(chi.dot(across))
+
+    def _check(self, eq: MasterEquation) -> None:
+        self._network.check(eq)
+        m = jax.eval_shape(lambda: generator(eq, jnp.zeros(())).rates).shape[0] if self._scales else 0
+        if m != len(self._scales):
+            raise ValueError(f"`phi` was built for {len(self._scales)} channels, but the equation has {m}")
+
+    def __repr__(self) -> str:
+        weights = self._network.weights
+        return f"Neural(dim={self.dim}, width={len(weights[0])}, depth={len(weights) - 1})"
+
+
+def _channel_scales(eq: MasterEquation, ts: Any) -> tuple[float, ...]:
+    """The typical size of L_α ψ, which makes the features independent of how L_α is normalised."""
+    probes = Split.of(np.exp(2j * np.pi * np.random.default_rng(0).random((eq.dim, 4))) / np.sqrt(eq.dim))
+    sizes = [generator(eq, t).channels(probes).squared_norm().mean(1) for t in np.linspace(ts[0], ts[-1], 5)[1:4]]
+    return tuple(float(np.sqrt(size)) or 1.0 for size in np.mean(sizes, 0))

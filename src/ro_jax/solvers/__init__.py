@@ -1,0 +1,1 @@
+"""Drivers: independent trajectories, the reverse-jump ensemble and the density matrix."""

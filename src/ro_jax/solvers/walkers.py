@@ -1,0 +1,78 @@
+"""A batch of independent weighted trajectories: how they start, and what they carry."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array
+
+from .._tracing import complex_dtype, divide, epsilon, real_dtype, variation
+from ..equation.split import Split, einsum, matmul
+from ..equation.states import Drawn, Mixed, Pure, Start
+from ..kernel.random import START, threefry, uniform
+from ..kernel.spectrum import eigenvector_change
+from ..kernel.step import Outcome, advance
+from ..kernel.stepper import Stepper
+
+
+def eigenstates(start: Pure | Mixed) -> tuple[Array, Array]:
+    """Probabilities (k,) and kets (d, k), with the derivatives that the density matrix implies."""
+    if isinstance(start, Pure):
+        return jnp.ones(1), jnp.asarray(start.ket, complex_dtype())[:, None]
+    p, kets = jnp.asarray(start.probabilities, real_dtype()), jnp.asarray(start.kets, complex_dtype())
+    if start.rho is None:
+        return p, kets
+    p = jnp.where(p > 16 * epsilon(), p, 0)
+    images, k = matmul(start.rho, kets), len(p)
+    others = jnp.broadcast_to(kets.T, (k, *kets.T.shape))
+    change = eigenvector_change(p, jnp.arange(k), jnp.broadcast_to(p, (k, k)), others, images.T)
+    return p + variation(einsum("dk,dk->k", kets.conj(), images).real), kets + change.T
+
+
+def draw_start(start: Start, key: Array, numbers: Array) -> tuple[Split, Array]:
+    """The first ket of each numbered trajectory, and the variation of its log-probability."""
+    words = threefry(key, numbers, START)
+    if isinstance(start, Drawn):
+        keys = jax.random.wrap_key_data(jnp.stack(words, axis=1), impl="threefry2x32")
+        return Split.of(jax.vmap(start, out_axes=1)(keys)), jnp.zeros(len(numbers))
+    p, kets = eigenstates(start)
+    bounds = jnp.cumsum(stop_gradient(p))
+    index = (bounds[:-1, None] < uniform(words[0]) * bounds[-1] * (1 - 2 * epsilon())).sum(0)
+    return Split.of(kets[:, index]), variation(divide(p, stop_gradient(p)))[index]
+
+
+class Walkers(NamedTuple):
+    """`score` is zero, with the derivative of the log-probability of the path so far."""
+
+    state: Any
+    mass: Array
+    jumps: Array
+    reverse_jumps: Array
+    score: Array
+    cache: Any
+
+    @staticmethod
+    def start(stepper: Stepper, start: Start, key: Array, numbers: Array) -> "Walkers":
+        psi, score = draw_start(start, key, numbers)
+        zeros = jnp.zeros(len(numbers), real_dtype())
+        return Walkers(stepper.encode(psi), zeros, zeros, zeros, score, stepper.empty_cache())
+
+    @property
+    def weight(self) -> Array:
+        odd = stop_gradient(self.reverse_jumps).astype(jnp.int32) & 1
+        return (1 - 2 * odd) * jnp.exp(2 * self.mass)
+
+    def step(
+        self, stepper: Stepper, key: Array, numbers: Array, i: Array, t: Array, h: Array, gradient: str, row: Any = None
+    ) -> tuple["Walkers", Outcome]:
+        flow, cache = stepper.flow(i if row is None else row, t, h, self.cache)
+        through = stepper.differentiable and gradient == "straight_through"
+        state, outcome = advance(flow, self.state, threefry(key, numbers, i)[0], through)
+        jumps, reverse, score = self.jumps + outcome.jumps, self.reverse_jumps + outcome.reverse_jumps, self.score
+        if through:
+            # A count passes on the derivative of its expectation.
+            jumps, reverse = jumps + variation(outcome.activity), reverse + variation(outcome.mass)
+        elif stepper.differentiable:
+            score += variation(outcome.log_probability)
+        return Walkers(state, self.mass + outcome.mass, jumps, reverse, score, cache), outcome
