@@ -54,8 +54,9 @@ variation.defjvp(lambda primals, tangents: (variation(primals[0]), tangents[0]))
 
 def divide(a: Any, b: Any) -> Array:
     """a / b, but 0 with a finite derivative where b is too small to be squared."""
-    usable = ~(jnp.abs(b) <= np.finfo(real_dtype()).tiny ** 0.5)
-    return jnp.where(usable, a / jnp.where(usable, b, 1), 0)
+    xp = jnp if any(isinstance(x, jax.Array) for x in (a, b)) else np
+    usable = ~(xp.abs(b) <= np.finfo(real_dtype()).tiny ** 0.5)
+    return xp.where(usable, a / xp.where(usable, b, 1), 0)  # pyright: ignore[reportReturnType]
 
 
 def root(x: Array) -> Array:

@@ -12,6 +12,8 @@ from jaxtyping import Array
 
 from .._tracing import is_traced, namespace
 
+TABLE_ROWS = 4096
+
 
 class TimeFunction(eqx.Module):
     """A scalar or an array that depends on time."""
@@ -46,6 +48,13 @@ class Traced(Named):
     def __call__(self, t: Any) -> Array:
         value = jnp.asarray(self.convert(self.function(t))).reshape(self.shape)
         return value.astype(jnp.result_type(value, float))
+
+    def sample(self, times: Any) -> Any:
+        if is_traced(times) or len(times) > TABLE_ROWS or np.prod(self.shape) > 64:
+            return super().sample(times)
+        # JAX compiles each operation once for each shape, so all short tables are made at one length.
+        values = super().sample(np.pad(times, (0, TABLE_ROWS - len(times)), mode="edge"))
+        return (values if is_traced(values) else np.asarray(values))[: len(times)]
 
 
 class Host(Named):

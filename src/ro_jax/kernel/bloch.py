@@ -12,13 +12,14 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from .._tracing import divide, epsilon, root, variation
+from .._tracing import epsilon, variation
 from ..equation.generator import Generator
 from ..equation.master import MasterEquation
 from ..equation.split import Split, einsum
 from ..phi import FixedBasis, Neural, Orthogonal, Zero
 from ..phi._fixed_basis import PAULI, NeuralSplit
 from .flow import add, coupling, select
+from .fusion import inverse_root, together
 
 _BASIS = np.concatenate([np.eye(2)[None], PAULI])
 # ½ tr(σ_μ L σ_ν M†) for L and M that are matrix units.
@@ -72,9 +73,9 @@ class Rates(NamedTuple):
         negative = -sum(below[1:], below[0])
         return sum(self.values, 2 * negative), negative, jnp.minimum(below[0], below[-1])
 
-    def pick(self, u: Array) -> tuple[Array, Bloch]:
+    def pick(self, u: Array, limit: Array) -> tuple[Array, Bloch]:
         first, *second = zip(self.values, self.targets, strict=True)
-        return select(u * self.sizes()[0] < jnp.abs(first[0]), first, second[0]) if second else first
+        return select(u * self.sizes()[0] < limit * jnp.abs(first[0]), first, second[0]) if second else first
 
     def branches(self) -> tuple[Array, Bloch]:
         targets = [
@@ -119,10 +120,11 @@ class BlochFlow:
 
     def move(self, x: Bloch, velocity: Bloch, fraction: Any) -> Bloch:
         moved = add(x, velocity, fraction)
-        return moved.times(jax.lax.rsqrt(moved.dot(moved)))
+        return moved.times(inverse_root(moved.dot(moved)))
 
     def speed(self, velocity: Bloch) -> Array:
-        return jnp.sqrt(velocity.dot(velocity)) / 2
+        # Within a third of half the length, which is enough for a measure of the step and needs no root.
+        return (jnp.abs(velocity.x) + jnp.abs(velocity.y) + jnp.abs(velocity.z)) * 0.4
 
     def toward(self, x: Bloch, targets: Bloch, amounts: Array) -> Bloch:
         return Bloch(*((amounts * part).sum(0) for part in targets)).across(x)
@@ -158,7 +160,9 @@ class BlochFlow:
             values, targets = _spectrum(a, own, noise)
         pull = b if own is None else add(b, own, -1)
         drift = add(pull.times(2), Bloch(*self.transfer[0, 1:]), -1).across(x)
-        return Rates(drift, tuple(jnp.where(jnp.abs(v) < noise, 0, v) for v in values), targets)
+        values = tuple(jnp.where(jnp.abs(v) < noise, 0, v) for v in values)
+        drift, values = together((drift, values))
+        return Rates(drift, values, targets if type(phi) in (Orthogonal, FixedBasis) else together(targets))
 
     def _for_each(self, function: Any, psi: Split) -> Array:
         return jax.vmap(lambda ket: jnp.asarray(function(self.eq, ket, self.t)), in_axes=1, out_axes=-1)(psi.join())
@@ -175,9 +179,10 @@ class BlochFlow:
 def _spectrum(a: Array, b: Bloch, noise: Array) -> tuple[tuple[Array, ...], tuple[Bloch, ...]]:
     """Eigenvalues a ± |b| and eigenvectors ±b/|b|, with derivatives that stay finite at b = 0."""
     fixed = stop_gradient(b)
-    size = root(fixed.dot(fixed))
-    flat = size <= jnp.maximum(noise, 1e-18)
-    axis = select(flat, Bloch(*jnp.array([0.0, 0.0, 1.0])), fixed.times(divide(1, size)))
+    inverse = inverse_root(fixed.dot(fixed) + 1e-37)
+    size = fixed.dot(fixed) * inverse
+    flat = size <= jnp.maximum(noise, 1e-14)
+    axis = select(flat, Bloch(*jnp.array([0.0, 0.0, 1.0])), fixed.times(inverse))
     change = Bloch(*map(variation, b))
     size = size + change.dot(axis)
     upper, lower = a + size, a - size

@@ -28,8 +28,8 @@ class RateOperator(Protocol):
         """Σ|λ_i|, tr R⁻, and the lowest λ_i or zero, whichever is less."""
         ...
 
-    def pick(self, u: Array) -> tuple[Array, Any]:
-        """The λ_i and φ_i chosen in proportion to |λ_i| by a uniform number."""
+    def pick(self, u: Array, limit: Array) -> tuple[Array, Any]:
+        """The λ_i and φ_i chosen in proportion to |λ_i| by a number that is uniform below `limit`."""
         ...
 
     def branches(self) -> tuple[Array, Any]:

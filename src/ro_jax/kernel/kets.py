@@ -10,7 +10,7 @@ import jax.scipy.linalg
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from .._tracing import epsilon, root
+from .._tracing import divide, epsilon, root
 from ..equation.generator import Generator
 from ..equation.master import MasterEquation
 from ..equation.operators import Dense
@@ -62,9 +62,10 @@ class Rates:
 
         return jax.lax.cond(self.flow.positive, positive, signed)
 
-    def pick(self, u: Array) -> tuple[Array, Split]:
+    def pick(self, u: Array, limit: Array) -> tuple[Array, Split]:
         sizes = jnp.abs(self.spectrum.fixed_values)
         bounds = jnp.cumsum(sizes, axis=1)
+        u = stop_gradient(jnp.minimum(divide(u, limit), 1))
         index = (bounds < u[:, None] * bounds[:, -1:] * (1 - 4 * epsilon())).sum(1)
         return jnp.take_along_axis(self.spectrum.values, index[:, None], axis=1)[:, 0], self.spectrum.ket(index)
 

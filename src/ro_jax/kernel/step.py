@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .._tracing import divide, variation
 from .flow import Flow, RateOperator, add, select
+from .fusion import together
 from .random import rescrambled, uniform
 
 
@@ -51,10 +52,15 @@ class _Landing(NamedTuple):
     lowest: Array
 
 
+def _odds(total: Array) -> Array:
+    """exp(total) − 1 to fourth order: the odds of a jump. It costs a fraction of an exponential."""
+    return total * (1 + total * (1 / 2 + total * (1 / 6 + total / 24)))
+
+
 def _log_chance(jumped: Array, value: Array, total: Array, fraction: float) -> Array:
     """The log-probability of a jump at rate |value|, or of none, in a fraction of the step."""
-    value, safe = jnp.where(jumped, jnp.abs(value), 1), jnp.where(jumped, total, 1)
-    return jnp.where(jumped, jnp.log(-jnp.expm1(-fraction * safe) * value / safe), -fraction * total)
+    odds = _odds(fraction * total)
+    return jnp.log(jnp.where(jumped, odds * jnp.abs(value) / jnp.where(jumped, total, 1), 1)) - jnp.log1p(odds)
 
 
 def advance(flow: Flow, x: Any, bits: Array, straight_through: bool = False) -> tuple[Any, Outcome]:
@@ -64,33 +70,37 @@ def advance(flow: Flow, x: Any, bits: Array, straight_through: bool = False) -> 
     once more: two jumps in a step have probability O(h²), so second order needs them.
     """
     x = flow.turn(x)
-    R = flow.rate_operator(flow.move(x, flow.rate_operator(x).drift, 0.5))
+    R = flow.rate_operator(together(flow.move(x, flow.rate_operator(x).drift, 0.5)))
     total, negative, lowest = R.sizes()
     stay = flow.move(x, R.drift, 1.0)
 
-    def land(R: RateOperator, u: Array, v: Array) -> _Landing:
-        first, target = R.pick(u)
+    def land(R: RateOperator, u: Array, odds: Array, v: Array) -> _Landing:
+        first, target = R.pick(u, odds)
         target = jax.tree.map(lambda part, like: jnp.broadcast_to(part, like.shape), target, R.drift)
         there = flow.rate_operator(target)
         total, negative, lowest = there.sizes()
-        chance = stop_gradient(-jnp.expm1(-total / 2))
-        second, onward = there.pick(jnp.minimum(divide(v, chance), 1))
-        state = select(v < chance, onward, flow.move(target, there.drift, 0.5))
-        return _Landing(state, first, jnp.where(v < chance, second, 0), total, negative, lowest)
+        odds = _odds(total / 2)
+        v = v * (1 + odds)
+        second, onward = there.pick(v, odds)
+        state = select(v < odds, onward, flow.move(target, there.drift, 0.5))
+        return _Landing(state, first, jnp.where(v < odds, second, 0), total, negative, lowest)
 
-    u, chance = uniform(bits), -jnp.expm1(-total)
-    jumped = u < chance
-    landed = flow.on_jumps(jumped, land, R, stop_gradient(jnp.minimum(divide(u, chance), 1)), rescrambled(bits))
+    u, v = together((uniform(bits), rescrambled(bits)))
+    odds = _odds(total)
+    u = u * (1 + odds)
+    jumped = u < odds
+    landed = flow.on_jumps(jumped, land, R, u, odds, v)
     jumped &= landed.first != 0
     x = select(jumped, landed.state, stay)
     if straight_through:
         # The hard choice forward; backward, the derivative of the projectors' mixture.
         values, targets = R.branches()
-        amounts = variation(jnp.abs(values) * divide(chance, total))
+        amounts = variation(jnp.abs(values) * divide(odds / (1 + odds), total))
         fixed, targets, stay = stop_gradient((x, targets, jax.tree.map(lambda part: part[None], stay)))
         shift = add(flow.toward(fixed, targets, amounts), flow.toward(fixed, stay, amounts.sum(0)[None]), -1)
         x = add(x, jax.tree.map(variation, shift))
 
+    x = together(x)
     first, second = jnp.where(jumped, landed.first, 0), jnp.where(jumped, landed.second, 0)
     later = jnp.where(jumped, _log_chance(second != 0, second, landed.total, 0.5), 0)
     return flow.turn(x), Outcome(

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._tracing import frozen, is_traced, namespace
-from ..equation.functions import named_functions
+from ..equation.functions import TABLE_ROWS, named_functions
 from ..equation.master import edges_of
-from .problem import TABLE_ROWS, Problem, tabulate
+from .problem import Problem, tabulate
 
 MAX_STEPS = 10**9
 MAX_ABSTRACT_STEPS = 2**14

@@ -10,14 +10,13 @@ import numpy as np
 
 from .._checks import as_times
 from .._tracing import fingerprint, is_traced, namespace, real_dtype
-from ..equation.functions import Host, Named, OnGrid, TimeFunction, Traced, map_functions, named_functions
+from ..equation.functions import TABLE_ROWS, Host, Named, OnGrid, TimeFunction, Traced, map_functions, named_functions
 from ..equation.master import MasterEquation, check_equation
 from ..equation.observables import Observables, as_observables
 from ..equation.states import Drawn, Start, as_start
 from ..equation.tables import Tabulated, tables_in
 from ..phi._validation import as_phi, phi_fingerprint, runs_user_code
 
-TABLE_ROWS = 4096
 _TRACED_TABLE_ENTRIES = 2**21
 _HOST_TABLE_ENTRIES = 2**25
 

@@ -25,8 +25,8 @@ _STABLE = 4.0
 
 def accumulate_bias(bias: Array, pace: Array, turn: Any, stretch: Any = 1.0) -> Array:
     """Add one step's error, and let the jumps and the damping forget a part of the earlier ones."""
-    pace = jnp.minimum(pace, 4.0)
-    return (bias + PACE_CONSTANT * (pace * stretch) ** 2 * (pace + turn)) / (1 + pace)
+    pace = jnp.minimum(pace, 2.0)
+    return bias * jnp.maximum(1 - pace, 0) + PACE_CONSTANT * (pace * stretch) ** 2 * (pace + turn)
 
 
 def on_ladder(fraction: Any) -> Any:

@@ -10,21 +10,16 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from .._tracing import divide, epsilon, frozen, is_traced, namespace
-from ..equation import liouvillian
-from ..equation.functions import named_functions, pin
-from ..equation.generator import Generator
-from ..equation.master import edges_of, has_constant_hamiltonian, raw_generator
-from ..equation.operators import Combination, Operator
-from ..equation.split import Split, matmul
+from .._tracing import divide, epsilon, frozen, is_staging, is_traced, namespace
+from ..equation.functions import named_functions
+from ..equation.master import MasterEquation, edges_of
+from ..equation.split import Split
 from ..equation.states import Drawn, Pure
-from ..kernel.propagator import spectral_range, uses_matrix
 from ..phi import Zero
 from .grid import concrete, knots_of
+from .probes import Action, Matrices, fits_in_matrices
 from .problem import Problem, tabulate
 
 
@@ -83,147 +78,132 @@ def survey(problem: Problem) -> tuple[Survey, Problem]:
     """The survey, and the problem as it was tabulated for it."""
     count = 1 if not named_functions(problem.eq) else 256 if problem.eq.dim <= 256 else 96
     times, partners, piece = _probe_times(problem, count)
-    xp = namespace(times)
-    table = tabulate(problem.replace(phi=Zero(), stamp=problem.stamp[1:]), xp.concatenate([times, partners]))
-    gaps = xp.stack([partners - times, xp.diff(times, prepend=times[:1])]) / span_of(problem.ts)
-    gaps = xp.abs(gaps) * xp.stack([xp.ones(len(times)), xp.diff(piece, prepend=piece[:1]) == 0])
-    # Passing the ends alone keeps the number of save times out of this compilation.
-    ends = frozen(table.replace(ts=table.ts[np.array([0, -1])]))
-    found = frozen(_survey(ends, times, partners, gaps, span_of(problem.ts), _probe_vectors(problem.eq.dim)))
-    if not is_traced(found):
-        found = jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
-    return found._replace(times=times), table
-
-
-def _size(x: Split) -> Array:
-    """The root mean square norm over the probe vectors."""
-    return jnp.sqrt(x.squared_norm().mean(-1))
-
-
-def _normalised(x: Split) -> Split:
-    return x.times(divide(1, _size(x)))
-
-
-def _frequency(now: Generator, v: Split, weights: Array) -> Array:
-    """The part of [H, L] that is not a multiple of L; that multiple leaves the dissipator unchanged."""
-    if now.hamiltonian is None:
-        return jnp.zeros(())
-    channels = now.channels(v)
-    turned = jax.vmap(now.hamiltonian.apply)(channels).minus(now.channels(now.hamiltonian.apply(v)))
-    squares = _size(channels) ** 2
-    own = divide(channels.dot(turned).re.mean(1), squares)
-    # With a rate matrix, channels of different frequency beat against each other.
-    own = own if now.rates.ndim == 1 else jnp.full_like(own, divide((own * squares * weights).sum(), weights @ squares))
-    rest = _size(turned.minus(channels.times(own[:, None, None]))) ** 2
-    return jnp.sqrt(divide((weights * rest).sum(), (weights * squares).sum()))
-
-
-def _hamiltonian_change(H: Operator, later: Operator, v: Split) -> tuple[Array, Array]:
-    """‖ΔH‖ and ‖[H, ΔH]‖, on a vector first pushed toward the levels that ΔH acts on."""
-
-    def change(x: Split) -> Split:
-        return later.apply(x).minus(H.apply(x))
-
-    v = _normalised(change(v))
-    return _size(change(v)), _size(change(H.apply(v)).minus(H.apply(change(v))))
+    xp, span, v = namespace(times), span_of(problem.ts), _probe_vectors(problem.eq.dim)
+    both = xp.concatenate([times, partners])
+    table = tabulate(problem.replace(phi=Zero(), stamp=problem.stamp[1:]), both)
+    gaps = xp.abs(xp.stack([partners - times, xp.diff(times, prepend=times[:1])])) / span
+    gaps = gaps * xp.stack([xp.ones(len(times)), xp.diff(piece, prepend=piece[:1]) == 0])
+    eq, traced = frozen(table.eq), is_staging() or not all(isinstance(part, str) for part in table.stamp)
+    if traced or is_traced(eq, both) or not fits_in_matrices(eq, 2 * len(times)):
+        found = frozen(_compiled(eq, both, gaps, span, v, table.stamp))
+        found = found if is_traced(found) else jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
+    else:
+        with np.errstate(all="ignore"):
+            found = _measure(Matrices.of(eq, both, span, table.stamp).at, lambda f, rows: f(rows), gaps, v)
+    signature = None if traced or table.is_traced else (found.signature, *_signatures(table, v))
+    return found._replace(times=times, signature=signature), table
 
 
 @eqx.filter_jit
-def _survey(problem: Problem, times: Array, partners: Array, gaps: Array, span: Array, vectors: Array) -> Survey:
-    eq, v, count = problem.eq, Split.of(vectors), len(times)
-    u = v.map(lambda part: jnp.roll(part, 1, axis=1))
-    both, constant = jnp.concatenate([times, partners]), has_constant_hamiltonian(eq)
+def _compiled(eq: MasterEquation, times: Any, gaps: Any, span: Any, v: Any, stamp: Any) -> Survey:
+    return _measure(lambda row: Action(eq, row, times[row], span), jax.lax.map, gaps, v)
 
-    def at(row: Array) -> tuple[Generator, Array]:
-        raw = raw_generator(pin(eq, row, both[row]), both[row])
-        H = None if raw.hamiltonian is None else Combination((span,), (raw.hamiltonian,))
-        return Generator(H, raw.jumps, (raw.rates.real if raw.rates.ndim == 1 else raw.rates) * span), raw.rates * span
 
-    def signal(now: Generator) -> tuple[Split, Split, Array]:
+def _dot(a: Any, b: Any) -> Any:
+    return (a.conj() * b).sum(-2)
+
+
+def _size(x: Any) -> Any:
+    """The root mean square norm over the probe vectors."""
+    return _dot(x, x).real.mean(-1) ** 0.5
+
+
+def _normalised(x: Any) -> Any:
+    return x * divide(1, _size(x))[..., None, None]
+
+
+def _frequency(now: Any, v: Any, weights: Any) -> Any:
+    """The part of [H, L] that is not a multiple of L; that multiple leaves the dissipator unchanged."""
+    channels = now.channels(v)
+    turned = now.turn_each(channels) - now.channels(now.turn(v))
+    squares, along = _size(channels) ** 2, _dot(channels, turned).real.mean(-1)
+    total = (weights * squares).sum(-1)
+    # With a rate matrix, channels of different frequency beat against each other.
+    own = divide(along, squares) if now.diagonal else divide((weights * along).sum(-1), total)[..., None]
+    return divide((weights * _size(turned - own[..., None, None] * channels) ** 2).sum(-1), total) ** 0.5
+
+
+def _measure(at: Any, over: Any, gaps: Any, v: Any) -> Survey:
+    """`at(rows)` is the equation at some of the times, and `over(f, rows)` applies f to them.
+
+    The same lines serve NumPy, on all rows at once, and compiled code, on one row after another.
+    """
+    xp, count = namespace(v), gaps.shape[1]
+    u = xp.roll(v, 1, axis=1)
+
+    def signal(now: Any) -> tuple[Any, Any]:
         channels = now.channels(v)
-        sizes = _size(channels)
-        turned = v.times(0) if now.hamiltonian is None else now.hamiltonian.apply(v)
-        return now.weigh(channels).times(sizes[:, None, None]), turned, sizes
+        return now.weigh(channels) * _size(channels)[..., None, None], now.turn(v)
 
-    def distance(a: Any, b: Any) -> Array:
-        return jnp.stack([_size(a[0].minus(b[0])).sum(), _size(a[1].minus(b[1]))])
+    def distance(a: Any, b: Any) -> Any:
+        return xp.stack([_size(a[0] - b[0]).sum(-1), _size(a[1] - b[1])], axis=-1)
 
-    def probe(previous: Any, row: Array) -> tuple[Any, dict[str, Array]]:
-        (now, raw), later = at(row), at(row + count)[0]
-        here, H = signal(now), now.hamiltonian
-        rates = jnp.abs(now.rate_matrix).sum(1)
-        slopes, magnus, defects = distance(here, signal(later)), jnp.zeros(()), [jnp.zeros(())] * 3
-        if H is not None:
-            defects[0] = _size(here[1].minus(H.adjoint().apply(v)))
-            if not constant and later.hamiltonian is not None:
-                change, magnus = _hamiltonian_change(H, later.hamiltonian, v)
-                slopes = slopes.at[1].max(change)
-        if raw.ndim == 2:
-            defects[1] = jnp.abs(raw - raw.conj().T).max()
-        if eq._superoperator is not None:
-            matrix = pin(eq._superoperator, row, both[row])(both[row]).dense() * span
-            defects[2] = jnp.maximum(*liouvillian.defects(matrix)) * jnp.abs(matrix).max()
-        seen, overlap = u.dot(now.channels(v)), v.dot(u).re + 1
-        signature = seen.dot(now.weigh(seen)).re + (u.dot(here[1]).im - u.dot(now.damping(v)).re) * overlap
-        return here, {
-            "rates": rates,
-            "mean": (rates * here[2] ** 2).sum(),
+    def probe(row: Any) -> dict[str, Any]:
+        now, later = at(row), at(row + count)
+
+        def change(x: Any) -> Any:
+            return later.turn(x) - now.turn(x)
+
+        # One push toward the levels that the change of H acts on keeps a large d from diluting it.
+        here, pushed, channels = signal(now), _normalised(change(v)), now.channels(v)
+        slopes, seen = distance(here, signal(later)), _dot(u, channels)[..., None, :]
+        signature = (seen.conj() * now.weigh(seen)).real.sum((-3, -2)) + _dot(u, here[1]).imag
+        return {
+            "rates": now.sizes,
+            "mean": (now.sizes * _size(channels) ** 2).sum(-1),
             "energy": _size(here[1]),
-            "slopes": divide(slopes, gaps[0, row]),
-            "magnus": divide(magnus, gaps[0, row]),
-            "change": distance(here, previous),
+            "slopes": xp.maximum(slopes, _size(change(pushed))[..., None] * np.array([0, 1])),
+            "magnus": _size(change(now.turn(pushed)) - now.turn(change(pushed))),
+            "change": distance(here, signal(at(xp.maximum(row - 1, 0)))),
             "range": distance(here, first),
-            "defects": jnp.concatenate([jnp.stack(defects), jnp.abs(jnp.imag(raw if raw.ndim == 1 else rates))]),
-            "signature": signature.sum(),
+            "defects": xp.concatenate([_size(here[1] - now.turn(v, adjoint=True))[..., None], now.defects], axis=-1),
+            "signature": (signature - _dot(u, now.gather(now.weigh(channels))).real).sum(-1),
         }
 
-    first = signal(at(jnp.asarray(0))[0])
-    rows = jax.lax.scan(probe, first, jnp.arange(count))[1]
-    rows = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), rows)
+    first = signal(at(xp.asarray(0)))
+    rows = {name: xp.where(xp.isfinite(a), a, 0) for name, a in over(probe, xp.arange(count)).items()}
 
     # A few power iterations at the busiest time turn the mean damping into the largest.
-    busiest = jnp.argmax(rows["mean"])
-    absolute = at(busiest)[0]._replace(rates=rows["rates"][busiest])
-    vector = jax.lax.fori_loop(0, 8, lambda _, x: absolute.damping(_normalised(x)), v)
-    peak = jnp.array([jnp.maximum(jnp.nan_to_num(divide(_size(vector), rows["mean"][busiest])), 1), 1])
+    busiest, vector = at(xp.argmax(rows["mean"])), v
+    for _ in range(5):
+        vector = busiest.gather(busiest.sizes[:, None, None] * busiest.channels(_normalised(vector)))
+    peak = xp.maximum(xp.nan_to_num(divide(_size(vector), rows["mean"].max())) * np.array([1, 0]), 1)
 
-    def turning(row: Array) -> Array:
-        now = at(row)[0]
-        series = now.hamiltonian is not None and not now.hamiltonian.is_diagonal
-        series = series and not uses_matrix(raw_generator(pin(eq, row, both[row]), both[row]).hamiltonian, constant)  # pyright: ignore
-        width = spectral_range(now.hamiltonian)[1] if series else 0.0  # pyright: ignore[reportArgumentType]
-        return jnp.nan_to_num(jnp.stack([_frequency(now, v, rows["rates"].max(0)), width]))
+    def turning(row: Any) -> Any:
+        return _frequency(at(row), v, rows["rates"].max(0)), at(row).width
 
-    chosen = jnp.append(jnp.arange(0, count, max(count // 4, 1)), jnp.argmax(rows["energy"]))
-    frequency, width = jax.lax.map(turning, chosen).max(0)
-    slopes = rows["slopes"]
-    explained = 2 * gaps[1][:, None] * jnp.maximum(slopes, jnp.roll(slopes, 1, axis=0))
-    leap = jnp.where(gaps[1][:, None] > 0, jnp.maximum(rows["change"] - explained, 0), 0)
-    scale = jnp.stack([rows["energy"].max(), rows["rates"].max(), rows["energy"].max() + rows["rates"].max()])
+    chosen = xp.append(xp.arange(0, count, max(count // 4, 1)), xp.argmax(rows["energy"]))
+    frequency, width = (xp.nan_to_num(values).max() for values in over(turning, chosen))
+    slopes, apart = divide(rows["slopes"], gaps[0][:, None]), gaps[1][:, None]
+    leap = xp.maximum(rows["change"] - 2 * apart * xp.maximum(slopes, xp.roll(slopes, 1, axis=0)), 0) * (apart > 0)
+    scale = xp.stack([rows["energy"].max(), rows["rates"].max(), rows["energy"].max() + rows["rates"].max()])
     return Survey(
-        times=times,
+        times=None,
         damping=rows["mean"] * peak[0],
         energy=rows["energy"],
-        slope=(slopes * peak * jnp.array([1, 2])).sum(1),
-        magnus=rows["magnus"],
+        slope=(slopes * peak * np.array([1, 2])).sum(1),
+        magnus=divide(rows["magnus"], gaps[0]),
         leap=(leap * peak).sum(1),
         frequency=frequency,
         wiggle=divide(slopes.max(0), rows["range"].max(0) + 1e-3).max(),
         width=width,
-        defects=divide(rows["defects"], jnp.concatenate([scale, rows["rates"].max(0)])),
-        signature=(rows["signature"], _state_signature(problem, vectors), _observable_signature(problem, v)),
+        defects=divide(rows["defects"], xp.concatenate([scale, rows["rates"].max(0)])),
+        signature=rows["signature"],
     )
 
 
-def _state_signature(problem: Problem, vectors: Array) -> Array:
-    start = problem.start
+@eqx.filter_jit
+def _observed(observables: Any, v: Any, ends: Any, stamp: Any) -> Any:
+    return jax.vmap(lambda t: observables.measure(Split.of(v), t))(ends)
+
+
+def _signatures(problem: Problem, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the state and of the observables."""
+    start, u = problem.start, np.roll(v, 1, axis=1)
     if isinstance(start, Drawn):
-        kets, weights = jax.vmap(start, out_axes=1)(jax.random.split(jax.random.key(0), 4)), 0.25
+        kets, weights = np.stack([start(jax.random.key(i)) for i in range(2)], axis=1), 0.5
     else:
         kets, weights = (start.ket[:, None], 1) if isinstance(start, Pure) else (start.kets, start.probabilities)
-    mixtures = jnp.concatenate([vectors, vectors + jnp.roll(vectors, 1, 1), vectors + 1j * jnp.roll(vectors, 1, 1)], 1)
-    return (jnp.abs(matmul(mixtures.conj().T, kets)) ** 2 * weights).sum(1)
-
-
-def _observable_signature(problem: Problem, v: Split) -> Array:
-    return jnp.concatenate([problem.observables.measure(v, t).ravel() for t in problem.ts])
+    mixtures = np.concatenate([v, v + u, v + 1j * u], axis=1)
+    observed = _observed(problem.observables, mixtures, problem.ts[[0, -1]], problem.stamp)
+    return (np.abs(mixtures.conj().T @ kets) ** 2 * weights).sum(1), np.asarray(observed, float).ravel()

@@ -1,0 +1,53 @@
+"""Two devices that let XLA's CPU compiler turn a qubit step into a few vectorised loops."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+
+@jax.custom_jvp
+def _in_one_loop(arrays: list[Array]) -> list[Array]:
+    zeros = [np.zeros((), array.dtype) for array in arrays]
+    padded = [jax.lax.pad(array[None], zero, [(1, 0, 0), (0, 0, 0)]) for array, zero in zip(arrays, zeros, strict=True)]
+    return jax.lax.reduce(padded, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (0,))
+
+
+_in_one_loop.defjvp(lambda primals, tangents: (_in_one_loop(primals[0]), tangents[0]))
+
+
+def together(tree: Any) -> Any:
+    """The same pytree, with its arrays of one number a trajectory computed in one loop and stored.
+
+    On a CPU, XLA gives every result a loop of its own and repeats in each the arithmetic that they
+    share, which makes a qubit step several times slower. The one operation that it compiles into a
+    single loop with many results is a reduction, so this sums each array with a row of zeros.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    lanes = max((jnp.shape(leaf) for leaf in leaves if jnp.ndim(leaf) == 1), default=None)
+    chosen = [i for i, leaf in enumerate(leaves) if jnp.shape(leaf) == lanes]
+    if not chosen or jax.default_backend() != "cpu":
+        return tree
+    for i, leaf in zip(chosen, _in_one_loop([leaves[i] for i in chosen]), strict=True):
+        leaves[i] = leaf
+    return jax.tree.unflatten(structure, leaves)
+
+
+@jax.custom_jvp
+def inverse_root(x: Array) -> Array:
+    """1/√x to rounding, for x > 0. On a CPU it is Newton's method from a guess read off the exponent bits,
+    because XLA keeps square roots and divisions out of the loops that `together` makes.
+    """
+    if jax.default_backend() != "cpu":
+        return jax.lax.rsqrt(x)
+    guess, rounds = (np.int64(0x5FE6EB50C7B537A9), 4) if x.dtype == np.float64 else (np.int32(0x5F375A86), 3)
+    bits = jax.lax.shift_right_logical(jax.lax.bitcast_convert_type(x, guess.dtype), guess.dtype.type(1))
+    y, half = jax.lax.bitcast_convert_type(guess - bits, x.dtype), x / 2
+    for _ in range(rounds):
+        y = y * (1.5 - half * y * y)
+    return y
+
+
+inverse_root.defjvps(lambda tangent, y, x: -0.5 * y**3 * tangent)
