@@ -14,7 +14,7 @@ from ..equation.sums import OperatorSum
 class Linear(eqx.Module):
     """Φ = C(t)ψ, for an operator `C` in any spelling that `MasterEquation` takes.
 
-    `learn` trains the entries of a constant C, keeping a real matrix real and a sparse one sparse.
+    `learn` trains the complex entries of a constant C, and keeps a sparse one sparse.
     """
 
     _operator: OperatorSum
@@ -22,7 +22,8 @@ class Linear(eqx.Module):
 
     def __init__(self, C: Any) -> None:
         reader = Reader()
-        self._operator = as_sum(reader.operator(C, "C"))
+        operator = reader.operator(C, "C")
+        self._operator = as_sum(operator if isinstance(operator, OperatorSum) else operator * (1 + 0j))
         self.dim = reader.dim or 0
 
     def matrix(self, t: Any = 0.0) -> Array:

@@ -45,9 +45,9 @@ class Network(eqx.Module):
         family: Sequence[MasterEquation], ts: Any, features: int, outputs: int, width: int, depth: int, key: Any
     ) -> "Network":
         ts, words = as_times(ts), as_key(key)
-        if is_traced(ts, words, [eq.parameters for eq in family]):
+        if is_traced(ts, words, [eq.parameters for eq in family if len(family) > 1]):
             raise TypeError("build a network outside `jit`, from concrete `eq`, `ts` and `key`")
-        parameters = np.array([eq.parameters for eq in family])
+        parameters = np.array([eq.parameters for eq in family]) if len(family) > 1 else np.zeros((1, 0))
         low, high = parameters.min(0), parameters.max(0)
         spreads = np.where(high > low, (high - low) / 2, np.where(high != 0, np.abs(high), 1))
         hidden = [as_count(width, "width", 1, 2**14)] * as_count(depth, "depth", 1, 64)

@@ -45,6 +45,13 @@ class Neural(Shifted):
         features, outputs = (3 * m, 2 * m) if m else (self.dim**2 - 1,) * 2
         self._network = Network.create(family, ts, features, outputs, width, depth, key)
 
+    @classmethod
+    def _from_parts(cls, network: Network, dim: int, scales: tuple[float, ...]) -> "Neural":
+        phi = object.__new__(cls)
+        for name, value in (("_network", network), ("dim", dim), ("_scales", scales)):
+            object.__setattr__(phi, name, value)
+        return phi
+
     def _shift(self, eq: MasterEquation, psi: Split, channels: Split, t: Any) -> Split:
         means = psi.dot(channels)
         across = channels.minus(psi.times(means.map(lambda part: part[:, None])))

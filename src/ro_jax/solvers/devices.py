@@ -52,14 +52,14 @@ def on_each_device(function: Callable[..., Any], devices: int, *args: Any) -> An
     return jax.shard_map(local, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(AXIS), check_vma=False)(arrays)
 
 
-def to_host(tree: Any) -> Any:
-    """NumPy copies on every process, in double precision."""
+def to_host(tree: Any, widen: bool = True) -> Any:
+    """NumPy copies on every process, in double precision if `widen`."""
 
     def fetch(leaf: Any) -> np.ndarray:
         if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
             leaf = multihost_utils.process_allgather(leaf, tiled=True)
         array = np.asarray(leaf)
-        return array.astype(np.result_type(array, np.float64)) if array.dtype.kind in "fc" else array
+        return array.astype(np.result_type(array, np.float64)) if widen and array.dtype.kind in "fc" else array
 
     return jax.tree.map(fetch, tree)
 

@@ -63,11 +63,12 @@ def prepare(eq: Any, state: Any, ts: Any, phi: Any, observables: Any) -> Problem
     return Problem(eq, phi, start, ts, as_observables(observables, eq.dim, ts), tuple(stamp))
 
 
-def tabulate(problem: Problem, times: Any, rows: int | None = None) -> Problem:
+def tabulate(problem: Problem, times: Any, rows: int | None = None, keep_traced: bool = True) -> Problem:
     """Replace functions of t by their values at `times`, where that is possible and small.
 
     Compiled code then sees arrays alone, so a new function needs no new compilation, and NumPy
-    functions need no call back to the host. Tables are padded to `rows`. With `times=None`
+    functions need no call back to the host. Tables are padded to `rows`. With `keep_traced`, a long
+    run evaluates traceable functions as it goes, so its memory does not grow. With `times=None`
     nothing is tabulated but the stamp is still brought up to date.
     """
     keep_source = runs_user_code(problem.phi)
@@ -80,7 +81,7 @@ def tabulate(problem: Problem, times: Any, rows: int | None = None) -> Problem:
         if isinstance(f, Host) and entries <= _HOST_TABLE_ENTRIES:
             values = f.sample(times) + 0j
             values = namespace(values).pad(values, [padding] + [(0, 0)] * len(f.shape), mode="edge")
-        elif isinstance(f, Traced) and length <= TABLE_ROWS and entries <= _TRACED_TABLE_ENTRIES:
+        elif isinstance(f, Traced) and (length <= TABLE_ROWS or not keep_traced) and entries <= _TRACED_TABLE_ENTRIES:
             values = f.sample(namespace(times).pad(times, padding, mode="edge"))
         else:
             return f

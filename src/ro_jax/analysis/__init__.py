@@ -1,0 +1,1 @@
+"""Questions about an equation: physicality, divisibility, and the floor under any unraveling."""

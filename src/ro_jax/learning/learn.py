@@ -1,0 +1,245 @@
+"""The front door for learning."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from .._archive import check_writable
+from .._checks import as_count, as_key, as_positive, check_choice
+from .._progress import progress_bar
+from .._tracing import fingerprint, real_dtype
+from ..equation.states import Drawn, Pure
+from ..errors import IntegrationError, warn
+from ..phi import FixedBasis, Neural
+from ..phi._fixed_basis import NeuralSplit
+from ..phi._network import Network, as_family
+from ..solvers.checkpoints import Checkpoint
+from ..solvers.devices import default_chunk, to_host
+from ..solvers.plan import Plan, make_plan
+from ..solvers.problem import phi_digest, prepare
+from ..solvers.unravel import GRADIENTS, unravel
+from . import objectives
+from .fit import Fit
+from .schedule import Schedule, make_schedule, training_step
+from .training import SELECTION, VALIDATION, Recipe, update, validation_values
+
+_JITTERS = 7
+_FINER = 5
+_SELECTIONS = 8
+
+
+class _Defaults(NamedTuple):
+    steps: int
+    ntraj: int
+    learning_rate: float
+    validation: int
+
+
+def _defaults(dim: int, reverse: bool, varied: bool) -> _Defaults:
+    """Above d = 2 the loss is rougher, and a smaller learning rate keeps training stable."""
+    if reverse:
+        return _Defaults(1000, 1, 1e-2, 1)
+    if dim == 2:
+        return _Defaults(1500 if varied else 500, 128, 1e-2, 8192)
+    return _Defaults(600, 128, 3e-3, 4096) if dim <= 8 else _Defaults(200, 32, 3e-3, 1024)
+
+
+@functools.lru_cache(maxsize=8)
+def _default_optimizer(learning_rate: float, steps: int) -> optax.GradientTransformation:
+    """Cached, because `jit` knows an optimiser by its identity."""
+    rate = optax.warmup_cosine_decay_schedule(0.1 * learning_rate, learning_rate, steps // 20, steps + 1, learning_rate / 50)
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
+
+
+class _Progress(NamedTuple):
+    """Everything that a checkpoint holds."""
+
+    done: Any
+    parameters: Any
+    state: Any
+    history: Any
+    best: Any
+    best_value: Any
+
+
+def learn(
+    eq: Any,
+    state: Any,
+    ts: Any,
+    phi: Any = None,
+    objective: Any = "negative_mass",
+    gradient: str = "straight_through",
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int | None = None,
+    key: Any = 0,
+    *,
+    observables: Any = None,
+    ntraj: int | None = None,
+    dt: float | None = None,
+    negative_rates: str | None = None,
+    checkpoint: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Learn the Φ that minimises an objective, by gradient descent through trajectories.
+
+    Args:
+        eq: the equation, or a list of equations for one Φ conditioned on their `parameters`.
+        state: a ket, a density matrix, or a function from a JAX key to a ket, such as `ro.haar(d)`.
+        ts: the times. The mass and the counts depend on the first and the last alone.
+        phi: where to start: any module, whose floating-point arrays are trained. None is a new
+            `ro.phi.Neural`. A `FixedBasis` without a split gets a network as its split.
+        objective: "negative_mass"; "reverse_jump_frequency", per trajectory and unit time; "jumps";
+            "variance", summed over `observables` and averaged over `ts`; a function from one `Path`
+            to a number, whose mean is taken; or a dict from any of these to weights.
+        gradient: "straight_through" or "score".
+        optimizer: any optax optimiser. It sees the objective divided by its starting value.
+            The default is Adam with clipping and a cosine decay.
+        steps: the number of updates.
+        key: an int or a JAX key.
+        observables: for "variance" and `Path.expect`.
+        ntraj: trajectories in each update.
+        dt: the step of training. Validation takes a fifth of it.
+        negative_rates: "weights", or "reverse" for the infinite reverse-jump ensemble, whose
+            populations are then kept non-negative. None is "reverse" for a `FixedBasis` only.
+        checkpoint: a file to keep the training state in. If it exists, learning resumes from it.
+        progress: show a progress bar. None shows one on a terminal.
+    """
+    check_choice(gradient, "gradient", GRADIENTS)
+    family, words, terms = as_family(eq), as_key(key), objectives.as_terms(objective)
+    if negative_rates is None:
+        negative_rates = "reverse" if isinstance(phi, FixedBasis) else "weights"
+    check_choice(negative_rates, "negative_rates", ("weights", "reverse"))
+    if checkpoint is not None:
+        check_writable(checkpoint)
+    plans = [make_plan(prepare(member, state, ts, phi, observables), True, words) for member in family]
+    first, reverse = plans[0], negative_rates == "reverse"
+    _check_problem(first, terms, reverse)
+    phi = _starting_phi(phi, family, first, words)
+    parameters, rest = _trainable(phi)
+    problems = [plan.problem.replace(phi=phi) for plan in plans]
+    if all(term in objectives.RUNNING for term, _ in terms):
+        problems = [problem.replace(ts=problem.ts[[0, -1]]) for problem in problems]
+
+    defaults = _defaults(first.problem.eq.dim, reverse, len(family) > 1 or isinstance(first.problem.start, Drawn))
+    steps = defaults.steps if steps is None else as_count(steps, "steps", 0, 10**8)
+    ntraj = defaults.ntraj if ntraj is None or reverse else as_count(ntraj, "ntraj", 2, 2**24)
+    dt = training_step(plans) if dt is None else as_positive(dt, "dt")
+    optimizer = _default_optimizer(defaults.learning_rate, steps) if optimizer is None else optimizer
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"`optimizer` must be an optax optimiser such as optax.adam(1e-2), got {optimizer!r}")
+    devices, members = 1 if reverse else jax.device_count(), min(len(family), 4)
+    lanes = 1 if reverse else -(-max(ntraj // members, 2) // devices)
+    # A user's objective may capture values that have changed, so it is compiled afresh.
+    stamp = object() if any(callable(term) for term, _ in terms) else None
+    recipe = Recipe(terms, gradient, lanes, members, devices, _capacity(first) if reverse else None, stamp)
+    coarse, fine = make_schedule(problems, dt, _JITTERS), make_schedule(problems, min(dt, first.span) / _FINER, 1)
+    checking = recipe._replace(lanes=1 if reverse else min(default_chunk(problems[0]), -(-512 // devices)), gradient="")
+
+    def validate(parameters: Any, purpose: int) -> tuple[float, float]:
+        count = defaults.validation // (1 if purpose == VALIDATION else 4)
+        return _validate(eqx.combine(parameters, rest), fine, words, purpose, count, checking)
+
+    before, start_value = validate(parameters, VALIDATION), validate(parameters, SELECTION)[0]
+    if np.isnan(before[0]):
+        for member in family:
+            unravel(member, state, ts, phi, ntraj=256, dt=dt / _FINER)
+        raise IntegrationError("`objective` is not finite for the starting Φ.")
+    scale = np.asarray(abs(before[0]) if 0 < abs(before[0]) < np.inf else 1.0, real_dtype())
+
+    now = _Progress(0, parameters, optimizer.init(parameters), np.full(steps, np.nan), parameters, start_value)
+    now = to_host(now, widen=False)
+    identity = {"key": np.asarray(words).tolist(), "steps": steps, "ntraj": ntraj, "dt": dt, "gradient": gradient}
+    identity |= {"objective": objectives.describe(terms), "negative_rates": negative_rates, "precision": real_dtype().name}
+    if checkpoint is not None:
+        identity |= {"phi": phi_digest(problems[0]), "optimizer": _optimizer_digest(optimizer, now)}
+    saved = Checkpoint(checkpoint, "learning checkpoint", identity, [part for plan in plans for part in plan.signature])
+    now = saved.restore(now) or now
+    with saved, progress_bar(progress, steps, int(now.done), "learning", "update") as bar:
+        for count in range(int(now.done), steps):
+            context = rest, coarse, words, np.asarray(count, np.uint32), scale, recipe
+            trained, optimizer_state, value = to_host(update(optimizer, now.parameters, now.state, *context), widen=False)
+            now.history[count] = value
+            after = now._replace(done=count + 1, parameters=trained, state=optimizer_state)
+            if (count + 1) * _SELECTIONS // steps > count * _SELECTIONS // steps and (steps >= 100 or count + 1 == steps):
+                score = validate(trained, SELECTION)[0]
+                after = after._replace(best=trained, best_value=score) if score <= now.best_value else after
+            saved.update(now := after)
+            bar.set_postfix_str(f"{objectives.describe(terms)} {value:.2e}", refresh=False)
+            bar.update()
+
+    if (skipped := int(np.isnan(now.history).sum())) > steps / 4:
+        warn(f"{skipped} of {steps} updates were skipped because their gradient was not finite. Check that Φ is smooth.")
+    best, result = jax.tree.map(jnp.asarray, now.best), validate(now.best, VALIDATION)
+    if not result[0] <= before[0] or result[0] == np.inf:
+        best, result = parameters, before
+    if result[0] == np.inf:
+        warn("no Φ was found whose reverse-jump ensemble is valid: a population goes negative, or states do not recur")
+    found = eqx.combine(best, rest)
+    return Fit(found, before[0], result[0], before[1], result[1], now.history, objectives.describe(terms), dt / _FINER)
+
+
+def _check_problem(plan: Plan, terms: objectives.Terms, reverse: bool) -> None:
+    problem = plan.problem
+    if plan.traced:
+        raise TypeError("`learn` runs its own loop, and cannot go under `jit`, `vmap` or `grad`")
+    if problem.ts[-1] == problem.ts[0]:
+        raise ValueError("`ts` must span some time to learn over")
+    if any(term == "variance" for term, _ in terms) and not problem.observables.rows:
+        raise ValueError('the objective "variance" needs `observables`')
+    if reverse and (isinstance(problem.start, Drawn) or any(term not in objectives.RUNNING for term, _ in terms)):
+        raise ValueError(
+            f'negative_rates="reverse" needs one `state` and an objective among {objectives.RUNNING}. '
+            'Use negative_rates="weights" for the others.'
+        )
+
+
+def _starting_phi(phi: Any, family: list[Any], plan: Plan, key: Any) -> Any:
+    if phi is None:
+        return Neural(family, plan.ts, key=key)
+    if type(phi) is FixedBasis and phi.split is None:
+        rate = float(plan.survey.damping.mean() / plan.span)
+        return FixedBasis(phi.basis, NeuralSplit(Network.create(family, plan.ts, 3, 1, 32, 2, key), rate))
+    return phi
+
+
+def _trainable(phi: Any) -> tuple[Any, Any]:
+    mask = jax.tree.map(eqx.is_inexact_array, phi)
+    parameters, rest = eqx.partition(phi, eqx.tree_at(lambda p: p.basis, mask, False) if isinstance(phi, FixedBasis) else mask)
+    if not jax.tree.leaves(parameters):
+        raise ValueError(
+            "`phi` has nothing to learn. Pass None for a network, or an Equinox module whose parameters "
+            "are floating-point arrays, such as jnp.array(0.5) and not 0.5."
+        )
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, real_dtype())), parameters), rest
+
+
+def _capacity(plan: Plan) -> int:
+    start = plan.problem.start
+    rank = 1 if isinstance(start, Pure | Drawn) else len(start.probabilities)
+    return rank + 2 if isinstance(plan.problem.phi, FixedBasis) else rank + 15
+
+
+def _optimizer_digest(optimizer: Any, now: _Progress) -> str | None:
+    def step(parameters: Any, state: Any) -> Any:
+        extra = {"value": jnp.ones(()), "grad": parameters, "value_fn": lambda p: optax.tree.norm(p, squared=True)}
+        return optax.with_extra_args_support(optimizer).update(parameters, state, parameters, **extra)
+
+    return fingerprint(step, now.parameters, now.state)
+
+
+def _validate(phi: Any, schedule: Schedule, key: Any, purpose: int, count: int, recipe: Recipe) -> tuple[float, float]:
+    """The mean over at least `count` trajectories, the same number for each equation, and its standard error."""
+    family = len(schedule.times)
+    rounds = max(-(-count // (recipe.lanes * recipe.devices * family)), 1)
+    numbers = (np.asarray(i, np.uint32) for i in range(rounds * family))
+    results = [to_host(validation_values(phi, schedule, key, np.asarray(purpose, np.uint32), i, recipe)) for i in numbers]
+    values = np.array([batch.ravel() for batch, _ in results]).reshape(rounds, family, -1).swapaxes(0, 1).reshape(family, -1)
+    if np.isfinite(values).all() and not all(feasible.all() for _, feasible in results):
+        return np.inf, 0.0
+    with np.errstate(all="ignore"):
+        return float(values.mean()), float(np.sqrt(values.var(1).mean() / max(values.size - family, 1)))
