@@ -68,8 +68,15 @@ class Split(NamedTuple):
 
 
 def total(x: Array, axis: int) -> Array:
-    """A sum. Short ones are written out, so that XLA fuses them with their neighbours."""
-    if x.shape[axis] > 8:
-        return x.sum(axis)
-    first, *rest = jnp.unstack(x, axis=axis)
-    return sum(rest, first)
+    """A sum over any axis but the last. XLA's own is slow on a CPU, so short ones are written out
+    and long ones are products with a row of ones.
+    """
+    axis %= x.ndim
+    if x.shape[axis] <= 4:
+        first, *rest = jnp.unstack(x, axis=axis)
+        return sum(rest, first)
+    before, after = x.shape[:axis], x.shape[axis + 1 :]
+    if after == (1,):
+        return matmul(x[..., 0], jnp.ones(x.shape[axis], x.dtype))[..., None]
+    ones = jnp.ones((*before, 1, x.shape[axis]), x.dtype)
+    return matmul(ones, x.reshape(*before, x.shape[axis], -1)).reshape(*before, *after)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 @jax.custom_jvp
 def _in_one_loop(arrays: list[Array]) -> list[Array]:
     zeros = [np.zeros((), array.dtype) for array in arrays]
-    padded = [jax.lax.pad(array[None], zero, [(1, 0, 0), (0, 0, 0)]) for array, zero in zip(arrays, zeros, strict=True)]
+    padded = [jax.lax.pad(array[None], zero, [(1, 0, 0)] + [(0, 0, 0)] * array.ndim) for array, zero in zip(arrays, zeros, strict=True)]
     return jax.lax.reduce(padded, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (0,))
 
 
@@ -19,16 +19,16 @@ _in_one_loop.defjvp(lambda primals, tangents: (_in_one_loop(primals[0]), tangent
 
 
 def together(tree: Any) -> Any:
-    """The same pytree, with its arrays of one number a trajectory computed in one loop and stored.
+    """The same pytree, with its arrays of the highest rank computed in one loop and stored.
 
     On a CPU, XLA gives every result a loop of its own and repeats in each the arithmetic that they
     share, which makes a qubit step several times slower. The one operation that it compiles into a
     single loop with many results is a reduction, so this sums each array with a row of zeros.
     """
     leaves, structure = jax.tree.flatten(tree)
-    lanes = max((jnp.shape(leaf) for leaf in leaves if jnp.ndim(leaf) == 1), default=None)
-    chosen = [i for i, leaf in enumerate(leaves) if jnp.shape(leaf) == lanes]
-    if not chosen or jax.default_backend() != "cpu":
+    largest = max(map(jnp.shape, leaves), key=len)
+    chosen = [i for i, leaf in enumerate(leaves) if jnp.shape(leaf) == largest]
+    if not largest or jax.default_backend() != "cpu":
         return tree
     for i, leaf in zip(chosen, _in_one_loop([leaves[i] for i in chosen]), strict=True):
         leaves[i] = leaf

@@ -16,6 +16,7 @@ from ..equation.master import MasterEquation
 from ..equation.operators import Dense
 from ..equation.split import Split, total
 from ..phi._validation import is_shifted
+from .fusion import together
 from .propagator import half_step_action
 from .spectrum import Spectrum
 
@@ -29,7 +30,7 @@ class Rates:
         channels = now.channels(psi)
         self.scale = total(jnp.abs(now.rate_matrix).sum(1)[:, None] * stop_gradient(channels).squared_norm(), 0)
         if is_shifted(phi):
-            shift = phi._shift(flow.eq, psi, channels, flow.t)
+            shift = together(phi._shift(flow.eq, psi, channels, flow.t))
             self.vectors = channels.minus(psi.times(shift.map(lambda part: part[:, None])))
             self.weights = now.rate_matrix
             # −Φ/2, apart from a multiple of ψ.
@@ -41,9 +42,9 @@ class Rates:
             self.weights = jax.scipy.linalg.block_diag(now.rate_matrix, jnp.array([[0, 0.5], [0.5, 0]]))
             self.scale += root(stop_gradient(vector).squared_norm())
             pull = vector.times(-0.5)
-        velocity = pull.minus(now.damping(psi).times(0.5))
+        velocity = together(pull.minus(now.damping(psi).times(0.5)))
         # The part along ψ, which holds ½(tr R)ψ, only sets the norm and the phase.
-        self.drift = velocity.minus(psi.times(psi.dot(velocity)))
+        self.drift = together(velocity.minus(psi.times(together(psi.dot(velocity)))))
 
     @functools.cached_property
     def spectrum(self) -> Spectrum:

@@ -30,7 +30,8 @@ from .training import SELECTION, VALIDATION, Recipe, update, validation_values
 
 _JITTERS = 7
 _FINER = 5
-_SELECTIONS = 8
+_SELECTIONS = 6
+_CLEAN = 60
 
 
 class _Defaults(NamedTuple):
@@ -99,7 +100,8 @@ def learn(
         gradient: "straight_through" or "score".
         optimizer: any optax optimiser. It sees the objective divided by its starting value.
             The default is Adam with clipping and a cosine decay.
-        steps: the number of updates.
+        steps: the number of updates. With None, learning also stops after 60 updates in a row
+            that meet no negative rate.
         key: an int or a JAX key.
         observables: for "variance" and `Path.expect`.
         ntraj: trajectories in each update.
@@ -126,6 +128,7 @@ def learn(
         problems = [problem.replace(ts=problem.ts[[0, -1]]) for problem in problems]
 
     defaults = _defaults(first.problem.eq.dim, reverse, len(family) > 1 or isinstance(first.problem.start, Drawn))
+    may_stop = steps is None and all(term in ("negative_mass", "reverse_jump_frequency") and w > 0 for term, w in terms)
     steps = defaults.steps if steps is None else as_count(steps, "steps", 0, 10**8)
     ntraj = defaults.ntraj if ntraj is None or reverse else as_count(ntraj, "ntraj", 2, 2**24)
     dt = training_step(plans) if dt is None else as_positive(dt, "dt")
@@ -144,6 +147,9 @@ def learn(
         count = defaults.validation // (1 if purpose == VALIDATION else 4)
         return _validate(eqx.combine(parameters, rest), fine, words, purpose, count, checking)
 
+    def clean(now: _Progress) -> bool:
+        return may_stop and now.done >= _CLEAN and not now.history[int(now.done) - _CLEAN : int(now.done)].any()
+
     before, start_value = validate(parameters, VALIDATION), validate(parameters, SELECTION)[0]
     if np.isnan(before[0]):
         for member in family:
@@ -161,26 +167,30 @@ def learn(
     now = saved.restore(now) or now
     with saved, progress_bar(progress, steps, int(now.done), "learning", "update") as bar:
         for count in range(int(now.done), steps):
+            if clean(now):
+                break
             context = rest, coarse, words, np.asarray(count, np.uint32), scale, recipe
             trained, optimizer_state, value = to_host(update(optimizer, now.parameters, now.state, *context), widen=False)
             now.history[count] = value
             after = now._replace(done=count + 1, parameters=trained, state=optimizer_state)
-            if (count + 1) * _SELECTIONS // steps > count * _SELECTIONS // steps and (steps >= 100 or count + 1 == steps):
+            due = (count + 1) * _SELECTIONS // steps > count * _SELECTIONS // steps and steps >= 100
+            if due or count + 1 == steps or clean(after):
                 score = validate(trained, SELECTION)[0]
                 after = after._replace(best=trained, best_value=score) if score <= now.best_value else after
             saved.update(now := after)
             bar.set_postfix_str(f"{objectives.describe(terms)} {value:.2e}", refresh=False)
             bar.update()
 
-    if (skipped := int(np.isnan(now.history).sum())) > steps / 4:
-        warn(f"{skipped} of {steps} updates were skipped because their gradient was not finite. Check that Φ is smooth.")
+    history = now.history[: int(now.done)]
+    if (skipped := int(np.isnan(history).sum())) > len(history) / 4:
+        warn(f"{skipped} of {len(history)} updates were skipped because their gradient was not finite. Check that Φ is smooth.")
     best, result = jax.tree.map(jnp.asarray, now.best), validate(now.best, VALIDATION)
     if not result[0] <= before[0] or result[0] == np.inf:
         best, result = parameters, before
     if result[0] == np.inf:
         warn("no Φ was found whose reverse-jump ensemble is valid: a population goes negative, or states do not recur")
     found = eqx.combine(best, rest)
-    return Fit(found, before[0], result[0], before[1], result[1], now.history, objectives.describe(terms), dt / _FINER)
+    return Fit(found, before[0], result[0], before[1], result[1], history, objectives.describe(terms), dt / _FINER)
 
 
 def _check_problem(plan: Plan, terms: objectives.Terms, reverse: bool) -> None:
