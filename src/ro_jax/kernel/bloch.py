@@ -142,7 +142,7 @@ class BlochFlow:
             own, values, targets = None, (w,), (x.times(-1),)
         elif type(phi) is Neural:
             # With χ = u·σ ψ, R = w[|ψ⊥⟩⟨ψ⊥| + |u|²|ψ⟩⟨ψ| + u·σ] has rank one.
-            u = Bloch(*phi._network(jnp.stack(x), self.t, self.eq.parameters)).across(x)
+            u = together(Bloch(*jnp.unstack(phi._network(jnp.stack(x), self.t, self.eq.parameters)))).across(x)
             size = u.dot(u)
             own, values = u.times(w), (w * (1 + size),)
             targets = (add(x.times(size - 1), u, 2).times(1 / (1 + size)),)

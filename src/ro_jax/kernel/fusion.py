@@ -5,17 +5,37 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 
-@jax.custom_jvp
-def _in_one_loop(arrays: list[Array]) -> list[Array]:
-    zeros = [np.zeros((), array.dtype) for array in arrays]
-    padded = [jax.lax.pad(array[None], zero, [(1, 0, 0)] + [(0, 0, 0)] * array.ndim) for array, zero in zip(arrays, zeros, strict=True)]
+def _as_reduction(*arrays: Array) -> Any:
+    if len(arrays) == 1 or any(array.shape != arrays[0].shape for array in arrays):
+        return arrays
+    zeros, padding = [np.zeros((), array.dtype) for array in arrays], [(1, 0, 0)] + [(0, 0, 0)] * arrays[0].ndim
+    padded = [jax.lax.pad(array[None], zero, padding) for array, zero in zip(arrays, zeros, strict=True)]
     return jax.lax.reduce(padded, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (0,))
 
 
-_in_one_loop.defjvp(lambda primals, tangents: (_in_one_loop(primals[0]), tangents[0]))
+def _on_nonzero(values: Any) -> list[Any]:
+    present = [value for value in values if type(value) is not ad.Zero]
+    results = iter(_together.bind(*present) if present else ())
+    return [value if type(value) is ad.Zero else next(results) for value in values]
+
+
+# The identity, as a primitive of its own so that tangents and cotangents get the same treatment.
+_together = Primitive("ro_jax_together")
+_together.multiple_results = True
+_together.def_impl(lambda *arrays: list(arrays))
+_together.def_abstract_eval(lambda *shapes: list(shapes))
+ad.primitive_jvps[_together] = lambda primals, tangents: (_together.bind(*primals), _on_nonzero(tangents))
+ad.primitive_transposes[_together] = lambda cotangents, *inputs: [
+    cotangent if ad.is_undefined_primal(x) else None for cotangent, x in zip(_on_nonzero(cotangents), inputs, strict=True)
+]
+batching.primitive_batchers[_together] = lambda arrays, axes: (_together.bind(*arrays), axes)
+mlir.register_lowering(_together, lambda context, *arrays: arrays)
+mlir.register_lowering(_together, mlir.lower_fun(_as_reduction), platform="cpu")
 
 
 def together(tree: Any) -> Any:
@@ -28,9 +48,9 @@ def together(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     largest = max(map(jnp.shape, leaves), key=len)
     chosen = [i for i, leaf in enumerate(leaves) if jnp.shape(leaf) == largest]
-    if not largest or jax.default_backend() != "cpu":
+    if not largest:
         return tree
-    for i, leaf in zip(chosen, _in_one_loop([leaves[i] for i in chosen]), strict=True):
+    for i, leaf in zip(chosen, _together.bind(*(leaves[i] for i in chosen)), strict=True):
         leaves[i] = leaf
     return jax.tree.unflatten(structure, leaves)
 

@@ -68,11 +68,12 @@ class Rates:
         bounds = jnp.cumsum(sizes, axis=1)
         u = stop_gradient(jnp.minimum(divide(u, limit), 1))
         index = (bounds < u[:, None] * bounds[:, -1:] * (1 - 4 * epsilon())).sum(1)
-        return jnp.take_along_axis(self.spectrum.values, index[:, None], axis=1)[:, 0], self.spectrum.ket(index)
+        value = jnp.take_along_axis(self.spectrum.values, index[:, None], axis=1)[:, 0]
+        return value, self.spectrum.kets(index[:, None]).map(lambda part: part[0])
 
     def branches(self) -> tuple[Array, Split]:
-        values = self.spectrum.values.T
-        return values, jax.vmap(lambda i: self.spectrum.ket(jnp.full(values.shape[1], i)))(jnp.arange(len(values)))
+        values = self.spectrum.values
+        return values.T, self.spectrum.kets(jnp.broadcast_to(jnp.arange(values.shape[1]), values.shape))
 
 
 def _sizes(values: Array) -> tuple[Array, Array, Array]:

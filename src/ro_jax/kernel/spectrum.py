@@ -9,7 +9,7 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from .._tracing import divide, epsilon, root, variation
 from ..equation.split import Split, einsum
@@ -29,16 +29,17 @@ def _gram(vectors: Split) -> Complex[Array, "n k k"]:
 
 
 def eigenvector_change(
-    value: Float[Array, " n"], index: Array, values: Float[Array, "n k"], kets: Complex[Array, "n k d"], image: Array
-) -> Complex[Array, "n d"]:
-    """Zero, with the derivative of eigenvector `index`, given its `image` under the matrix.
+    index: Int[Array, "n j"], values: Float[Array, "n k"], kets: Complex[Array, "n k d"], images: Complex[Array, "n j d"]
+) -> Complex[Array, "n j d"]:
+    """Zero, with the derivatives of the eigenvectors `index`, given their `images` under the matrix.
 
     `kets` may leave out the null space, as rows of zeros or altogether.
     """
-    image, inverse = variation(image), divide(1, value)[:, None]
-    couplings = jnp.where(jnp.arange(values.shape[1]) == index[:, None], 0, coupling(value[:, None], values))
-    overlaps = einsum("nkd,nd->nk", kets.conj(), image)
-    return variation(image * inverse + einsum("nk,nkd->nd", (couplings - inverse) * overlaps, kets))
+    own = jnp.take_along_axis(values, index, axis=1)[..., None]
+    images, inverse = variation(images), divide(1, own)
+    couplings = jnp.where(jnp.arange(values.shape[1]) == index[..., None], 0, coupling(own, values[:, None]))
+    overlaps = einsum("nkd,njd->njk", kets.conj(), images)
+    return variation(images * inverse + einsum("njk,nkd->njd", (couplings - inverse) * overlaps, kets))
 
 
 class Spectrum:
@@ -82,12 +83,12 @@ class Spectrum:
         overlaps = einsum("nid,nad->nia", self._kets.conj(), self.vectors)
         return self.fixed_values + variation(einsum("nia,ab,nib->ni", overlaps, self.weights, overlaps.conj()).real)
 
-    def ket(self, index: Array) -> Split:
-        """One eigenvector for each trajectory, of shape (d, n)."""
-        ket = self._lifted(jnp.take_along_axis(self.rotation, index[:, None, None], axis=2))[:, 0]
-        value = jnp.take_along_axis(self.fixed_values, index[:, None], axis=1)[:, 0]
+    def kets(self, index: Int[Array, "n j"]) -> Split:
+        """Some eigenvectors of each trajectory, of shape (j, d, n)."""
+        kets = self._lifted(jnp.take_along_axis(self.rotation, index[:, None], axis=2))
+        null = jnp.take_along_axis(self.fixed_values, index, axis=1) == 0
         # A trajectory with nothing to jump to still needs a unit ket, since Φ may be called on it.
-        ket = jnp.where(value[:, None] == 0, jnp.arange(ket.shape[1]) == 0, ket)
-        amplitudes = einsum("ab,nb->na", self.weights, einsum("nbd,nd->nb", self.vectors.conj(), ket))
-        image = einsum("na,nad->nd", amplitudes, self.vectors)
-        return Split.of((ket + eigenvector_change(value, index, self.fixed_values, self._kets, image)).T)
+        kets = jnp.where(null[..., None], jnp.arange(kets.shape[2]) == 0, kets)
+        amplitudes = einsum("ab,njb->nja", self.weights, einsum("nbd,njd->njb", self.vectors.conj(), kets))
+        images = einsum("nja,nad->njd", amplitudes, self.vectors)
+        return Split.of((kets + eigenvector_change(index, self.fixed_values, self._kets, images)).transpose(1, 2, 0))

@@ -46,8 +46,8 @@ def _defaults(dim: int, reverse: bool, varied: bool) -> _Defaults:
     if reverse:
         return _Defaults(1000, 1, 1e-2, 1)
     if dim == 2:
-        return _Defaults(1500 if varied else 500, 128, 1e-2, 8192)
-    return _Defaults(600, 128, 3e-3, 4096) if dim <= 8 else _Defaults(200, 32, 3e-3, 1024)
+        return _Defaults(1500 if varied else 1000, 128, 1e-2, 8192)
+    return _Defaults(400, 64, 5e-3, 4096) if dim <= 8 else _Defaults(200, 32, 3e-3, 1024)
 
 
 @functools.lru_cache(maxsize=8)

@@ -13,7 +13,7 @@ from ..solvers.loop import checkpoint
 from ..solvers.walkers import Walkers
 from .schedule import Schedule
 
-_STORED_NUMBERS = 2**22
+_STORED_NUMBERS = 2**19
 
 
 class Path(eqx.Module):
@@ -74,8 +74,9 @@ def trajectories(phi: Any, schedule: Schedule, jitter: Array, key: Array, number
         return walkers, (walkers._replace(cache=None), outcome.activity)
 
     start, steps = Walkers.start(stepper, problem.start, key, numbers), _steps(schedule, jitter)
-    large = len(numbers) * len(steps[0]) * schedule.eq.dim**2 > _STORED_NUMBERS / 8
-    history, activity = jax.lax.scan(checkpoint(step, prevent_cse=False) if large else step, start, steps)[1]
+    # Recomputing a qubit's step is faster than storing it; a spectrum is stored while that is small.
+    again = schedule.eq.dim == 2 or len(numbers) * len(steps[0]) * schedule.eq.dim**2 > _STORED_NUMBERS
+    history, activity = jax.lax.scan(checkpoint(step, prevent_cse=False) if again else step, start, steps)[1]
     history = _with_start(start._replace(cache=None), history)
     saved = jax.tree.map(lambda leaf: leaf[schedule.saves], history)
     kets = jax.vmap(stepper.decode)(saved.state)

@@ -13,7 +13,6 @@ from ..solvers.plan import Plan
 from ..solvers.problem import Problem, tabulate
 
 MAX_TRAINING_STEPS = 10**5
-_RATE_TIMES_STEP = 0.2
 _TRAINING_BIAS = 4e-3
 
 
@@ -37,8 +36,9 @@ class Schedule(eqx.Module):
 
 def training_step(plans: list[Plan]) -> float:
     """Coarser than the step for sampling: a gradient needs far less accuracy than a mean."""
+    rate_times_step = 0.2 if plans[0].problem.eq.dim == 2 else 0.33
     fractions = [
-        min(step_size.surveyed_step(plan.survey, _TRAINING_BIAS), _RATE_TIMES_STEP / (plan.survey.damping.max() + 1e-9))
+        min(step_size.surveyed_step(plan.survey, _TRAINING_BIAS), rate_times_step / (plan.survey.damping.max() + 1e-9))
         for plan in plans
     ]
     return float(step_size.on_ladder(min(fractions)) * plans[0].span)

@@ -24,9 +24,8 @@ def eigenstates(start: Pure | Mixed) -> tuple[Array, Array]:
     if start.rho is None:
         return p, kets
     p = jnp.where(p > 16 * epsilon(), p, 0)
-    images, k = matmul(start.rho, kets), len(p)
-    others = jnp.broadcast_to(kets.T, (k, *kets.T.shape))
-    change = eigenvector_change(p, jnp.arange(k), jnp.broadcast_to(p, (k, k)), others, images.T)
+    images = matmul(start.rho, kets)
+    change = eigenvector_change(jnp.arange(len(p))[None], p[None], kets.T[None], images.T[None])[0]
     return p + variation(einsum("dk,dk->k", kets.conj(), images).real), kets + change.T
 
 
