@@ -1,0 +1,90 @@
+"""Operators, random equations and an oracle that shares no code with the package."""
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.integrate
+
+import ro_jax as ro
+
+X = np.array([[0.0, 1], [1, 0]])
+Y = np.array([[0, -1j], [1j, 0]])
+Z = np.diag([1.0, -1])
+DOWN = np.array([[0.0, 0], [1, 0]])
+UP = DOWN.T
+EXCITED = UP @ DOWN
+E, G = np.eye(2)
+PLUS = np.ones(2) / 2**0.5
+TS = np.linspace(0, 1, 4)
+
+
+def decay(rate=1.0, **options):
+    return ro.MasterEquation(None, [(DOWN, rate)], **options)
+
+
+def population(eq, state=E, ts=TS, **options):
+    """A run of the excited population. Calls of one shape share a compilation."""
+    return ro.unravel(eq, state, ts, observables=[EXCITED], **{"ntraj": 200_000} | options)
+
+
+def nonlinear(eq, psi, t):
+    """An arbitrary Φ that depends on the state and on time."""
+    return 0.4 * jnp.roll(psi, 1) * jnp.abs(psi[0]) ** 2 * (1 + 0.5j * t) + 0.3 * psi
+
+
+def liouvillian(H, operators, rates):
+    """On column-stacked matrices."""
+    one, rates = np.eye(len(H)), np.asarray(rates)
+    total = -1j * (np.kron(one, H) - np.kron(H.T, one))
+    for (i, j), rate in np.ndenumerate(rates if rates.ndim == 2 else np.diag(rates)):
+        if rate:
+            product = operators[j].conj().T @ operators[i]
+            total += rate * (np.kron(operators[j].conj(), operators[i]) - (np.kron(one, product) + np.kron(product.T, one)) / 2)
+    return total
+
+
+def generator_of(eq, t):
+    return liouvillian(*(np.asarray(part(t)) for part in (eq.hamiltonian, eq.operators, eq.rates)))
+
+
+def oracle(generator, state, ts):
+    """ρ(t) by SciPy, from a function that gives the superoperator."""
+    state = np.asarray(state, complex)
+    rho = np.outer(state, state.conj()) if state.ndim == 1 else state
+    solution = scipy.integrate.solve_ivp(
+        lambda t, y: generator(t) @ y, (ts[0], ts[-1]), rho.ravel("F"), "DOP853", ts, rtol=1e-8, atol=1e-10
+    )
+    return solution.y.T.reshape(-1, *rho.shape).swapaxes(1, 2)
+
+
+def means(rho, observables):
+    return np.real_if_close(np.einsum("aij,tji->at", np.array(observables), rho), 1e8)
+
+
+def assert_within(run, exact, sigmas=4, floor=1e-9):
+    """Every mean is within `sigmas` standard errors. `floor` is for values that have no spread."""
+    distance = np.abs(run._expect - np.asarray(exact)) / (np.abs(run._stderr) + floor / sigmas)
+    assert distance.max() < sigmas, f"off by {distance.max():.1f} standard errors"
+
+
+def random_matrix(rng, d, hermitian=False):
+    matrix = (rng.normal(size=(d, d)) + 1j * rng.normal(size=(d, d))) / np.sqrt(2 * d)
+    return (matrix + matrix.conj().T) / 2 if hermitian else matrix
+
+
+def random_ket(rng, d):
+    ket = rng.normal(size=d) + 1j * rng.normal(size=d)
+    return ket / np.linalg.norm(ket)
+
+
+def random_problem(seed, d):
+    """An equation with a time-dependent H and a rate of both signs, its superoperator, a ket and observables."""
+    rng = np.random.default_rng(seed)
+    H0, H1 = random_matrix(rng, d, True), random_matrix(rng, d, True)
+    operators, w = [random_matrix(rng, d) for _ in range(2)], rng.uniform(2, 4)
+    eq = ro.MasterEquation([H0, (H1, lambda t: np.sin(w * t))], [(operators[0], 0.8), (operators[1], lambda t: 0.4 * np.cos(w * t))])
+    ket = random_ket(rng, d)
+
+    def generator(t):
+        return liouvillian(H0 + np.sin(w * t) * H1, operators, [0.8, 0.4 * np.cos(w * t)])
+
+    return eq, generator, ket, [np.outer(ket, ket.conj()), random_matrix(rng, d, True)]

@@ -1,0 +1,169 @@
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from helpers import DOWN, UP, X, Y, Z, liouvillian, nonlinear, oracle, random_ket, random_matrix
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ro_jax as ro
+from ro_jax.equation.master import generator
+from ro_jax.equation.operators import Sparse
+from ro_jax.equation.split import Split
+from ro_jax.kernel import propagator
+from ro_jax.kernel.fusion import inverse_root
+from ro_jax.kernel.kets import KetFlow
+from ro_jax.kernel.random import rescrambled, threefry, uniform
+from ro_jax.kernel.step import advance
+from ro_jax.kernel.stepper import Stepper
+
+
+def test_threefry_is_jaxs_generator():
+    counters = jnp.arange(8, dtype=jnp.uint32)
+    key = jnp.array([123, 456789], jnp.uint32)
+    import jax.extend.random
+
+    np.testing.assert_array_equal(np.concatenate(threefry(key, counters[:4], counters[4:])), jax.extend.random.threefry_2x32(key, counters))
+
+
+def test_the_second_number_is_uniform_given_a_small_first_one():
+    bits = jax.jit(threefry)(jnp.array([1, 2], jnp.uint32), jnp.arange(10**6), 0)[0]
+    second = np.asarray(rescrambled(bits))[np.asarray(uniform(bits)) < 0.01]
+    counts = np.histogram(second, 10, (0, 1))[0]
+    assert np.abs(counts - counts.mean()).max() < 4 * counts.mean() ** 0.5
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_inverse_root_is_right_to_rounding(dtype):
+    x = np.geomspace(1e-30, 1e30, 1001).astype(dtype)
+    np.testing.assert_allclose(jax.jit(inverse_root)(x), 1 / np.sqrt(x), rtol=3 * np.finfo(dtype).eps)
+
+
+@eqx.filter_jit
+def _rate_operator(eq, phi, psi, general):
+    stepper, t, h, kets = Stepper(eq, phi, True), jnp.asarray(0.3), jnp.asarray(1.0), Split.of(psi[:, None])
+    flow = KetFlow(eq, phi, generator(eq, t), t, h, None, True) if general else stepper.flow(0, t, h)[0]
+    state = kets if general else stepper.encode(kets)
+    R = flow.rate_operator(state)
+    values, targets = R.branches()
+    moved = flow.move(state, R.drift, 1e-7)
+    targets, moved = (targets, moved) if general else (jax.vmap(stepper.decode)(targets), stepper.decode(moved))
+    return values[:, 0], targets.join()[..., 0], moved.join()[:, 0], phi(eq, psi, t)
+
+
+def _phi(name, eq, rng):
+    if name == "neural":
+        return jax.tree.map(lambda leaf: leaf + 0.1 * rng.normal(size=leaf.shape), ro.phi.Neural(eq, [0, 1], width=4))
+    if name == "fixed":
+        return ro.phi.FixedBasis(np.linalg.qr(random_matrix(rng, 2))[0], _split)
+    return {"zero": ro.phi.Zero(), "orthogonal": ro.phi.Orthogonal(), "linear": ro.phi.Linear(random_matrix(rng, eq.dim))}[name]
+
+
+def _split(eq, psi, t):
+    return jnp.abs(psi[0]) ** 2 - t
+
+
+@pytest.mark.parametrize(
+    "d, name, general",
+    [(2, name, False) for name in ("zero", "orthogonal", "neural", "linear", "fixed")] + [(2, "neural", True), (7, "linear", True)],
+)
+@settings(max_examples=15)
+@given(seed=st.integers(0, 2**32 - 1))
+def test_the_fast_paths_give_the_textbook_rate_operator_and_drift(d, name, general, seed):
+    rng = np.random.default_rng(seed)
+    operators, B, psi = np.array([random_matrix(rng, d) for _ in range(3)]), random_matrix(rng, 3, True), random_ket(rng, d)
+    eq = ro.MasterEquation.from_rate_matrix(None, operators, B)
+    values, kets, moved, vector = map(np.asarray, _rate_operator(eq, _phi(name, eq, rng), psi, general))
+    P, images = np.outer(psi, psi.conj()), operators @ psi
+    R = images.T @ B @ images.conj() + (np.outer(psi, vector.conj()) + np.outer(vector, psi.conj())) / 2
+    np.testing.assert_allclose(kets.T * values @ kets.conj(), R, atol=1e-6)
+    if name == "orthogonal":
+        np.testing.assert_allclose(R @ psi, 0, atol=1e-12)
+    change = (np.outer(moved, moved.conj()) - P) / 1e-7 + R - np.trace(R) * P
+    np.testing.assert_allclose(change.ravel("F"), liouvillian(0 * P, operators, B) @ P.ravel("F"), atol=1e-5)
+
+
+def test_a_neural_phi_at_large_d_starts_orthogonal_and_does_not_grow_with_d():
+    small, large = (ro.models.kerr(d) for d in (12, 400))
+    phis = [ro.phi.Neural(model.eq, model.ts) for model in (small, large)]
+    assert jax.tree.map(np.shape, jax.tree.leaves(phis[0])) == jax.tree.map(np.shape, jax.tree.leaves(phis[1]))
+    call = eqx.filter_jit(lambda phi: phi(small.eq, small.state, 0.5))
+    np.testing.assert_allclose(call(phis[0]), call(ro.phi.Orthogonal()), atol=1e-12)
+
+
+def test_the_step_is_second_order_with_jumps_negative_rates_and_a_nonlinear_phi():
+    """The mean of one step is taken over a fine even grid of the random bits, so it has no sampling noise.
+
+    A local error of order h³ is a global one of order h².
+    """
+    rates = [lambda t: 1 + jnp.sin(3 * t), lambda t: 0.6 + 0 * t, lambda t: -0.9 * jnp.cos(2 * t)]
+    eq = ro.MasterEquation([X, (Z, jnp.cos)], list(zip([DOWN, UP, Z], rates, strict=True)))
+    psi, n, stepper = np.array([0.8, 0.36 + 0.48j]), 2**21, Stepper(eq, nonlinear, False)
+
+    @jax.jit
+    def mean(h):
+        bits = jnp.arange(n, dtype=jnp.uint32) * (2**32 // n - 1) + 1024
+        start = stepper.encode(Split.of(jnp.tile(psi[:, None], n)))
+        state, outcome = advance(stepper.flow(0, 0.2 + h / 2, h)[0], start, bits)
+        # The grid falls short of 2³² by one part in 2048, and no jump happens in that last stretch.
+        values = outcome.sign * jnp.exp(2 * outcome.mass) * jnp.stack(state)
+        return (values.mean(1) * 2047 + values[:, -1]) / 2048
+
+    def superoperator(t):
+        return liouvillian(X + np.cos(t) * Z, [DOWN, UP, Z], [1 + np.sin(3 * t), 0.6, -0.9 * np.cos(2 * t)])
+
+    steps = np.array([0.16, 0.08, 0.04])
+    exact = [np.einsum("kij,ji->k", [X, Y, Z], oracle(superoperator, psi, [0.2, 0.2 + h])[-1]).real for h in steps]
+    errors = np.linalg.norm([mean(h) for h in steps] - np.array(exact), axis=1)
+    assert (np.log2(errors[:-1] / errors[1:]) > 2.7).all(), errors
+
+
+def test_the_public_step_runs_in_a_users_own_loop_and_phi_only_sees_unit_kets():
+    model, norms = ro.models.eternal(), []
+
+    def recording(eq, psi, t):
+        jax.debug.callback(lambda norm: norms.append(float(norm)), jnp.linalg.norm(psi))
+        return nonlinear(eq, psi, t)
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def final(keys, phi):
+        def one_step(carry, at):
+            psi, info = jax.vmap(lambda psi, key: ro.step(model.eq, phi, psi, at[0], 0.025, key))(carry[0], at[1])
+            return (psi, carry[1] * info.weight), None
+
+        start = jnp.tile(model.state + 0j, (keys.shape[1], 1)), jnp.ones(keys.shape[1])
+        psi, weight = jax.lax.scan(one_step, start, (0.025 * jnp.arange(len(keys)), keys))[0]
+        return weight * 2 * (psi[:, 0].conj() * psi[:, 1]).real
+
+    values = np.asarray(final(jax.random.split(jax.random.key(0), (40, 100_000)), None))
+    assert abs(values.mean() - (1 + np.exp(-2)) / 8**0.5) < 4 * values.std() / len(values) ** 0.5 < 0.02 * values.mean()
+    final(jax.random.split(jax.random.key(0), (20, 1)), recording).block_until_ready()
+    jax.effects_barrier()
+    assert len(norms) == 60
+    np.testing.assert_allclose(norms, 1, atol=1e-14)
+
+
+def test_the_qubit_path_calls_no_linear_algebra_library():
+    model = ro.models.driven_pauli()
+    for phi in (ro.phi.Zero(), nonlinear):
+        text = jax.jit(lambda psi, phi=phi: ro.step(model.eq, phi, psi, 0.0, 0.1, 0)).lower(model.state).as_text()
+        assert "custom_call" not in text
+
+
+def test_both_propagators_match_the_matrix_exponential():
+    rng = np.random.default_rng(0)
+    H = scipy.sparse.diags_array([rng.normal(size=79), 50 + rng.normal(size=80)], offsets=[1, 0]) * np.exp(0.3j)
+    H, psi = H + H.conj().T, random_ket(rng, 80)[:, None]
+
+    @jax.jit
+    def both(H, h):
+        return propagator.half_step_action(H, h, Split.of(psi), False).join(), propagator.half_step_matrix(H, h, False) @ psi
+
+    for h in (0.0, 0.01, 20.0):
+        for ours in both(Sparse.of(H), h):
+            np.testing.assert_allclose(ours, scipy.linalg.expm(-0.5j * h * H.toarray()) @ psi, atol=1e-9)

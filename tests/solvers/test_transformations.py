@@ -1,0 +1,121 @@
+"""`jit`, `vmap` and `grad` through `unravel`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import DOWN, EXCITED, PLUS, TS, UP, E, G, X, Y, Z, decay, liouvillian, oracle, population, random_ket, random_matrix
+
+import ro_jax as ro
+from ro_jax.solvers.grid import Grid
+from ro_jax.solvers.loop import block_size, integrate
+
+
+def assert_unbiased(samples, exact, precision):
+    """`precision` bounds four standard errors, so that the test can see a bias of that size."""
+    samples = np.array(samples)
+    error = samples.std(0, ddof=1) / len(samples) ** 0.5
+    assert (np.abs(samples.mean(0) - exact) < 4 * error + 1e-9).all(), (samples.mean(0), exact, error)
+    assert (4 * error < precision).all(), error
+
+
+def differences(function, x):
+    return np.array([(function(x + step) - function(x - step)) / 2e-4 for step in 1e-4 * np.eye(len(x))])
+
+
+def test_the_derivative_of_decay_with_respect_to_its_rate_and_its_samples():
+    @jax.grad
+    def derivative(samples, key, state=E):
+        return population(decay(ro.Tabulated(TS, samples, "linear")), state, ntraj=16384, key=key).expect[0, -1]
+
+    samples = np.array([derivative(jnp.ones(4), key) for key in range(24)])
+    assert_unbiased(samples.sum(1), -np.exp(-1), 0.02 * np.exp(-1))
+    assert_unbiased(samples, -np.exp(-1) * np.array([1, 2, 2, 1]) / 6, 0.005)
+    np.testing.assert_array_equal(derivative(jnp.ones(4), 0, G), 0)
+    with pytest.warns(ro.AccuracyWarning, match="rate that is exactly zero"):
+        assert np.isfinite(derivative(jnp.zeros(4), 0)).all()
+
+
+def test_derivatives_with_negative_rates_are_unbiased_and_that_for_phi_is_zero():
+    """With respect to the drive, a rate, the mixed state's angle and purity, and Φ."""
+
+    def rho(p, xp=jnp):
+        return np.eye(2) / 2 + p[3] * (xp.cos(p[2]) * Z + xp.sin(p[2]) * X) / 2
+
+    @jax.jit
+    @jax.grad
+    def derivative(p, key):
+        eq = ro.MasterEquation(p[0] * X, [(DOWN, 1.0), (Z, lambda t: p[1] * jnp.cos(3 * t))])
+        return ro.unravel(eq, rho(p), TS, ro.phi.Linear(p[4] * (UP + 0.5j * Z)), [Y + Z], 8192, key, dt=0.02).expect[0, -1]
+
+    def exact(p):
+        final = oracle(lambda t: liouvillian(p[0] * X, [DOWN, Z], [1, p[1] * np.cos(3 * t)]), rho(p, np), TS)[-1]
+        return np.trace(final @ (Y + Z)).real
+
+    p = np.array([0.8, 0.4, 0.5, 0.7, 0.3])
+    assert_unbiased([derivative(p, key) for key in range(40)], differences(exact, p), 0.04)
+
+
+def test_derivatives_are_unbiased_at_a_degenerate_spectrum_above_a_qubit():
+    """From the top level, two equal rates make R exactly degenerate, and it has a null vector too."""
+    rng = np.random.default_rng(0)
+    first, second, A, ket = np.diag([1.0, 0], -1), np.diag([1.0], -2), random_matrix(rng, 3, True), random_ket(rng, 3)
+
+    def operators(p):
+        return [first + p[1] * second, second]
+
+    @jax.jit
+    @jax.grad
+    def derivative(p, key):
+        eq = ro.MasterEquation(None, list(zip(operators(p), [p[0], 1.0], strict=True)))
+        return ro.unravel(eq, np.eye(3)[0], [0, 0.6], None, [A + np.outer(ket, ket.conj())], 1024, key, dt=0.03).expect[0, -1]
+
+    def exact(p):
+        final = oracle(lambda t: liouvillian(0 * A, operators(p), [p[0], 1]), np.eye(3)[0], [0, 0.6])[-1]
+        return np.trace(final @ (A + np.outer(ket, ket.conj()))).real
+
+    p = np.array([1.0, 0.0])
+    assert_unbiased([derivative(p, key) for key in range(24)], differences(exact, p), 0.02)
+
+
+def test_nested_vmap_under_jit_equals_the_eager_loop_at_the_default_step():
+    def mean(rate, ket):
+        return population(decay(lambda t: rate * jnp.cos(t)), ket, ntraj=300).expect[0]
+
+    rates, kets = jnp.array([0.5, 1.0, 4.0]), jnp.array([E, PLUS])
+    mapped = jax.jit(jax.vmap(jax.vmap(mean, (None, 0)), (0, None)))(rates, kets)
+    np.testing.assert_allclose(mapped, [[mean(rate, ket) for ket in kets] for rate in rates], atol=1e-12)
+
+
+def test_a_failure_under_jit_is_an_error_or_a_status():
+    def run(rate, throw):
+        return population(decay(rate), ntraj=64, dt=0.02, negative_rates="raise", throw=throw)
+
+    assert list(jax.jit(jax.vmap(lambda rate: run(rate, False)))(jnp.array([1.0, -1.0])).status) == ["ok", "negative_rate"]
+    with pytest.raises(Exception, match="failed with status negative_rate"):
+        jax.jit(lambda rate: run(rate, True).expect)(-1.0).block_until_ready()
+
+
+def test_what_cannot_be_traced_says_so():
+    with pytest.raises(TypeError, match="jax.numpy"):
+        jax.grad(lambda w: population(decay(lambda t: np.cos(w * t))).expect[0, -1])(1.0)
+    with pytest.raises(TypeError, match="`ts` is not differentiable"):
+        jax.grad(lambda end: population(decay(), ts=end * TS).expect[0, -1])(1.0)
+
+
+def test_solve_master_is_differentiable():
+    derivative = jax.grad(lambda rate: ro.solve_master(decay(rate), E, [0, 1], [EXCITED]).expect[0, -1])(1.0)
+    assert derivative == pytest.approx(-np.exp(-1), abs=1e-7)
+
+
+def test_gradient_memory_grows_as_the_square_root_of_the_steps():
+    def memory(steps):
+        grid = Grid(np.array([0.0, 1]), np.array([1 / steps, 0]), np.array([0, steps], np.int32), np.array([0, steps], np.int32))
+
+        def total(x):
+            arrays = jax.tree.map(jnp.asarray, grid)
+            return integrate(lambda x, i, t, h: jnp.sin(x), lambda x, s: x.sum(), x, arrays, block_size(grid))[1][-1]
+
+        return jax.jit(jax.grad(total)).lower(jnp.ones(1000)).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(100_000) < 12 * memory(1000)
