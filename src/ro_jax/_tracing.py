@@ -19,6 +19,10 @@ def complex_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.complex128))
 
 
+def precision() -> str:
+    return "double" if real_dtype() == np.float64 else "single"
+
+
 def epsilon() -> float:
     return float(np.finfo(real_dtype()).eps)
 

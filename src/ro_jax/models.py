@@ -98,7 +98,7 @@ def _eternal_rate(t: Any) -> Array:
 def eternal() -> Model:
     """A qubit with a rate that is negative at all times, though the dynamics is P-divisible.
 
-    σ₊ and σ₋ at rate 1 and σz at −tanh(t)/2, after Hall, Cresser, Li and Andersson (2014).
+    σ₊ and σ₋ at rate 1 and σz at −tanh(t)/2.
     """
     return _qubit(MasterEquation(None, [(_UP, 1.0), (_DOWN, 1.0), (_Z, _eternal_rate)]), _ket(math.pi / 8))
 

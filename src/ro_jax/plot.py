@@ -90,7 +90,7 @@ def rates(eq: MasterEquation, ts: Any, ax: Any = None) -> Axes:
     """The rates as written, or the canonical ones for a rate matrix, with the non-divisible intervals shaded."""
     found, ax = divisibility(eq, ts), _axes(ax)
     if eq.rates(found.ts[0]).ndim == 1:
-        written = np.diagonal(channels_at(checked_problem(eq, None, ts, "rates"), found.ts)[1], axis1=1, axis2=2).real
+        written = np.real(np.einsum("tii->ti", channels_at(checked_problem(eq, None, ts, "rates"), found.ts)[1]))
         ax.plot(found.ts, written, label=[f"channel {i}" if written.shape[1] <= 6 else None for i in range(written.shape[1])])
     else:
         ax.plot(found.ts, found.rates.T)

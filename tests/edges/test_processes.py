@@ -80,7 +80,8 @@ import sys, jax
 jax.config.update("jax_enable_x64", True)
 import ro_jax as ro
 ro.use_cpu_cores(2)
-jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate")
+loopback = dict(coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate")
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), **loopback)
 assert jax.device_count() == 4
 model = ro.models.phase_covariant()
 run = ro.unravel(model.eq, model.state, model.ts, None, model.observables, 20_001, chunk=500, time_limit=1e6)
@@ -115,7 +116,8 @@ def test_sweep_merge_and_plot_a_users_file(tmp_path, monkeypatch, capsys):
     assert main(["merge", *map(str, tmp_path.glob("runs/*")), "-o", "all.npz"]) == 0
     merged = ro.load("all.npz")
     assert merged.ntraj == 30_000 and abs(merged.expect[0, -1] - np.exp(-0.5)) < 4 * merged.stderr[0, -1]
-    assert main("plot all.npz -o all.png".split()) == 0 and (tmp_path / "all.png").read_bytes().startswith(b"\x89PNG")
+    assert main("plot all.npz -o all.png".split()) == 0
+    assert (tmp_path / "all.png").read_bytes().startswith(b"\x89PNG")
     assert main("sweep run mine.py --over rate=1,2 -o rates".split()) == 0
     assert main(["models"]) == 0 and "phase_covariant(kappa=4" in capsys.readouterr().out
     for words, code, message in [
@@ -136,6 +138,7 @@ def test_importing_changes_no_setting_and_loads_no_peer():
     check = (
         "import sys, jax; before = dict(jax.config.values); import ro_jax; "
         "assert all(jax.config.values[name] == value for name, value in before.items()); "
-        "assert not {'qutip', 'dynamiqs', 'matplotlib'} & set(sys.modules); assert ro_jax.use_cpu_cores(3) == jax.device_count()"
+        "assert not {'qutip', 'dynamiqs', 'matplotlib'} & set(sys.modules); "
+        "assert ro_jax.use_cpu_cores(3) == jax.device_count()"
     )
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0

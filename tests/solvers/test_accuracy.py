@@ -93,7 +93,7 @@ def test_raise_proves_a_run_positive_or_names_the_time():
     model, ts = models.eternal(), [0, 1, 2, 3]
     run = ro.unravel(model.eq, model.state, ts, ro.phi.Orthogonal(), [X, Y, Z], negative_rates="raise")
     assert run.status == "ok" and run.negative_mass[-1] == 0
-    # J = diag(ρ_gg, ρ_ee) + γ_z σz|ψ⟩⟨ψ|σz first has a negative eigenvalue where tanh(t)/2 · (u + 1/u) = 1, u = ρ_ee/ρ_gg.
+    # J first has a negative eigenvalue where (u + 1/u) tanh(t)/2 = 1, with u = ρ_ee/ρ_gg.
     u = np.tan(np.pi / 8) ** 2
     with pytest.raises(ro.NegativeRateError, match=r"negative rate -.* at t = 0\.3") as error:
         ro.unravel(model.eq, model.state, ts, ro.phi.Zero(), [X, Y, Z], 1, dt=0.01, negative_rates="raise", key=3)

@@ -99,7 +99,7 @@ def _canonical_rates(jumps: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """Eigenvalues of the rate matrix over an orthonormal basis of the operators' traceless parts."""
     d = jumps.shape[-1]
     traceless = jumps - np.trace(jumps, axis1=2, axis2=3)[..., None, None] * np.eye(d) / d
-    factor = np.linalg.qr(traceless.reshape(*jumps.shape[:2], -1).swapaxes(1, 2), mode="r")
+    factor: Any = np.linalg.qr(traceless.reshape(*jumps.shape[:2], -1).swapaxes(1, 2), mode="r")
     values = np.linalg.eigvalsh(factor @ rates @ factor.conj().swapaxes(1, 2))
     # There are at most d² − 1; one more can only be the zero that belongs to the identity.
     keep = np.sort(np.argsort(-np.abs(values), axis=1)[:, : d * d - 1], axis=1)

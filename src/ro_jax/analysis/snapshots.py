@@ -33,7 +33,7 @@ def channels_at(problem: Problem, times: np.ndarray) -> tuple[np.ndarray, np.nda
         table = tabulate(problem, block)
         blocks.append(Matrices.of(table.eq, block, 1.0, table.stamp)[1:3])
     jumps, rates = (np.concatenate(parts)[: len(times)] for parts in zip(*blocks, strict=True))
-    rates = rates if rates.ndim == 3 else rates.real[:, :, None] * np.eye(rates.shape[1])
+    rates = rates if rates.ndim == 3 else np.real(rates)[:, :, None] * np.eye(rates.shape[1])
     if not (finite := np.isfinite(rates).all((1, 2)) & np.isfinite(jumps).all((1, 2, 3))).all():
         time = float(times[np.argmin(finite)])
         raise IntegrationError(f"`{source_of_nan(problem.eq, time)}` is not finite at t = {time:.4g}.", time=time)

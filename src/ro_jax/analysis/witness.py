@@ -151,7 +151,7 @@ def _judge(times: np.ndarray, estimate: _Estimate, tolerance: float) -> Report:
     rho, errors = np.where(finite[:, None, None], estimate.rho, 0), np.where(finite, estimate.errors, np.inf)
     values, vectors = np.linalg.eigh(rho)
     lowest = np.where(finite, values[:, 0], np.nan)
-    curves = {"ts": times, "lowest": lowest, "errors": errors}
+    curves: dict[str, Any] = {"ts": times, "lowest": lowest, "errors": errors}
     # With few effective samples the error bound is itself unreliable.
     beyond = (lowest < -errors) & (errors <= _LARGEST_USABLE_ERROR)
     if beyond.any():

@@ -22,6 +22,12 @@ def is_superoperator(value: Any) -> bool:
     return (_is(value, "qutip", "Qobj") or _is(value, "qutip", "QobjEvo")) and value.issuper
 
 
+def is_tensor_with_basis(value: Any) -> bool:
+    if not isinstance(value, tuple) or len(value) != 2 or not is_superoperator(value[0]):
+        return False
+    return _is(value[1], "qutip", "Qobj") and not value[1].issuper
+
+
 def is_evolving(value: Any) -> bool:
     return _is(value, "qutip", "QobjEvo") or _is(value, "dynamiqs", "TimeQArray")
 

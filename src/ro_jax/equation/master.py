@@ -18,7 +18,7 @@ from .arrays import HERMITIAN_TOLERANCE, as_array, check_hermitian, plain_dense,
 from .functions import Constant, TimeFunction
 from .generator import Generator
 from .operators import Dense, Sparse
-from .reader import Reader, as_sum, is_function
+from .reader import Reader, as_sum
 from .sums import OperatorStack, OperatorSum, RateVector
 from .tables import Piecewise, sorted_edges, tables_in
 
@@ -116,12 +116,11 @@ class MasterEquation(eqx.Module):
 
         𝓛 may depend on time as an operator does. It must preserve the trace and Hermiticity.
         """
-        if isinstance(superoperator, tuple) and len(superoperator) == 2 and foreign.is_superoperator(superoperator[0]):
-            if not is_function(superoperator[1]) and np.ndim(plain_dense(superoperator[1])) == 2:
-                raise TypeError(
-                    "`superoperator` looks like the pair that `bloch_redfield_tensor` returns, whose tensor is in the "
-                    "eigenbasis of H. Call it with `fock_basis=True`, or pass the tensor and transform the states."
-                )
+        if foreign.is_tensor_with_basis(superoperator):
+            raise TypeError(
+                "`superoperator` is the pair that `bloch_redfield_tensor` returns, whose tensor is in the "
+                "eigenbasis of H. Call it with `fock_basis=True`, or pass the tensor and transform the states."
+            )
         reader = Reader(args, edges)
         matrix = reader.operator(superoperator, "superoperator")
         d = math.isqrt(reader.dim or 0)
@@ -220,7 +219,7 @@ def stack_operators(parts: list[Any]) -> OperatorSum | OperatorStack:
 def _read_rate(reader: Reader, value: Any, name: str) -> TimeFunction:
     rate = reader.scalar(value, name)
     if isinstance(rate, Constant) and (number := known(rate.value)) is not None:
-        if abs(number.imag) > HERMITIAN_TOLERANCE * abs(number):
+        if abs(np.imag(number)) > HERMITIAN_TOLERANCE * abs(number):
             raise ValueError(f"`{name}` must be real, got {number}")
         return Constant(rate.value.real)
     return rate

@@ -141,7 +141,8 @@ class Sparse(Operator):
 
     def adjoint(self) -> "Sparse":
         slots = (self.column_slots, self.row_slots)
-        return Sparse(self.values.conj(), self.columns, self.rows, *slots, self.size[::-1], self.on_diagonal)
+        height, width = self.size
+        return Sparse(self.values.conj(), self.columns, self.rows, *slots, (width, height), self.on_diagonal)
 
     def blockwise(self, x: Split) -> Split:
         block, rows = jnp.divmod(self.rows, self.size[1])

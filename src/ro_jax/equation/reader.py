@@ -142,7 +142,7 @@ class Reader:
             if f.shape[0] > MAX_FUNCTION_DIMENSION:
                 raise ValueError(
                     f"`{name}` is a function that returns a matrix, which is held dense, and the limit for that is "
-                    f"d = {MAX_FUNCTION_DIMENSION}. Write it as a list of terms, [A0, (A1, f), ...], which stays sparse."
+                    f"d = {MAX_FUNCTION_DIMENSION}. A list of terms, [A0, (A1, f), ...], stays sparse."
                 )
             return f
         if (entries := foreign.diagonals(value)) is not None and is_traced(entries):

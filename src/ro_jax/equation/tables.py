@@ -96,7 +96,8 @@ def _curvatures(h: Array, y: Array) -> Array:
     middle = (2 * (h[:-1] + h[1:])).at[0].add(h[0] * (1 + first)).at[-1].add(h[-1] * (1 + last))
     upper = h[1:].at[0].add(-h[0] * first).at[-1].set(0)
     lower = h[:-1].at[-1].add(-h[-1] * last).at[0].set(0)
-    inner = jax.lax.linalg.tridiagonal_solve(*(band.astype(rhs.dtype) for band in (lower, middle, upper)), rhs)
+    lower, middle, upper = (band.astype(rhs.dtype) for band in (lower, middle, upper))
+    inner = jax.lax.linalg.tridiagonal_solve(lower, middle, upper, rhs)
     ends = (1 + first) * inner[0] - first * inner[1], (1 + last) * inner[-1] - last * inner[-2]
     return jnp.concatenate([ends[0][None], inner, ends[1][None]])
 

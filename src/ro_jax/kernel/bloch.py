@@ -103,7 +103,8 @@ def transfer_matrix(now: Generator) -> Array:
     jumps = now.dense_jumps().reshape(-1, 4)
     weighted = now.rates[:, None] * jumps if now.rates.ndim == 1 else einsum("ij,ia->ja", now.rates, jumps)
     products = (weighted[:, :, None] * jumps.conj()[:, None]).sum(0)
-    return (_TRANSFER * products).real.sum((2, 3))
+    # JAX remembers the precision at which it first saw an array, so a user who switches needs a new one.
+    return (_TRANSFER.copy() * products).real.sum((2, 3))
 
 
 class BlochFlow:

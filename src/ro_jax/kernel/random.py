@@ -1,5 +1,7 @@
 """Counter-based random numbers: the value for a trajectory and a step depends on nothing else."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
@@ -10,8 +12,8 @@ START = np.uint32(2**32 - 1)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
-def threefry(key: UInt32[Array, " 2"], a: Array, b: Array) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon et al., 2011), the generator behind JAX's own keys.
+def threefry(key: UInt32[Array, " 2"], a: Any, b: Any) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds, the generator behind JAX's own keys.
 
     On a CPU, JAX runs the rounds as a loop that XLA cannot fuse with the step, so they are written out.
     """

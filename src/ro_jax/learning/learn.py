@@ -47,7 +47,7 @@ def _defaults(dim: int, reverse: bool, varied: bool) -> _Defaults:
         return _Defaults(1000, 1, 1e-2, 1)
     if dim == 2:
         return _Defaults(1500 if varied else 1000, 128, 1e-2, 8192)
-    return _Defaults(400, 64, 5e-3, 4096) if dim <= 8 else _Defaults(200, 32, 3e-3, 1024)
+    return _Defaults(150 * min(dim, 4), 64, 5e-3, 2048) if dim <= 8 else _Defaults(200, 32, 3e-3, 512)
 
 
 @functools.lru_cache(maxsize=8)
@@ -141,7 +141,7 @@ def learn(
     stamp = object() if any(callable(term) for term, _ in terms) else None
     recipe = Recipe(terms, gradient, lanes, members, devices, _capacity(first) if reverse else None, stamp)
     coarse, fine = make_schedule(problems, dt, _JITTERS), make_schedule(problems, min(dt, first.span) / _FINER, 1)
-    checking = recipe._replace(lanes=1 if reverse else min(default_chunk(problems[0]), -(-512 // devices)), gradient="")
+    checking = recipe._replace(lanes=1 if reverse else min(default_chunk(problems[0]), -(-min(512, defaults.validation // 4) // devices)), gradient="")
 
     def validate(parameters: Any, purpose: int) -> tuple[float, float]:
         count = defaults.validation // (1 if purpose == VALIDATION else 4)
@@ -188,7 +188,7 @@ def learn(
     if not result[0] <= before[0] or result[0] == np.inf:
         best, result = parameters, before
     if result[0] == np.inf:
-        warn("no Φ was found whose reverse-jump ensemble is valid: a population goes negative, or states do not recur")
+        warn("no Φ with a valid ensemble was found: a population goes negative, or the states do not recur")
     found = eqx.combine(best, rest)
     return Fit(found, before[0], result[0], before[1], result[1], history, objectives.describe(terms), dt / _FINER)
 
@@ -210,7 +210,7 @@ def _check_problem(plan: Plan, terms: objectives.Terms, reverse: bool) -> None:
 
 def _starting_phi(phi: Any, family: list[Any], plan: Plan, key: Any) -> Any:
     if phi is None:
-        return Neural(family, plan.ts, key=key)
+        return Neural(family, plan.ts, width=32 if family[0].dim == 2 else 64, key=key)
     if type(phi) is FixedBasis and phi.split is None:
         rate = float(plan.survey.damping.mean() / plan.span)
         return FixedBasis(phi.basis, NeuralSplit(Network.create(family, plan.ts, 3, 1, 32, 2, key), rate))

@@ -96,7 +96,7 @@ def ensemble(phi: Any, schedule: Schedule, jitter: Array, capacity: int) -> Roll
     stepper, rules, key = Stepper(schedule.eq, phi, True), Rules(capacity, finite=False, signed=True), jax.random.key(0)
 
     def step(members: Members, at: tuple[Array, ...]) -> tuple[Members, Any]:
-        members = advance_members(stepper, members, key, *at[1:], rules, False, 0.0)
+        members = advance_members(stepper, members, key, at[1], at[2], at[3], rules, False, 0.0)
         return members, (members.tallies, jnp.where(members.seen, members.counts[:, 0], 1))
 
     steps = _steps(schedule, jitter)

@@ -68,7 +68,7 @@ def _loss(parameters: Any, rest: Any, schedule: Schedule, key: Array, count: Arr
 
 @eqx.filter_jit
 def update(optimizer: Any, parameters: Any, state: Any, *context: Any) -> tuple[Any, Any, Array]:
-    """New parameters and optimiser state, and the sampled value. A step that is not finite is skipped, with value NaN."""
+    """New parameters, optimiser state and the sampled value, which is NaN for a step skipped as not finite."""
     (loss, value), gradient = jax.value_and_grad(_loss, has_aux=True)(parameters, *context)
     # For a complex parameter, JAX's gradient is the conjugate of the direction that optax expects.
     gradient = jax.tree.map(jnp.conj, gradient)
@@ -82,7 +82,7 @@ def update(optimizer: Any, parameters: Any, state: Any, *context: Any) -> tuple[
 
 
 @eqx.filter_jit
-def validation_values(phi: Any, schedule: Schedule, key: Array, purpose: Array, count: Array, recipe: Recipe) -> Any:
+def validation_values(phi: Any, schedule: Schedule, key: Array, purpose: Any, count: Any, recipe: Recipe) -> Any:
     """The objective on one batch of trajectories of one equation, and whether the run was valid."""
 
     def on_device(device: Any, phi: Any, schedule: Schedule, key: Array, member: Array) -> Any:

@@ -75,8 +75,8 @@ def solve_master(
     varies = (found.slope.max() > 0) | (found.leap.max() > 0)
     longest = namespace(found).where(varies, 1 / namespace(found).maximum(found.wiggle, 256.0 * (found.leap.max() > 0) + 16), 1)
     scaled = (ts - ts[0]) / plan.span, (concrete(edges_of(eq)) - ts[0]) / plan.span
-    numbers = [namespace(x).asarray(x) for x in (plan.span, longest, tolerance)]
-    expect, rho, reached, fine = _solve(tabulate(problem, None), *scaled, *numbers, bool(save_rho), plan.traced)
+    numbers = tuple(namespace(x).asarray(x) for x in (plan.span, longest, tolerance))
+    expect, rho, reached, fine = _solve(tabulate(problem, None), *scaled, numbers, bool(save_rho), plan.traced)
     fine = frozen(fine & (plan.failure.code == 0))
     if is_traced(fine):
         expect, rho = eqx.error_if((expect, rho), ~fine, "ro_jax: `solve_master` failed. Call it outside `jit` for details.")
@@ -98,10 +98,12 @@ def _failure(eq: MasterEquation, time: float, span: float) -> IntegrationError:
 
 @eqx.filter_jit
 def _solve(
-    problem: Problem, times: Array, edges: Array, span: Array, longest: Array, tolerance: Array, save_rho: bool, traced: bool
+    problem: Problem, times: Array, edges: Array, numbers: tuple[Array, ...], save_rho: bool, traced: bool
 ) -> Any:
     """In units of the span, on ρ as two real arrays."""
     import diffrax  # It takes a second to import, and trajectories do not need it.
+
+    span, longest, tolerance = numbers
 
     def clock(tau: Any) -> Array:
         return problem.ts[0] + tau * span

@@ -174,7 +174,7 @@ def _exchange(
         # A target equals the state in its slot, but their derivatives need not, so those are averaged.
         there, amounts = _lanes(state, target), stop_gradient(moved[:, 0] * divide(1, new_counts[target, 0]))[None]
         pulls = [flow.toward(stop_gradient(there), jax.tree.map(lambda a: a[None], x), amounts) for x in (targets, there)]
-        state = add(state, jax.tree.map(lambda a: variation(into(target, a.T).T), add(*pulls, -1)))
+        state = add(state, jax.tree.map(lambda a: variation(into(target, a.T).T), add(pulls[0], pulls[1], -1)))
 
     tags, log = m.tags, m.log
     if rules.tags:

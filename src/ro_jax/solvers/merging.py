@@ -40,7 +40,8 @@ def merge(runs: Iterable[Run]) -> Run:
     def error(mean_name: str, error_name: str) -> Any:
         means, errors = (np.array([getattr(run, name) for run in runs]) for name in (mean_name, error_name))
         if np.iscomplexobj(means):
-            return _error(counts, means.real, errors.real, independent) + 1j * _error(counts, means.imag, errors.imag, independent)
+            real, imaginary = (_error(counts, part(means), part(errors), independent) for part in (np.real, np.imag))
+            return real + 1j * imaginary
         return _error(counts, means, errors, independent)
 
     def joined(name: str) -> Any:

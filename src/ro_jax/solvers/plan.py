@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._tracing import epsilon, frozen, is_staging, is_traced, known, namespace, real_dtype
+from .._tracing import epsilon, frozen, is_staging, is_traced, known, namespace, precision
 from ..equation.functions import Constant, OnGrid, TimeFunction, map_functions
 from ..errors import Status, failure, warn
 from . import step_size
@@ -28,7 +28,8 @@ _REMEDIES = {
     'commutes with H; or raise `max_states`; or use negative_rates="weights".',
     Status.EMPTY_TARGET: "Use more members or a Φ whose targets stay populated, or use "
     'negative_rates="weights". `ro.witness` tells whether the equation itself is unphysical.',
-    Status.INVALID_EQUATION: "H or a rate matrix is not Hermitian, or a rate is not real. Call it outside `jit` for details.",
+    Status.INVALID_EQUATION: "H or a rate matrix is not Hermitian, or a rate is not real. "
+    "Call it outside `jit` for details.",
 }
 
 
@@ -116,7 +117,7 @@ def provenance(plan: Plan, key: Any, ntraj: float, dt: Any, **settings: Any) -> 
         {
             "streams": [{"key": None if words is None else words.tolist(), "ntraj": None if ntraj == np.inf else ntraj}],
             "dt": None if dt is None else float(dt),
-            "precision": "double" if real_dtype() == np.float64 else "single",
+            "precision": precision(),
             "phi": None if plan.traced else phi_digest(plan.problem),
             **settings,
             "versions": versions(),
@@ -149,7 +150,7 @@ def warn_of_bias(bias: Any, dt: Any, product: Any, ntraj: float) -> None:
 def warn_of_rounding(phase: Any) -> None:
     if phase * epsilon() > 1e-3:
         warn(
-            f"{'single' if epsilon() > 1e-10 else 'double'} precision cannot resolve a phase of {float(phase):.2g} rad. "
+            f"{precision()} precision cannot resolve a phase of {float(phase):.2g} rad. "
             'Use a rotating frame, start `ts` near 0, or call jax.config.update("jax_enable_x64", True).'
         )
 

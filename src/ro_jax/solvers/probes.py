@@ -93,7 +93,7 @@ class Matrices(NamedTuple):
     @staticmethod
     def of(eq: MasterEquation, times: np.ndarray, span: Any, stamp: Any) -> "Matrices":
         H, jumps, rates, defect = (np.asarray(part, complex) for part in _all_dense(eq, times, stamp))
-        return Matrices(H * span, jumps, rates * span, defect.real * span)
+        return Matrices(H * span, jumps, rates * span, np.real(defect) * span)
 
     def at(self, rows: Any) -> "Matrices":
         return Matrices(*(part[rows] for part in self))
@@ -124,7 +124,7 @@ class Matrices(NamedTuple):
         return self.jumps @ x[..., None, :, :]
 
     def weigh(self, x: Any) -> Any:
-        return self.rates.real[..., None, None] * x if self.diagonal else np.einsum("...ij,...idk->...jdk", self.rates, x)
+        return np.real(self.rates)[..., None, None] * x if self.diagonal else np.einsum("...ij,...idk->...jdk", self.rates, x)
 
     def gather(self, x: Any) -> Any:
         return (self.jumps.conj().swapaxes(-1, -2) @ x).sum(-3)

@@ -60,7 +60,7 @@ def _pole(function: Named, first: float, last: float) -> float | None:
         bends = np.abs(np.diff(values, 2, axis=0)).max(1)
         if bends.max() <= max(3 * bend, 50 * np.median(bends), 1e-4 * np.abs(values).max()):
             return None
-        bend, centre = bends.max(), times[bends.argmax() + 1]
+        bend, centre = bends.max(), float(times[bends.argmax() + 1])
         reach = (last - first) / (64 if zoom else 128)
         first, last = max(first, centre - reach), min(last, centre + reach)
     return float(centre)

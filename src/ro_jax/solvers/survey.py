@@ -71,7 +71,7 @@ def _probe_vectors(dim: int) -> np.ndarray:
     """Orthonormal columns. Stored signatures depend on them, and `RandomState` never changes its stream."""
     re, im = np.random.RandomState(0).standard_normal((2, dim, min(dim, 3)))
     q, r = np.linalg.qr(re + 1j * im)
-    return q * np.sign(np.diagonal(r).real)
+    return q * np.sign(np.real(np.diagonal(r)))
 
 
 def survey(problem: Problem) -> tuple[Survey, Problem]:
@@ -177,6 +177,7 @@ def _measure(at: Any, over: Any, gaps: Any, v: Any) -> Survey:
     slopes, apart = divide(rows["slopes"], gaps[0][:, None]), gaps[1][:, None]
     leap = xp.maximum(rows["change"] - 2 * apart * xp.maximum(slopes, xp.roll(slopes, 1, axis=0)), 0) * (apart > 0)
     scale = xp.stack([rows["energy"].max(), rows["rates"].max(), rows["energy"].max() + rows["rates"].max()])
+    scale = xp.maximum(scale, rows["defects"][:, :3].max(0))
     return Survey(
         times=None,
         damping=rows["mean"] * peak[0],

@@ -141,4 +141,4 @@ def _wanted(problem: Problem, ntraj: float, save_rho: bool, trajectories: Any, j
 
 def _warn_of_overflow(count: Any, room: int) -> None:
     if np.max(count) > room:
-        warn(f"a trajectory made {np.max(count)} jumps, and only its first {room} are recorded. The means are not affected.")
+        warn(f"a trajectory made {np.max(count)} jumps; only its first {room} are recorded. The means are unaffected.")

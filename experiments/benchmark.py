@@ -1,0 +1,84 @@
+"""ro_jax beside QuTiP and dynamiqs, in time to equal accuracy, and the cost of a step. It needs Linux.
+
+Each measurement runs in a fresh process. A peer runs as two processes at once, one on each core, with
+the fastest of its methods, and is extrapolated from its measured variance and time a trajectory.
+Name some of eternal, phase_covariant, driven_decay, kerr, chain and costs to run only those.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from common import header, row
+
+CORES = sorted(os.sched_getaffinity(0))[:2]
+WORK = {
+    "eternal": ("`eternal`, cold", 1e-3, ["qutip"]),
+    "phase_covariant": ("`phase_covariant(4, π/8)`, cold, with learning", 1e-3, ["qutip"]),
+    "driven_decay": ("`driven_decay`, warm", 1e-3, ["qutip", "dynamiqs"]),
+    "kerr": ("`kerr(32)`, warm", 1e-2, ["qutip", "dynamiqs"]),
+    "chain": ("`chain(10)`, cold", 1e-2, ["qutip"]),
+}
+
+
+def launch(cores, module, function, *args):
+    code = f"import json, os; os.sched_setaffinity(0, {cores}); import {module}; "
+    code += f"print(json.dumps({module}.{function}(*{args!r})))"
+    return subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parent / "benchmarks", stdout=subprocess.PIPE, text=True)
+
+
+def collect(process):
+    output = process.communicate()[0]
+    if process.returncode:
+        raise RuntimeError("a measurement failed")
+    return json.loads(output.splitlines()[-1])
+
+
+def check(distance):
+    return f"{distance:.1f}" + (" WRONG" if not distance < 4 else "")
+
+
+def compare(name):
+    title, error, peers = WORK[name]
+    ours = collect(launch(CORES, "ours", "to_accuracy", name, error))
+    total = ours["warm"] + (0 if "warm" in title else ours["compilation"] + ours["learning"])
+    for peer in peers:
+        processes = [launch([core], "peers", peer, name, core, 30 if name == "chain" else 6) for core in CORES]
+        parts = list(map(collect, processes))
+        counts = [part["count"] for part in parts]
+        mean, square = (np.average([part[moment] for part in parts], 0, counts) for moment in ("mean", "square"))
+        variance = square - mean**2
+        seconds = variance.max() / error**2 / sum(part["count"] / part["seconds"] for part in parts)
+        distance = (np.abs(mean - ours["exact"])[5::5] / np.sqrt(variance[5::5] / sum(counts))).max()
+        spreads, checks = f"{ours['variance']:.2g} / {variance.max():.2g}", f"{check(ours['distance'])} / {check(distance)}"
+        row(title, error, f"{total:.3g} s", f"{ours['compilation']:.1f} s", parts[0]["label"], f"{seconds:,.0f} s", f"{seconds / total:,.1f}×", spreads, checks)
+    return f"`{name}` {ours['density']:.2g} s"
+
+
+def costs():
+    two, one = (collect(launch(cores, "ours", "step_cost", cores == CORES)) for cores in (CORES, CORES[:1]))
+    header("measurement", "result")
+    row("one qubit step, ours / plain JAX", f"{two['ours']:.0f} ns / {two['baseline']:.0f} ns: {two['baseline'] / two['ours']:.0f}×")
+    row("two cores against one", f"{one['ours'] / two['ours']:.2f}×")
+    row("time for ten times the trajectories; the steps", f"{two['trajectories']:.1f}×; {two['steps']:.1f}×")
+    row("first qubit result, from the call", f"{two['first']:.1f} s")
+    for name, title in (("chain", "`chain(12)`"), ("qubit", "1e8 qubit trajectories")):
+        row(f"peak memory, {title}", f"{collect(launch(CORES, 'ours', 'memory', name))['gigabytes']:.2f} GB")
+    rate = collect(launch(CORES, "ours", "dense_rate"))
+    row("dense path at d = 512 / one large product", f"{rate['ours']:.0f} / {rate['machine']:.0f} GFLOP/s: {rate['ours'] / rate['machine']:.0%}")
+
+
+def main():
+    chosen = sys.argv[1:] or [*WORK, "costs"]
+    if names := [name for name in chosen if name != "costs"]:
+        header("work", "standard error", "ro_jax", "its compilation", "peer", "peer's time", "ratio", "variance, ours / peer's", "distance from exact")
+        print("\n`solve_master`, warm (the chain at 7 sites): " + ", ".join([compare(name) for name in names]) + "\n")
+    if "costs" in chosen:
+        costs()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""QuTiP and dynamiqs on the benchmark problems, which are written out again in their own terms."""
+
+import math
+import time
+
+import numpy as np
+
+TS = np.linspace(0, 3, 31)
+
+
+def problem(name):
+    """H, channels, the state and one observable, as QuTiP objects."""
+    import qutip as qt
+
+    up, down, x, z = qt.sigmap(), qt.sigmam(), qt.sigmax(), qt.sigmaz()
+    ket = math.sin(math.pi / 8) * qt.basis(2, 0) + math.cos(math.pi / 8) * qt.basis(2, 1)
+    if name == "eternal":
+        return 0 * z, [(up, 1.0), (down, 1.0), (z, lambda t: -math.tanh(t) / 2)], ket, x
+    if name == "phase_covariant":
+        rates = lambda t: math.exp(-t / 2), lambda t: math.exp(-t / 4), lambda t: 2 * math.exp(-3 * t / 8) * math.cos(2 * t)
+        return 0 * z, list(zip((up, down, z), rates, strict=True)), ket, x
+    if name == "driven_decay":
+        return x, [(down, 1.0), (z, 0.25)], ket, z
+    if name == "kerr":
+        a = qt.destroy(32)
+        return 0.05 * a.dag() ** 2 * a**2 + a + a.dag(), [(a, 1.0), (a.dag(), 0.09)], qt.coherent(32, 2), a.dag() * a
+
+    def on(operator, site):
+        return qt.expand_operator(operator, [2] * 10, site).to("csr")
+
+    H = sum(on(z, i) * on(z, i + 1) for i in range(9)) + sum(on(x, i) for i in range(10)) / 2
+    channels = [(on(L, i), rate) for i in range(10) for L, rate in ((up, 0.1), (down, 0.1), (z, lambda t: -0.02 * math.tanh(t)))]
+    return H, channels, qt.basis([2] * 10, [0] * 10), on(z, 0)
+
+
+def _fastest(candidates, trial, seconds):
+    """Time every candidate on `trial` trajectories, and sample with the fastest for about `seconds`."""
+    timings = {}
+    for label, sample in candidates.items():
+        sample(trial)
+        began = time.perf_counter()
+        sample(trial)
+        timings[label] = (time.perf_counter() - began) / trial
+    label = min(timings, key=timings.get)
+    return label, candidates[label], max(int(seconds / timings[label] / trial), 1)
+
+
+def qutip(name, seed, seconds):
+    import qutip as qt
+
+    H, channels, state, observable = problem(name)
+    signed = any(callable(rate) for _, rate in channels)
+
+    def sampler(method):
+        # Tolerances a hundred times looser than the defaults still leave the bias below the sampling error.
+        options = {"method": method, "progress_bar": False, "keep_runs_results": True, "atol": 1e-6, "rtol": 1e-4}
+        if signed:
+            solver = qt.NonMarkovianMCSolver(H, channels, options=options)
+        else:
+            solver = qt.MCSolver(H, [math.sqrt(rate) * L for L, rate in channels], options=options)
+
+        def sample(count):
+            result = solver.run(state, TS, count, e_ops=[observable], seeds=seed)
+            return np.real(result.runs_expect[0]) * (np.array(result.runs_trace) if signed else 1)
+
+        return sample
+
+    trial = 1 if name == "chain" else 40
+    label, sample, batches = _fastest({method: sampler(method) for method in ("adams", "vern7", "dop853")}, trial, seconds)
+    began = time.perf_counter()
+    values = sample(batches * trial)
+    return _summary(f"QuTiP `{'nm_' * signed}mcsolve`, {label}", values, time.perf_counter() - began)
+
+
+def dynamiqs(name, seed, seconds):
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    import dynamiqs as dq
+
+    H, channels, state, observable = problem(name)
+    keys = iter(jax.random.split(jax.random.key(seed), 10_000))
+
+    def sampler(method, layout):
+        def convert(operator):
+            return dq.asqarray(operator.full(), layout=layout)
+
+        arguments = convert(H), [convert(math.sqrt(rate) * L) for L, rate in channels], dq.asqarray(state.full()), TS
+        options = {"exp_ops": [convert(observable)], "method": method, "save_states": False, "nmaxclick": 64}
+        return lambda count: np.asarray(dq.jssesolve(*arguments, jax.random.split(next(keys), count), **options).expects[:, 0].real)
+
+    # Euler's step is the longest that keeps it stable and its bias near the sampling error.
+    step, trial = (0.01, 1000) if name == "driven_decay" else (0.001, 100)
+    candidates = {f"Euler {step}": sampler(dq.method.EulerJump(dt=step), dq.dia), "Event": sampler(dq.method.Event(dtmax=0.05), dq.dia)}
+    label, sample, batches = _fastest(candidates, trial, seconds)
+    began = time.perf_counter()
+    values = np.concatenate([sample(trial) for _ in range(batches)])
+    return _summary(f"dynamiqs `jssesolve`, {label}", values, time.perf_counter() - began)
+
+
+def _summary(label, values, seconds):
+    return {"label": label, "count": len(values), "seconds": seconds, "mean": values.mean(0).tolist(), "square": (values**2).mean(0).tolist()}

@@ -1,0 +1,62 @@
+"""The examples in the README, the docs and the docstrings run, and so does the built package."""
+
+import doctest
+import importlib
+import os
+import re
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import ro_jax as ro
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def run(command, directory, **environment):
+    result = subprocess.run(command, cwd=directory, env=os.environ | environment, capture_output=True, text=True)
+    assert result.returncode == 0 and "AccuracyWarning" not in result.stderr, result.stderr
+    return result.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_python_examples_of_a_page_run(page, tmp_path):
+    run([sys.executable, "-c", "\n".join(blocks(page, "python"))], tmp_path)
+
+
+@pytest.mark.slow
+def test_the_command_line_example_runs(tmp_path):
+    (script,) = blocks(ROOT / "docs" / "batch.md", "sh")
+    run(["bash", "-ec", script], tmp_path, PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    assert ro.load(tmp_path / "all.npz").ntraj == 40_000 and (tmp_path / "all.png").exists()
+
+
+@pytest.mark.parametrize("module", ["equation.master", "solvers.unravel"])
+def test_the_examples_in_docstrings(module):
+    failed, attempted = doctest.testmod(importlib.import_module(f"ro_jax.{module}"))
+    assert attempted and not failed
+
+
+def test_the_api_page_names_everything_public_and_links_lead_somewhere():
+    text = (ROOT / "docs" / "api.md").read_text()
+    assert not [name for name in (*ro.__all__, *ro.models.__all__, *ro.phi.__all__, *ro.plot.__all__) if not re.search(rf"\b{name}\b", text)]
+    links = [page.parent / link for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
+    assert links and not [link for link in links if not link.exists()]
+
+
+@pytest.mark.slow
+def test_the_wheel_holds_every_module_the_type_marker_and_the_cuda_extra(tmp_path):
+    run([sys.executable, "-m", "build", "--wheel", "--outdir", str(tmp_path), str(ROOT)], tmp_path)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        modules = {str(path.relative_to(ROOT / "src")) for path in (ROOT / "src").rglob("*.py")}
+        assert modules | {"ro_jax/py.typed"} <= set(wheel.namelist())
+        assert b"Provides-Extra: cuda" in wheel.read(f"ro_jax-{ro.__version__}.dist-info/METADATA")
