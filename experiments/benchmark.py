@@ -27,7 +27,9 @@ WORK = {
 def launch(cores, module, function, *args):
     code = f"import json, os; os.sched_setaffinity(0, {cores}); import {module}; "
     code += f"print(json.dumps({module}.{function}(*{args!r})))"
-    return subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parent / "benchmarks", stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        [sys.executable, "-c", code], cwd=Path(__file__).parent / "benchmarks", stdout=subprocess.PIPE, text=True
+    )
 
 
 def collect(process):
@@ -53,28 +55,57 @@ def compare(name):
         variance = square - mean**2
         seconds = variance.max() / error**2 / sum(part["count"] / part["seconds"] for part in parts)
         distance = (np.abs(mean - ours["exact"])[5::5] / np.sqrt(variance[5::5] / sum(counts))).max()
-        spreads, checks = f"{ours['variance']:.2g} / {variance.max():.2g}", f"{check(ours['distance'])} / {check(distance)}"
-        row(title, error, f"{total:.3g} s", f"{ours['compilation']:.1f} s", parts[0]["label"], f"{seconds:,.0f} s", f"{seconds / total:,.1f}×", spreads, checks)
+        spreads, checks = (
+            f"{ours['variance']:.2g} / {variance.max():.2g}",
+            f"{check(ours['distance'])} / {check(distance)}",
+        )
+        row(
+            title,
+            error,
+            f"{total:.3g} s",
+            f"{ours['compilation']:.1f} s",
+            parts[0]["label"],
+            f"{seconds:,.0f} s",
+            f"{seconds / total:,.1f}×",
+            spreads,
+            checks,
+        )
     return f"`{name}` {ours['density']:.2g} s"
 
 
 def costs():
     two, one = (collect(launch(cores, "ours", "step_cost", cores == CORES)) for cores in (CORES, CORES[:1]))
     header("measurement", "result")
-    row("one qubit step, ours / plain JAX", f"{two['ours']:.0f} ns / {two['baseline']:.0f} ns: {two['baseline'] / two['ours']:.0f}×")
+    row(
+        "one qubit step, ours / plain JAX",
+        f"{two['ours']:.0f} ns / {two['baseline']:.0f} ns: {two['baseline'] / two['ours']:.0f}×",
+    )
     row("two cores against one", f"{one['ours'] / two['ours']:.2f}×")
     row("time for ten times the trajectories; the steps", f"{two['trajectories']:.1f}×; {two['steps']:.1f}×")
     row("first qubit result, from the call", f"{two['first']:.1f} s")
     for name, title in (("chain", "`chain(12)`"), ("qubit", "1e8 qubit trajectories")):
         row(f"peak memory, {title}", f"{collect(launch(CORES, 'ours', 'memory', name))['gigabytes']:.2f} GB")
     rate = collect(launch(CORES, "ours", "dense_rate"))
-    row("dense path at d = 512 / one large product", f"{rate['ours']:.0f} / {rate['machine']:.0f} GFLOP/s: {rate['ours'] / rate['machine']:.0%}")
+    row(
+        "dense path at d = 512 / one large product",
+        f"{rate['ours']:.0f} / {rate['machine']:.0f} GFLOP/s: {rate['ours'] / rate['machine']:.0%}",
+    )
 
 
 def main():
     chosen = sys.argv[1:] or [*WORK, "costs"]
     if names := [name for name in chosen if name != "costs"]:
-        header("work", "standard error", "ro_jax", "its compilation", "peer", "peer's time", "ratio", "variance, ours / peer's", "distance from exact")
+        header(
+            "work",
+            "standard error",
+            "ro_jax",
+            "its compilation",
+            "peer",
+            "peer's time",
+            "ratio",
+            "variance, ours / peer's",
+            "distance from exact",
+        )
         print("\n`solve_master`, warm (the chain at 7 sites): " + ", ".join([compare(name) for name in names]) + "\n")
     if "costs" in chosen:
         costs()

@@ -53,15 +53,31 @@ def estimator_table():
         return ro.unravel(*problem, phi, key=key, dt=0.025, **options).negative_mass[-1]
 
     steps = 0.05 * np.eye(2)
-    differences = statistics(lambda p, key: [(mass(p + h, key, ntraj=32768) - mass(p - h, key, ntraj=32768)) / 0.1 for h in steps], np.zeros(2), 12)
-    print("\nfinite differences: " + ", ".join(f"{m:.3f} ± {e:.3f}" for m, e in zip(*differences[:2], strict=True)) + "\n")
+    differences = statistics(
+        lambda p, key: [(mass(p + h, key, ntraj=32768) - mass(p - h, key, ntraj=32768)) / 0.1 for h in steps],
+        np.zeros(2),
+        12,
+    )
+    print(
+        "\nfinite differences: " + ", ".join(f"{m:.3f} ± {e:.3f}" for m, e in zip(*differences[:2], strict=True)) + "\n"
+    )
     header("estimator", "bias", "variance of one trajectory", "final mass at θ = π/8, π/4, 3π/8")
     for name in ESTIMATORS:
         derivative = jax.jit(jax.grad(lambda p, key, name=name: mass(p, key, ntraj=ntraj, gradient=name, throw=False)))
         mean, error, variance = statistics(derivative, jnp.zeros(2))
-        bias = ", ".join(f"{b:.3f} ± {e:.3f}" for b, e in zip(mean - differences[0], np.hypot(error, differences[1]), strict=True))
-        fits = [ro.learn(model.eq, ro.models.phase_covariant(4, k * np.pi / 8).state, model.ts, gradient=name) for k in (1, 2, 3)]
-        row(f"`{name}`", bias, ", ".join(f"{v * ntraj:.2g}" for v in variance), ", ".join(f"{fit.after:.1g}" for fit in fits))
+        bias = ", ".join(
+            f"{b:.3f} ± {e:.3f}" for b, e in zip(mean - differences[0], np.hypot(error, differences[1]), strict=True)
+        )
+        fits = [
+            ro.learn(model.eq, ro.models.phase_covariant(4, k * np.pi / 8).state, model.ts, gradient=name)
+            for k in (1, 2, 3)
+        ]
+        row(
+            f"`{name}`",
+            bias,
+            ", ".join(f"{v * ntraj:.2g}" for v in variance),
+            ", ".join(f"{fit.after:.1g}" for fit in fits),
+        )
 
 
 if __name__ == "__main__":

@@ -66,11 +66,21 @@ def draw(results):
     ax.fill_between(angles, 0, 1, color="0.85", linewidth=0, label="P-divisible")
     ax.fill_between(angles, np.nan_to_num(edges, nan=TOP), TOP, color="C3", alpha=0.2, linewidth=0)
     ax.plot(angles, edges, "s-", color="C3", label="floor: none exists above")
-    points = np.array([(k, int(kappa), mass) for k, r in zip(angles, found, strict=True) for kappa, mass in r["masses"].items()])
+    points = np.array(
+        [(k, int(kappa), mass) for k, r in zip(angles, found, strict=True) for kappa, mass in r["masses"].items()]
+    )
     good = points[:, 2] <= POSITIVE
     ax.plot(*points[good, :2].T, "o", color="C0", label="learned Φ: mass ≤ 0.001")
     ax.plot(*points[~good, :2].T, "x", color="0.3", label="learned Φ: mass above that")
-    ax.plot(list(HAND_DERIVED), list(HAND_DERIVED.values()), "D--", color="C1", markerfacecolor="none", markersize=9, label="limit of the hand-derived Φ")
+    ax.plot(
+        list(HAND_DERIVED),
+        list(HAND_DERIVED.values()),
+        "D--",
+        color="C1",
+        markerfacecolor="none",
+        markersize=9,
+        label="limit of the hand-derived Φ",
+    )
     ax.set(xlabel="initial angle θ", ylabel="κ", ylim=(0, TOP), title="Positive unravelings of phase_covariant")
     ax.set_xticks(ANGLES, ["π/8", "3π/16", "π/4", "5π/16", "3π/8"])
     figure.legend(frameon=False, loc="outside right center", fontsize=9)

@@ -27,7 +27,9 @@ def main():
     @jax.grad
     def derivative(kappa, key):
         # The square of one noisy mean would also reward a small variance; the product of two does not.
-        residuals = jax.vmap(lambda key: coherence(kappa, ro.unravel, ntraj=4096, dt=0.03, key=key) - data)(jax.random.split(key))
+        residuals = jax.vmap(lambda key: coherence(kappa, ro.unravel, ntraj=4096, dt=0.03, key=key) - data)(
+            jax.random.split(key)
+        )
         return jnp.sum(residuals[0] * residuals[1])
 
     optimizer, kappas = optax.adam(optax.cosine_decay_schedule(0.1, UPDATES, 0.1), b2=0.9), [jnp.asarray(0.5)]
@@ -36,7 +38,9 @@ def main():
         change, state = optimizer.update(derivative(kappas[-1], key), state)
         kappas.append(kappas[-1] + change)
     found = np.mean(kappas[-40:])
-    best = scipy.optimize.least_squares(lambda k: (coherence(k[0], ro.solve_master) - data) / NOISE, [1.0], diff_step=1e-4)
+    best = scipy.optimize.least_squares(
+        lambda k: (coherence(k[0], ro.solve_master) - data) / NOISE, [1.0], diff_step=1e-4
+    )
     print(f"true κ = {TRUE}; through trajectories {found:.3f}")
     print(f"least squares with solve_master {best.x[0]:.3f} ± {1 / np.linalg.norm(best.jac):.3f}")
 

@@ -18,7 +18,14 @@ def main():
         default = float(ro.unravel(*problem, observables=observables).dt)
         run = ro.unravel(*problem, observables=observables, ntraj=6e6, dt=6 * default)
         bias = np.abs(run.expect - ro.solve_master(*problem, observables).expect)
-        row(f"`{name}`", default, 6 * default, f"{bias.max():.1e}", f"{run.stderr.flat[bias.argmax()]:.0e}", f"{run.step_error:.1e}")
+        row(
+            f"`{name}`",
+            default,
+            6 * default,
+            f"{bias.max():.1e}",
+            f"{run.stderr.flat[bias.argmax()]:.0e}",
+            f"{run.step_error:.1e}",
+        )
 
 
 if __name__ == "__main__":

@@ -27,7 +27,9 @@ def main():
     for i, (name, operator) in enumerate(model.observables.items()):
         ax.plot(ts, exact.expect[name], color=f"C{i}", label=f"⟨σ{name}⟩")
         ax.errorbar(ts[::4], run.expect[name][::4], 2 * run.stderr[name][::4], fmt="o", color=f"C{i}", markersize=3)
-        ax.plot(ts, np.einsum("ti,ij,tj->t", deterministic.conj(), operator, deterministic).real, color=f"C{i}", alpha=0.3)
+        ax.plot(
+            ts, np.einsum("ti,ij,tj->t", deterministic.conj(), operator, deterministic).real, color=f"C{i}", alpha=0.3
+        )
     ax.set(xlabel="time", ylabel="Bloch components", ylim=(-1.05, 1.9), yticks=[-1, -0.5, 0, 0.5, 1])
     ax.set_title("lines: exact; dots: 10 000 members; light lines: ψ_det", fontsize=10)
     ax.legend(frameon=False, loc="upper left")
@@ -40,7 +42,13 @@ def main():
     for result, style in ((limit, "-"), (learned, "--")):
         for state, population in zip(result.ensemble.states[:, -1], result.ensemble.populations, strict=True):
             kind = 1 if abs(state[0]) > 1 - 1e-9 else 2 if abs(state[1]) > 1 - 1e-9 else 0
-            side.plot(ts, population, style, color=f"C{kind + 3}", label=("ψ_det", "|e⟩", "|g⟩")[kind] if style == "-" else None)
+            side.plot(
+                ts,
+                population,
+                style,
+                color=f"C{kind + 3}",
+                label=("ψ_det", "|e⟩", "|g⟩")[kind] if style == "-" else None,
+            )
     side.set(xlabel="time", ylabel="population", ylim=(0, 1.02))
     side.set_title("solid: λ₀ = λ₁; dashed: learned split", fontsize=10)
     side.legend(frameon=False)

@@ -38,7 +38,9 @@ def liouvillian(H, operators, rates):
     for (i, j), rate in np.ndenumerate(rates if rates.ndim == 2 else np.diag(rates)):
         if rate:
             product = operators[j].conj().T @ operators[i]
-            total += rate * (np.kron(operators[j].conj(), operators[i]) - (np.kron(one, product) + np.kron(product.T, one)) / 2)
+            total += rate * (
+                np.kron(operators[j].conj(), operators[i]) - (np.kron(one, product) + np.kron(product.T, one)) / 2
+            )
     return total
 
 
@@ -81,7 +83,9 @@ def random_problem(seed, d):
     rng = np.random.default_rng(seed)
     H0, H1 = random_matrix(rng, d, True), random_matrix(rng, d, True)
     operators, w = [random_matrix(rng, d) for _ in range(2)], rng.uniform(2, 4)
-    eq = ro.MasterEquation([H0, (H1, lambda t: np.sin(w * t))], [(operators[0], 0.8), (operators[1], lambda t: 0.4 * np.cos(w * t))])
+    eq = ro.MasterEquation(
+        [H0, (H1, lambda t: np.sin(w * t))], [(operators[0], 0.8), (operators[1], lambda t: 0.4 * np.cos(w * t))]
+    )
     ket = random_ket(rng, d)
 
     def generator(t):

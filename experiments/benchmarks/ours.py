@@ -62,7 +62,9 @@ def to_accuracy(name, error):
         return ro.solve_master(small.eq, small.state, small.ts, [small.observables[observable]]).expect[0]
 
     reference = exact()
-    distance = (np.abs(run.expect[0] - reference) / np.hypot(run.stderr[0], run.step_error * np.abs(reference).max()))[5::5].max()
+    distance = (np.abs(run.expect[0] - reference) / np.hypot(run.stderr[0], run.step_error * np.abs(reference).max()))[
+        5::5
+    ].max()
     times = {"learning": learning, "compilation": compilation, "warm": warm, "density": timed(exact)[0]}
     return times | {"exact": reference.tolist(), "distance": distance, "variance": run.stderr.max() ** 2 * run.ntraj}
 
@@ -121,7 +123,9 @@ def dense_rate(d=512):
     eq, ntraj, steps = ro.MasterEquation(A + A.conj().T, [(L, 0.1)]), 256, 20
 
     def run(ntraj):
-        return best_time(lambda: ro.unravel(eq, np.eye(d)[0], [0, 1], ntraj=ntraj, dt=1 / steps, chunk=128).negative_mass)
+        return best_time(
+            lambda: ro.unravel(eq, np.eye(d)[0], [0, 1], ntraj=ntraj, dt=1 / steps, chunk=128).negative_mass
+        )
 
     # Two half steps of H, and two evaluations of L and of L†. The difference leaves out the set-up.
     ours = 6 * 8 * d * d * 2 * ntraj * steps / (run(3 * ntraj) - run(ntraj))

@@ -17,7 +17,11 @@ def problem(name):
     if name == "eternal":
         return 0 * z, [(up, 1.0), (down, 1.0), (z, lambda t: -math.tanh(t) / 2)], ket, x
     if name == "phase_covariant":
-        rates = lambda t: math.exp(-t / 2), lambda t: math.exp(-t / 4), lambda t: 2 * math.exp(-3 * t / 8) * math.cos(2 * t)
+        rates = (
+            lambda t: math.exp(-t / 2),
+            lambda t: math.exp(-t / 4),
+            lambda t: 2 * math.exp(-3 * t / 8) * math.cos(2 * t),
+        )
         return 0 * z, list(zip((up, down, z), rates, strict=True)), ket, x
     if name == "driven_decay":
         return x, [(down, 1.0), (z, 0.25)], ket, z
@@ -29,7 +33,9 @@ def problem(name):
         return qt.expand_operator(operator, [2] * 10, site).to("csr")
 
     H = sum(on(z, i) * on(z, i + 1) for i in range(9)) + sum(on(x, i) for i in range(10)) / 2
-    channels = [(on(L, i), rate) for i in range(10) for L, rate in ((up, 0.1), (down, 0.1), (z, lambda t: -0.02 * math.tanh(t)))]
+    channels = [
+        (on(L, i), rate) for i in range(10) for L, rate in ((up, 0.1), (down, 0.1), (z, lambda t: -0.02 * math.tanh(t)))
+    ]
     return H, channels, qt.basis([2] * 10, [0] * 10), on(z, 0)
 
 
@@ -66,7 +72,9 @@ def qutip(name, seed, seconds):
         return sample
 
     trial = 1 if name == "chain" else 40
-    label, sample, batches = _fastest({method: sampler(method) for method in ("adams", "vern7", "dop853")}, trial, seconds)
+    label, sample, batches = _fastest(
+        {method: sampler(method) for method in ("adams", "vern7", "dop853")}, trial, seconds
+    )
     began = time.perf_counter()
     values = sample(batches * trial)
     return _summary(f"QuTiP `{'nm_' * signed}mcsolve`, {label}", values, time.perf_counter() - began)
@@ -87,11 +95,16 @@ def dynamiqs(name, seed, seconds):
 
         arguments = convert(H), [convert(math.sqrt(rate) * L) for L, rate in channels], dq.asqarray(state.full()), TS
         options = {"exp_ops": [convert(observable)], "method": method, "save_states": False, "nmaxclick": 64}
-        return lambda count: np.asarray(dq.jssesolve(*arguments, jax.random.split(next(keys), count), **options).expects[:, 0].real)
+        return lambda count: np.asarray(
+            dq.jssesolve(*arguments, jax.random.split(next(keys), count), **options).expects[:, 0].real
+        )
 
     # Euler's step is the longest that keeps it stable and its bias near the sampling error.
     step, trial = (0.01, 1000) if name == "driven_decay" else (0.001, 100)
-    candidates = {f"Euler {step}": sampler(dq.method.EulerJump(dt=step), dq.dia), "Event": sampler(dq.method.Event(dtmax=0.05), dq.dia)}
+    candidates = {
+        f"Euler {step}": sampler(dq.method.EulerJump(dt=step), dq.dia),
+        "Event": sampler(dq.method.Event(dtmax=0.05), dq.dia),
+    }
     label, sample, batches = _fastest(candidates, trial, seconds)
     began = time.perf_counter()
     values = np.concatenate([sample(trial) for _ in range(batches)])
@@ -99,4 +112,10 @@ def dynamiqs(name, seed, seconds):
 
 
 def _summary(label, values, seconds):
-    return {"label": label, "count": len(values), "seconds": seconds, "mean": values.mean(0).tolist(), "square": (values**2).mean(0).tolist()}
+    return {
+        "label": label,
+        "count": len(values),
+        "seconds": seconds,
+        "mean": values.mean(0).tolist(),
+        "square": (values**2).mean(0).tolist(),
+    }

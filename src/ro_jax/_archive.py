@@ -78,5 +78,7 @@ def read(path: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         except (ValueError, TypeError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
             raise ValueError(f"{path} is damaged or is not a ro_jax file: {error}") from error
     if version > FORMAT_VERSION:
-        raise ValueError(f"{path} has format version {version}, and this ro_jax reads up to {FORMAT_VERSION}. Upgrade it.")
+        raise ValueError(
+            f"{path} has format version {version}, and this ro_jax reads up to {FORMAT_VERSION}. Upgrade it."
+        )
     return header, arrays

@@ -167,7 +167,9 @@ def qutrit(kappa: Any = 2.0) -> Model:
     """Three levels, with raising, lowering and dephasing at the rates of `phase_covariant`."""
     up, z = np.eye(3, k=1), np.diag([1.0, 0, -1])
     channels = list(zip((up, up.T, z), _phase_covariant_rates(kappa), strict=True))
-    return Model(MasterEquation(None, channels, parameters=kappa), np.ones(3) / 3**0.5, _times(), {"x": up + up.T, "z": z})
+    return Model(
+        MasterEquation(None, channels, parameters=kappa), np.ones(3) / 3**0.5, _times(), {"x": up + up.T, "z": z}
+    )
 
 
 def coupled_pair(kappa: Any = 2.0) -> Model:
@@ -215,6 +217,8 @@ def chain(n: int = 4) -> Model:
     dims = [2] * n
     bonds = [local(np.kron(_Z, _Z), [i, i + 1], dims) for i in range(n - 1)]
     fields = [local(_X / 2, i, dims) for i in range(n)]
-    channels = [(local(L, i, dims), rate) for i in range(n) for L, rate in ((_UP, 0.1), (_DOWN, 0.1), (_Z, _chain_rate))]
+    channels = [
+        (local(L, i, dims), rate) for i in range(n) for L, rate in ((_UP, 0.1), (_DOWN, 0.1), (_Z, _chain_rate))
+    ]
     eq = MasterEquation(bonds + fields, channels)
     return Model(eq, np.eye(1, 2**n)[0], _times(), {"z1": local(_Z, 0, dims)})

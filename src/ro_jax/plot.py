@@ -73,7 +73,10 @@ def bloch(run: Run, eq: MasterEquation | None = None, t: float | None = None, ax
         ax.plot(*np.insert(path, leaps, np.nan, axis=0).T, color=f"C{number % 3}", linewidth=1.4)
     if eq is not None:
         times = np.asarray(run.ts if t is None else [t], float)
-        rate, points = orthogonal_rate(*channels_at(checked_problem(eq, None, times, "bloch"), times)), fibonacci_points(4000)
+        rate, points = (
+            orthogonal_rate(*channels_at(checked_problem(eq, None, times, "bloch"), times)),
+            fibonacci_points(4000),
+        )
         negative = np.array([rate.at(i)(points) < -1e-9 * np.abs(rate.at(i)(points)).max() for i in range(len(times))])
         worst = int(negative.sum(1).argmax())
         ax.scatter(*points[negative[worst]].T, color="C3", s=9, alpha=0.12, linewidths=0, depthshade=False)
@@ -91,10 +94,17 @@ def rates(eq: MasterEquation, ts: Any, ax: Any = None) -> Axes:
     found, ax = divisibility(eq, ts), _axes(ax)
     if eq.rates(found.ts[0]).ndim == 1:
         written = np.real(np.einsum("tii->ti", channels_at(checked_problem(eq, None, ts, "rates"), found.ts)[1]))
-        ax.plot(found.ts, written, label=[f"channel {i}" if written.shape[1] <= 6 else None for i in range(written.shape[1])])
+        ax.plot(
+            found.ts,
+            written,
+            label=[f"channel {i}" if written.shape[1] <= 6 else None for i in range(written.shape[1])],
+        )
     else:
         ax.plot(found.ts, found.rates.T)
-    for intervals, color, label in ((found.not_cp, "0.88", "not CP-divisible"), (found.not_p, "#f4b6b6", "not P-divisible")):
+    for intervals, color, label in (
+        (found.not_cp, "0.88", "not CP-divisible"),
+        (found.not_p, "#f4b6b6", "not P-divisible"),
+    ):
         for i, interval in enumerate(intervals):
             ax.axvspan(interval[0], interval[1], color=color, linewidth=0, zorder=0, label=None if i else label)
     ax.axhline(0, color="k", linewidth=0.6)

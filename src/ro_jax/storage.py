@@ -59,7 +59,9 @@ def load(path: Any, like: Any = None) -> Any:
         if kind == "run":
             return _unpack_run(header, arrays)
         if header["phi"]["type"] == "custom" and like is None:
-            raise _NeedsTemplate(f"{path} holds the arrays of a {header['phi']['name']}. Pass an instance of it as `like=`.")
+            raise _NeedsTemplate(
+                f"{path} holds the arrays of a {header['phi']['name']}. Pass an instance of it as `like=`."
+            )
         phi = _unpack_phi(header["phi"], arrays, like)
         if kind == "phi":
             return phi
@@ -76,8 +78,15 @@ class _NeedsTemplate(Exception):
 
 
 def _pack_network(network: Network) -> tuple[dict[str, Any], _Arrays]:
-    arrays = {f"weights.{i}": w for i, w in enumerate(network.weights)} | {f"biases.{i}": b for i, b in enumerate(network.biases)}
-    return {"layers": len(network.weights), "span": network.span, "centres": network.centres, "spreads": network.spreads}, arrays
+    arrays = {f"weights.{i}": w for i, w in enumerate(network.weights)} | {
+        f"biases.{i}": b for i, b in enumerate(network.biases)
+    }
+    return {
+        "layers": len(network.weights),
+        "span": network.span,
+        "centres": network.centres,
+        "spreads": network.spreads,
+    }, arrays
 
 
 def _unpack_network(header: dict[str, Any], arrays: _Arrays, features: int, outputs: int) -> Network:
@@ -104,12 +113,18 @@ def _pack_phi(phi: Any) -> tuple[dict[str, Any], _Arrays]:
         return header | {"rate": phi.split.rate, "network": network}, arrays | {"basis": phi.basis}
     if type(phi) is Linear and phi._operator.is_constant:
         C = phi._operator.terms[0]
-        arrays = {"values": C.values, "rows": C.rows, "columns": C.columns} if isinstance(C, Sparse) else {"matrix": phi.matrix()}
+        arrays = (
+            {"values": C.values, "rows": C.rows, "columns": C.columns}
+            if isinstance(C, Sparse)
+            else {"matrix": phi.matrix()}
+        )
         return header | {"dim": phi.dim}, arrays
     leaves = [leaf for leaf in jax.tree.leaves(phi) if eqx.is_array_like(leaf)]
     if not callable(phi) or not leaves:
         raise TypeError(f"`save` takes a `Run`, a `Fit` or a Φ module with parameters, got {type(phi).__name__}")
-    return {"type": "custom", "name": type(phi).__name__, "leaves": len(leaves)}, {f"leaf.{i}": a for i, a in enumerate(leaves)}
+    return {"type": "custom", "name": type(phi).__name__, "leaves": len(leaves)}, {
+        f"leaf.{i}": a for i, a in enumerate(leaves)
+    }
 
 
 def _unpack_phi(header: dict[str, Any], arrays: _Arrays, like: Any) -> Any:
@@ -121,11 +136,15 @@ def _unpack_phi(header: dict[str, Any], arrays: _Arrays, like: Any) -> Any:
     if kind == "FixedBasis":
         if "network" not in header:
             return FixedBasis(arrays["basis"])
-        return FixedBasis(arrays["basis"], NeuralSplit(_unpack_network(header["network"], arrays, 3, 1), float(header["rate"])))
+        return FixedBasis(
+            arrays["basis"], NeuralSplit(_unpack_network(header["network"], arrays, 3, 1), float(header["rate"]))
+        )
     if kind == "Linear":
         if "matrix" in arrays:
             return Linear(arrays["matrix"])
-        return Linear(scipy.sparse.coo_array((arrays["values"], (arrays["rows"], arrays["columns"])), (header["dim"],) * 2))
+        return Linear(
+            scipy.sparse.coo_array((arrays["values"], (arrays["rows"], arrays["columns"])), (header["dim"],) * 2)
+        )
     if kind != "custom":
         return {"Zero": Zero, "Orthogonal": Orthogonal}[kind]()
     numbers, rest = eqx.partition(like, eqx.is_array_like)

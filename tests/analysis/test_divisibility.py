@@ -45,6 +45,7 @@ def test_the_floor_of_revival():
     assert floor.achieved == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_other_verdicts_of_the_floor():
     def verdict(kappa):
         model = models.phase_covariant(kappa)

@@ -35,7 +35,11 @@ def test_sampling_and_a_training_step_lower_for_cuda_in_single_precision(name):
         phi, optimizer = ro.phi.Neural(model.eq, model.ts), optax.adam(1e-2)
         problem = prepare(model.eq, model.state, model.ts, phi, model.observables)
         grid, batch = make_grid(problem, 0.1), Batch(KEY, np.uint32(0), np.uint32(64), np.zeros(()), np.zeros(()))
-        texts = [lowered_for_cuda(sample, on_grid(problem, grid), grid, batch, Settings(64, 1, False, True, "score", None), np.int32(1))]
+        texts = [
+            lowered_for_cuda(
+                sample, on_grid(problem, grid), grid, batch, Settings(64, 1, False, True, "score", None), np.int32(1)
+            )
+        ]
         parameters, rest = eqx.partition(phi, eqx.is_array)
         recipe = Recipe((("negative_mass", 1.0),), "score", 64, 1, 1, None, None)
         context = rest, make_schedule([problem], 0.1, 2), KEY, np.uint32(0), np.ones(()), recipe

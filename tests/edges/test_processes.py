@@ -27,7 +27,10 @@ def model(rate=1.0):
 @pytest.fixture(scope="module")
 def environment(tmp_path_factory):
     """The processes share their compilations."""
-    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("cache")), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("cache")),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
     return os.environ | cache
 
 
@@ -51,6 +54,7 @@ def interrupt(process, checkpoint, how):
     return finish(process, -how if how == signal.SIGKILL else 128 + how)[1]
 
 
+@pytest.mark.slow
 def test_a_killed_sampling_run_resumes_to_the_same_result(environment, tmp_path):
     job, checkpoint = ["run", "eternal", "--ntraj", "3e6", "--cores", "2"], tmp_path / "state"
     resumable = [*job, "--checkpoint", checkpoint, "-o", tmp_path / "resumed"]
@@ -63,15 +67,21 @@ def test_a_killed_sampling_run_resumes_to_the_same_result(environment, tmp_path)
     np.testing.assert_equal(*(jax.tree.leaves(ro.load(tmp_path / name)) for name in ("resumed", "twin")))
 
 
+@pytest.mark.slow
 def test_a_killed_learning_run_resumes_to_the_same_result(environment, tmp_path):
-    job, checkpoint = ["learn", "phase_covariant", "--set", "kappa=7", "--steps", "120", "--cores", "2"], tmp_path / "state"
+    job, checkpoint = (
+        ["learn", "phase_covariant", "--set", "kappa=7", "--steps", "120", "--cores", "2"],
+        tmp_path / "state",
+    )
     resumable = [*job, "--checkpoint", checkpoint, "-o", tmp_path / "resumed"]
     interrupt(start(environment, *resumable), checkpoint, signal.SIGKILL)
     assert 0 < np.load(checkpoint)["state.0"] < 120
     finish(start(environment, *resumable))
     finish(start(environment, *job, "-o", tmp_path / "twin"))
     resumed, twin = ro.load(tmp_path / "resumed"), ro.load(tmp_path / "twin")
-    np.testing.assert_equal(*((fit.history, fit.after, jax.tree.leaves(fit.phi)) for fit in (resumed, twin)))
+    np.testing.assert_equal(
+        *((fit.history, fit.after, list(map(np.asarray, jax.tree.leaves(fit.phi)))) for fit in (resumed, twin))
+    )
     assert resumed.after < resumed.before / 5
 
 
@@ -112,13 +122,13 @@ def test_sweep_merge_and_plot_a_users_file(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     jax.devices()
     (tmp_path / "mine.py").write_text(PROBLEM)
-    assert main("sweep run mine.py --set rate=1/2 --over key=1:3:3 -o runs".split()) == 0
+    assert main(["sweep", "run", "mine.py", "--set", "rate=1/2", "--over", "key=1:3:3", "-o", "runs"]) == 0
     assert main(["merge", *map(str, tmp_path.glob("runs/*")), "-o", "all.npz"]) == 0
     merged = ro.load("all.npz")
     assert merged.ntraj == 30_000 and abs(merged.expect[0, -1] - np.exp(-0.5)) < 4 * merged.stderr[0, -1]
-    assert main("plot all.npz -o all.png".split()) == 0
+    assert main(["plot", "all.npz", "-o", "all.png"]) == 0
     assert (tmp_path / "all.png").read_bytes().startswith(b"\x89PNG")
-    assert main("sweep run mine.py --over rate=1,2 -o rates".split()) == 0
+    assert main(["sweep", "run", "mine.py", "--over", "rate=1,2", "-o", "rates"]) == 0
     assert main(["models"]) == 0 and "phase_covariant(kappa=4" in capsys.readouterr().out
     for words, code, message in [
         ("merge rates/rate=1.npz rates/rate=2.npz -o bad.npz", 2, "differs in equation"),

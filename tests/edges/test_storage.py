@@ -67,7 +67,11 @@ def test_files_of_format_1_still_open():
     """They were written by `format_1/write.py`, and must never be written again."""
     run, ensemble, fit, split = (ro.load(STORED / f"{name}.npz") for name in ("run", "ensemble", "fit", "split"))
     assert_within(run, [np.exp(-TS) / 2, np.exp(-TS / 2) / 2])
-    assert run.trajectories.kets.shape == (3, 4, 2) and run.jump_records.times.shape == (3, 8) and run.rho.shape == (4, 2, 2)
+    assert (
+        run.trajectories.kets.shape == (3, 4, 2)
+        and run.jump_records.times.shape == (3, 8)
+        and run.rho.shape == (4, 2, 2)
+    )
     np.testing.assert_allclose(ensemble.ensemble.populations[0], (1 + np.exp(-TS)) / 2, atol=1e-4)
     expected = np.load(STORED / "values.npy")
     np.testing.assert_allclose([phi(decay(), PLUS + 0j, 0.5) for phi in (fit.phi, split.phi)], expected, atol=1e-12)
@@ -134,7 +138,11 @@ def test_stopping_rules_and_checkpoints(tmp_path):
     first = population(decay(), time_limit=1e-9, checkpoint=path)
     assert first.status == "time_limit" and first.ntraj == 4096
     np.testing.assert_allclose(population(decay(), checkpoint=path).expect, population(decay()).expect, atol=1e-14)
-    for options, words in [({"key": 1}, "differs in key"), ({"state": PLUS, "dt": float(first.dt)}, "state"), ({"ntraj": 5}, "already holds")]:
+    for options, words in [
+        ({"key": 1}, "differs in key"),
+        ({"state": PLUS, "dt": float(first.dt)}, "state"),
+        ({"ntraj": 5}, "already holds"),
+    ]:
         with pytest.raises(ValueError, match=words):
             population(decay(), checkpoint=path, **options)
     with pytest.raises(OSError, match="cannot write"):

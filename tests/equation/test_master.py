@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.interpolate
 import scipy.sparse
-from helpers import DOWN, EXCITED, X, Y, Z, E, decay, generator_of, liouvillian, random_matrix
+from helpers import DOWN, EXCITED, E, X, Y, Z, decay, generator_of, liouvillian, random_matrix
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -47,7 +47,10 @@ def test_a_bad_equation_is_refused_by_name(H, channels, error, words):
     [
         (lambda: ro.MasterEquation([X, (DOWN, np.sin)]), "`H` must be Hermitian, but at t"),
         (lambda: decay(lambda t: np.exp(1j * t)), r"rate of channels\[0\]` must be real"),
-        (lambda: ro.MasterEquation.from_rate_matrix(None, [X, Z], lambda t: np.eye(2) + t * DOWN), "`B` must be Hermitian"),
+        (
+            lambda: ro.MasterEquation.from_rate_matrix(None, [X, Z], lambda t: np.eye(2) + t * DOWN),
+            "`B` must be Hermitian",
+        ),
         (lambda: ro.MasterEquation.from_liouvillian(lambda t: -t * np.eye(4)), "must preserve the trace"),
         (lambda: decay(ro.Tabulated([0, 0.5], [1, 1])), "covers t = 0 to 0.5"),
     ],
@@ -81,7 +84,11 @@ def test_a_fault_that_depends_on_time_is_found_before_the_run(eq, words):
         ({"phi": lambda eq, psi, t: psi[:1]}, ValueError, r"`phi` must return a vector of shape \(2,\)"),
         ({"phi": lambda eq, psi, t: np.tanh(t) * psi}, TypeError, "jax.numpy"),
         ({"phi": ro.phi.Linear(np.eye(3))}, ValueError, "for dimension 3"),
-        ({"ntraj": 1e8, "save_trajectories": True, "ts": range(9)}, ValueError, r"would need \d+\.\d GiB, and the limit is 8"),
+        (
+            {"ntraj": 1e8, "save_trajectories": True, "ts": range(9)},
+            ValueError,
+            r"would need \d+\.\d GiB, and the limit is 8",
+        ),
         ({"dt": 1e-12}, ValueError, r"1e\+12 steps.*limit is 1e\+09"),
         ({"negative_rates": "reverse", "time_limit": 1}, ValueError, "`time_limit` cannot be used"),
         ({"replicas": 5}, ValueError, "`replicas` cannot be used"),
@@ -99,18 +106,27 @@ def test_every_spelling_of_an_operator_gives_the_same_generator():
         ([X, (Y, np.cos)], [(DOWN, 1)]),
         ([[[0, 1], [1, 0]], [Y, jnp.cos]], [(((0, 0), (1, 0)), 1 + 0j)]),
         (lambda t: X + np.cos(t) * Y, ((jnp.asarray(DOWN), np.array([1.0])),)),
-        ([lambda t: jnp.cos(t) * Y, scipy.sparse.csr_array(X)], zip([scipy.sparse.coo_matrix(DOWN)], [lambda t: 1], strict=True)),
+        (
+            [lambda t: jnp.cos(t) * Y, scipy.sparse.csr_array(X)],
+            zip([scipy.sparse.coo_matrix(DOWN)], [lambda t: 1], strict=True),
+        ),
         ([(X, 0.5), (X, 0.5), (Y, lambda t, args: np.cos(args["w"] * t))], [(lambda t: DOWN, lambda t, w: w)]),
     ]
     for H, channels in spellings:
-        np.testing.assert_allclose(generator_of(ro.MasterEquation(H, channels, args={"w": 1.0}), 0.3), expected, atol=1e-14)
+        np.testing.assert_allclose(
+            generator_of(ro.MasterEquation(H, channels, args={"w": 1.0}), 0.3), expected, atol=1e-14
+        )
 
 
 @settings(max_examples=8)
 @given(seeds, st.sampled_from([2, 3]))
 def test_a_rebuilt_generator_equals_the_given_one(seed, d):
     rng = np.random.default_rng(seed)
-    H, operators, B = random_matrix(rng, d, True), [random_matrix(rng, d) for _ in range(3)], random_matrix(rng, 3, True)
+    H, operators, B = (
+        random_matrix(rng, d, True),
+        [random_matrix(rng, d) for _ in range(3)],
+        random_matrix(rng, 3, True),
+    )
     given = liouvillian(H, operators, B)
     for eq, factor in [
         (ro.MasterEquation.from_rate_matrix(H, operators, B), 1),
@@ -135,7 +151,9 @@ def test_what_is_not_a_generator_is_refused():
 @given(seeds, st.sampled_from(["banded", "ragged", "diagonal"]))
 def test_sparse_products_match_dense_ones(seed, kind):
     rng, i = np.random.default_rng(seed), np.arange(12)
-    mask = {"banded": abs(i - i[:, None]) < 2, "ragged": (i[:, None] == 0) | (i == 3), "diagonal": i == i[:, None]}[kind]
+    mask = {"banded": abs(i - i[:, None]) < 2, "ragged": (i[:, None] == 0) | (i == 3), "diagonal": i == i[:, None]}[
+        kind
+    ]
     matrix, kets = random_matrix(rng, 12) * mask, random_matrix(rng, 12)
     apply = jax.jit(lambda A, x: (A.apply(Split.of(x)).join(), A.adjoint().apply(Split.of(x)).join()))
     np.testing.assert_allclose(apply(Sparse.of(matrix), kets), [matrix @ kets, matrix.conj().T @ kets], atol=1e-14)
@@ -144,7 +162,9 @@ def test_sparse_products_match_dense_ones(seed, kind):
 def test_local_places_an_operator_on_its_sites():
     A, one = np.arange(9.0).reshape(3, 3), np.eye(2)
     np.testing.assert_array_equal(ro.local(A, 1, [2, 3, 2]).toarray(), np.kron(np.kron(one, A), one))
-    np.testing.assert_array_equal(ro.local(np.kron(DOWN, Y), [2, 0], [2, 3, 2]).toarray(), np.kron(np.kron(Y, np.eye(3)), DOWN))
+    np.testing.assert_array_equal(
+        ro.local(np.kron(DOWN, Y), [2, 0], [2, 3, 2]).toarray(), np.kron(np.kron(Y, np.eye(3)), DOWN)
+    )
     with pytest.raises(ValueError, match=r"must have shape \(3, 3\)"):
         ro.local(X, 1, [2, 3])
 

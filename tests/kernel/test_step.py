@@ -28,7 +28,9 @@ def test_threefry_is_jaxs_generator():
     key = jnp.array([123, 456789], jnp.uint32)
     import jax.extend.random
 
-    np.testing.assert_array_equal(np.concatenate(threefry(key, counters[:4], counters[4:])), jax.extend.random.threefry_2x32(key, counters))
+    np.testing.assert_array_equal(
+        np.concatenate(threefry(key, counters[:4], counters[4:])), jax.extend.random.threefry_2x32(key, counters)
+    )
 
 
 def test_the_second_number_is_uniform_given_a_small_first_one():
@@ -61,7 +63,11 @@ def _phi(name, eq, rng):
         return jax.tree.map(lambda leaf: leaf + 0.1 * rng.normal(size=leaf.shape), ro.phi.Neural(eq, [0, 1], width=4))
     if name == "fixed":
         return ro.phi.FixedBasis(np.linalg.qr(random_matrix(rng, 2))[0], _split)
-    return {"zero": ro.phi.Zero(), "orthogonal": ro.phi.Orthogonal(), "linear": ro.phi.Linear(random_matrix(rng, eq.dim))}[name]
+    return {
+        "zero": ro.phi.Zero(),
+        "orthogonal": ro.phi.Orthogonal(),
+        "linear": ro.phi.Linear(random_matrix(rng, eq.dim)),
+    }[name]
 
 
 def _split(eq, psi, t):
@@ -70,13 +76,18 @@ def _split(eq, psi, t):
 
 @pytest.mark.parametrize(
     "d, name, general",
-    [(2, name, False) for name in ("zero", "orthogonal", "neural", "linear", "fixed")] + [(2, "neural", True), (7, "linear", True)],
+    [(2, name, False) for name in ("zero", "orthogonal", "neural", "linear", "fixed")]
+    + [(2, "neural", True), (7, "linear", True)],
 )
 @settings(max_examples=15)
 @given(seed=st.integers(0, 2**32 - 1))
 def test_the_fast_paths_give_the_textbook_rate_operator_and_drift(d, name, general, seed):
     rng = np.random.default_rng(seed)
-    operators, B, psi = np.array([random_matrix(rng, d) for _ in range(3)]), random_matrix(rng, 3, True), random_ket(rng, d)
+    operators, B, psi = (
+        np.array([random_matrix(rng, d) for _ in range(3)]),
+        random_matrix(rng, 3, True),
+        random_ket(rng, d),
+    )
     eq = ro.MasterEquation.from_rate_matrix(None, operators, B)
     values, kets, moved, vector = map(np.asarray, _rate_operator(eq, _phi(name, eq, rng), psi, general))
     P, images = np.outer(psi, psi.conj()), operators @ psi
@@ -140,7 +151,7 @@ def test_the_public_step_runs_in_a_users_own_loop_and_phi_only_sees_unit_kets():
         psi, weight = jax.lax.scan(one_step, start, (0.025 * jnp.arange(len(keys)), keys))[0]
         return weight * 2 * (psi[:, 0].conj() * psi[:, 1]).real
 
-    values = np.asarray(final(jax.random.split(jax.random.key(0), (40, 100_000)), None))
+    values = np.asarray(final(jax.random.split(jax.random.key(0), (40, 250_000)), None))
     assert abs(values.mean() - (1 + np.exp(-2)) / 8**0.5) < 4 * values.std() / len(values) ** 0.5 < 0.02 * values.mean()
     final(jax.random.split(jax.random.key(0), (20, 1)), recording).block_until_ready()
     jax.effects_barrier()
@@ -162,7 +173,9 @@ def test_both_propagators_match_the_matrix_exponential():
 
     @jax.jit
     def both(H, h):
-        return propagator.half_step_action(H, h, Split.of(psi), False).join(), propagator.half_step_matrix(H, h, False) @ psi
+        return propagator.half_step_action(H, h, Split.of(psi), False).join(), propagator.half_step_matrix(
+            H, h, False
+        ) @ psi
 
     for h in (0.0, 0.01, 20.0):
         for ours in both(Sparse.of(H), h):

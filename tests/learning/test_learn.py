@@ -11,7 +11,10 @@ from helpers import DOWN, EXCITED, TS, UP, E, X, Z, decay
 import ro_jax as ro
 
 
-@pytest.mark.parametrize("gradient, theta", [("straight_through", math.pi / 4), ("score", 3 * math.pi / 8)])
+@pytest.mark.parametrize(
+    "gradient, theta",
+    [("straight_through", math.pi / 4), pytest.param("score", 3 * math.pi / 8, marks=pytest.mark.slow)],
+)
 def test_the_defaults_find_a_positive_unraveling(gradient, theta):
     model = ro.models.phase_covariant(4, theta)
     fit = ro.learn(model.eq, model.state, model.ts, gradient=gradient)
@@ -23,6 +26,7 @@ def test_the_defaults_find_a_positive_unraveling(gradient, theta):
         assert (np.abs(run.expect[0, 1:] - [0.081334, 0.300448, 0.148643]) < 4 * run.stderr[0, 1:]).all()
 
 
+@pytest.mark.slow
 def test_a_learned_split_cuts_the_reverse_jumps_and_keeps_the_populations():
     model = ro.models.driven_pauli()
     fit = ro.learn(model.eq, model.state, model.ts, ro.phi.FixedBasis(), "reverse_jump_frequency")
@@ -56,6 +60,7 @@ def test_a_complex_parameter_descends_under_a_sum_of_objectives():
     assert abs(fit.after - least) < 4 * fit.after_stderr < 0.05
 
 
+@pytest.mark.slow
 def test_one_phi_for_a_family_and_random_starts_and_never_a_worse_one():
     family, ts = [ro.models.phase_covariant(kappa).eq for kappa in (2, 3)], [0, 1.5]
     start = ro.phi.Neural(family, ts, width=8)

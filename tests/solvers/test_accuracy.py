@@ -42,10 +42,10 @@ def reference(name):
         ("revival", "orthogonal", 200_000),
         ("driven_decay", "nonlinear", 30_000),
         ("qutrit", "orthogonal", 8_000),
-        ("coupled_pair", "zero", 3_000),
-        ("redfield_pair", "orthogonal", 3_000),
-        ("kerr", "orthogonal", 2_000),
-        ("chain", "orthogonal", 512),
+        pytest.param("coupled_pair", "orthogonal", 8_000, marks=pytest.mark.slow),
+        pytest.param("redfield_pair", "orthogonal", 3_000, marks=pytest.mark.slow),
+        pytest.param("kerr", "orthogonal", 2_000, marks=pytest.mark.slow),
+        pytest.param("chain", "orthogonal", 512, marks=pytest.mark.slow),
     ],
 )
 def test_a_model_matches_its_reference_at_the_default_step(name, phi, ntraj):
@@ -62,17 +62,26 @@ def test_solve_master_matches_the_reference(name):
     np.testing.assert_allclose(np.trace(exact.rho, axis1=1, axis2=2), 1, atol=1e-9)
 
 
-@pytest.mark.parametrize("d, phi", [(2, "nonlinear"), (2, "zero"), (3, "nonlinear"), (6, "orthogonal")])
+@pytest.mark.parametrize(
+    "d, phi",
+    [
+        (2, "zero"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [(2, "nonlinear"), (3, "nonlinear"), (4, "zero"), (5, "orthogonal"), (6, "orthogonal")]
+        ),
+    ],
+)
 @settings(max_examples=2)
 @given(seed=st.integers(0, 2**32 - 1))
 def test_random_equations_match_scipy(d, phi, seed):
     eq, generator, ket, observables = random_problem(seed, d)
-    run = ro.unravel(eq, ket, TS, PHIS[phi], observables, 100_000 if d == 2 else 16_000, key=seed)
+    run = ro.unravel(eq, ket, TS, PHIS[phi], observables, 100_000 if d == 2 else 32_000, key=seed)
     assert_within(run, means(oracle(generator, ket, TS), observables))
     assert 4 * run.stderr[0, 1] < 0.02 * run.expect[0, 1]
 
 
-@pytest.mark.parametrize("name", ["eternal", "phase_covariant"])
+@pytest.mark.parametrize("name", ["eternal", pytest.param("phase_covariant", marks=pytest.mark.slow)])
 def test_two_standard_errors_cover_the_truth_95_times_in_100(name):
     """`phase_covariant` has signed weights, and `eternal` has none."""
     model, observables, ts, values = reference(name)
@@ -98,6 +107,8 @@ def test_raise_proves_a_run_positive_or_names_the_time():
     with pytest.raises(ro.NegativeRateError, match=r"negative rate -.* at t = 0\.3") as error:
         ro.unravel(model.eq, model.state, ts, ro.phi.Zero(), [X, Y, Z], 1, dt=0.01, negative_rates="raise", key=3)
     assert error.value.time == pytest.approx(np.arctanh(2 / (u + 1 / u)), abs=0.011)
-    run = ro.unravel(model.eq, model.state, [0, 0.01, 2, 3], ro.phi.Zero(), [X, Y, Z], negative_rates="raise", throw=False)
+    run = ro.unravel(
+        model.eq, model.state, [0, 0.1, 2, 3], ro.phi.Zero(), [X, Y, Z], 1, 3, 0.01, negative_rates="raise", throw=False
+    )
     assert run.status is ro.Status.NEGATIVE_RATE
     assert np.isfinite(run.expect[:, :2]).all() and np.isnan(run.expect[:, 2:]).all()

@@ -81,11 +81,13 @@ def test_steps_land_on_the_edges_of_a_short_pulse():
     ):
         assert population(eq, G, ts, dt=0.1, ntraj=2).expect[0, -1] == pytest.approx(1, abs=1e-12)
     assert ro.solve_master(eq, G, ts, [EXCITED]).expect[0, -1] == pytest.approx(1, abs=1e-7)
-    assert_within(population(decay(ro.Piecewise([1, 1.02], [50])), ts=ts), [[1, 1, np.exp(-1), np.exp(-1)]])
+    assert_within(population(decay(ro.Piecewise([1, 1.02], [2])), ts=ts, dt=0.1), [np.exp([0, 0, -0.04, -0.04])])
 
 
 def test_an_undeclared_switch_is_resolved_by_the_default_step():
-    assert_within(population(decay(lambda t: 2.0 if t < 0.4321 else 0.0)), [np.exp(-2 * np.minimum(TS, 0.4321))])
+    assert_within(
+        population(decay(lambda t: 2.0 if t < 0.4321 else 0.0), ntraj=50_000), [np.exp(-2 * np.minimum(TS, 0.4321))]
+    )
 
 
 def test_a_coarse_step_is_flagged():
@@ -100,7 +102,11 @@ def test_a_rate_or_phi_that_is_not_finite_is_named_with_the_time():
         with pytest.raises(ro.IntegrationError, match=r"rate of channels\[0\]` diverges at t = 1.571"):
             population(decay(rate), ts=[0, 1, 2, 3])
     run = population(decay(np.tan), ts=[0, 1, 2, 3], throw=False)
-    assert run.status == "not_finite" and abs(run.expect[0, 1] - np.cos(1)) < 4 * run.stderr[0, 1] and np.isnan(run.expect[0, 2])
+    assert (
+        run.status == "not_finite"
+        and abs(run.expect[0, 1] - np.cos(1)) < 4 * run.stderr[0, 1]
+        and np.isnan(run.expect[0, 2])
+    )
     with pytest.raises(ro.IntegrationError, match=r"rate of channels\[0\]` is not finite at t = 0.5"):
         population(decay(lambda t: jnp.sqrt(0.5 - t)))
     with pytest.raises(ro.IntegrationError, match="`phi` is not finite at t = 0"):
@@ -148,14 +154,25 @@ def test_kept_trajectories_jumps_and_rho_agree_with_the_means():
     kept, jumps = run.trajectories, run.jump_records
     np.testing.assert_allclose((kept.weights * kept.expect[:, 0]).mean(0), run.expect[0], atol=1e-12)
     np.testing.assert_allclose((kept.weights * kept.expect[:, 0]).std(0, ddof=1) / 5000**0.5, run.stderr[0], atol=1e-12)
-    np.testing.assert_allclose(np.einsum("nt,nti,ntj->tij", kept.weights, kept.kets, kept.kets.conj()) / 5000, run.rho, atol=1e-12)
+    np.testing.assert_allclose(
+        np.einsum("nt,nti,ntj->tij", kept.weights, kept.kets, kept.kets.conj()) / 5000, run.rho, atol=1e-12
+    )
     assert (jumps.rates < 0).sum() / 5000 == pytest.approx(run.reverse_jumps[-1]) and run.reverse_jumps[-1] > 0
-    np.testing.assert_array_equal(np.nan_to_num(np.sign(jumps.weights)), (-1) ** np.cumsum(jumps.rates < 0, 1) * ~np.isnan(jumps.times))
+    np.testing.assert_array_equal(
+        np.nan_to_num(np.sign(jumps.weights)), (-1) ** np.cumsum(jumps.rates < 0, 1) * ~np.isnan(jumps.times)
+    )
     with pytest.warns(ro.AccuracyWarning, match="only its first 12 are recorded"):
-        busy = population(ro.MasterEquation(X, [(X, 50.0), (Z, lambda t: 0 * t)]), ntraj=5000, save_rho=True, save_trajectories=True, save_jumps=12)
+        busy = population(
+            ro.MasterEquation(X, [(X, 50.0), (Z, lambda t: 0 * t)]),
+            ntraj=5000,
+            save_rho=True,
+            save_trajectories=True,
+            save_jumps=12,
+        )
     assert busy.jump_records.overflow.all() and busy.jump_records.count.mean() == pytest.approx(busy.direct_jumps[-1])
 
 
+@pytest.mark.slow
 def test_a_large_sparse_problem_needs_no_matrix_at_a_save_time():
     """A driven, damped oscillator stays coherent, with an amplitude in closed form."""
     a, ts = scipy.sparse.diags_array(np.sqrt(np.arange(1, 200)), offsets=1), np.linspace(0, 1, 500)

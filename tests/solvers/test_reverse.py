@@ -14,7 +14,9 @@ PAULI_REFERENCE = [[-0.071864, 0.124256, 0.003797], [0.069966, -0.189507, 0.0693
 
 def driven_pauli(ntraj, **options):
     model = ro.models.driven_pauli()
-    return ro.unravel(model.eq, model.state, TIMES, ro.phi.FixedBasis(), model.observables, ntraj, negative_rates="reverse", **options)
+    return ro.unravel(
+        model.eq, model.state, TIMES, ro.phi.FixedBasis(), model.observables, ntraj, negative_rates="reverse", **options
+    )
 
 
 def test_the_infinite_three_state_ensemble():
@@ -25,6 +27,7 @@ def test_the_infinite_three_state_ensemble():
     np.testing.assert_allclose(run.negative_mass, run.reverse_jumps)
 
 
+@pytest.mark.slow
 def test_finite_ensembles_have_honest_errors_and_histories():
     runs = [driven_pauli(1e4, key=key, dt=0.02, save_trajectories=400, save_jumps=20) for key in range(40)]
     distances = np.array([(run._expect[:, 1:] - PAULI_REFERENCE) / run._stderr[:, 1:] for run in runs])
@@ -52,7 +55,10 @@ def test_jaynes_cummings_needs_two_states(double):
 def test_a_three_level_ladder_with_negative_rates_from_a_mixed_start():
     upper, lower, ts = np.diag([1.0, 0], -1), np.diag([0, 1.0], -1), np.linspace(0, 3, 7)
     H, ket, observables = np.diag([1.0, 0.3, 0]), np.ones(3) / 3**0.5, [np.diag([0, 1.0, 0]), upper + upper.T]
-    rates, rho = [lambda t: 0.4 + np.cos(3 * t), lambda t: 0.3 + 0.6 * np.cos(4 * t)], 0.8 * np.outer(ket, ket) + np.diag([0.2, 0, 0])
+    rates, rho = (
+        [lambda t: 0.4 + np.cos(3 * t), lambda t: 0.3 + 0.6 * np.cos(4 * t)],
+        0.8 * np.outer(ket, ket) + np.diag([0.2, 0, 0]),
+    )
     eq = ro.MasterEquation(H, [(upper, rates[0]), (lower, rates[1])])
     run = ro.unravel(eq, rho, ts, ro.phi.Zero(), observables, 1e6, negative_rates="reverse")
     assert len(run.ensemble.states) == 4 and run.reverse_jumps[-1] > 0.1
@@ -60,10 +66,14 @@ def test_a_three_level_ladder_with_negative_rates_from_a_mixed_start():
     assert_within(run, means(exact, observables), sigmas=4.5)
 
 
+@pytest.mark.slow
 def test_with_positive_rates_reverse_and_weights_agree_in_distribution():
     """Each decay starts a new driven state, so the ensemble outgrows its first slots."""
     eq, options = ro.MasterEquation(1.5 * X, [(DOWN, 1.0)]), {"phi": ro.phi.Zero(), "dt": 0.04, "ntraj": 50_000}
-    ensemble, independent = population(eq, negative_rates="reverse", **options), population(eq, save_trajectories=True, **options)
+    ensemble, independent = (
+        population(eq, negative_rates="reverse", **options),
+        population(eq, save_trajectories=True, **options),
+    )
     assert len(ensemble.ensemble.states) > 8 and ensemble.reverse_jumps[-1] == 0
     values, shares = np.abs(ensemble.ensemble.states[:, -1, 0]) ** 2, ensemble.ensemble.populations[:, -1]
     for power in (1, 2, 4):
@@ -76,13 +86,16 @@ def test_with_positive_rates_reverse_and_weights_agree_in_distribution():
         population(ro.MasterEquation(1.5 * X, [(DOWN, -0.1)]), negative_rates="reverse", **options)
 
 
+@pytest.mark.slow
 def test_the_infinite_ensemble_is_exactly_differentiable():
     """The drive is zero, so the jump target stays put while its derivative does not."""
 
     def coherence(parameters, ntraj=math.inf):
         eq = ro.MasterEquation(parameters[1] * X, [(DOWN, lambda t: parameters[0] * jnp.cos(2 * t))])
         options = {"dt": 0.01, "negative_rates": "reverse", "max_states": 2}
-        return ro.unravel(eq, E, TS, ro.phi.Zero(), [EXCITED + np.array([[0, -1j], [1j, 0]])], ntraj, **options).expect[0, -1]
+        return ro.unravel(eq, E, TS, ro.phi.Zero(), [EXCITED + np.array([[0, -1j], [1j, 0]])], ntraj, **options).expect[
+            0, -1
+        ]
 
     def exact(rate, drive):
         rho = oracle(lambda t: liouvillian(drive * X, [DOWN], [rate * np.cos(2 * t)]), E, TS)[-1]

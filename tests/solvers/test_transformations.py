@@ -4,7 +4,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DOWN, EXCITED, PLUS, TS, UP, E, G, X, Y, Z, decay, liouvillian, oracle, population, random_ket, random_matrix
+from helpers import (
+    DOWN,
+    EXCITED,
+    PLUS,
+    TS,
+    UP,
+    E,
+    G,
+    X,
+    Y,
+    Z,
+    decay,
+    liouvillian,
+    oracle,
+    population,
+    random_ket,
+    random_matrix,
+)
 
 import ro_jax as ro
 from ro_jax.solvers.grid import Grid
@@ -36,6 +53,7 @@ def test_the_derivative_of_decay_with_respect_to_its_rate_and_its_samples():
         assert np.isfinite(derivative(jnp.zeros(4), 0)).all()
 
 
+@pytest.mark.slow
 def test_derivatives_with_negative_rates_are_unbiased_and_that_for_phi_is_zero():
     """With respect to the drive, a rate, the mixed state's angle and purity, and Φ."""
 
@@ -46,7 +64,9 @@ def test_derivatives_with_negative_rates_are_unbiased_and_that_for_phi_is_zero()
     @jax.grad
     def derivative(p, key):
         eq = ro.MasterEquation(p[0] * X, [(DOWN, 1.0), (Z, lambda t: p[1] * jnp.cos(3 * t))])
-        return ro.unravel(eq, rho(p), TS, ro.phi.Linear(p[4] * (UP + 0.5j * Z)), [Y + Z], 8192, key, dt=0.02).expect[0, -1]
+        return ro.unravel(eq, rho(p), TS, ro.phi.Linear(p[4] * (UP + 0.5j * Z)), [Y + Z], 8192, key, dt=0.02).expect[
+            0, -1
+        ]
 
     def exact(p):
         final = oracle(lambda t: liouvillian(p[0] * X, [DOWN, Z], [1, p[1] * np.cos(3 * t)]), rho(p, np), TS)[-1]
@@ -56,6 +76,7 @@ def test_derivatives_with_negative_rates_are_unbiased_and_that_for_phi_is_zero()
     assert_unbiased([derivative(p, key) for key in range(40)], differences(exact, p), 0.04)
 
 
+@pytest.mark.slow
 def test_derivatives_are_unbiased_at_a_degenerate_spectrum_above_a_qubit():
     """From the top level, two equal rates make R exactly degenerate, and it has a null vector too."""
     rng = np.random.default_rng(0)
@@ -68,7 +89,9 @@ def test_derivatives_are_unbiased_at_a_degenerate_spectrum_above_a_qubit():
     @jax.grad
     def derivative(p, key):
         eq = ro.MasterEquation(None, list(zip(operators(p), [p[0], 1.0], strict=True)))
-        return ro.unravel(eq, np.eye(3)[0], [0, 0.6], None, [A + np.outer(ket, ket.conj())], 1024, key, dt=0.03).expect[0, -1]
+        return ro.unravel(eq, np.eye(3)[0], [0, 0.6], None, [A + np.outer(ket, ket.conj())], 1024, key, dt=0.03).expect[
+            0, -1
+        ]
 
     def exact(p):
         final = oracle(lambda t: liouvillian(0 * A, operators(p), [p[0], 1]), np.eye(3)[0], [0, 0.6])[-1]
@@ -78,6 +101,7 @@ def test_derivatives_are_unbiased_at_a_degenerate_spectrum_above_a_qubit():
     assert_unbiased([derivative(p, key) for key in range(24)], differences(exact, p), 0.02)
 
 
+@pytest.mark.slow
 def test_nested_vmap_under_jit_equals_the_eager_loop_at_the_default_step():
     def mean(rate, ket):
         return population(decay(lambda t: rate * jnp.cos(t)), ket, ntraj=300).expect[0]
@@ -91,7 +115,10 @@ def test_a_failure_under_jit_is_an_error_or_a_status():
     def run(rate, throw):
         return population(decay(rate), ntraj=64, dt=0.02, negative_rates="raise", throw=throw)
 
-    assert list(jax.jit(jax.vmap(lambda rate: run(rate, False)))(jnp.array([1.0, -1.0])).status) == ["ok", "negative_rate"]
+    assert list(jax.jit(jax.vmap(lambda rate: run(rate, False)))(jnp.array([1.0, -1.0])).status) == [
+        "ok",
+        "negative_rate",
+    ]
     with pytest.raises(Exception, match="failed with status negative_rate"):
         jax.jit(lambda rate: run(rate, True).expect)(-1.0).block_until_ready()
 
@@ -103,6 +130,7 @@ def test_what_cannot_be_traced_says_so():
         jax.grad(lambda end: population(decay(), ts=end * TS).expect[0, -1])(1.0)
 
 
+@pytest.mark.slow
 def test_solve_master_is_differentiable():
     derivative = jax.grad(lambda rate: ro.solve_master(decay(rate), E, [0, 1], [EXCITED]).expect[0, -1])(1.0)
     assert derivative == pytest.approx(-np.exp(-1), abs=1e-7)
@@ -110,7 +138,9 @@ def test_solve_master_is_differentiable():
 
 def test_gradient_memory_grows_as_the_square_root_of_the_steps():
     def memory(steps):
-        grid = Grid(np.array([0.0, 1]), np.array([1 / steps, 0]), np.array([0, steps], np.int32), np.array([0, steps], np.int32))
+        grid = Grid(
+            np.array([0.0, 1]), np.array([1 / steps, 0]), np.array([0, steps], np.int32), np.array([0, steps], np.int32)
+        )
 
         def total(x):
             arrays = jax.tree.map(jnp.asarray, grid)

@@ -84,7 +84,9 @@ def divisibility(eq: MasterEquation, ts: Any) -> Divisibility:
     return Divisibility(_intervals(times, rates[:, 0] < -noise, not_cp), violations, eq.dim == 2, times, rates.T)
 
 
-def _intervals(times: np.ndarray, fails: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> list[tuple[float, float]]:
+def _intervals(
+    times: np.ndarray, fails: np.ndarray, test: Callable[[np.ndarray], np.ndarray]
+) -> list[tuple[float, float]]:
     turns = np.flatnonzero(fails[1:] != fails[:-1])
     inside, outside = (times[turns + (fails[turns] == side)] for side in (False, True))
     for _ in range(20 if turns.size else 0):

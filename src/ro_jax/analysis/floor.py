@@ -47,7 +47,14 @@ class Floor:
 
 
 def floor(
-    eq: MasterEquation, state: Any, ts: Any, phi: Any = None, *, ntraj: int = 20_000, key: Any = 0, tolerance: float = 1e-3
+    eq: MasterEquation,
+    state: Any,
+    ts: Any,
+    phi: Any = None,
+    *,
+    ntraj: int = 20_000,
+    key: Any = 0,
+    tolerance: float = 1e-3,
 ) -> Floor:
     """For a qubit, bound the negative-rate mass of every unraveling from below, and compare Φ with it.
 
@@ -109,7 +116,10 @@ def _least_rate(rate: Quadratic, r: np.ndarray, depth: float, points: np.ndarray
 
     for _ in range(_ROUNDS):
         solution = scipy.optimize.linprog(
-            cost(columns), A_eq=np.vstack([np.ones(len(columns)), columns.T]), b_eq=np.append(1, r), options={"presolve": False}
+            cost(columns),
+            A_eq=np.vstack([np.ones(len(columns)), columns.T]),
+            b_eq=np.append(1, r),
+            options={"presolve": False},
         )
         if not solution.success:
             break

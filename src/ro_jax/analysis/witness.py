@@ -70,7 +70,14 @@ class _Estimate(NamedTuple):
 
 
 def witness(
-    eq: MasterEquation, state: Any, ts: Any, phi: Any = None, *, ntraj: int | None = None, key: Any = 0, tolerance: float = 0.02
+    eq: MasterEquation,
+    state: Any,
+    ts: Any,
+    phi: Any = None,
+    *,
+    ntraj: int | None = None,
+    key: Any = 0,
+    tolerance: float = 0.02,
 ) -> Report:
     """Decide from an unraveling whether the equation keeps this state positive over `ts`.
 
@@ -165,10 +172,14 @@ def _judge(times: np.ndarray, estimate: _Estimate, tolerance: float) -> Report:
             f"⟨ξ|ρ|ξ⟩ falls through zero at t = {time:.4g}, and is {curve[k]:.3g} ± {errors[k]:.1g} "
             f"at t = {times[k]:.4g}, from {estimate.source}"
         )
-        return Report("unphysical", reason, float(errors[k]), time=time, direction=xi, evidence=float(curve[k]), **curves)
+        return Report(
+            "unphysical", reason, float(errors[k]), time=time, direction=xi, evidence=float(curve[k]), **curves
+        )
     reach = float(np.where(finite, errors - values[:, 0], np.inf).max().clip(0))
     if estimate.run.status != Status.OK:
-        reason = f"the unraveling failed at t = {float(estimate.run.failure_time):.4g} with status {estimate.run.status}"
+        reason = (
+            f"the unraveling failed at t = {float(estimate.run.failure_time):.4g} with status {estimate.run.status}"
+        )
     elif reach <= tolerance:
         return Report("physical", f"no eigenvalue of ρ is below −{reach:.1g}, from {estimate.source}", reach, **curves)
     else:

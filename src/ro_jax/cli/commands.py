@@ -37,7 +37,9 @@ def list_models(options: Any) -> None:
 def _table(run: Run) -> str:
     lines = [f"{'t':>10}" + "".join(f"{label:>24}" for label in run._layout.labels())]
     for i in np.unique(np.linspace(0, len(run.ts) - 1, _TABLE_ROWS).round().astype(int)):
-        cells = (f"{mean:.5g} ± {abs(error):.2g}" for mean, error in zip(run._expect[:, i], run._stderr[:, i], strict=True))
+        cells = (
+            f"{mean:.5g} ± {abs(error):.2g}" for mean, error in zip(run._expect[:, i], run._stderr[:, i], strict=True)
+        )
         lines.append(f"{run.ts[i]:>10.4g}" + "".join(f" {cell:>23}" for cell in cells))
     return "\n".join(lines)
 
@@ -45,7 +47,16 @@ def _table(run: Run) -> str:
 def _sample(model: Model, options: Any, key: int, checkpoint: Any) -> Run:
     names = ("ntraj", "dt", "negative_rates", "target_stderr", "time_limit", "save_rho", "save_trajectories")
     settings = {name: getattr(options, name) for name in names}
-    return unravel(model.eq, model.state, model.ts, find_phi(options.phi), model.observables, key=key, checkpoint=checkpoint, **settings)
+    return unravel(
+        model.eq,
+        model.state,
+        model.ts,
+        find_phi(options.phi),
+        model.observables,
+        key=key,
+        checkpoint=checkpoint,
+        **settings,
+    )
 
 
 def _fit(model: Model, options: Any, key: int, checkpoint: Any) -> Any:
@@ -90,7 +101,12 @@ def _sweep(job: Callable[..., Any], options: Any) -> None:
         check_writable(path)
     for value, path in zip(values, paths, strict=True):
         model = build_model(source, options, **({} if name == "key" else {name: value}))
-        result = job(model, options, value if name == "key" else options.key, path.with_suffix(".ckpt") if options.checkpoint else None)
+        result = job(
+            model,
+            options,
+            value if name == "key" else options.key,
+            path.with_suffix(".ckpt") if options.checkpoint else None,
+        )
         _store(path, result)
         show(f"{path}: {result}")
 

@@ -29,7 +29,9 @@ def demo(options: Any) -> None:
     figure, exact = new_figure(3), solve_master(*problem, observables)
     first = figure.add_subplot(1, 3, 1)
     plot.means(runs["orthogonal"], exact, first).set_title(f"orthogonal Φ, {_NTRAJ} trajectories")
-    plot.means(runs["learned"], exact, figure.add_subplot(1, 3, 2, sharey=first)).set_title(f"learned Φ, {_NTRAJ} trajectories")
+    plot.means(runs["learned"], exact, figure.add_subplot(1, 3, 2, sharey=first)).set_title(
+        f"learned Φ, {_NTRAJ} trajectories"
+    )
     plot.learning(fit, figure.add_subplot(1, 3, 3)).set_title("learning")
     save_figure(figure, options.output)
     show(f"\nwrote {options.output}")

@@ -100,7 +100,9 @@ def build_model(source: Any, options: Any, **overrides: Any) -> models.Model:
     try:
         signature.bind(**parameters)
     except TypeError as error:
-        raise ValueError(f"{options.problem} takes {', '.join(signature.parameters) or 'no parameters'}: {error}") from None
+        raise ValueError(
+            f"{options.problem} takes {', '.join(signature.parameters) or 'no parameters'}: {error}"
+        ) from None
     model = source(**parameters) if callable(source) else source
     if not isinstance(model, models.Model):
         raise TypeError(f"{options.problem} must give a `ro.models.Model`, got {type(model).__name__}")
@@ -115,6 +117,8 @@ def find_phi(text: str | None) -> Any:
     if ".py:" in text:
         return _from_file(*text.rsplit(":", 1))
     if not Path(text).exists():
-        raise ValueError(f"--phi must be {', '.join(PHI_NAMES)}, a saved Φ or FILE.py:NAME, and there is no file {text}")
+        raise ValueError(
+            f"--phi must be {', '.join(PHI_NAMES)}, a saved Φ or FILE.py:NAME, and there is no file {text}"
+        )
     saved = load(text)
     return saved.phi if isinstance(saved, Fit) else saved

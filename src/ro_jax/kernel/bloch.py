@@ -78,9 +78,7 @@ class Rates(NamedTuple):
         return select(u * self.sizes()[0] < limit * jnp.abs(first[0]), first, second[0]) if second else first
 
     def branches(self) -> tuple[Array, Bloch]:
-        targets = [
-            Bloch(*(jnp.broadcast_to(part, self.drift.x.shape) for part in target)) for target in self.targets
-        ]
+        targets = [Bloch(*(jnp.broadcast_to(part, self.drift.x.shape) for part in target)) for target in self.targets]
         return jnp.stack(self.values), Bloch(*map(jnp.stack, zip(*targets, strict=True)))
 
 
@@ -150,7 +148,11 @@ class BlochFlow:
         elif type(phi) is FixedBasis:
             axis, split = Bloch(*phi._axis()), self._split(x)
             middle = w + split * axis.dot(x) / 2
-            own, values, targets = axis.times(split / 2), (middle + split / 2, middle - split / 2), (axis, axis.times(-1))
+            own, values, targets = (
+                axis.times(split / 2),
+                (middle + split / 2, middle - split / 2),
+                (axis, axis.times(-1)),
+            )
         else:
             own = b
             if type(phi) is not Zero:

@@ -31,7 +31,8 @@ _together.def_impl(lambda *arrays: list(arrays))
 _together.def_abstract_eval(lambda *shapes: list(shapes))
 ad.primitive_jvps[_together] = lambda primals, tangents: (_together.bind(*primals), _on_nonzero(tangents))
 ad.primitive_transposes[_together] = lambda cotangents, *inputs: [
-    cotangent if ad.is_undefined_primal(x) else None for cotangent, x in zip(_on_nonzero(cotangents), inputs, strict=True)
+    cotangent if ad.is_undefined_primal(x) else None
+    for cotangent, x in zip(_on_nonzero(cotangents), inputs, strict=True)
 ]
 batching.primitive_batchers[_together] = lambda arrays, axes: (_together.bind(*arrays), axes)
 mlir.register_lowering(_together, lambda context, *arrays: arrays)

@@ -44,8 +44,12 @@ def half_step_matrix(H: Operator, h: Any, differentiable: bool) -> Array:
     squarings = jnp.clip(jnp.ceil(jnp.log2(jnp.nan_to_num(norm) * 4 + 1e-30)), 0, _MAX_SQUARINGS)
     A, terms = A * 2.0**-squarings, 12 if epsilon() < 1e-10 else 7
     identity = jnp.eye(d, dtype=A.dtype)
-    U = jax.lax.scan(lambda U, k: (identity + matmul(A, U) / k, None), identity + A / terms, np.arange(terms - 1, 0, -1))
-    return jnp.exp(mean) * _repeat(squarings.astype(int), _MAX_SQUARINGS, lambda _, U: matmul(U, U), U[0], differentiable)
+    U = jax.lax.scan(
+        lambda U, k: (identity + matmul(A, U) / k, None), identity + A / terms, np.arange(terms - 1, 0, -1)
+    )
+    return jnp.exp(mean) * _repeat(
+        squarings.astype(int), _MAX_SQUARINGS, lambda _, U: matmul(U, U), U[0], differentiable
+    )
 
 
 def spectral_range(H: Operator) -> tuple[Array, Array]:
@@ -64,7 +68,7 @@ def half_step_action(H: Operator, h: Any, psi: Split, differentiable: bool) -> S
     angle = jnp.maximum(width * h / 2, 1e-3)
     nodes = np.pi * (np.arange(_MAX_TERMS) + 0.5) / _MAX_TERMS
     cosines = np.cos(np.outer(np.arange(_MAX_TERMS), nodes)) * 2 / _MAX_TERMS
-    series = (cosines * jnp.exp(-1j * angle * np.cos(nodes))).sum(1) * jnp.exp(-0.5j * h * centre)
+    series = matmul(cosines, jnp.exp(-1j * angle * np.cos(nodes))) * jnp.exp(-0.5j * h * centre)
     # The k-th coefficient is 2|J_k(angle)|, which is below 2 (angle/2)^k / k!.
     bounds = jnp.cumsum(jnp.log(angle / 2 / np.arange(1, _MAX_TERMS + 1)))
     count = (bounds > np.log(max(epsilon(), 1e-11))).sum()

@@ -29,7 +29,10 @@ def _gram(vectors: Split) -> Complex[Array, "n k k"]:
 
 
 def eigenvector_change(
-    index: Int[Array, "n j"], values: Float[Array, "n k"], kets: Complex[Array, "n k d"], images: Complex[Array, "n j d"]
+    index: Int[Array, "n j"],
+    values: Float[Array, "n k"],
+    kets: Complex[Array, "n k d"],
+    images: Complex[Array, "n j d"],
 ) -> Complex[Array, "n j d"]:
     """Zero, with the derivatives of the eigenvectors `index`, given their `images` under the matrix.
 

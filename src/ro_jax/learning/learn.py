@@ -53,7 +53,9 @@ def _defaults(dim: int, reverse: bool, varied: bool) -> _Defaults:
 @functools.lru_cache(maxsize=8)
 def _default_optimizer(learning_rate: float, steps: int) -> optax.GradientTransformation:
     """Cached, because `jit` knows an optimiser by its identity."""
-    rate = optax.warmup_cosine_decay_schedule(0.1 * learning_rate, learning_rate, steps // 20, steps + 1, learning_rate / 50)
+    rate = optax.warmup_cosine_decay_schedule(
+        0.1 * learning_rate, learning_rate, steps // 20, steps + 1, learning_rate / 50
+    )
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
 
 
@@ -141,7 +143,10 @@ def learn(
     stamp = object() if any(callable(term) for term, _ in terms) else None
     recipe = Recipe(terms, gradient, lanes, members, devices, _capacity(first) if reverse else None, stamp)
     coarse, fine = make_schedule(problems, dt, _JITTERS), make_schedule(problems, min(dt, first.span) / _FINER, 1)
-    checking = recipe._replace(lanes=1 if reverse else min(default_chunk(problems[0]), -(-min(512, defaults.validation // 4) // devices)), gradient="")
+    checking = recipe._replace(
+        lanes=1 if reverse else min(default_chunk(problems[0]), -(-min(512, defaults.validation // 4) // devices)),
+        gradient="",
+    )
 
     def validate(parameters: Any, purpose: int) -> tuple[float, float]:
         count = defaults.validation // (1 if purpose == VALIDATION else 4)
@@ -160,7 +165,11 @@ def learn(
     now = _Progress(0, parameters, optimizer.init(parameters), np.full(steps, np.nan), parameters, start_value)
     now = to_host(now, widen=False)
     identity = {"key": np.asarray(words).tolist(), "steps": steps, "ntraj": ntraj, "dt": dt, "gradient": gradient}
-    identity |= {"objective": objectives.describe(terms), "negative_rates": negative_rates, "precision": real_dtype().name}
+    identity |= {
+        "objective": objectives.describe(terms),
+        "negative_rates": negative_rates,
+        "precision": real_dtype().name,
+    }
     if checkpoint is not None:
         identity |= {"phi": phi_digest(problems[0]), "optimizer": _optimizer_digest(optimizer, now)}
     saved = Checkpoint(checkpoint, "learning checkpoint", identity, [part for plan in plans for part in plan.signature])
@@ -170,7 +179,9 @@ def learn(
             if clean(now):
                 break
             context = rest, coarse, words, np.asarray(count, np.uint32), scale, recipe
-            trained, optimizer_state, value = to_host(update(optimizer, now.parameters, now.state, *context), widen=False)
+            trained, optimizer_state, value = to_host(
+                update(optimizer, now.parameters, now.state, *context), widen=False
+            )
             now.history[count] = value
             after = now._replace(done=count + 1, parameters=trained, state=optimizer_state)
             due = (count + 1) * _SELECTIONS // steps > count * _SELECTIONS // steps and steps >= 100
@@ -183,7 +194,9 @@ def learn(
 
     history = now.history[: int(now.done)]
     if (skipped := int(np.isnan(history).sum())) > len(history) / 4:
-        warn(f"{skipped} of {len(history)} updates were skipped because their gradient was not finite. Check that Φ is smooth.")
+        warn(
+            f"{skipped} of {len(history)} updates were skipped because their gradient was not finite. Check that Φ is smooth."
+        )
     best, result = jax.tree.map(jnp.asarray, now.best), validate(now.best, VALIDATION)
     if not result[0] <= before[0] or result[0] == np.inf:
         best, result = parameters, before
@@ -219,7 +232,9 @@ def _starting_phi(phi: Any, family: list[Any], plan: Plan, key: Any) -> Any:
 
 def _trainable(phi: Any) -> tuple[Any, Any]:
     mask = jax.tree.map(eqx.is_inexact_array, phi)
-    parameters, rest = eqx.partition(phi, eqx.tree_at(lambda p: p.basis, mask, False) if isinstance(phi, FixedBasis) else mask)
+    parameters, rest = eqx.partition(
+        phi, eqx.tree_at(lambda p: p.basis, mask, False) if isinstance(phi, FixedBasis) else mask
+    )
     if not jax.tree.leaves(parameters):
         raise ValueError(
             "`phi` has nothing to learn. Pass None for a network, or an Equinox module whose parameters "
@@ -247,8 +262,12 @@ def _validate(phi: Any, schedule: Schedule, key: Any, purpose: int, count: int, 
     family = len(schedule.times)
     rounds = max(-(-count // (recipe.lanes * recipe.devices * family)), 1)
     numbers = (np.asarray(i, np.uint32) for i in range(rounds * family))
-    results = [to_host(validation_values(phi, schedule, key, np.asarray(purpose, np.uint32), i, recipe)) for i in numbers]
-    values = np.array([batch.ravel() for batch, _ in results]).reshape(rounds, family, -1).swapaxes(0, 1).reshape(family, -1)
+    results = [
+        to_host(validation_values(phi, schedule, key, np.asarray(purpose, np.uint32), i, recipe)) for i in numbers
+    ]
+    values = (
+        np.array([batch.ravel() for batch, _ in results]).reshape(rounds, family, -1).swapaxes(0, 1).reshape(family, -1)
+    )
     if np.isfinite(values).all() and not all(feasible.all() for _, feasible in results):
         return np.inf, 0.0
     with np.errstate(all="ignore"):

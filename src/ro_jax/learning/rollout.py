@@ -64,7 +64,9 @@ def _steps(schedule: Schedule, jitter: Array) -> tuple[Array, Array, Array, Arra
     return index, index + jitter * len(index), schedule.times[jitter], schedule.widths[jitter]
 
 
-def trajectories(phi: Any, schedule: Schedule, jitter: Array, key: Array, numbers: Array, gradient: str | None) -> Rollout:
+def trajectories(
+    phi: Any, schedule: Schedule, jitter: Array, key: Array, numbers: Array, gradient: str | None
+) -> Rollout:
     """Independent weighted trajectories. `gradient=None` is for validation."""
     problem, stepper = schedule.problem, Stepper(schedule.eq, phi, gradient is not None)
 
@@ -83,7 +85,9 @@ def trajectories(phi: Any, schedule: Schedule, jitter: Array, key: Array, number
     measured = jax.vmap(problem.observables.measure)(kets, problem.ts)
     expect = problem.observables.layout.arrange(problem.observables.join(measured.swapaxes(0, 1)))
     times = jnp.broadcast_to(problem.ts[:, None], saved.mass.shape)
-    paths = Path(times, kets.join(), saved.weight, expect, saved.mass, saved.reverse_jumps, saved.jumps - saved.reverse_jumps)
+    paths = Path(
+        times, kets.join(), saved.weight, expect, saved.mass, saved.reverse_jumps, saved.jumps - saved.reverse_jumps
+    )
     # Rates that the training step cannot resolve would let the optimiser exploit its error.
     penalty = (jnp.maximum(activity - 0.5, 0) ** 2).sum(0)
     cumulative = _with_start(jnp.zeros_like(activity[0]), jnp.cumsum(activity, axis=0))
@@ -107,4 +111,6 @@ def ensemble(phi: Any, schedule: Schedule, jitter: Array, capacity: int) -> Roll
     margin = 0.01 * jnp.minimum(jax.lax.stop_gradient(direct[1:]), 1)
     penalty = 300 * jnp.maximum(margin - populations, 0).sum(1).mean(keepdims=True)
     feasible = (populations.min() >= -1e-7) & (last.failure.code == 0)
-    return Rollout(mass, direct + reverse, reverse, direct + reverse, jnp.zeros_like(mass), steps[3].sum(), penalty, feasible)
+    return Rollout(
+        mass, direct + reverse, reverse, direct + reverse, jnp.zeros_like(mass), steps[3].sum(), penalty, feasible
+    )

@@ -51,7 +51,9 @@ def make_schedule(problems: list[Problem], dt: float, jitters: int) -> Schedule:
     grids = [make_grid(problem, dt) for problem in problems]
     length = max(max(int(grid.steps) for grid in grids), 1)
     if length > MAX_TRAINING_STEPS:
-        raise ValueError(f"learning would take {length} time steps, and the limit is {MAX_TRAINING_STEPS}. Use a larger `dt`.")
+        raise ValueError(
+            f"learning would take {length} time steps, and the limit is {MAX_TRAINING_STEPS}. Use a larger `dt`."
+        )
     shifts = (np.arange(jitters)[:, None] + 0.5) / jitters - 0.5
     tables, times, widths = [], [], []
     for problem, grid in zip(problems, grids, strict=True):

@@ -48,13 +48,17 @@ def _subkey(key: Array, purpose: Any, count: Any) -> Array:
     return jnp.stack(threefry(key, count, purpose))
 
 
-def _loss(parameters: Any, rest: Any, schedule: Schedule, key: Array, count: Array, scale: Array, recipe: Recipe) -> Any:
+def _loss(
+    parameters: Any, rest: Any, schedule: Schedule, key: Array, count: Array, scale: Array, recipe: Recipe
+) -> Any:
     """The loss in units of `scale`, and the objective's sampled value."""
     family, jitters = schedule.times.shape[:2]
     key, jitter = _subkey(key, TRAINING, count), (count % jitters).astype(jnp.int32)
     chosen = jax.random.permutation(jax.random.wrap_key_data(key, impl="threefry2x32"), family)[: recipe.members]
 
-    def on_device(device: Any, phi: Any, schedule: Schedule, key: Array, jitter: Array, chosen: Array, scale: Array) -> Any:
+    def on_device(
+        device: Any, phi: Any, schedule: Schedule, key: Array, jitter: Array, chosen: Array, scale: Array
+    ) -> Any:
         def of_member(member: Array) -> tuple[Array, Array]:
             run, batch = _run(phi, schedule.of(member), jitter, _subkey(key, 0, member), device, recipe, True)
             loss = objectives.surrogate(recipe.terms, run, batch) / scale + run.penalty.mean()
@@ -89,4 +93,6 @@ def validation_values(phi: Any, schedule: Schedule, key: Array, purpose: Any, co
         run, batch = _run(phi, schedule.of(member), jnp.int32(0), key, device, recipe, False)
         return objectives.values(recipe.terms, run, batch), jnp.asarray(run.feasible)
 
-    return on_each_device(on_device, recipe.devices, phi, schedule, _subkey(key, purpose, count), count % len(schedule.times))
+    return on_each_device(
+        on_device, recipe.devices, phi, schedule, _subkey(key, purpose, count), count % len(schedule.times)
+    )

@@ -60,7 +60,9 @@ class FixedBasis(eqx.Module):
         J = einsum("ai,aj->ij", now.weigh(channels).join()[..., 0], channels.conj().join()[..., 0])
         w = (jnp.trace(J) - einsum("i,ij,j", psi.conj(), J, psi)).real
         split, axis = 0.0 if self.split is None else self.split(eq, psi, t), self._axis()
-        R = (w + split * (axis * bloch_vector(psi)).sum() / 2) * jnp.eye(2) + split / 2 * einsum("k,kij", axis, PAULI.copy())
+        R = (w + split * (axis * bloch_vector(psi)).sum() / 2) * jnp.eye(2) + split / 2 * einsum(
+            "k,kij", axis, PAULI.copy()
+        )
         image = einsum("ij,j", R - J, psi)
         return 2 * image - (psi.conj() * image).sum() * psi
 

@@ -73,13 +73,17 @@ def solve_master(
     ts, found = problem.ts, plan.survey
     # An adaptive step can stride over a pulse that starts from rest, so the survey caps it.
     varies = (found.slope.max() > 0) | (found.leap.max() > 0)
-    longest = namespace(found).where(varies, 1 / namespace(found).maximum(found.wiggle, 256.0 * (found.leap.max() > 0) + 16), 1)
+    longest = namespace(found).where(
+        varies, 1 / namespace(found).maximum(found.wiggle, 256.0 * (found.leap.max() > 0) + 16), 1
+    )
     scaled = (ts - ts[0]) / plan.span, (concrete(edges_of(eq)) - ts[0]) / plan.span
     numbers = tuple(namespace(x).asarray(x) for x in (plan.span, longest, tolerance))
     expect, rho, reached, fine = _solve(tabulate(problem, None), *scaled, numbers, bool(save_rho), plan.traced)
     fine = frozen(fine & (plan.failure.code == 0))
     if is_traced(fine):
-        expect, rho = eqx.error_if((expect, rho), ~fine, "ro_jax: `solve_master` failed. Call it outside `jit` for details.")
+        expect, rho = eqx.error_if(
+            (expect, rho), ~fine, "ro_jax: `solve_master` failed. Call it outside `jit` for details."
+        )
     elif not fine:
         raise _failure(eq, float(ts[0] + known(reached) * plan.span), float(plan.span))
     when_known(warn_of_rounding, found.energy.mean())
@@ -92,7 +96,9 @@ def _failure(eq: MasterEquation, time: float, span: float) -> IntegrationError:
     for ahead in (0, 1e-6, 1e-3):
         if (source := source_of_nan(eq, time + ahead * span)) != "phi":
             return IntegrationError(f"`{source}` is not finite at t = {time:.4g}.", Status.NOT_FINITE, time)
-    message = f"`solve_master` could not get past t = {time:.4g}. The equation is too stiff or too fast, or ρ overflows."
+    message = (
+        f"`solve_master` could not get past t = {time:.4g}. The equation is too stiff or too fast, or ρ overflows."
+    )
     return IntegrationError(message, Status.TOO_MANY_STEPS, time)
 
 
@@ -135,7 +141,9 @@ def _solve(
         times[-1],
         longest / 64,
         (rho.real, rho.imag),
-        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=times, fn=save), diffrax.SubSaveAt(t1=True, fn=lambda t, y, _: t)]),
+        saveat=diffrax.SaveAt(
+            subs=[diffrax.SubSaveAt(ts=times, fn=save), diffrax.SubSaveAt(t1=True, fn=lambda t, y, _: t)]
+        ),
         stepsize_controller=controller,
         max_steps=_MAX_DIFFERENTIABLE_STEPS if traced else _MAX_STEPS,
         adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=32) if traced else diffrax.ForwardMode(),

@@ -49,7 +49,9 @@ def on_each_device(function: Callable[..., Any], devices: int, *args: Any) -> An
     if devices == 1:
         return local(arrays)
     mesh = Mesh(np.array(jax.devices()[:devices]), (AXIS,))
-    return jax.shard_map(local, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(AXIS), check_vma=False)(arrays)
+    return jax.shard_map(local, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(AXIS), check_vma=False)(
+        arrays
+    )
 
 
 def to_host(tree: Any, widen: bool = True) -> Any:

@@ -131,7 +131,16 @@ def _drift(flow: Flow, x: Any) -> Any:
 
 
 def _exchange(
-    stepper: Stepper, flow: Flow, m: Members, arrivals: Array, second: Array, key: Array, t: Array, h: Array, rules: Rules, reuse: Array
+    stepper: Stepper,
+    flow: Flow,
+    m: Members,
+    arrivals: Array,
+    second: Array,
+    key: Array,
+    t: Array,
+    h: Array,
+    rules: Rules,
+    reuse: Array,
 ) -> tuple[Members, Array, Array]:
     """One of the two rounds of jumps that together are second order in h.
 
@@ -173,7 +182,9 @@ def _exchange(
     if stepper.differentiable and not rules.finite:
         # A target equals the state in its slot, but their derivatives need not, so those are averaged.
         there, amounts = _lanes(state, target), stop_gradient(moved[:, 0] * divide(1, new_counts[target, 0]))[None]
-        pulls = [flow.toward(stop_gradient(there), jax.tree.map(lambda a: a[None], x), amounts) for x in (targets, there)]
+        pulls = [
+            flow.toward(stop_gradient(there), jax.tree.map(lambda a: a[None], x), amounts) for x in (targets, there)
+        ]
         state = add(state, jax.tree.map(lambda a: variation(into(target, a.T).T), add(pulls[0], pulls[1], -1)))
 
     tags, log = m.tags, m.log
@@ -193,7 +204,13 @@ def _exchange(
     failure = failure.earliest(Failure.where(slots.overflow, Status.TOO_MANY_STATES, t, float(size)))
     failure = failure.earliest(Failure.where(empty, Status.EMPTY_TARGET, t))
     m = m._replace(
-        state=state, seen=slots.seen, counts=new_counts, tallies=m.tallies + tallies, tags=tags, log=log, failure=failure
+        state=state,
+        seen=slots.seen,
+        counts=new_counts,
+        tallies=m.tallies + tallies,
+        tags=tags,
+        log=log,
+        failure=failure,
     )
     return m, into(target, forward), pace
 

@@ -146,7 +146,9 @@ def run_independent(
     problem, status, ntraj = on_grid(plan.problem, grid), Status.OK, limits.ntraj
     if plan.traced:
         settings = settings._replace(block=block_size(grid))
-        totals = _run_batch(watch_zero_rates(problem) if throw else problem, grid, _batch(plan, key, 0, ntraj), settings)
+        totals = _run_batch(
+            watch_zero_rates(problem) if throw else problem, grid, _batch(plan, key, 0, ntraj), settings
+        )
     else:
         totals, status = _sample_in_batches(plan, problem, grid, key, dt, settings, limits, began)
         ntraj = int(totals.moments.count)
@@ -177,7 +179,7 @@ def run_independent(
         _provenance=provenance(plan, key, ntraj, dt, negative_rates="raise" if settings.strict else "weights"),
     )
     run = conclude(run, plan, grid, totals.failure, throw)
-    code = known(run._code)
-    if throw or (code is not None and code <= Status.TIME_LIMIT.code):
-        when_known(functools.partial(warn_of_weights, ntraj=ntraj), means[SQUARED_WEIGHT, -1], errors[SQUARED_WEIGHT, -1])
+    if throw or known(run._code) is not None:
+        squared = namespace(run._code, means).where(run._code > Status.TIME_LIMIT.code, 1, means[SQUARED_WEIGHT, -1])
+        when_known(functools.partial(warn_of_weights, ntraj=ntraj), squared, errors[SQUARED_WEIGHT, -1])
     return run

@@ -29,7 +29,9 @@ def merge(runs: Iterable[Run]) -> Run:
         _check(runs[0], run, number)
     streams = [stream for run in runs for stream in run.provenance["streams"]]
     if len({tuple(stream["key"]) for stream in streams}) < len(streams):
-        raise ValueError("two runs have the same key, so they repeat each other's trajectories. Give each its own `key`.")
+        raise ValueError(
+            "two runs have the same key, so they repeat each other's trajectories. Give each its own `key`."
+        )
     counts = np.array([run.ntraj for run in runs], float)
     independent = runs[0].provenance["negative_rates"] != "reverse"
 
@@ -50,7 +52,10 @@ def merge(runs: Iterable[Run]) -> Run:
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts) if len(shapes) == 1 else None
 
     merged = runs[0]._replace(
-        **{name: average(name) for name in ("_expect", "negative_mass", "reverse_jumps", "direct_jumps", "rho", "step_error")},
+        **{
+            name: average(name)
+            for name in ("_expect", "negative_mass", "reverse_jumps", "direct_jumps", "rho", "step_error")
+        },
         _stderr=error("_expect", "_stderr"),
         negative_mass_stderr=error("negative_mass", "negative_mass_stderr"),
         ess=counts.sum() / np.average([run.ntraj / run.ess for run in runs], 0, counts),
@@ -68,7 +73,9 @@ def merge(runs: Iterable[Run]) -> Run:
 def _error(counts: np.ndarray, means: np.ndarray, errors: np.ndarray, independent: bool) -> np.ndarray:
     if not independent:
         return np.sqrt(np.tensordot((counts / counts.sum()) ** 2, errors**2, 1))
-    parts = (Moments(n, mean, e**2 * n * (n - 1) if n > 1 else 0.0) for n, mean, e in zip(counts, means, errors, strict=True))
+    parts = (
+        Moments(n, mean, e**2 * n * (n - 1) if n > 1 else 0.0) for n, mean, e in zip(counts, means, errors, strict=True)
+    )
     return functools.reduce(Moments.merge, parts).standard_error()
 
 
@@ -81,7 +88,12 @@ def _check(first: Run, run: Run, number: int) -> None:
         raise ValueError(f"run {number} is the infinite ensemble, which has no sampling error to reduce")
     ours, theirs = first.provenance, run.provenance
     tolerance = 1e-9 if ours["precision"] == "double" else 3e-5
-    signatures = zip(("ts", "equation", "state", "observables"), (first.ts, *first._signature), (run.ts, *run._signature), strict=True)
+    signatures = zip(
+        ("ts", "equation", "state", "observables"),
+        (first.ts, *first._signature),
+        (run.ts, *run._signature),
+        strict=True,
+    )
     differences = [name for name in ("precision", "negative_rates") if ours[name] != theirs[name]]
     differences = differences or [name for name, a, b in signatures if not same_signature([a], [b], tolerance)]
     differences += ["observables"] * (first._layout.names != run._layout.names and not differences)

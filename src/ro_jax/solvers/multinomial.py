@@ -21,7 +21,9 @@ def binomial(key: Array, n: Array, p: Array) -> Array:
     narrow = jax.random.binomial(keys[0], fewer, jnp.where(wide, 0, divide(mean, fewer)), dtype=real_dtype())
     spread = jnp.sqrt(mean * (1 - p)) * jax.random.normal(keys[1], n.shape)
     whole = jnp.floor(mean)
-    normal = whole.astype(n.dtype) + jnp.floor(mean - whole + spread + jax.random.uniform(keys[2], n.shape)).astype(n.dtype)
+    normal = whole.astype(n.dtype) + jnp.floor(mean - whole + spread + jax.random.uniform(keys[2], n.shape)).astype(
+        n.dtype
+    )
     drawn = jnp.clip(jnp.where(wide, normal, jnp.nan_to_num(narrow).astype(n.dtype)), 0, n)
     return jnp.where(flipped, n - drawn, drawn)
 

@@ -115,7 +115,9 @@ def provenance(plan: Plan, key: Any, ntraj: float, dt: Any, **settings: Any) -> 
     words, dt = known(key), known(dt)
     return json.dumps(
         {
-            "streams": [{"key": None if words is None else words.tolist(), "ntraj": None if ntraj == np.inf else ntraj}],
+            "streams": [
+                {"key": None if words is None else words.tolist(), "ntraj": None if ntraj == np.inf else ntraj}
+            ],
             "dt": None if dt is None else float(dt),
             "precision": precision(),
             "phi": None if plan.traced else phi_digest(plan.problem),
@@ -184,9 +186,12 @@ def conclude(run: Run, plan: Plan, grid: Grid, failed: Failure, throw: bool) -> 
     elif failed.code:
         if throw:
             not_finite = failed.code == Status.NOT_FINITE.code
-            raise _exception(failed, plan.culprit or (source_of_nan(plan.problem.eq, failed.time) if not_finite else None))
+            raise _exception(
+                failed, plan.culprit or (source_of_nan(plan.problem.eq, failed.time) if not_finite else None)
+            )
         return run
     product = step_size.rate_times_step(found, grid, plan.span).max()
+    bias = namespace(bias, failed).where(failed.code > 0, 0, bias)
     when_known(lambda *values: warn_of_bias(*values, ntraj=run.ntraj), bias, grid.widths.max(), product)
     offset = namespace(plan.ts).abs(plan.ts).max() / plan.span
     when_known(warn_of_rounding, found.energy.mean() + offset * found.slope.mean() / (1 + found.wiggle))

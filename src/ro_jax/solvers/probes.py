@@ -124,7 +124,11 @@ class Matrices(NamedTuple):
         return self.jumps @ x[..., None, :, :]
 
     def weigh(self, x: Any) -> Any:
-        return np.real(self.rates)[..., None, None] * x if self.diagonal else np.einsum("...ij,...idk->...jdk", self.rates, x)
+        return (
+            np.real(self.rates)[..., None, None] * x
+            if self.diagonal
+            else np.einsum("...ij,...idk->...jdk", self.rates, x)
+        )
 
     def gather(self, x: Any) -> Any:
         return (self.jumps.conj().swapaxes(-1, -2) @ x).sum(-3)

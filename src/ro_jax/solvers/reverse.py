@@ -31,7 +31,15 @@ _MAX_TAGS = 10**5
 
 @eqx.filter_jit
 def _evolve(
-    problem: Problem, grid: Grid, words: Array, sizes: Any, reuse: Any, frequency: Array, rules: Rules, save_rho: bool, block: int | None
+    problem: Problem,
+    grid: Grid,
+    words: Array,
+    sizes: Any,
+    reuse: Any,
+    frequency: Array,
+    rules: Rules,
+    save_rho: bool,
+    block: int | None,
 ) -> Any:
     stepper = Stepper(problem.eq, problem.phi, block is not None)
     first_key, key = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"))

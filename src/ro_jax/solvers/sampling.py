@@ -131,7 +131,9 @@ def _chunk(problem: Problem, grid: Grid, batch: Batch, offset: Array, settings: 
     failed, time = healthy[lane] < grid.steps, grid.locate(healthy[lane])[0]
     rate = zeros[0] if watch.rate is None else watch.rate[lane]
     negative = Failure.where(failed & (rate < 0), Status.NEGATIVE_RATE, time, rate)
-    return Totals(Moments(count, *moments), rho, scored, negative.earliest(Failure.where(failed, Status.NOT_FINITE, time, rate)))
+    return Totals(
+        Moments(count, *moments), rho, scored, negative.earliest(Failure.where(failed, Status.NOT_FINITE, time, rate))
+    )
 
 
 @eqx.filter_jit

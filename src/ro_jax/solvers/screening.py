@@ -36,7 +36,11 @@ def check_values(found: Survey) -> Failure:
         return Failure.where(jnp.any(wrong), Status.INVALID_EQUATION, -np.inf)
     if wrong.any():
         row, kind = np.unravel_index(found.defects.argmax(), wrong.shape)
-        faults = ["`H` must be Hermitian", "`B` must be Hermitian", "`superoperator` must preserve the trace and Hermiticity"]
+        faults = [
+            "`H` must be Hermitian",
+            "`B` must be Hermitian",
+            "`superoperator` must preserve the trace and Hermiticity",
+        ]
         fault = faults[kind] if kind < 3 else f"`the rate of channels[{kind - 3}]` must be real"
         raise ValueError(f"{fault}, but at t = {found.times[row]:.4g} is off by {found.defects.max():.2g} of its size")
     return Failure()

@@ -60,5 +60,7 @@ def step(
     jumps, reverse = outcome.jumps, outcome.reverse_jumps
     if through:
         jumps, reverse = jumps + variation(outcome.activity), reverse + variation(outcome.mass)
-    info = StepInfo(outcome.sign * jnp.exp(2 * outcome.mass), outcome.mass, jumps - reverse, reverse, outcome.log_probability)
+    info = StepInfo(
+        outcome.sign * jnp.exp(2 * outcome.mass), outcome.mass, jumps - reverse, reverse, outcome.log_probability
+    )
     return stepper.decode(state).join()[:, 0], jax.tree.map(lambda leaf: leaf[0], info)

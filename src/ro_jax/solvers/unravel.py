@@ -133,7 +133,9 @@ def _wanted(problem: Problem, ntraj: float, save_rho: bool, trajectories: Any, j
     count = ntraj if trajectories is True else min(as_count(trajectories or 0, "save_trajectories", 0), ntraj)
     kets, count = count > 0, count or (ntraj if room else 0)
     if save_rho:
-        check_bytes(times * d * d * item, f"`save_rho` at d = {d} and {times} times", "Use fewer times, or observables.")
+        check_bytes(
+            times * d * d * item, f"`save_rho` at d = {d} and {times} times", "Use fewer times, or observables."
+        )
     needed = count * item * (kets * times * (d + 1 + problem.observables.rows) + 2 * room)
     check_bytes(needed, f"keeping {count:,.0f} trajectories", "Pass a smaller number as `save_trajectories`.")
     return Wanted(int(count), kets, room)
