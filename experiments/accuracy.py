@@ -28,7 +28,7 @@ def main():
     for name in sys.argv[1:] or problems:
         model = problems[name]
         ts, observables = np.linspace(0, model.ts[-1], 4), list(model.observables.values())
-        ntraj = 100_000 if model.eq.dim == 2 else 4096 if model.eq.dim <= 6 else 1024
+        ntraj = 32_768 if model.eq.dim == 2 else 4096 if model.eq.dim <= 6 else 1024
         exact, cells = ro.solve_master(model.eq, model.state, ts, observables).expect, []
         for phi in PHIS.values():
             run = ro.unravel(model.eq, model.state, ts, phi, observables, ntraj)

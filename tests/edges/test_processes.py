@@ -56,13 +56,13 @@ def interrupt(process, checkpoint, how):
 
 @pytest.mark.slow
 def test_a_killed_sampling_run_resumes_to_the_same_result(environment, tmp_path):
-    job, checkpoint = ["run", "eternal", "--ntraj", "3e6", "--cores", "2"], tmp_path / "state"
+    job, checkpoint = ["run", "eternal", "--ntraj", "1e6", "--dt", "0.008", "--cores", "2"], tmp_path / "state"
     resumable = [*job, "--checkpoint", checkpoint, "-o", tmp_path / "resumed"]
     output, errors = finish(start(environment, *job, "-o", tmp_path / "twin"))
-    assert "status=ok, ntraj=3000000" in output and errors == ""
+    assert "status=ok, ntraj=1000000" in output and errors == ""
     assert interrupt(start(environment, *resumable), checkpoint, signal.SIGTERM).count("\n") == 1
     interrupt(start(environment, *resumable), checkpoint, signal.SIGKILL)
-    assert 0 < np.load(checkpoint)["state.0"] < 3e6
+    assert 0 < np.load(checkpoint)["state.0"] < 1e6
     finish(start(environment, *resumable))
     np.testing.assert_equal(*(jax.tree.leaves(ro.load(tmp_path / name)) for name in ("resumed", "twin")))
 

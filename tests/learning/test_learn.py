@@ -94,6 +94,7 @@ def test_one_phi_for_a_family_and_random_starts_and_never_a_worse_one():
         ({"gradient": "exact"}, ValueError, "`gradient`"),
         ({"phi": ro.phi.Orthogonal()}, ValueError, "nothing to learn"),
         ({"optimizer": optax.adam}, TypeError, "`optimizer` must be"),
+        ({"eq": decay(50), "dt": 0.1}, ro.IntegrationError, "too coarse"),
         ({"ts": [0]}, ValueError, "span some time"),
         ({"eq": [decay(), ro.MasterEquation(Z, [(UP, 1), (DOWN, 1)])]}, ValueError, "differ only in their numbers"),
     ],

@@ -20,13 +20,14 @@ from ..phi._fixed_basis import NeuralSplit
 from ..phi._network import Network, as_family
 from ..solvers.checkpoints import Checkpoint
 from ..solvers.devices import default_chunk, to_host
-from ..solvers.plan import Plan, make_plan
+from ..solvers.grid import make_grid
+from ..solvers.plan import Plan, check_grid, make_plan
 from ..solvers.problem import phi_digest, prepare
 from ..solvers.unravel import GRADIENTS, unravel
 from . import objectives
 from .fit import Fit
-from .schedule import Schedule, make_schedule, training_step
-from .training import SELECTION, VALIDATION, Recipe, update, validation_values
+from .schedule import make_schedule, training_step
+from .training import SELECTION, VALIDATION, Recipe, update, validate
 
 _JITTERS = 7
 _FINER = 5
@@ -134,6 +135,8 @@ def learn(
     steps = defaults.steps if steps is None else as_count(steps, "steps", 0, 10**8)
     ntraj = defaults.ntraj if ntraj is None or reverse else as_count(ntraj, "ntraj", 2, 2**24)
     dt = training_step(plans) if dt is None else as_positive(dt, "dt")
+    for plan, problem in zip(plans, problems, strict=True):
+        check_grid(plan, make_grid(problem, dt), True)
     optimizer = _default_optimizer(defaults.learning_rate, steps) if optimizer is None else optimizer
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"`optimizer` must be an optax optimiser such as optax.adam(1e-2), got {optimizer!r}")
@@ -148,14 +151,14 @@ def learn(
         gradient="",
     )
 
-    def validate(parameters: Any, purpose: int) -> tuple[float, float]:
+    def assess(parameters: Any, purpose: int) -> tuple[float, float]:
         count = defaults.validation // (1 if purpose == VALIDATION else 4)
-        return _validate(eqx.combine(parameters, rest), fine, words, purpose, count, checking)
+        return validate(eqx.combine(parameters, rest), fine, words, purpose, count, checking)
 
     def clean(now: _Progress) -> bool:
         return may_stop and now.done >= _CLEAN and not now.history[int(now.done) - _CLEAN : int(now.done)].any()
 
-    before, start_value = validate(parameters, VALIDATION), validate(parameters, SELECTION)[0]
+    before, start_value = assess(parameters, VALIDATION), assess(parameters, SELECTION)[0]
     if np.isnan(before[0]):
         for member in family:
             unravel(member, state, ts, phi, ntraj=256, dt=dt / _FINER)
@@ -186,7 +189,7 @@ def learn(
             after = now._replace(done=count + 1, parameters=trained, state=optimizer_state)
             due = (count + 1) * _SELECTIONS // steps > count * _SELECTIONS // steps and steps >= 100
             if due or count + 1 == steps or clean(after):
-                score = validate(trained, SELECTION)[0]
+                score = assess(trained, SELECTION)[0]
                 after = after._replace(best=trained, best_value=score) if score <= now.best_value else after
             saved.update(now := after)
             bar.set_postfix_str(f"{objectives.describe(terms)} {value:.2e}", refresh=False)
@@ -194,10 +197,8 @@ def learn(
 
     history = now.history[: int(now.done)]
     if (skipped := int(np.isnan(history).sum())) > len(history) / 4:
-        warn(
-            f"{skipped} of {len(history)} updates were skipped because their gradient was not finite. Check that Φ is smooth."
-        )
-    best, result = jax.tree.map(jnp.asarray, now.best), validate(now.best, VALIDATION)
+        warn(f"{skipped} of {len(history)} updates had no finite gradient and were skipped. Is Φ smooth?")
+    best, result = jax.tree.map(jnp.asarray, now.best), assess(now.best, VALIDATION)
     if not result[0] <= before[0] or result[0] == np.inf:
         best, result = parameters, before
     if result[0] == np.inf:
@@ -255,20 +256,3 @@ def _optimizer_digest(optimizer: Any, now: _Progress) -> str | None:
         return optax.with_extra_args_support(optimizer).update(parameters, state, parameters, **extra)
 
     return fingerprint(step, now.parameters, now.state)
-
-
-def _validate(phi: Any, schedule: Schedule, key: Any, purpose: int, count: int, recipe: Recipe) -> tuple[float, float]:
-    """The mean over at least `count` trajectories, the same number for each equation, and its standard error."""
-    family = len(schedule.times)
-    rounds = max(-(-count // (recipe.lanes * recipe.devices * family)), 1)
-    numbers = (np.asarray(i, np.uint32) for i in range(rounds * family))
-    results = [
-        to_host(validation_values(phi, schedule, key, np.asarray(purpose, np.uint32), i, recipe)) for i in numbers
-    ]
-    values = (
-        np.array([batch.ravel() for batch, _ in results]).reshape(rounds, family, -1).swapaxes(0, 1).reshape(family, -1)
-    )
-    if np.isfinite(values).all() and not all(feasible.all() for _, feasible in results):
-        return np.inf, 0.0
-    with np.errstate(all="ignore"):
-        return float(values.mean()), float(np.sqrt(values.var(1).mean() / max(values.size - family, 1)))

@@ -1,15 +1,16 @@
-"""The compiled parts of learning: one update, and one batch of validation."""
+"""The two things that learning repeats: an update, and a validation."""
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array
 
 from ..kernel.random import threefry
-from ..solvers.devices import AXIS, on_each_device
+from ..solvers.devices import AXIS, on_each_device, to_host
 from . import objectives, rollout
 from .objectives import Batch, Terms
 from .schedule import Schedule
@@ -86,7 +87,7 @@ def update(optimizer: Any, parameters: Any, state: Any, *context: Any) -> tuple[
 
 
 @eqx.filter_jit
-def validation_values(phi: Any, schedule: Schedule, key: Array, purpose: Any, count: Any, recipe: Recipe) -> Any:
+def _batch_values(phi: Any, schedule: Schedule, key: Array, purpose: Any, count: Any, recipe: Recipe) -> Any:
     """The objective on one batch of trajectories of one equation, and whether the run was valid."""
 
     def on_device(device: Any, phi: Any, schedule: Schedule, key: Array, member: Array) -> Any:
@@ -96,3 +97,18 @@ def validation_values(phi: Any, schedule: Schedule, key: Array, purpose: Any, co
     return on_each_device(
         on_device, recipe.devices, phi, schedule, _subkey(key, purpose, count), count % len(schedule.times)
     )
+
+
+def validate(phi: Any, schedule: Schedule, key: Any, purpose: int, count: int, recipe: Recipe) -> tuple[float, float]:
+    """The mean over at least `count` trajectories, the same number for each equation, and its standard error."""
+    family = len(schedule.times)
+    rounds = max(-(-count // (recipe.lanes * recipe.devices * family)), 1)
+    numbers = (np.asarray(i, np.uint32) for i in range(rounds * family))
+    results = [to_host(_batch_values(phi, schedule, key, np.asarray(purpose, np.uint32), i, recipe)) for i in numbers]
+    values = (
+        np.array([batch.ravel() for batch, _ in results]).reshape(rounds, family, -1).swapaxes(0, 1).reshape(family, -1)
+    )
+    if np.isfinite(values).all() and not all(feasible.all() for _, feasible in results):
+        return np.inf, 0.0
+    with np.errstate(all="ignore"):
+        return float(values.mean()), float(np.sqrt(values.var(1).mean() / max(values.size - family, 1)))
