@@ -52,9 +52,9 @@ def estimator_table():
         phi = eqx.tree_at(lambda phi: jax.tree.leaves(phi)[-1], network, jnp.array([p[0], 0, p[1]]))
         return ro.unravel(*problem, phi, key=key, dt=0.025, **options).negative_mass[-1]
 
-    steps = 0.05 * np.eye(2)
+    steps = 0.01 * np.eye(2)
     differences = statistics(
-        lambda p, key: [(mass(p + h, key, ntraj=32768) - mass(p - h, key, ntraj=32768)) / 0.1 for h in steps],
+        lambda p, key: [(mass(p + h, key, ntraj=32768) - mass(p - h, key, ntraj=32768)) / 0.02 for h in steps],
         np.zeros(2),
         12,
     )

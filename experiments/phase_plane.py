@@ -1,7 +1,7 @@
 """How far in κ a learned Φ keeps `phase_covariant` positive, for each starting angle θ.
 
 At each θ, κ climbs and learning continues from the last Φ, until the validated mass stays above 1e-3.
-Results are kept in `phase_plane.json`. Give multiples of π/16 to compute those angles, or none to
+Results are kept in `phase_plane.json`. Give 2, 4 or 6 to compute that multiple of π/16, or none to
 compute the missing ones and draw.
 """
 
@@ -19,7 +19,8 @@ from ro_jax.analysis.floor import floor_bounds
 from ro_jax.analysis.snapshots import checked_problem
 
 RESULTS = Path(__file__).with_suffix(".json")
-ANGLES, KAPPAS, POSITIVE, TOP = (2, 3, 4, 5, 6), (4, 7, 8, 9, 10, 11, 12, 13, 14), 1e-3, 16
+KAPPAS = {2: (4, 8, 12, 15), 4: (4, 7, 8, 9, 10), 6: (4, 8, 12, 15)}
+ANGLES, POSITIVE, TOP = tuple(KAPPAS), 1e-3, 16
 # The largest κ for the hand-derived Φ, from the scan in F. Settimo's public ROQJ code.
 HAND_DERIVED = {2: 4.0, 4: 1.55, 6: 1.2}
 
@@ -40,9 +41,9 @@ def floor_edge(theta):
     return low
 
 
-def climb(theta, edge):
+def climb(theta, kappas, edge):
     phi, masses = None, {}
-    for kappa in (kappa for kappa in KAPPAS if edge is None or kappa < edge):
+    for kappa in (kappa for kappa in kappas if edge is None or kappa < edge):
         model = ro.models.phase_covariant(kappa, theta)
         fit = ro.learn(model.eq, model.state, model.ts, phi, dt=0.025, key=kappa)
         phi, masses[kappa] = fit.phi, fit.after
@@ -82,7 +83,7 @@ def draw(results):
         label="limit of the hand-derived Φ",
     )
     ax.set(xlabel="initial angle θ", ylabel="κ", ylim=(0, TOP), title="Positive unravelings of phase_covariant")
-    ax.set_xticks(ANGLES, ["π/8", "3π/16", "π/4", "5π/16", "3π/8"])
+    ax.set_xticks(ANGLES, ["π/8", "π/4", "3π/8"])
     figure.legend(frameon=False, loc="outside right center", fontsize=9)
     figure.savefig(FIGURES / "phase_plane.png", dpi=120)
     header("θ", "hand-derived", "learned", "floor")
@@ -94,7 +95,7 @@ def main():
     set_up()
     for k in list(map(int, sys.argv[1:])) or [k for k in ANGLES if str(k) not in stored()]:
         edge = floor_edge(k * math.pi / 16)
-        result = {str(k): {"floor": edge, "masses": climb(k * math.pi / 16, edge)}}
+        result = {str(k): {"floor": edge, "masses": climb(k * math.pi / 16, KAPPAS[k], edge)}}
         RESULTS.write_text(json.dumps(stored() | result, indent=1, sort_keys=True) + "\n")
     if not sys.argv[1:]:
         draw(stored())

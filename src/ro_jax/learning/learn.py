@@ -48,7 +48,7 @@ def _defaults(dim: int, reverse: bool, varied: bool) -> _Defaults:
         return _Defaults(1000, 1, 1e-2, 1)
     if dim == 2:
         return _Defaults(1500 if varied else 1000, 128, 1e-2, 8192)
-    return _Defaults(150 * min(dim, 4), 64, 5e-3, 2048) if dim <= 8 else _Defaults(200, 32, 3e-3, 512)
+    return _Defaults(700, 64, 5e-3, 2048) if dim <= 8 else _Defaults(200, 32, 3e-3, 512)
 
 
 @functools.lru_cache(maxsize=8)
@@ -224,7 +224,7 @@ def _check_problem(plan: Plan, terms: objectives.Terms, reverse: bool) -> None:
 
 def _starting_phi(phi: Any, family: list[Any], plan: Plan, key: Any) -> Any:
     if phi is None:
-        return Neural(family, plan.ts, width=32 if family[0].dim == 2 else 64, key=key)
+        return Neural(family, plan.ts, key=key)
     if type(phi) is FixedBasis and phi.split is None:
         rate = float(plan.survey.damping.mean() / plan.span)
         return FixedBasis(phi.basis, NeuralSplit(Network.create(family, plan.ts, 3, 1, 32, 2, key), rate))

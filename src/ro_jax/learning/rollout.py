@@ -1,5 +1,6 @@
 """Differentiable runs that keep what an objective needs from every step."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..equation.split import Split
 from ..kernel.stepper import Stepper
 from ..solvers.ensemble import Members, Rules, advance_members, first_members
 from ..solvers.loop import checkpoint
@@ -14,6 +16,7 @@ from ..solvers.walkers import Walkers
 from .schedule import Schedule
 
 _STORED_NUMBERS = 2**19
+_LARGEST_SENSITIVITY = 15.0
 
 
 class Path(eqx.Module):
@@ -55,6 +58,21 @@ class Rollout(NamedTuple):
     measured: Any = None
 
 
+@functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
+def _tamed(kets: Split, limit: float) -> Split:
+    """The kets themselves, with each one's cotangent cut to `limit`.
+
+    Above d = 2, a few trajectories pass near a crossing of eigenvalues and would swamp the gradient.
+    """
+    return kets
+
+
+_tamed.defvjp(
+    lambda kets, limit: (kets, None),
+    lambda limit, _, pull: (pull.times(1 / jnp.maximum(jnp.sqrt(pull.squared_norm()) / limit, 1)),),
+)
+
+
 def _with_start(first: Any, rest: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
 
@@ -65,13 +83,15 @@ def _steps(schedule: Schedule, jitter: Array) -> tuple[Array, Array, Array, Arra
 
 
 def trajectories(
-    phi: Any, schedule: Schedule, jitter: Array, key: Array, numbers: Array, gradient: str | None
+    phi: Any, schedule: Schedule, jitter: Array, key: Array, numbers: Array, gradient: str | None, total: int
 ) -> Rollout:
-    """Independent weighted trajectories. `gradient=None` is for validation."""
+    """Independent weighted trajectories. `gradient=None` is for validation. The loss averages `total` of them."""
     problem, stepper = schedule.problem, Stepper(schedule.eq, phi, gradient is not None)
 
     def step(walkers: Walkers, at: tuple[Array, ...]) -> tuple[Walkers, Any]:
         i, row, t, h = at
+        if schedule.eq.dim != 2:
+            walkers = walkers._replace(state=_tamed(walkers.state, _LARGEST_SENSITIVITY / total))
         walkers, outcome = walkers.step(stepper, key, numbers, i, t, h, gradient or "score", row)
         return walkers, (walkers._replace(cache=None), outcome.activity)
 
@@ -89,7 +109,7 @@ def trajectories(
         times, kets.join(), saved.weight, expect, saved.mass, saved.reverse_jumps, saved.jumps - saved.reverse_jumps
     )
     # Rates that the training step cannot resolve would let the optimiser exploit its error.
-    penalty = (jnp.maximum(activity - 0.5, 0) ** 2).sum(0)
+    penalty = (jnp.maximum(activity - (0.5 if schedule.eq.dim == 2 else 1.0), 0) ** 2).sum(0)
     cumulative = _with_start(jnp.zeros_like(activity[0]), jnp.cumsum(activity, axis=0))
     counts = history.mass, history.jumps, history.reverse_jumps, cumulative, history.score
     return Rollout(*counts, steps[3].sum(), penalty, True, schedule.saves, paths, measured)

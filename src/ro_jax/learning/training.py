@@ -42,7 +42,8 @@ def _run(phi: Any, schedule: Schedule, jitter: Any, key: Array, device: Any, rec
     if recipe.capacity is not None:
         return rollout.ensemble(phi, schedule, jitter, recipe.capacity), batch
     numbers = jnp.uint32(device) * recipe.lanes + jnp.arange(recipe.lanes, dtype=jnp.uint32)
-    return rollout.trajectories(phi, schedule, jitter, key, numbers, recipe.gradient if training else None), batch
+    gradient, total = recipe.gradient if training else None, batch.size * recipe.members
+    return rollout.trajectories(phi, schedule, jitter, key, numbers, gradient, total), batch
 
 
 def _subkey(key: Array, purpose: Any, count: Any) -> Array:
