@@ -61,7 +61,8 @@ def qutip(name, seed, seconds):
         # Tolerances a hundred times looser than the defaults still leave the bias below the sampling error.
         options = {"method": method, "progress_bar": False, "keep_runs_results": True, "atol": 1e-6, "rtol": 1e-4}
         if signed:
-            solver = qt.NonMarkovianMCSolver(H, channels, options=options)
+            pairs = [(L, qt.coefficient(rate) if callable(rate) else rate) for L, rate in channels]
+            solver = qt.NonMarkovianMCSolver(H, pairs, options=options)
         else:
             solver = qt.MCSolver(H, [math.sqrt(rate) * L for L, rate in channels], options=options)
 

@@ -115,7 +115,7 @@ class BlochFlow:
         self.noise = 8 * epsilon() * stop_gradient(jnp.abs(self.transfer).sum())
 
     def turn(self, x: Bloch) -> Bloch:
-        return x if self.rotation is None else Bloch(*(Bloch(*row).dot(x) for row in self.rotation))
+        return x if self.rotation is None else together(Bloch(*(Bloch(*row).dot(x) for row in self.rotation)))
 
     def move(self, x: Bloch, velocity: Bloch, fraction: Any) -> Bloch:
         moved = add(x, velocity, fraction)

@@ -106,7 +106,7 @@ def _sample_in_batches(
     with saved, progress_bar(limits.progress, total, done, "sampling", "traj") as bar:
         while not finished():
             growing = target is not None or limits.time_limit is not None
-            stop = min(done + unit * (int(np.clip(done // (8 * unit), 1, most)) if growing else most), limits.ntraj)
+            stop = min(done + unit * (int(np.clip(done // (16 * unit), 1, most)) if growing else most), limits.ntraj)
             new = _run_batch(problem, grid, _batch(plan, key, done, stop), settings)
             # Single precision cannot count past 2²⁴, so the host keeps the exact number.
             new = new._replace(moments=new.moments._replace(count=np.float64(stop - done)))
