@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 
@@ -47,13 +49,19 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
-@jax.custom_jvp
+# Not a `custom_jvp`: its constant result is unbatched under `vmap` while its tangent is batched,
+# and JAX 0.12 cannot transpose that.
+_variation = Primitive("ro_jax_variation")
+_variation.def_impl(jnp.zeros_like)
+_variation.def_abstract_eval(lambda shape: shape)
+ad.primitive_jvps[_variation] = lambda primals, tangents: (_variation.bind(*primals), tangents[0])
+batching.defvectorized(_variation)
+mlir.register_lowering(_variation, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
+
+
 def variation(x: Array) -> Array:
     """Zero, with the derivative of `x`. It costs nothing where no derivative is taken."""
-    return jnp.zeros_like(x)
-
-
-variation.defjvp(lambda primals, tangents: (variation(primals[0]), tangents[0]))
+    return _variation.bind(x)
 
 
 def divide(a: Any, b: Any) -> Array:

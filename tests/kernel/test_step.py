@@ -180,3 +180,14 @@ def test_both_propagators_match_the_matrix_exponential():
     for h in (0.0, 0.01, 20.0):
         for ours in both(Sparse.of(H), h):
             np.testing.assert_allclose(ours, scipy.linalg.expm(-0.5j * h * H.toarray()) @ psi, atol=1e-9)
+
+
+def test_the_public_step_is_differentiable_under_vmap():
+    """Over one short step, the mass is the step times the lowest eigenvalue of J, which is the rate itself."""
+
+    def mass(rate):
+        eq = ro.MasterEquation(None, [(Z, rate)])
+        keys = jax.random.split(jax.random.key(0), 3)
+        return jax.vmap(lambda key: ro.step(eq, ro.phi.Zero(), np.array([0.6, 0.8]), 0.0, 1e-3, key)[1])(keys)
+
+    assert jax.jit(jax.grad(lambda rate: mass(rate).negative_mass.mean()))(-1.0) == pytest.approx(-1e-3)

@@ -33,6 +33,8 @@ _JITTERS = 7
 _FINER = 5
 _SELECTIONS = 6
 _CLEAN = 60
+_TRIAL = 120
+_SEED_STRIDE = np.array([1, 0], np.uint32)
 
 
 class _Defaults(NamedTuple):
@@ -40,14 +42,20 @@ class _Defaults(NamedTuple):
     ntraj: int
     learning_rate: float
     validation: int
+    starts: int = 1
 
 
 def _defaults(dim: int, reverse: bool, varied: bool) -> _Defaults:
-    """Above d = 2 the loss is rougher, and a smaller learning rate keeps training stable."""
+    """Above d = 2 the loss is rougher, and a smaller learning rate keeps training stable.
+
+    It has local minima too. Several starts avoid them, where updates are cheap enough for that.
+    """
     if reverse:
         return _Defaults(1000, 1, 1e-2, 1)
     if dim == 2:
         return _Defaults(1500 if varied else 1000, 128, 1e-2, 8192)
+    if dim == 3:
+        return _Defaults(500, 64, 5e-3, 2048, starts=3)
     return _Defaults(700, 64, 5e-3, 2048) if dim <= 8 else _Defaults(200, 32, 3e-3, 512)
 
 
@@ -61,7 +69,7 @@ def _default_optimizer(learning_rate: float, steps: int) -> optax.GradientTransf
 
 
 class _Progress(NamedTuple):
-    """Everything that a checkpoint holds."""
+    """Everything that a checkpoint holds. `leader` is the value, parameters and state of the best start so far."""
 
     done: Any
     parameters: Any
@@ -69,6 +77,17 @@ class _Progress(NamedTuple):
     history: Any
     best: Any
     best_value: Any
+    leader: Any
+
+
+def _after_trial(now: _Progress, others: list[Any], optimizer: Any) -> _Progress:
+    """Each start gets a few updates. Go on to the next one, or after the last, back to the best."""
+    trial = (now.history[int(now.done) - _TRIAL // 3 : int(now.done)].mean(), now.parameters, now.state)
+    leader, number = trial if trial[0] <= now.leader[0] else now.leader, int(now.done) // _TRIAL
+    if number > len(others):
+        return now._replace(parameters=leader[1], state=leader[2], leader=leader)
+    parameters, state = to_host((others[number - 1], optimizer.init(others[number - 1])), widen=False)
+    return now._replace(parameters=parameters, state=state, leader=leader)
 
 
 def learn(
@@ -124,6 +143,7 @@ def learn(
     plans = [make_plan(prepare(member, state, ts, phi, observables), True, words) for member in family]
     first, reverse = plans[0], negative_rates == "reverse"
     _check_problem(first, terms, reverse)
+    free_choice = phi is None and steps is None
     phi = _starting_phi(phi, family, first, words)
     parameters, rest = _trainable(phi)
     problems = [plan.problem.replace(phi=phi) for plan in plans]
@@ -140,6 +160,9 @@ def learn(
     optimizer = _default_optimizer(defaults.learning_rate, steps) if optimizer is None else optimizer
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"`optimizer` must be an optax optimiser such as optax.adam(1e-2), got {optimizer!r}")
+    seeds = [words + np.uint32(i) * _SEED_STRIDE for i in range(1, defaults.starts if free_choice else 1)]
+    others = [_trainable(Neural(family, first.ts, key=seed))[0] for seed in seeds]
+    steps += _TRIAL * len(others)
     devices, members = 1 if reverse else jax.device_count(), min(len(family), 4)
     lanes = 1 if reverse else -(-max(ntraj // members, 2) // devices)
     # A user's objective may capture values that have changed, so it is compiled afresh.
@@ -165,7 +188,8 @@ def learn(
         raise IntegrationError("`objective` is not finite for the starting Φ.")
     scale = np.asarray(abs(before[0]) if 0 < abs(before[0]) < np.inf else 1.0, real_dtype())
 
-    now = _Progress(0, parameters, optimizer.init(parameters), np.full(steps, np.nan), parameters, start_value)
+    fresh = parameters, optimizer.init(parameters)
+    now = _Progress(0, *fresh, np.full(steps, np.nan), parameters, start_value, (np.inf, *fresh) if others else None)
     now = to_host(now, widen=False)
     identity = {"key": np.asarray(words).tolist(), "steps": steps, "ntraj": ntraj, "dt": dt, "gradient": gradient}
     identity |= {
@@ -191,6 +215,8 @@ def learn(
             if due or count + 1 == steps or clean(after):
                 score = assess(trained, SELECTION)[0]
                 after = after._replace(best=trained, best_value=score) if score <= now.best_value else after
+            if others and (count + 1) % _TRIAL == 0 and count < _TRIAL * (len(others) + 1):
+                after = _after_trial(after, others, optimizer)
             saved.update(now := after)
             bar.set_postfix_str(f"{objectives.describe(terms)} {value:.2e}", refresh=False)
             bar.update()
