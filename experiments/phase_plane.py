@@ -1,8 +1,7 @@
 """How far in κ a learned Φ keeps `phase_covariant` positive, for each starting angle θ.
 
 At each θ, κ climbs and learning continues from the last Φ, until the validated mass stays above 1e-3.
-Results are kept in `phase_plane.json`. Give 2, 4 or 6 to compute that multiple of π/16, or none to
-compute the missing ones and draw.
+Results are kept in `phase_plane.json`. Give 2, 4 or 6 to compute that multiple of π/16 alone.
 """
 
 import json
@@ -93,12 +92,11 @@ def draw(results):
 
 def main():
     set_up()
-    for k in list(map(int, sys.argv[1:])) or [k for k in ANGLES if str(k) not in stored()]:
+    for k in list(map(int, sys.argv[1:])) or ANGLES:
         edge = floor_edge(k * math.pi / 16)
         result = {str(k): {"floor": edge, "masses": climb(k * math.pi / 16, KAPPAS[k], edge)}}
         RESULTS.write_text(json.dumps(stored() | result, indent=1, sort_keys=True) + "\n")
-    if not sys.argv[1:]:
-        draw(stored())
+    draw(stored())
 
 
 if __name__ == "__main__":

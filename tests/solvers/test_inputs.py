@@ -38,6 +38,16 @@ def test_new_values_functions_samples_and_counts_need_no_compilation(compilation
     assert not compilations
 
 
+def test_solve_master_compiles_a_new_lambda_only_if_it_computes_something_new(compilations):
+    def final(size):
+        return ro.solve_master(decay(lambda t: size * t), E, TS, [EXCITED]).expect[0, -1]
+
+    final(2.0)
+    compilations.clear()
+    assert final(2.0) == pytest.approx(np.exp(-1)) and not compilations
+    assert final(4.0) == pytest.approx(np.exp(-2))
+
+
 def test_a_changed_global_is_not_served_from_a_stale_compilation():
     size = [0.0]
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import types
 from typing import Any
 
 import equinox as eqx
@@ -42,6 +43,22 @@ class Problem(eqx.Module):
 def _stamp(digest: str | None) -> Any:
     """Code that captures a traced value must never be reused, so it gets a stamp equal to no other."""
     return object() if digest is None else digest
+
+
+@dataclasses.dataclass(frozen=True)
+class _Anonymous:
+    """A function that `jit` knows by the problem's stamp alone, so an equal new lambda is not compiled again."""
+
+    function: Any = dataclasses.field(compare=False)
+
+    def __call__(self, t: Any) -> Any:
+        return self.function(t)
+
+
+def _anonymous(f: TimeFunction) -> TimeFunction:
+    if isinstance(f, Traced) and isinstance(f.function, types.FunctionType):
+        return dataclasses.replace(f, function=_Anonymous(f.function))
+    return f
 
 
 def stamp_of(function: Any, *examples: Any) -> Any:
@@ -87,7 +104,7 @@ def tabulate(problem: Problem, times: Any, rows: int | None = None, keep_traced:
             return f
         return OnGrid(values, f if keep_source else None)
 
-    eq = map_functions(table, problem.eq)
+    eq = map_functions(lambda f: _anonymous(table(f)), problem.eq)
     time = jax.ShapeDtypeStruct((), real_dtype())
     left = [f for f in named_functions((eq, problem.observables)) if isinstance(f, Traced)]
     return problem.replace(eq=eq, stamp=problem.stamp + tuple(stamp_of(f, time) for f in left))
