@@ -2,7 +2,7 @@
 
 The bias of an observable of size 1 is about c·h². The survey gives the part of c that comes from
 coefficients being frozen over a step. The part from jumps and drift depends on the states and on Φ,
-so trajectories measure it as they go. The constants are calibrated by `experiments/step_error.py`.
+so trajectories measure it as they go. `experiments/step_error.py` compares the estimate with the real bias.
 """
 
 from typing import Any
