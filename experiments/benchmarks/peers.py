@@ -60,6 +60,7 @@ def qutip(name, seed, seconds):
     def sampler(method):
         # Tolerances a hundred times looser than the defaults still leave the bias below the sampling error.
         options = {"method": method, "progress_bar": False, "keep_runs_results": True, "atol": 1e-6, "rtol": 1e-4}
+        options["norm_steps"] = 200
         if signed:
             pairs = [(L, qt.coefficient(rate) if callable(rate) else rate) for L, rate in channels]
             solver = qt.NonMarkovianMCSolver(H, pairs, options=options)

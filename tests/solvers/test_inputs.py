@@ -38,6 +38,7 @@ def test_new_values_functions_samples_and_counts_need_no_compilation(compilation
     assert not compilations
 
 
+@pytest.mark.slow
 def test_solve_master_compiles_a_new_lambda_only_if_it_computes_something_new(compilations):
     def final(size):
         return ro.solve_master(decay(lambda t: size * t), E, TS, [EXCITED]).expect[0, -1]
