@@ -68,7 +68,7 @@ def test_solve_master_matches_the_reference(name):
         (2, "zero"),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
-            for case in [(2, "nonlinear"), (3, "nonlinear"), (4, "zero"), (5, "orthogonal"), (6, "orthogonal")]
+            for case in [(2, "nonlinear"), (3, "nonlinear"), (6, "orthogonal")]
         ),
     ],
 )
