@@ -102,3 +102,13 @@ def test_one_phi_for_a_family_and_random_starts_and_never_a_worse_one():
 def test_bad_arguments(options, error, words):
     with pytest.raises(error, match=words):
         ro.learn(**{"eq": decay(), "state": E, "ts": TS} | options)
+
+
+def test_a_family_whose_large_functions_differ_is_refused():
+    """They are too large to tabulate, so training could only use the first one for all."""
+
+    def equation(size):
+        return ro.MasterEquation(lambda t: size * t * jnp.eye(32), [(np.eye(32, k=1), 1.0)])
+
+    with pytest.raises(ValueError, match="differ only in their numbers"):
+        ro.learn([equation(1.0), equation(2.0)], np.eye(32)[0], [0, 1], dt=0.003, steps=0)

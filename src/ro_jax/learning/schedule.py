@@ -68,8 +68,11 @@ def make_schedule(problems: list[Problem], dt: float, jitters: int) -> Schedule:
     family = [table.eq for table in tables]
     if len(family) > 1:
         family = [map_functions(lambda f: OnGrid(f.values, None) if isinstance(f, OnGrid) else f, eq) for eq in family]
+    # A function too large to tabulate is known by its stamp alone, so the stamps must agree too.
+    stamps = [table.stamp[len(problem.stamp) :] for table, problem in zip(tables, problems, strict=True)]
+    eq, _ = _stacked(list(zip(family, stamps, strict=True)))
     shared = tables[0].replace(eq=None, phi=None)
-    return Schedule(shared, _stacked(family), np.array(times), np.array(widths), np.array([g.saves for g in grids]))
+    return Schedule(shared, eq, np.array(times), np.array(widths), np.array([g.saves for g in grids]))
 
 
 def _stacked(family: list[Any]) -> Any:
