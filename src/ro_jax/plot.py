@@ -77,7 +77,8 @@ def bloch(run: Run, eq: MasterEquation | None = None, t: float | None = None, ax
             orthogonal_rate(*channels_at(checked_problem(eq, None, times, "bloch"), times)),
             fibonacci_points(4000),
         )
-        negative = np.array([rate.at(i)(points) < -1e-9 * np.abs(rate.at(i)(points)).max() for i in range(len(times))])
+        values = (rate.at(i)(points) for i in range(len(times)))
+        negative = np.array([row < -1e-9 * np.abs(row).max() for row in values])
         worst = int(negative.sum(1).argmax())
         ax.scatter(*points[negative[worst]].T, color="C3", s=9, alpha=0.12, linewidths=0, depthshade=False)
         ax.scatter(*paths[:, np.abs(run.ts - times[worst]).argmin()].T, color="k", s=14, depthshade=False)

@@ -19,6 +19,7 @@ from .learning.fit import Fit
 from .phi import FixedBasis, Linear, Neural, Orthogonal, Zero
 from .phi._fixed_basis import NeuralSplit
 from .phi._network import HARMONICS, Network
+from .phi._neural import network_ends
 from .solvers.result import Ensemble, JumpRecords, Run, Trajectories
 
 _Arrays = dict[str, Any]
@@ -131,7 +132,7 @@ def _unpack_phi(header: dict[str, Any], arrays: _Arrays, like: Any) -> Any:
     kind = header["type"]
     if kind == "Neural":
         dim, m = int(header["dim"]), len(header["scales"])
-        network = _unpack_network(header["network"], arrays, *((3 * m, 2 * m) if m else (dim**2 - 1,) * 2))
+        network = _unpack_network(header["network"], arrays, *network_ends(dim, m))
         return Neural._from_parts(network, dim, tuple(map(float, header["scales"])))
     if kind == "FixedBasis":
         if "network" not in header:

@@ -12,7 +12,6 @@ import optax
 from .._tracing import epsilon, root
 from ..equation.master import MasterEquation, edges_of
 from ..equation.split import einsum
-from ..solvers.problem import Problem
 from .snapshots import channels_at, checked_problem
 from .sphere import ket_of, orthogonal_rate
 
@@ -67,16 +66,17 @@ def divisibility(eq: MasterEquation, ts: Any) -> Divisibility:
     edges = np.clip(edges_of(eq), first, last)
     even = np.linspace(first, last, 513 if eq.dim == 2 else 129)
     times = np.unique(np.concatenate([problem.ts, even, (edges[1:] + edges[:-1]) / 2]))
-    rates = _canonical_rates(*channels_at(problem, times))
+    channels = channels_at(problem, times)
+    rates = _canonical_rates(*channels)
     noise = max(1e-10, 30 * epsilon()) * np.abs(rates).max()
 
     def not_cp(times: np.ndarray) -> np.ndarray:
         return _canonical_rates(*channels_at(problem, times))[:, 0] < -noise
 
     def not_p(times: np.ndarray) -> np.ndarray:
-        return _lowest_rates(problem, times)[0] < -noise
+        return _lowest_rates(*channels_at(problem, times))[0] < -noise
 
-    lowest, states = _lowest_rates(problem, times)
+    lowest, states = _lowest_rates(*channels)
     violations = []
     for start, end in _intervals(times, lowest < -noise, not_p):
         i = int(np.argmin(np.where((times >= start) & (times <= end), lowest, np.inf)))
@@ -108,15 +108,14 @@ def _canonical_rates(jumps: np.ndarray, rates: np.ndarray) -> np.ndarray:
     return np.take_along_axis(values, keep, axis=1)
 
 
-def _lowest_rates(problem: Problem, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _lowest_rates(jumps: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least eigenvalue of W over all states, and the state, at each time. 0 where it cannot be negative."""
-    jumps, rates = channels_at(problem, times)
-    d = problem.eq.dim
+    d = jumps.shape[-1]
     if d == 2:
         lowest, r = orthogonal_rate(jumps, rates).minimum()
         return lowest, ket_of(r)
     canonical, starts = _canonical_rates(jumps, rates), np.random.default_rng(0).normal(size=(_STARTS, 4, d))
-    lowest, states = np.zeros(len(times)), np.zeros((len(times), d), complex)
+    lowest, states = np.zeros(len(jumps)), np.zeros((len(jumps), d), complex)
     for i in np.flatnonzero(canonical[:, 0] < 0):
         size = np.abs(canonical[i]).max()
         value, states[i] = _search(jumps[i], rates[i] / size, starts)

@@ -15,7 +15,7 @@ import numpy as np
 from .._checks import as_count, as_key, as_positive, check_bytes
 from .._tracing import epsilon
 from ..equation.master import MasterEquation, edges_of
-from ..equation.states import Drawn, Pure
+from ..equation.states import Drawn, rank_of
 from ..errors import AccuracyWarning, Status
 from ..phi import FixedBasis, Zero
 from ..solvers.ensemble import SAME_STATE
@@ -125,8 +125,7 @@ def witness(
 
 def _from_ensemble(plan: Plan) -> _Estimate | None:
     """Two runs, the second with half the step, whose difference bounds the step error."""
-    start = plan.problem.start
-    rank = 1 if isinstance(start, Pure | Drawn) else len(start.probabilities)
+    rank = rank_of(plan.problem.start)
     states = 8 if plan.problem.eq.dim <= 4 else rank + min(plan.problem.eq.dim, 56)
 
     def run(dt: float | None) -> Run:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._tracing import is_traced, namespace
+from .._tracing import is_traced, namespace, nodes_of
 
 TABLE_ROWS = 4096
 
@@ -132,8 +132,7 @@ def map_functions(change: Callable[[TimeFunction], Any], tree: Any) -> Any:
 
 def named_functions(tree: Any) -> list[Named]:
     """The user's functions in a pytree."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Named))
-    return [node for node in nodes if isinstance(node, Named)]
+    return nodes_of(tree, Named)
 
 
 def pin(tree: Any, row: Any, t: Any) -> Any:

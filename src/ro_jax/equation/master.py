@@ -12,7 +12,7 @@ import scipy.sparse
 from jaxtyping import Array, Complex, Inexact
 
 from .._checks import as_count
-from .._tracing import complex_dtype, is_traced, known, real_dtype
+from .._tracing import complex_dtype, is_traced, known, nodes_of, real_dtype
 from . import foreign, liouvillian
 from .arrays import HERMITIAN_TOLERANCE, as_array, check_hermitian, plain_dense, stack_matrices
 from .functions import Constant, TimeFunction
@@ -20,7 +20,7 @@ from .generator import Generator
 from .operators import Dense, Sparse
 from .reader import Reader, as_sum
 from .sums import OperatorStack, OperatorSum, RateVector
-from .tables import Piecewise, sorted_edges, tables_in
+from .tables import Piecewise, sorted_edges
 
 
 class MasterEquation(eqx.Module):
@@ -176,7 +176,7 @@ def generator(eq: MasterEquation, t: Any) -> Generator:
 
 def edges_of(eq: MasterEquation) -> Any:
     """Every time at which a coefficient is known to jump."""
-    return sorted_edges([eq._edges, *(piece.edges for piece in tables_in(eq, Piecewise))])
+    return sorted_edges([eq._edges, *(piece.edges for piece in nodes_of(eq, Piecewise))])
 
 
 def has_constant_hamiltonian(eq: MasterEquation) -> bool:

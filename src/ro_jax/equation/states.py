@@ -51,6 +51,11 @@ class Drawn(eqx.Module):
 Start = Pure | Mixed | Drawn
 
 
+def rank_of(start: Start) -> int:
+    """The number of kets that a definite start mixes."""
+    return len(start.probabilities) if isinstance(start, Mixed) else 1
+
+
 def haar(dim: int) -> Callable[[Array], Array]:
     """Haar-random kets, as a `state` for `unravel` and `learn`: each trajectory draws its own."""
     return _Haar(dim)

@@ -122,11 +122,6 @@ class Piecewise(eqx.Module):
         return jnp.where(inside, jnp.asarray(self.values)[_interval(self.edges, t)], 0)
 
 
-def tables_in(tree: Any, kind: type) -> list[Any]:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
-    return [node for node in nodes if isinstance(node, kind)]
-
-
 def sorted_edges(groups: list[Any]) -> Any:
     xp = namespace(groups)
     edges = xp.sort(xp.concatenate([np.zeros(0), *groups]))

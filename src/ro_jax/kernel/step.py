@@ -30,13 +30,13 @@ class Outcome(NamedTuple):
     pace: Array
     """The expected jumps plus the angle of drift, which measures how coarse the step is."""
 
-    @property
-    def jumps(self) -> Array:
-        return (self.first != 0).astype(self.mass.dtype) + (self.second != 0)
-
-    @property
-    def reverse_jumps(self) -> Array:
-        return (self.first < 0).astype(self.mass.dtype) + (self.second < 0)
+    def counts(self, straight_through: bool) -> tuple[Array, Array]:
+        """All jumps, and the reverse ones. Straight-through, each has the derivative of its expectation."""
+        jumps = (self.first != 0).astype(self.mass.dtype) + (self.second != 0)
+        reverse = (self.first < 0).astype(self.mass.dtype) + (self.second < 0)
+        if straight_through:
+            return jumps + variation(self.activity), reverse + variation(self.mass)
+        return jumps, reverse
 
     @property
     def sign(self) -> Array:

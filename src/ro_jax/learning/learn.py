@@ -13,7 +13,7 @@ from .._archive import check_writable
 from .._checks import as_count, as_key, as_positive, check_choice
 from .._progress import progress_bar
 from .._tracing import fingerprint, real_dtype
-from ..equation.states import Drawn, Pure
+from ..equation.states import Drawn, rank_of
 from ..errors import IntegrationError, warn
 from ..phi import FixedBasis, Neural
 from ..phi._fixed_basis import NeuralSplit
@@ -271,8 +271,7 @@ def _trainable(phi: Any) -> tuple[Any, Any]:
 
 
 def _capacity(plan: Plan) -> int:
-    start = plan.problem.start
-    rank = 1 if isinstance(start, Pure | Drawn) else len(start.probabilities)
+    rank = rank_of(plan.problem.start)
     return rank + 2 if isinstance(plan.problem.phi, FixedBasis) else rank + 15
 
 

@@ -41,8 +41,7 @@ class Neural(Shifted):
         family = as_family(eq)
         self.dim = family[0].dim
         self._scales = () if self.dim <= FULL_BASIS_DIMENSION else _channel_scales(family[0], as_times(ts))
-        m = len(self._scales)
-        features, outputs = (3 * m, 2 * m) if m else (self.dim**2 - 1,) * 2
+        features, outputs = network_ends(self.dim, len(self._scales))
         self._network = Network.create(family, ts, features, outputs, width, depth, key)
 
     @classmethod
@@ -75,6 +74,11 @@ class Neural(Shifted):
     def __repr__(self) -> str:
         weights = self._network.weights
         return f"Neural(dim={self.dim}, width={len(weights[0])}, depth={len(weights) - 1})"
+
+
+def network_ends(dim: int, channels: int) -> tuple[int, int]:
+    """The numbers of features and of outputs. `channels` is 0 for the full basis."""
+    return (3 * channels, 2 * channels) if channels else (dim**2 - 1, dim**2 - 1)
 
 
 def _channel_scales(eq: MasterEquation, ts: Any) -> tuple[float, ...]:

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 
 from .._checks import as_times
-from .._tracing import fingerprint, is_traced, namespace, real_dtype
+from .._tracing import fingerprint, is_traced, namespace, nodes_of, real_dtype
 from ..equation.functions import TABLE_ROWS, Host, Named, OnGrid, TimeFunction, Traced, map_functions, named_functions
 from ..equation.master import MasterEquation, check_equation
 from ..equation.observables import Observables, as_observables
 from ..equation.states import Drawn, Start, as_start
-from ..equation.tables import Tabulated, tables_in
+from ..equation.tables import Tabulated
 from ..phi._validation import as_phi, phi_fingerprint, runs_user_code
 
 _TRACED_TABLE_ENTRIES = 2**21
@@ -33,8 +33,12 @@ class Problem(eqx.Module):
     stamp: tuple[Any, ...] = eqx.field(static=True)
 
     @property
+    def captures_tracer(self) -> bool:
+        return not all(isinstance(part, str) for part in self.stamp)
+
+    @property
     def is_traced(self) -> bool:
-        return is_traced(self) or not all(isinstance(part, str) for part in self.stamp)
+        return is_traced(self) or self.captures_tracer
 
     def replace(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
@@ -72,7 +76,7 @@ def prepare(eq: Any, state: Any, ts: Any, phi: Any, observables: Any) -> Problem
     start, phi = as_start(state, eq.dim), as_phi(phi, eq)
     if not is_traced(ts):
         for function in named_functions(eq):
-            for table in tables_in(function, Tabulated):
+            for table in nodes_of(function, Tabulated):
                 table.check_covers(ts[0], ts[-1], f"the table in `{function.name}`")
     stamp = [_stamp(phi_fingerprint(phi, eq))]
     if isinstance(start, Drawn):

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._checks import as_count, check_bytes
 from .._tracing import frozen, is_traced, namespace, real_dtype, root
 from ..equation.split import Split, matmul
-from ..equation.states import Drawn, Pure
+from ..equation.states import Drawn, rank_of
 from ..errors import Status
 from ..kernel.stepper import Stepper
 from . import step_size
@@ -93,7 +93,7 @@ def _capacities(plan: Plan, max_states: int | None) -> list[int]:
     start = plan.problem.start
     if isinstance(start, Drawn):
         raise ValueError('negative_rates="reverse" needs `state` to be a ket or a density matrix, not a function')
-    rank = 1 if isinstance(start, Pure) else len(start.probabilities)
+    rank = rank_of(start)
     most = (16 if plan.traced else 1024) if max_states is None else as_count(max_states, "max_states", 1, 2**16)
     if rank > most:
         raise ValueError(f"`state` is a mixture of {rank} states, more than max_states = {most}")

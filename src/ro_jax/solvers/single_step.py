@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .._checks import as_key, check_choice
-from .._tracing import real_dtype, variation
+from .._tracing import real_dtype
 from ..equation.arrays import plain_dense
 from ..equation.master import MasterEquation, check_equation
 from ..equation.split import Split
@@ -57,9 +57,7 @@ def step(
     flow, _ = stepper.flow(0, t + h / 2, h)
     bits = threefry(jnp.asarray(as_key(key)), jnp.zeros(1, jnp.uint32), jnp.uint32(0))[0]
     state, outcome = advance(flow, stepper.encode(ket.map(lambda part: part.reshape(-1, 1))), bits, through)
-    jumps, reverse = outcome.jumps, outcome.reverse_jumps
-    if through:
-        jumps, reverse = jumps + variation(outcome.activity), reverse + variation(outcome.mass)
+    jumps, reverse = outcome.counts(through)
     info = StepInfo(
         outcome.sign * jnp.exp(2 * outcome.mass), outcome.mass, jumps - reverse, reverse, outcome.log_probability
     )

@@ -83,7 +83,7 @@ def survey(problem: Problem) -> tuple[Survey, Problem]:
     table = tabulate(problem.replace(phi=Zero(), stamp=problem.stamp[1:]), both)
     gaps = xp.abs(xp.stack([partners - times, xp.diff(times, prepend=times[:1])])) / span
     gaps = gaps * xp.stack([xp.ones(len(times)), xp.diff(piece, prepend=piece[:1]) == 0])
-    eq, traced = frozen(table.eq), is_staging() or not all(isinstance(part, str) for part in table.stamp)
+    eq, traced = frozen(table.eq), is_staging() or table.captures_tracer
     if traced or is_traced(eq, both) or not fits_in_matrices(eq, 2 * len(times)):
         found = frozen(_compiled(eq, both, gaps, span, v, table.stamp))
         found = found if is_traced(found) else jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
@@ -170,7 +170,8 @@ def _measure(at: Any, over: Any, gaps: Any, v: Any) -> Survey:
     peak = xp.maximum(xp.nan_to_num(divide(_size(vector), rows["mean"].max())) * np.array([1, 0]), 1)
 
     def turning(row: Any) -> Any:
-        return _frequency(at(row), v, rows["rates"].max(0)), at(row).width
+        now = at(row)
+        return _frequency(now, v, rows["rates"].max(0)), now.width
 
     chosen = xp.append(xp.arange(0, count, max(count // 4, 1)), xp.argmax(rows["energy"]))
     frequency, width = (xp.nan_to_num(values).max() for values in over(turning, chosen))

@@ -68,10 +68,9 @@ class Walkers(NamedTuple):
         flow, cache = stepper.flow(i if row is None else row, t, h, self.cache)
         through = stepper.differentiable and gradient == "straight_through"
         state, outcome = advance(flow, self.state, threefry(key, numbers, i)[0], through)
-        jumps, reverse, score = self.jumps + outcome.jumps, self.reverse_jumps + outcome.reverse_jumps, self.score
-        if through:
-            # A count passes on the derivative of its expectation.
-            jumps, reverse = jumps + variation(outcome.activity), reverse + variation(outcome.mass)
-        elif stepper.differentiable:
+        jumps, reverse = outcome.counts(through)
+        score = self.score
+        if stepper.differentiable and not through:
             score += variation(outcome.log_probability)
-        return Walkers(state, self.mass + outcome.mass, jumps, reverse, score, cache), outcome
+        mass = self.mass + outcome.mass
+        return Walkers(state, mass, self.jumps + jumps, self.reverse_jumps + reverse, score, cache), outcome
