@@ -68,7 +68,7 @@ class Rates(NamedTuple):
     values: tuple[Array, ...]
     targets: tuple[Bloch, ...]
 
-    def sizes(self) -> tuple[Array, Array, Array]:
+    def sizes(self, picking: bool = False) -> tuple[Array, Array, Array]:
         below = [jnp.where(value < 0, value, 0) for value in self.values]
         negative = -sum(below[1:], below[0])
         return sum(self.values, 2 * negative), negative, jnp.minimum(below[0], below[-1])

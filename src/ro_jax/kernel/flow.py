@@ -24,8 +24,8 @@ class RateOperator(Protocol):
         """The velocity between jumps, without the Hamiltonian."""
         ...
 
-    def sizes(self) -> tuple[Array, Array, Array]:
-        """Σ|λ_i|, tr R⁻, and the lowest λ_i or zero, whichever is less."""
+    def sizes(self, picking: bool = False) -> tuple[Array, Array, Array]:
+        """Σ|λ_i|, tr R⁻, and the lowest λ_i or zero, whichever is less. `picking` says that `pick` follows."""
         ...
 
     def pick(self, u: Array, limit: Array) -> tuple[Array, Any]:

@@ -50,8 +50,8 @@ class Rates:
     def spectrum(self) -> Spectrum:
         return Spectrum(self.vectors, self.weights, self.scale)
 
-    def sizes(self) -> tuple[Array, Array, Array]:
-        if self.flow.differentiable or not is_shifted(self.flow.phi):
+    def sizes(self, picking: bool = False) -> tuple[Array, Array, Array]:
+        if picking or self.flow.differentiable or not is_shifted(self.flow.phi):
             return _sizes(self.spectrum.values)
 
         def positive() -> tuple[Array, Array, Array]:

@@ -6,6 +6,7 @@ as terms of value zero, so that they are finite at degenerate and vanishing eige
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
@@ -21,11 +22,10 @@ def _unit(kets: Array) -> Array:
 
 
 def _gram(vectors: Split) -> Complex[Array, "n k k"]:
-    """⟨V_a|V_b⟩, as one real product."""
-    k = len(vectors.re)
-    both = jnp.concatenate(vectors).transpose(2, 0, 1)
-    blocks = einsum("nad,nbd->nab", both, both)
-    return blocks[:, :k, :k] + blocks[:, k:, k:] + 1j * (blocks[:, :k, k:] - blocks[:, k:, :k])
+    """⟨V_a|V_b⟩. Its real part is symmetric and its imaginary part antisymmetric, so their sum holds both."""
+    re, im = vectors.map(lambda part: part.transpose(2, 0, 1))
+    both = einsum("nad,nbd->nab", re, re + im) + einsum("nad,nbd->nab", im, im - re)
+    return jax.lax.complex(both + both.mT, both - both.mT) / 2
 
 
 def eigenvector_change(

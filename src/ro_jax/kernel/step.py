@@ -78,7 +78,7 @@ def advance(flow: Flow, x: Any, bits: Array, straight_through: bool = False) -> 
         first, target = R.pick(u, odds)
         target = jax.tree.map(lambda part, like: jnp.broadcast_to(part, like.shape), target, R.drift)
         there = flow.rate_operator(target)
-        total, negative, lowest = there.sizes()
+        total, negative, lowest = there.sizes(picking=True)
         odds = _odds(total / 2)
         v = v * (1 + odds)
         second, onward = there.pick(v, odds)
