@@ -62,6 +62,12 @@ def failure(status: Status, message: str, time: float | None) -> UnravelingError
     return IntegrationError(message, status, time)
 
 
+def not_finite(source: str | None, time: float, diverges: bool = False) -> IntegrationError:
+    fault = "diverges" if diverges else "is not finite"
+    message = f"`{source}` {fault} at t = {time:.4g}. Make it finite there, or end `ts` earlier."
+    return IntegrationError(message, Status.NOT_FINITE, time)
+
+
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the first caller outside this package."""
     frame, level = inspect.currentframe(), 1

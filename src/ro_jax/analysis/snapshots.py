@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import as_count
 from ..equation.master import MasterEquation, check_equation
-from ..errors import IntegrationError
+from ..errors import not_finite
 from ..solvers.plan import make_plan
 from ..solvers.probes import Matrices
 from ..solvers.problem import Problem, prepare, tabulate
@@ -36,5 +36,5 @@ def channels_at(problem: Problem, times: np.ndarray) -> tuple[np.ndarray, np.nda
     rates = rates if rates.ndim == 3 else np.real(rates)[:, :, None] * np.eye(rates.shape[1])
     if not (finite := np.isfinite(rates).all((1, 2)) & np.isfinite(jumps).all((1, 2, 3))).all():
         time = float(times[np.argmin(finite)])
-        raise IntegrationError(f"`{source_of_nan(problem.eq, time)}` is not finite at t = {time:.4g}.", time=time)
+        raise not_finite(source_of_nan(problem.eq, time), time)
     return jumps, rates

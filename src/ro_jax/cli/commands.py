@@ -44,25 +44,16 @@ def _table(run: Run) -> str:
     return "\n".join(lines)
 
 
-def _sample(model: Model, options: Any, key: int, checkpoint: Any) -> Run:
+def _sample(model: Model, phi: Any, options: Any, key: int, checkpoint: Any) -> Run:
     names = ("ntraj", "dt", "negative_rates", "target_stderr", "time_limit", "save_rho", "save_trajectories")
     settings = {name: getattr(options, name) for name in names}
-    return unravel(
-        model.eq,
-        model.state,
-        model.ts,
-        find_phi(options.phi),
-        model.observables,
-        key=key,
-        checkpoint=checkpoint,
-        **settings,
-    )
+    return unravel(model.eq, model.state, model.ts, phi, model.observables, key=key, checkpoint=checkpoint, **settings)
 
 
-def _fit(model: Model, options: Any, key: int, checkpoint: Any) -> Any:
+def _fit(model: Model, phi: Any, options: Any, key: int, checkpoint: Any) -> Any:
     settings = {name: getattr(options, name) for name in ("objective", "gradient", "steps", "ntraj", "dt")}
     settings |= {"observables": model.observables, "key": key, "checkpoint": checkpoint}
-    return run_learn(model.eq, model.state, model.ts, find_phi(options.phi), **settings)
+    return run_learn(model.eq, model.state, model.ts, phi, **settings)
 
 
 def _store(path: Any, result: Any) -> None:
@@ -75,7 +66,8 @@ def _once(job: Callable[..., Any], options: Any) -> None:
         check_writable(options.output)
         if options.checkpoint is not None and as_path(options.checkpoint) == as_path(options.output):
             raise ValueError("--output and --checkpoint must be different files")
-    result = job(build_model(find_model(options.problem), options), options, options.key, options.checkpoint)
+    model = build_model(find_model(options.problem), options)
+    result = job(model, find_phi(options.phi), options, options.key, options.checkpoint)
     try:
         _store(options.output, result)
     finally:
@@ -92,7 +84,7 @@ def learn(options: Any) -> None:
 
 def _sweep(job: Callable[..., Any], options: Any) -> None:
     name, text = assignment(options.over)
-    values, source = numbers(text), find_model(options.problem)
+    values, source, phi = numbers(text), find_model(options.problem), find_phi(options.phi)
     paths = [Path(options.output) / f"{name}={value:.12g}.npz" for value in values]
     if len(set(paths)) < len(paths):
         raise ValueError(f"--over repeats a value of {name}")
@@ -101,12 +93,8 @@ def _sweep(job: Callable[..., Any], options: Any) -> None:
         check_writable(path)
     for value, path in zip(values, paths, strict=True):
         model = build_model(source, options, **({} if name == "key" else {name: value}))
-        result = job(
-            model,
-            options,
-            value if name == "key" else options.key,
-            path.with_suffix(".ckpt") if options.checkpoint else None,
-        )
+        checkpoint = path.with_suffix(".ckpt") if options.checkpoint else None
+        result = job(model, phi, options, value if name == "key" else options.key, checkpoint)
         _store(path, result)
         show(f"{path}: {result}")
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._tracing import is_traced, namespace, nodes_of
+from .arrays import plain_dense
 
 TABLE_ROWS = 4096
 
@@ -39,14 +40,13 @@ class Named(TimeFunction):
     function: Callable[..., Any]
     name: str = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
-    convert: Callable[[Any], Any] = eqx.field(static=True)
 
 
 class Traced(Named):
     """A function that JAX can trace."""
 
     def __call__(self, t: Any) -> Array:
-        value = jnp.asarray(self.convert(self.function(t))).reshape(self.shape)
+        value = jnp.asarray(plain_dense(self.function(t))).reshape(self.shape)
         return value.astype(jnp.result_type(value, float))
 
     def sample(self, times: Any) -> Any:
@@ -80,7 +80,7 @@ class Host(Named):
     def _evaluate(self, t: float) -> Any:
         try:
             with np.errstate(all="ignore"):
-                value = self.convert(self.function(t))
+                value = plain_dense(self.function(t))
         except (ZeroDivisionError, OverflowError):
             return np.full(self.shape, np.nan)
         except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError) as error:

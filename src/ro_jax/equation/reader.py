@@ -98,7 +98,7 @@ class Reader:
         try:
             time = jax.ShapeDtypeStruct((), real_dtype())
             value = jax.eval_shape(lambda t: jnp.asarray(plain_dense(function(t))), time)
-            return Traced(function, name, value.shape, plain_dense)
+            return Traced(function, name, value.shape)
         except Exception:  # Any failure to trace sends it to the host, where a real fault shows again.
             value = _first_value(function, name)
         finally:
@@ -109,7 +109,7 @@ class Reader:
         if shape is None:
             raise ValueError(f"the size of `{name}` is unknown: it must be defined at t = 0 or t = 1")
         # The partial hides a module's arrays from `jit`, which would hand tracers to NumPy code.
-        return Host(functools.partial(function), name, tuple(shape), plain_dense)
+        return Host(functools.partial(function), name, tuple(shape))
 
     def scalar(self, value: Any, name: str) -> TimeFunction:
         if isinstance(value, str):
@@ -118,7 +118,7 @@ class Reader:
             f = self.function(value, name, ())
             if np.prod(f.shape) != 1:
                 raise ValueError(f"`{name}` must return one number, got shape {f.shape}")
-            return type(f)(f.function, name, (), f.convert)
+            return type(f)(f.function, name, ())
         array = as_array(value, name)
         if array.size != 1:
             hint = " For samples over time, use `ro.Tabulated(times, values)`." if array.ndim == 1 else ""

@@ -13,7 +13,7 @@ from .._tracing import complex_dtype, epsilon, frozen, is_traced, known, namespa
 from ..equation.master import MasterEquation, edges_of, generator
 from ..equation.observables import Layout
 from ..equation.states import Drawn
-from ..errors import IntegrationError, Status
+from ..errors import IntegrationError, Status, not_finite
 from .grid import concrete
 from .plan import make_plan, warn_of_rounding, when_known
 from .problem import Problem, prepare, tabulate
@@ -95,7 +95,7 @@ def solve_master(
 def _failure(eq: MasterEquation, time: float, span: float) -> IntegrationError:
     for ahead in (0, 1e-6, 1e-3):
         if (source := source_of_nan(eq, time + ahead * span)) != "phi":
-            return IntegrationError(f"`{source}` is not finite at t = {time:.4g}.", Status.NOT_FINITE, time)
+            return not_finite(source, time)
     message = (
         f"`solve_master` could not get past t = {time:.4g}. The equation is too stiff or too fast, or ρ overflows."
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._tracing import epsilon, frozen, is_staging, is_traced, known, namespace, precision
 from ..equation.functions import Constant, OnGrid, TimeFunction, map_functions
-from ..errors import Status, failure, warn
+from ..errors import Status, failure, not_finite, warn
 from . import step_size
 from .grid import MAX_ABSTRACT_STEPS, Grid
 from .problem import Problem, phi_digest
@@ -20,7 +20,7 @@ from .survey import Survey, span_of, survey
 
 _REMEDIES = {
     Status.NEGATIVE_RATE: 'Try `ro.phi.Orthogonal()` or a Φ from `ro.learn`, or use negative_rates="weights".',
-    Status.NOT_FINITE: "Make it finite there, or end `ts` earlier.",
+    Status.NOT_FINITE: "A coefficient or Φ is not finite. Call it outside `jit` to learn which, and when.",
     Status.STEP_TOO_COARSE: "Use a smaller `dt`, or `dt=None`.",
     Status.TOO_MANY_STEPS: f"With traced `ts` or `dt=None` under `jit` or `vmap`, the limit is {MAX_ABSTRACT_STEPS} "
     "steps. Pass a number as `dt`, and concrete `ts`.",
@@ -129,9 +129,10 @@ def provenance(plan: Plan, key: Any, ntraj: float, dt: Any, **settings: Any) -> 
 
 def _exception(failed: Failure, culprit: str | None) -> Exception:
     status, time, value = Status.from_code(int(failed.code)), float(failed.time), float(failed.value)
+    if status is Status.NOT_FINITE:
+        return not_finite(culprit, time, diverges=value == np.inf)
     what = {
         Status.NEGATIVE_RATE: f"the rate operator has the negative rate {value:.3g} at t = {time:.4g}.",
-        Status.NOT_FINITE: f"`{culprit}` {'diverges' if value == np.inf else 'is not finite'} at t = {time:.4g}.",
         Status.STEP_TOO_COARSE: f"the step is too coarse from t = {time:.4g}: the largest rate × step is {value:.3g}.",
         Status.TOO_MANY_STATES: f"the ensemble needs more than {value:.0f} distinct states at t = {time:.4g}.",
         Status.EMPTY_TARGET: f"at t = {time:.4g} a reverse jump needs more members than its target state holds.",
@@ -185,10 +186,8 @@ def conclude(run: Run, plan: Plan, grid: Grid, failed: Failure, throw: bool) -> 
         run = eqx.branched_error_if(run, failed.code > 0, failed.code, messages)
     elif failed.code:
         if throw:
-            not_finite = failed.code == Status.NOT_FINITE.code
-            raise _exception(
-                failed, plan.culprit or (source_of_nan(plan.problem.eq, failed.time) if not_finite else None)
-            )
+            unknown = failed.code == Status.NOT_FINITE.code and plan.culprit is None
+            raise _exception(failed, source_of_nan(plan.problem.eq, failed.time) if unknown else plan.culprit)
         return run
     product = step_size.rate_times_step(found, grid, plan.span).max()
     bias = namespace(bias, failed).where(failed.code > 0, 0, bias)
