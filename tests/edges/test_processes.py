@@ -1,5 +1,6 @@
 """The command line, checkpoints and devices, in real processes."""
 
+import contextlib
 import os
 import signal
 import socket
@@ -45,11 +46,15 @@ def finish(process, code=0):
     return output, errors
 
 
-def interrupt(process, checkpoint, how):
-    """As soon as this process has written a checkpoint."""
+def wait_for_write(process, checkpoint):
     before = checkpoint.stat().st_mtime_ns if checkpoint.exists() else None
     while process.poll() is None and (not checkpoint.exists() or checkpoint.stat().st_mtime_ns == before):
         time.sleep(0.005)
+
+
+def interrupt(process, checkpoint, how):
+    """As soon as this process has written a checkpoint."""
+    wait_for_write(process, checkpoint)
     process.send_signal(how)
     return finish(process, -how if how == signal.SIGKILL else 128 + how)[1]
 
@@ -99,11 +104,18 @@ ro.save(sys.argv[3], run)
 """
 
 
-def test_two_hosts_and_four_devices_change_the_result_by_rounding_only(tmp_path):
+def free_port():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    direct = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+        return str(free.getsockname()[1])
+
+
+def without_proxies(environment):
+    return {name: value for name, value in environment.items() if not name.lower().endswith("_proxy")}
+
+
+def test_two_hosts_and_four_devices_change_the_result_by_rounding_only(tmp_path):
+    address, direct = f"127.0.0.1:{free_port()}", without_proxies(os.environ)
     commands = [[sys.executable, "-c", HOST, address, str(i), str(tmp_path / str(i))] for i in range(2)]
     hosts = [subprocess.Popen(command, env=direct, stderr=subprocess.PIPE, text=True) for command in commands]
     try:
@@ -116,6 +128,43 @@ def test_two_hosts_and_four_devices_change_the_result_by_rounding_only(tmp_path)
     finally:
         for host in hosts:
             host.kill()
+
+
+@contextlib.contextmanager
+def slurm_tasks(environment, *words):
+    """Two processes on loopback, with the variables that `srun` would set."""
+    port = free_port()
+    job = without_proxies(environment) | {
+        "SLURM_JOB_ID": "1",
+        "SLURM_STEP_NODELIST": "127.0.0.1",
+        "SLURM_NTASKS": "2",
+        "SLURM_LOCALID": "0",
+        "JAX_COORDINATOR_PORT": port,
+        "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}",
+    }
+    tasks = [start(job | {"SLURM_PROCID": str(i)}, *words, "--distributed") for i in range(2)]
+    try:
+        yield tasks
+    finally:
+        for task in tasks:
+            task.kill()
+
+
+@pytest.mark.slow
+def test_learning_on_two_hosts_survives_sigterm_and_equals_learning_on_one(environment, tmp_path):
+    job, checkpoint = ["learn", "phase_covariant", "--steps", "60", "--cores", "1"], tmp_path / "state"
+    shared = [*job, "--checkpoint", checkpoint, "-o", tmp_path / "shared"]
+    with slurm_tasks(environment, *shared) as tasks:
+        wait_for_write(tasks[0], checkpoint)
+        for task in tasks:
+            task.terminate()
+        assert any("to resume" in line for line in tasks[0].stderr)
+    assert 0 < np.load(checkpoint)["state.0"] < 60
+    with slurm_tasks(environment, *shared) as tasks:
+        assert ["Fit(" in finish(task)[0] for task in tasks] == [True, False]
+    finish(start(environment, *job, "-o", tmp_path / "alone"))
+    two, one = ro.load(tmp_path / "shared"), ro.load(tmp_path / "alone")
+    np.testing.assert_allclose([*two.history, two.before, two.after], [*one.history, one.before, one.after], atol=1e-8)
 
 
 def test_sweep_merge_and_plot_a_users_file(tmp_path, monkeypatch, capsys):
@@ -142,6 +191,17 @@ def test_sweep_merge_and_plot_a_users_file(tmp_path, monkeypatch, capsys):
         assert main(words.split()) == code
         errors = capsys.readouterr().err
         assert message in errors and errors.count("\n") == 1
+
+
+@pytest.mark.slow
+def test_a_sweep_of_learning_and_the_witness(environment, tmp_path):
+    sweep = ["sweep", "learn", "phase_covariant", "--over", "kappa=2,3", "--steps", "60", "--cores", "1"]
+    finish(start(environment, *sweep, "--checkpoint", "-o", tmp_path))
+    fits = [ro.load(tmp_path / f"kappa={kappa}.npz") for kappa in (2, 3)]
+    assert fits[0].before < fits[1].before and all(fit.after < fit.before / 2 for fit in fits)
+    assert (tmp_path / "kappa=2.ckpt").exists()
+    assert finish(start(environment, "witness", "overshoot"), 3)[0].startswith("unphysical")
+    assert finish(start(environment, "witness", "eternal"))[0].startswith("physical")
 
 
 def test_importing_changes_no_setting_and_loads_no_peer():

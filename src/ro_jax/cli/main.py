@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 from ..errors import UnravelingError
-from ..solvers.devices import use_cpu_cores
+from ..solvers.devices import cache_can_deadlock, use_cpu_cores
 from .arguments import build_parser
 
 FAILED, BAD_INPUT = 1, 2
@@ -38,7 +38,11 @@ def _set_up(options: Any) -> None:
             if cores is not None:
                 raise
     if getattr(options, "distributed", False):
+        # JAX's preemption service would swallow SIGTERM.
+        jax.config.update("jax_enable_preemption_service", False)
         jax.distributed.initialize()
+        if cache_can_deadlock():
+            jax.config.update("jax_enable_compilation_cache", False)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,6 +1,7 @@
 """The front door for learning."""
 
 import functools
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,6 @@ import optax
 
 from .._archive import check_writable
 from .._checks import as_count, as_key, as_positive, check_choice
-from .._progress import progress_bar
 from .._tracing import fingerprint, real_dtype
 from ..equation.states import Drawn, rank_of
 from ..errors import IntegrationError, warn
@@ -19,7 +19,7 @@ from ..phi import FixedBasis, Neural
 from ..phi._fixed_basis import NeuralSplit
 from ..phi._network import Network, as_family
 from ..solvers.checkpoints import Checkpoint
-from ..solvers.devices import default_chunk, to_host
+from ..solvers.devices import cache_can_deadlock, default_chunk
 from ..solvers.grid import make_grid
 from ..solvers.plan import Plan, check_grid, make_plan
 from ..solvers.problem import phi_digest, prepare
@@ -27,13 +27,11 @@ from ..solvers.unravel import GRADIENTS, unravel
 from . import objectives
 from .fit import Fit
 from .schedule import make_schedule, training_step
+from .search import TRIAL, Progress, Search
 from .training import SELECTION, VALIDATION, Recipe, update, validate
 
 _JITTERS = 7
 _FINER = 5
-_SELECTIONS = 6
-_CLEAN = 60
-_TRIAL = 120
 _SEED_STRIDE = np.array([1, 0], np.uint32)
 
 
@@ -66,28 +64,6 @@ def _default_optimizer(learning_rate: float, steps: int) -> optax.GradientTransf
         0.1 * learning_rate, learning_rate, steps // 20, steps + 1, learning_rate / 50
     )
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
-
-
-class _Progress(NamedTuple):
-    """Everything that a checkpoint holds. `leader` is the value, parameters and state of the best start so far."""
-
-    done: Any
-    parameters: Any
-    state: Any
-    history: Any
-    best: Any
-    best_value: Any
-    leader: Any
-
-
-def _after_trial(now: _Progress, others: list[Any], optimizer: Any) -> _Progress:
-    """Each start gets a few updates. Go on to the next one, or after the last, back to the best."""
-    trial = (now.history[int(now.done) - _TRIAL // 3 : int(now.done)].mean(), now.parameters, now.state)
-    leader, number = trial if trial[0] <= now.leader[0] else now.leader, int(now.done) // _TRIAL
-    if number > len(others):
-        return now._replace(parameters=leader[1], state=leader[2], leader=leader)
-    parameters, state = to_host((others[number - 1], optimizer.init(others[number - 1])), widen=False)
-    return now._replace(parameters=parameters, state=state, leader=leader)
 
 
 def learn(
@@ -140,6 +116,12 @@ def learn(
     check_choice(negative_rates, "negative_rates", ("weights", "reverse"))
     if checkpoint is not None:
         check_writable(checkpoint)
+    if cache_can_deadlock():
+        warnings.warn(
+            "on several CPU hosts, JAX's persistent compilation cache can make `learn` hang. "
+            "Set JAX_ENABLE_COMPILATION_CACHE=false.",
+            stacklevel=2,
+        )
     plans = [make_plan(prepare(member, state, ts, phi, observables), True, words) for member in family]
     first, reverse = plans[0], negative_rates == "reverse"
     _check_problem(first, terms, reverse)
@@ -161,8 +143,8 @@ def learn(
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"`optimizer` must be an optax optimiser such as optax.adam(1e-2), got {optimizer!r}")
     seeds = [words + np.uint32(i) * _SEED_STRIDE for i in range(1, defaults.starts if free_choice else 1)]
-    others = [_trainable(Neural(family, first.ts, key=seed))[0] for seed in seeds]
-    steps += _TRIAL * len(others)
+    starts = [parameters, *(_trainable(Neural(family, first.ts, key=seed))[0] for seed in seeds)]
+    steps += TRIAL * len(seeds)
     devices, members = 1 if reverse else jax.device_count(), min(len(family), 4)
     lanes = 1 if reverse else -(-max(ntraj // members, 2) // devices)
     # A user's objective may capture values that have changed, so it is compiled afresh.
@@ -178,19 +160,24 @@ def learn(
         count = defaults.validation // (1 if purpose == VALIDATION else 4)
         return validate(eqx.combine(parameters, rest), fine, words, purpose, count, checking)
 
-    def clean(now: _Progress) -> bool:
-        return may_stop and now.done >= _CLEAN and not now.history[int(now.done) - _CLEAN : int(now.done)].any()
-
-    before, start_value = assess(parameters, VALIDATION), assess(parameters, SELECTION)[0]
+    before = assess(parameters, VALIDATION)
     if np.isnan(before[0]):
         for member in family:
             unravel(member, state, ts, phi, ntraj=256, dt=dt / _FINER)
         raise IntegrationError("`objective` is not finite for the starting Φ.")
     scale = np.asarray(abs(before[0]) if 0 < abs(before[0]) < np.inf else 1.0, real_dtype())
 
-    fresh = parameters, optimizer.init(parameters)
-    now = _Progress(0, *fresh, np.full(steps, np.nan), parameters, start_value, (np.inf, *fresh) if others else None)
-    now = to_host(now, widen=False)
+    def advance(parameters: Any, state: Any, count: int) -> Any:
+        return update(optimizer, parameters, state, rest, coarse, words, np.asarray(count, np.uint32), scale, recipe)
+
+    search = Search(
+        advance,
+        lambda parameters: assess(parameters, SELECTION)[0],
+        [(start, optimizer.init(start)) for start in starts],
+        steps,
+        may_stop,
+    )
+    now = search.begin()
     identity = {"key": np.asarray(words).tolist(), "steps": steps, "ntraj": ntraj, "dt": dt, "gradient": gradient}
     identity |= {
         "objective": objectives.describe(terms),
@@ -200,26 +187,7 @@ def learn(
     if checkpoint is not None:
         identity |= {"phi": phi_digest(problems[0]), "optimizer": _optimizer_digest(optimizer, now)}
     saved = Checkpoint(checkpoint, "learning checkpoint", identity, [part for plan in plans for part in plan.signature])
-    now = saved.restore(now) or now
-    with saved, progress_bar(progress, steps, int(now.done), "learning", "update") as bar:
-        for count in range(int(now.done), steps):
-            if clean(now):
-                break
-            context = rest, coarse, words, np.asarray(count, np.uint32), scale, recipe
-            trained, optimizer_state, value = to_host(
-                update(optimizer, now.parameters, now.state, *context), widen=False
-            )
-            now.history[count] = value
-            after = now._replace(done=count + 1, parameters=trained, state=optimizer_state)
-            due = (count + 1) * _SELECTIONS // steps > count * _SELECTIONS // steps and steps >= 100
-            if due or count + 1 == steps or clean(after):
-                score = assess(trained, SELECTION)[0]
-                after = after._replace(best=trained, best_value=score) if score <= now.best_value else after
-            if others and (count + 1) % _TRIAL == 0 and count < _TRIAL * (len(others) + 1):
-                after = _after_trial(after, others, optimizer)
-            saved.update(now := after)
-            bar.set_postfix_str(f"{objectives.describe(terms)} {value:.2e}", refresh=False)
-            bar.update()
+    now = search.run(saved.restore(now) or now, saved, progress, objectives.describe(terms))
 
     history = now.history[: int(now.done)]
     if (skipped := int(np.isnan(history).sum())) > len(history) / 4:
@@ -275,7 +243,7 @@ def _capacity(plan: Plan) -> int:
     return rank + 2 if isinstance(plan.problem.phi, FixedBasis) else rank + 15
 
 
-def _optimizer_digest(optimizer: Any, now: _Progress) -> str | None:
+def _optimizer_digest(optimizer: Any, now: Progress) -> str | None:
     def step(parameters: Any, state: Any) -> Any:
         extra = {"value": jnp.ones(()), "grad": parameters, "value_fn": lambda p: optax.tree.norm(p, squared=True)}
         return optax.with_extra_args_support(optimizer).update(parameters, state, parameters, **extra)

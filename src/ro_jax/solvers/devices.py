@@ -71,6 +71,13 @@ def anywhere(condition: bool) -> bool:
     return bool(multihost_utils.process_allgather(np.array(condition)).any()) if jax.process_count() > 1 else condition
 
 
+def cache_can_deadlock() -> bool:
+    """Across CPU hosts, JAX 0.12 hangs in a `psum` that one process has loaded from the persistent cache."""
+    settings = jax.config.values
+    cached = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
+    return bool(cached) and jax.process_count() > 1 and jax.default_backend() == "cpu"
+
+
 def numbers_a_trajectory(problem: Problem) -> int:
     """The size of the largest array that a step holds for one trajectory."""
     eq = problem.eq
