@@ -48,7 +48,8 @@ def compare(name):
     ours = collect(launch(CORES, "ours", "to_accuracy", name, error))
     total = ours["warm"] + (0 if "warm" in title else ours["compilation"] + ours["learning"])
     for peer in peers:
-        processes = [launch([core], "peers", peer, name, core, 30 if name == "chain" else 6) for core in CORES]
+        budget = 30 if name == "chain" else 6
+        processes = [launch([core], "peers", peer, name, core, budget, error, ours["exact"]) for core in CORES]
         parts = list(map(collect, processes))
         counts = [part["count"] for part in parts]
         mean, square = (np.average([part[moment] for part in parts], 0, counts) for moment in ("mean", "square"))

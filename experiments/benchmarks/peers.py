@@ -51,7 +51,7 @@ def _fastest(candidates, trial, seconds):
     return label, candidates[label], max(int(seconds / timings[label] / trial), 1)
 
 
-def qutip(name, seed, seconds):
+def qutip(name, seed, seconds, error, exact):
     import qutip as qt
 
     H, channels, state, observable = problem(name)
@@ -82,7 +82,7 @@ def qutip(name, seed, seconds):
     return _summary(f"QuTiP `{'nm_' * signed}mcsolve`, {label}", values, time.perf_counter() - began)
 
 
-def dynamiqs(name, seed, seconds):
+def dynamiqs(name, seed, seconds, error, exact):
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -91,9 +91,9 @@ def dynamiqs(name, seed, seconds):
     H, channels, state, observable = problem(name)
     keys = iter(jax.random.split(jax.random.key(seed), 10_000))
 
-    def sampler(method, layout):
+    def sampler(method):
         def convert(operator):
-            return dq.asqarray(operator.full(), layout=layout)
+            return dq.asqarray(operator.full(), layout=dq.dia)
 
         arguments = convert(H), [convert(math.sqrt(rate) * L) for L, rate in channels], dq.asqarray(state.full()), TS
         options = {"exp_ops": [convert(observable)], "method": method, "save_states": False, "nmaxclick": 64}
@@ -101,11 +101,18 @@ def dynamiqs(name, seed, seconds):
             dq.jssesolve(*arguments, jax.random.split(next(keys), count), **options).expects[:, 0].real
         )
 
-    # Euler's step is the longest that keeps it stable and its bias near the sampling error.
-    step, trial = (0.01, 1000) if name == "driven_decay" else (0.001, 100)
+    def longest_euler_step(coarse=0.05):
+        """Euler is first order, so its bias is measured where that is large. The noise counts in its favour."""
+        sample = sampler(dq.method.EulerJump(dt=coarse))
+        values = np.concatenate([sample(10_000) for _ in range(20)])
+        bias = (np.abs(values.mean(0) - exact) - 2 * values.std(0) / len(values) ** 0.5).max()
+        return TS[1] / max(int(TS[1] / coarse * bias / error), 1)
+
+    # On the oscillator, stability limits Euler's step first.
+    step, trial = (longest_euler_step(), 1000) if name == "driven_decay" else (0.001, 100)
     candidates = {
-        f"Euler {step}": sampler(dq.method.EulerJump(dt=step), dq.dia),
-        "Event": sampler(dq.method.Event(dtmax=0.05), dq.dia),
+        f"Euler {step:.2g}": sampler(dq.method.EulerJump(dt=step)),
+        "Event": sampler(dq.method.Event(dtmax=0.05)),
     }
     label, sample, batches = _fastest(candidates, trial, seconds)
     began = time.perf_counter()
