@@ -43,8 +43,11 @@ def mean_table():
 
 
 def estimator_table():
-    """The derivative of the mass by the x and z biases of the last layer of an untrained network."""
-    model, ntraj = ro.models.phase_covariant(4, np.pi / 8), 4096
+    """The derivative of the mass by the x and z biases of a network's last layer, whose weights are zero.
+
+    The biases are away from zero, so that the jumps, and not the path alone, depend on them.
+    """
+    model, ntraj, point = ro.models.phase_covariant(4, np.pi / 8), 4096, np.array([0.3, -0.6])
     problem = model.eq, model.state, [0, 3]
     network = ro.phi.Neural(model.eq, model.ts, width=2, depth=1)
 
@@ -52,31 +55,24 @@ def estimator_table():
         phi = eqx.tree_at(lambda phi: jax.tree.leaves(phi)[-1], network, jnp.array([p[0], 0, p[1]]))
         return ro.unravel(*problem, phi, key=key, dt=0.025, **options).negative_mass[-1]
 
-    steps = 0.01 * np.eye(2)
-    differences = statistics(
-        lambda p, key: [(mass(p + h, key, ntraj=32768) - mass(p - h, key, ntraj=32768)) / 0.02 for h in steps],
-        np.zeros(2),
-        12,
-    )
-    print(
-        "\nfinite differences: " + ", ".join(f"{m:.3f} ± {e:.3f}" for m, e in zip(*differences[:2], strict=True)) + "\n"
-    )
-    header("estimator", "bias", "variance of one trajectory", "final mass at θ = π/8, π/4, 3π/8")
+    def difference(p, key):
+        return [(mass(p + h, key, ntraj=32768) - mass(p - h, key, ntraj=32768)) / 0.04 for h in 0.02 * np.eye(2)]
+
+    def listed(means, errors):
+        return ", ".join(f"{mean:.3f} ± {error:.3f}" for mean, error in zip(means, errors, strict=True))
+
+    reference, reference_error, _ = statistics(difference, point)
+    print(f"\nfinite differences: {listed(reference, reference_error)}\n")
+    learned = {"`phase_covariant(7, π/4)`": ro.models.phase_covariant(7, np.pi / 4), "`qutrit`": ro.models.qutrit()}
+    header("estimator", "bias", "variance of one trajectory", *(f"final mass, {title}" for title in learned))
     for name in ESTIMATORS:
         derivative = jax.jit(jax.grad(lambda p, key, name=name: mass(p, key, ntraj=ntraj, gradient=name, throw=False)))
-        mean, error, variance = statistics(derivative, jnp.zeros(2))
-        bias = ", ".join(
-            f"{b:.3f} ± {e:.3f}" for b, e in zip(mean - differences[0], np.hypot(error, differences[1]), strict=True)
-        )
-        fits = [
-            ro.learn(model.eq, ro.models.phase_covariant(4, k * np.pi / 8).state, model.ts, gradient=name)
-            for k in (1, 2, 3)
-        ]
+        mean, error, variance = statistics(derivative, point)
         row(
             f"`{name}`",
-            bias,
+            listed(mean - reference, np.hypot(error, reference_error)),
             ", ".join(f"{v * ntraj:.2g}" for v in variance),
-            ", ".join(f"{fit.after:.1g}" for fit in fits),
+            *(f"{ro.learn(m.eq, m.state, m.ts, gradient=name).after:.2g}" for m in learned.values()),
         )
 
 

@@ -22,7 +22,7 @@ CASES = {
 
 def main():
     set_up()
-    header("problem", "orthogonal Φ", "learned, by seed", "largest standard error", "longest time")
+    header("problem", "orthogonal Φ, by seed", "learned, by seed", "largest standard error", "longest time")
     for name in sys.argv[1:] or CASES:
         build, state, seeds = CASES[name]
         model, fits, times = build(), [], []
@@ -30,8 +30,8 @@ def main():
             began = time.perf_counter()
             fits.append(ro.learn(model.eq, state or model.state, model.ts, key=seed))
             times.append(time.perf_counter() - began)
-        after = ", ".join(f"{fit.after:.2g}" for fit in fits)
-        row(name, fits[0].before, after, f"{max(fit.after_stderr for fit in fits):.1g}", f"{max(times):.0f} s")
+        before, after = ", ".join(f"{fit.before:.3g}" for fit in fits), ", ".join(f"{fit.after:.2g}" for fit in fits)
+        row(name, before, after, f"{max(fit.after_stderr for fit in fits):.1g}", f"{max(times):.0f} s")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """How far in κ a learned Φ keeps `phase_covariant` positive, for each starting angle θ.
 
-At each θ, κ climbs and learning continues from the last Φ, until the validated mass stays above 1e-3.
-Results are kept in `phase_plane.json`. Give 2, 4 or 6 to compute that multiple of π/16 alone.
+At each θ, κ climbs towards the floor's edge and learning continues from the last Φ, until the validated mass stays
+above 1e-3. Results are kept in `phase_plane.json`. Give numbers from 1 to 7 to compute those multiples of π/16 alone,
+or "draw" to compute nothing.
 """
 
 import json
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 from common import FIGURES, header, row, set_up
 
 import ro_jax as ro
@@ -18,8 +20,11 @@ from ro_jax.analysis.floor import floor_bounds
 from ro_jax.analysis.snapshots import checked_problem
 
 RESULTS = Path(__file__).with_suffix(".json")
-KAPPAS = {2: (4, 8, 12, 15), 4: (4, 7, 8, 9, 10), 6: (4, 8, 12, 15)}
-ANGLES, POSITIVE, TOP = tuple(KAPPAS), 1e-3, 16
+ANGLES, POSITIVE, TOP, UPDATES = range(1, 8), 1e-3, 16, 1500
+# κ as a share of the floor's edge, and the training step. Rates grow near the edge, and need the finer step.
+RUNGS = ((0.65, 0.025), (0.83, 0.025), (0.88, 0.025), (0.93, 0.0125), (0.96, 0.0125))
+# A fifth of the default learning rate, which would shake a trained Φ out of its minimum.
+GENTLE = optax.contrib.muon(optax.cosine_decay_schedule(2e-3, UPDATES, 0.02), beta=0.9, consistent_rms=0.3)
 # The largest κ for the hand-derived Φ, from the scan in F. Settimo's public ROQJ code.
 HAND_DERIVED = {2: 4.0, 4: 1.55, 6: 1.2}
 
@@ -40,12 +45,13 @@ def floor_edge(theta):
     return low
 
 
-def climb(theta, kappas, edge):
-    phi, masses = None, {}
-    for kappa in (kappa for kappa in kappas if edge is None or kappa < edge):
+def climb(theta, edge):
+    rungs = [(round(share * edge, 1), dt) for share, dt in RUNGS] if edge else [(10, 0.025), (13, 0.02), (TOP, 0.0125)]
+    options, masses = {}, {}
+    for seed, (kappa, dt) in enumerate(rungs):
         model = ro.models.phase_covariant(kappa, theta)
-        fit = ro.learn(model.eq, model.state, model.ts, phi, dt=0.025, key=kappa)
-        phi, masses[kappa] = fit.phi, fit.after
+        fit = ro.learn(model.eq, model.state, model.ts, dt=dt, key=seed, **options)
+        options, masses[kappa] = {"phi": fit.phi, "optimizer": GENTLE, "steps": UPDATES}, fit.after
         print(f"θ = {theta:.3f}, κ = {kappa}: {fit}", file=sys.stderr, flush=True)
         if fit.after > POSITIVE:
             break
@@ -60,14 +66,14 @@ def draw(results):
     figure, ax = plt.subplots(figsize=(7.2, 4.4), layout="constrained")
     angles = sorted(map(int, results))
     found = [results[str(k)] for k in angles]
-    reach = [max((int(kappa) for kappa, mass in r["masses"].items() if mass <= POSITIVE), default=1) for r in found]
+    reach = [max((float(kappa) for kappa, mass in r["masses"].items() if mass <= POSITIVE), default=1) for r in found]
     edges = np.array([r["floor"] or np.nan for r in found])
     ax.fill_between(angles, 1, reach, color="C0", alpha=0.2, linewidth=0)
     ax.fill_between(angles, 0, 1, color="0.85", linewidth=0, label="P-divisible")
     ax.fill_between(angles, np.nan_to_num(edges, nan=TOP), TOP, color="C3", alpha=0.2, linewidth=0)
     ax.plot(angles, edges, "s-", color="C3", label="floor: none exists above")
     points = np.array(
-        [(k, int(kappa), mass) for k, r in zip(angles, found, strict=True) for kappa, mass in r["masses"].items()]
+        [(k, float(kappa), mass) for k, r in zip(angles, found, strict=True) for kappa, mass in r["masses"].items()]
     )
     good = points[:, 2] <= POSITIVE
     ax.plot(*points[good, :2].T, "o", color="C0", label="learned Φ: mass ≤ 0.001")
@@ -82,7 +88,7 @@ def draw(results):
         label="limit of the hand-derived Φ",
     )
     ax.set(xlabel="initial angle θ", ylabel="κ", ylim=(0, TOP), title="Positive unravelings of phase_covariant")
-    ax.set_xticks(ANGLES, ["π/8", "π/4", "3π/8"])
+    ax.set_xticks([2, 4, 6], ["π/8", "π/4", "3π/8"])
     figure.legend(frameon=False, loc="outside right center", fontsize=9)
     figure.savefig(FIGURES / "phase_plane.png", dpi=120)
     header("θ", "hand-derived", "learned", "floor")
@@ -92,9 +98,9 @@ def draw(results):
 
 def main():
     set_up()
-    for k in list(map(int, sys.argv[1:])) or ANGLES:
+    for k in [] if sys.argv[1:] == ["draw"] else list(map(int, sys.argv[1:])) or ANGLES:
         edge = floor_edge(k * math.pi / 16)
-        result = {str(k): {"floor": edge, "masses": climb(k * math.pi / 16, KAPPAS[k], edge)}}
+        result = {str(k): {"floor": edge, "masses": climb(k * math.pi / 16, edge)}}
         RESULTS.write_text(json.dumps(stored() | result, indent=1, sort_keys=True) + "\n")
     draw(stored())
 

@@ -10,7 +10,7 @@ from common import FIGURES, set_up
 
 import ro_jax as ro
 
-TRUE, NOISE, UPDATES = 2.5, 0.005, 120
+TRUE, NOISE, UPDATES = 2.5, 0.005, 200
 TS = np.linspace(0, 3, 16)
 
 
@@ -32,12 +32,12 @@ def main():
         )
         return jnp.sum(residuals[0] * residuals[1])
 
-    optimizer, kappas = optax.adam(optax.cosine_decay_schedule(0.1, UPDATES, 0.1), b2=0.9), [jnp.asarray(0.5)]
+    optimizer, kappas = optax.adam(optax.cosine_decay_schedule(0.1, UPDATES, 0.05), b2=0.9), [jnp.asarray(0.5)]
     state = optimizer.init(kappas[0])
     for key in jax.random.split(jax.random.key(0), UPDATES):
         change, state = optimizer.update(derivative(kappas[-1], key), state)
         kappas.append(kappas[-1] + change)
-    found = np.mean(kappas[-40:])
+    found = np.mean(kappas[-80:])
     best = scipy.optimize.least_squares(
         lambda k: (coherence(k[0], ro.solve_master) - data) / NOISE, [1.0], diff_step=1e-4
     )

@@ -44,9 +44,9 @@ class _Defaults(NamedTuple):
 
 
 def _defaults(dim: int, reverse: bool, varied: bool) -> _Defaults:
-    """Above d = 2 the loss is rougher, and a smaller learning rate keeps training stable.
+    """Above d = 2 the gradient is noisier, so a small batch needs a small learning rate.
 
-    It has local minima too. Several starts avoid them, where updates are cheap enough for that.
+    The loss has local minima too. Several starts avoid them, where updates are cheap enough for that.
     """
     if reverse:
         return _Defaults(1000, 1, 1e-2, 1)
@@ -54,16 +54,24 @@ def _defaults(dim: int, reverse: bool, varied: bool) -> _Defaults:
         return _Defaults(1500 if varied else 1000, 128, 1e-2, 8192)
     if dim == 3:
         return _Defaults(500, 64, 5e-3, 2048, starts=3)
+    if dim == 4:
+        return _Defaults(800, 128, 1e-2, 4096)
     return _Defaults(700, 64, 5e-3, 2048) if dim <= 8 else _Defaults(200, 32, 3e-3, 512)
 
 
 @functools.lru_cache(maxsize=8)
-def _default_optimizer(learning_rate: float, steps: int) -> optax.GradientTransformation:
-    """Cached, because `jit` knows an optimiser by its identity."""
+def _default_optimizer(learning_rate: float, steps: int, network: bool) -> optax.GradientTransformation:
+    """Cached, because `jit` knows an optimiser by its identity.
+
+    Muon takes a `Neural` to far smaller masses than Adam, but assumes that every matrix is a layer's weights.
+    """
     rate = optax.warmup_cosine_decay_schedule(
         0.1 * learning_rate, learning_rate, steps // 20, steps + 1, learning_rate / 50
     )
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
+    rule = (
+        optax.contrib.muon(rate, beta=0.9, consistent_rms=0.3, adam_b2=0.99) if network else optax.adam(rate, b2=0.99)
+    )
+    return optax.chain(optax.clip_by_global_norm(1.0), rule)
 
 
 def learn(
@@ -97,7 +105,7 @@ def learn(
             to a number, whose mean is taken; or a dict from any of these to weights.
         gradient: "straight_through" or "score".
         optimizer: any optax optimiser. It sees the objective divided by its starting value.
-            The default is Adam with clipping and a cosine decay.
+            The default is Muon for a `Neural` and Adam otherwise, with clipping and a cosine decay.
         steps: the number of updates. With None, learning also stops after 60 updates in a row
             that meet no negative rate.
         key: an int or a JAX key.
@@ -139,7 +147,8 @@ def learn(
     dt = training_step(plans) if dt is None else as_positive(dt, "dt")
     for plan, problem in zip(plans, problems, strict=True):
         check_grid(plan, make_grid(problem, dt), True)
-    optimizer = _default_optimizer(defaults.learning_rate, steps) if optimizer is None else optimizer
+    if optimizer is None:
+        optimizer = _default_optimizer(defaults.learning_rate, steps, isinstance(phi, Neural))
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"`optimizer` must be an optax optimiser such as optax.adam(1e-2), got {optimizer!r}")
     seeds = [words + np.uint32(i) * _SEED_STRIDE for i in range(1, defaults.starts if free_choice else 1)]

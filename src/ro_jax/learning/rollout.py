@@ -10,13 +10,15 @@ from jaxtyping import Array
 
 from ..equation.split import Split
 from ..kernel.stepper import Stepper
+from ..phi import Neural
 from ..solvers.ensemble import Members, Rules, advance_members, first_members
 from ..solvers.loop import checkpoint
 from ..solvers.walkers import Walkers
 from .schedule import Schedule
 
 _STORED_NUMBERS = 2**19
-_LARGEST_SENSITIVITY = 15.0
+_LARGEST_SENSITIVITY = 60.0
+_JUMP_COST = 0.05
 
 
 class Path(eqx.Module):
@@ -111,6 +113,9 @@ def trajectories(
     # Rates that the training step cannot resolve would let the optimiser exploit its error.
     penalty = (jnp.maximum(activity - (0.5 if schedule.eq.dim == 2 else 1.0), 0) ** 2).sum(0)
     cumulative = _with_start(jnp.zeros_like(activity[0]), jnp.cumsum(activity, axis=0))
+    if schedule.eq.dim != 2 and isinstance(phi, Neural):
+        # A network drifts towards needlessly frequent jumps, whose noise then undoes what it has learned.
+        penalty += _JUMP_COST * jnp.log1p(cumulative[-1])
     counts = history.mass, history.jumps, history.reverse_jumps, cumulative, history.score
     return Rollout(*counts, steps[3].sum(), penalty, True, schedule.saves, paths, measured)
 
