@@ -18,7 +18,7 @@ from .schedule import Schedule
 
 _STORED_NUMBERS = 2**19
 _LARGEST_SENSITIVITY = 60.0
-_JUMP_COST = 0.05
+_JUMP_COST = 0.12
 
 
 class Path(eqx.Module):
