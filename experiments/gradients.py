@@ -67,7 +67,7 @@ def estimator_table():
     header("estimator", "bias", "variance of one trajectory", *(f"final mass, {title}" for title in learned))
     for name in ESTIMATORS:
         derivative = jax.jit(jax.grad(lambda p, key, name=name: mass(p, key, ntraj=ntraj, gradient=name, throw=False)))
-        mean, error, variance = statistics(derivative, point)
+        mean, error, variance = statistics(derivative, point, 96)
         row(
             f"`{name}`",
             listed(mean - reference, np.hypot(error, reference_error)),

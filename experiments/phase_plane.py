@@ -70,13 +70,13 @@ def draw(results):
     edges = np.array([r["floor"] or np.nan for r in found])
     ax.fill_between(angles, 1, reach, color="C0", alpha=0.2, linewidth=0)
     ax.fill_between(angles, 0, 1, color="0.85", linewidth=0, label="P-divisible")
-    ax.fill_between(angles, np.nan_to_num(edges, nan=TOP), TOP, color="C3", alpha=0.2, linewidth=0)
+    ax.fill_between(angles, edges, TOP, color="C3", alpha=0.2, linewidth=0)
     ax.plot(angles, edges, "s-", color="C3", label="floor: none exists above")
     points = np.array(
         [(k, float(kappa), mass) for k, r in zip(angles, found, strict=True) for kappa, mass in r["masses"].items()]
     )
     good = points[:, 2] <= POSITIVE
-    ax.plot(*points[good, :2].T, "o", color="C0", label="learned Φ: mass ≤ 0.001")
+    ax.plot(*points[good, :2].T, "o", color="C0", clip_on=False, label="learned Φ: mass ≤ 0.001")
     ax.plot(*points[~good, :2].T, "x", color="0.3", label="learned Φ: mass above that")
     ax.plot(
         list(HAND_DERIVED),
@@ -93,7 +93,12 @@ def draw(results):
     figure.savefig(FIGURES / "phase_plane.png", dpi=120)
     header("θ", "hand-derived", "learned", "floor")
     for k, kappa, edge in zip(angles, reach, edges, strict=True):
-        row(f"{k}π/16", HAND_DERIVED.get(k, ""), kappa, f"above {TOP}" if np.isnan(edge) else f"{edge:.1f}")
+        row(
+            f"{k if k > 1 else ''}π/16",
+            HAND_DERIVED.get(k, ""),
+            kappa,
+            f"above {TOP}" if np.isnan(edge) else f"{edge:.1f}",
+        )
 
 
 def main():
