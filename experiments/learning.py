@@ -13,7 +13,7 @@ CASES = {
     "kappa7": (lambda: models.phase_covariant(7, math.pi / 4), None, 3),
     "haar": (models.phase_covariant, ro.haar(2), 3),
     "qutrit": (models.qutrit, None, 3),
-    "coupled_pair": (models.coupled_pair, None, 3),
+    "coupled_pair": (models.coupled_pair, None, 5),
     "redfield_pair": (models.redfield_pair, None, 3),
     "chain4": (lambda: models.chain(4), None, 1),
     "chain6": (lambda: models.chain(6), None, 1),
