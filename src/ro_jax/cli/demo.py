@@ -20,7 +20,7 @@ def demo(options: Any) -> None:
     model = models.phase_covariant(kappa=4, theta=math.pi / 4)
     problem, observables = (model.eq, model.state, model.ts), {name: model.observables[name] for name in "xz"}
     show("phase_covariant(κ=4, θ=π/4) is not P-divisible. Learning a Φ for it ...")
-    fit = learn(*problem, progress=True)
+    fit = learn(*problem)
     show(f"{fit}\n\n{'Φ':<12}{'negative-rate mass':>20}{'largest variance of ⟨σx⟩':>28}")
     runs = {}
     for name, choice in (("zero", phi.Zero()), ("orthogonal", phi.Orthogonal()), ("learned", fit.phi)):
