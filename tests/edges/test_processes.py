@@ -162,7 +162,8 @@ def test_learning_on_two_hosts_survives_sigterm_and_equals_learning_on_one(envir
     assert 0 < np.load(checkpoint)["state.0"] < 60
     with slurm_tasks(environment, *shared) as tasks:
         assert ["Fit(" in finish(task)[0] for task in tasks] == [True, False]
-    finish(start(environment, *job, "-o", tmp_path / "alone"))
+    # Two devices here too: training amplifies the rounding of a sum taken in another order.
+    finish(start(environment, *job[:-1], "2", "-o", tmp_path / "alone"))
     two, one = ro.load(tmp_path / "shared"), ro.load(tmp_path / "alone")
     np.testing.assert_allclose([*two.history, two.before, two.after], [*one.history, one.before, one.after], atol=1e-8)
 
