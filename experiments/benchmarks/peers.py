@@ -106,7 +106,7 @@ def dynamiqs(name, seed, seconds, error, exact):
         sample = sampler(dq.method.EulerJump(dt=coarse))
         values = np.concatenate([sample(10_000) for _ in range(20)])
         bias = (np.abs(values.mean(0) - exact) - 2 * values.std(0) / len(values) ** 0.5).max()
-        return TS[1] / max(int(TS[1] / coarse * bias / error), 1)
+        return float(TS[1]) / max(int(TS[1] / coarse * bias / error), 1)
 
     # On the oscillator, stability limits Euler's step first.
     step, trial = (longest_euler_step(), 1000) if name == "driven_decay" else (0.001, 100)
