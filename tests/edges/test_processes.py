@@ -166,6 +166,8 @@ def test_learning_on_two_hosts_survives_sigterm_and_equals_learning_on_one(envir
     finish(start(environment, *job[:-1], "2", "-o", tmp_path / "alone"))
     two, one = ro.load(tmp_path / "shared"), ro.load(tmp_path / "alone")
     np.testing.assert_allclose([*two.history, two.before, two.after], [*one.history, one.before, one.after], atol=1e-8)
+    finish(start(environment, *job, "-o", tmp_path / "single"))
+    np.testing.assert_allclose(two.history[:20], ro.load(tmp_path / "single").history[:20], atol=1e-8)
 
 
 def test_sweep_merge_and_plot_a_users_file(tmp_path, monkeypatch, capsys):
