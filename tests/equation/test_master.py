@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ro_jax as ro
-from ro_jax.equation.operators import Sparse
-from ro_jax.equation.split import Split
+from ro_jax.operators.sparse import Sparse
+from ro_jax._numerics.reim import ReIm
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -155,7 +155,7 @@ def test_sparse_products_match_dense_ones(seed, kind):
         kind
     ]
     matrix, kets = random_matrix(rng, 12) * mask, random_matrix(rng, 12)
-    apply = jax.jit(lambda A, x: (A.apply(Split.of(x)).join(), A.adjoint().apply(Split.of(x)).join()))
+    apply = jax.jit(lambda A, x: (A.apply(ReIm.of(x)).join(), A.adjoint().apply(ReIm.of(x)).join()))
     np.testing.assert_allclose(apply(Sparse.of(matrix), kets), [matrix @ kets, matrix.conj().T @ kets], atol=1e-14)
 
 
@@ -170,8 +170,13 @@ def test_local_places_an_operator_on_its_sites():
 
 
 def test_sparse_input_is_never_made_dense():
-    eq = ro.models.chain(14).eq
-    assert sum(leaf.size for leaf in jax.tree.leaves(eq) if hasattr(leaf, "size")) < 300 * eq.dim
+    """At d = 2¹⁴ one dense operator has 2²⁸ entries, and sampling must not hold one either."""
+    model = ro.models.chain(14)
+    assert sum(leaf.size for leaf in jax.tree.leaves(model.eq) if hasattr(leaf, "size")) < 300 * model.eq.dim
+    driven = ro.MasterEquation([(ro.local(X, 0, [2] * 14), np.cos)], [(ro.local(DOWN, 3, [2] * 14), 1.0)])
+    for eq in (model.eq, driven):
+        text = jax.jit(lambda psi, eq=eq: ro.step(eq, None, psi, 0.0, 0.01, 0)).lower(model.state).as_text()
+        assert "tensor<16384x" in text and "16384x16384" not in text
 
 
 @pytest.mark.parametrize("count", [3, 4, 20])

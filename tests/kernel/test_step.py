@@ -12,15 +12,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ro_jax as ro
-from ro_jax.equation.master import generator
-from ro_jax.equation.operators import Sparse
-from ro_jax.equation.split import Split
+from ro_jax._numerics.guarded import inverse_root
+from ro_jax._numerics.random import rescrambled, threefry, uniform
+from ro_jax._numerics.reim import ReIm
+from ro_jax.equation.functions import Moment
 from ro_jax.kernel import propagator
-from ro_jax.kernel.fusion import inverse_root
-from ro_jax.kernel.kets import KetFlow
-from ro_jax.kernel.random import rescrambled, threefry, uniform
+from ro_jax.kernel.choice import backend_for
+from ro_jax.kernel.state_vector import StateVectorBackend
 from ro_jax.kernel.step import advance
-from ro_jax.kernel.stepper import Stepper
+from ro_jax.operators.sparse import Sparse
+from ro_jax.phi.custom import as_phi
 
 
 def test_threefry_is_jaxs_generator():
@@ -48,13 +49,14 @@ def test_inverse_root_is_right_to_rounding(dtype):
 
 @eqx.filter_jit
 def _rate_operator(eq, phi, psi, general):
-    stepper, t, h, kets = Stepper(eq, phi, True), jnp.asarray(0.3), jnp.asarray(1.0), Split.of(psi[:, None])
-    flow = KetFlow(eq, phi, generator(eq, t), t, h, None, True) if general else stepper.flow(0, t, h)[0]
-    state = kets if general else stepper.encode(kets)
+    t = jnp.asarray(0.3)
+    backend = StateVectorBackend(eq, phi, True) if general else backend_for(eq, phi, differentiable=True)
+    flow, _ = backend.flow(Moment(0, t, jnp.asarray(1.0)))
+    state = backend.encode(ReIm.of(psi[:, None]))
     R = flow.rate_operator(state)
     values, targets = R.branches()
     moved = flow.move(state, R.drift, 1e-7)
-    targets, moved = (targets, moved) if general else (jax.vmap(stepper.decode)(targets), stepper.decode(moved))
+    targets, moved = jax.vmap(backend.decode)(targets), backend.decode(moved)
     return values[:, 0], targets.join()[..., 0], moved.join()[:, 0], phi(eq, psi, t)
 
 
@@ -77,7 +79,7 @@ def _split(eq, psi, t):
 @pytest.mark.parametrize(
     "d, name, general",
     [(2, name, False) for name in ("zero", "orthogonal", "neural", "linear", "fixed")]
-    + [(2, "neural", True), (7, "linear", True)],
+    + [(2, "neural", True), (7, "linear", True), (3, "orthogonal", True), (7, "orthogonal", True), (3, "zero", True)],
 )
 @settings(max_examples=15)
 @given(seed=st.integers(0, 2**32 - 1))
@@ -114,13 +116,13 @@ def test_the_step_is_second_order_with_jumps_negative_rates_and_a_nonlinear_phi(
     """
     rates = [lambda t: 1 + jnp.sin(3 * t), lambda t: 0.6 + 0 * t, lambda t: -0.9 * jnp.cos(2 * t)]
     eq = ro.MasterEquation([X, (Z, jnp.cos)], list(zip([DOWN, UP, Z], rates, strict=True)))
-    psi, n, stepper = np.array([0.8, 0.36 + 0.48j]), 2**21, Stepper(eq, nonlinear, False)
+    psi, n, backend = np.array([0.8, 0.36 + 0.48j]), 2**21, backend_for(eq, as_phi(nonlinear, eq))
 
     @jax.jit
     def mean(h):
         bits = jnp.arange(n, dtype=jnp.uint32) * (2**32 // n - 1) + 1024
-        start = stepper.encode(Split.of(jnp.tile(psi[:, None], n)))
-        state, outcome = advance(stepper.flow(0, 0.2 + h / 2, h)[0], start, bits)
+        start = backend.encode(ReIm.of(jnp.tile(psi[:, None], n)))
+        state, outcome = advance(backend.flow(Moment(0, 0.2 + h / 2, h))[0], start, bits)
         # The grid falls short of 2³² by one part in 2048, and no jump happens in that last stretch.
         values = outcome.sign * jnp.exp(2 * outcome.mass) * jnp.stack(state)
         return (values.mean(1) * 2047 + values[:, -1]) / 2048
@@ -173,8 +175,8 @@ def test_both_propagators_match_the_matrix_exponential():
 
     @jax.jit
     def both(H, h):
-        return propagator.half_step_action(H, h, Split.of(psi), False).join(), propagator.half_step_matrix(
-            H, h, False
+        return propagator.half_step_action(H, h, ReIm.of(psi), differentiable=False).join(), propagator.half_step_matrix(
+            H, h, differentiable=False
         ) @ psi
 
     for h in (0.0, 0.01, 20.0):

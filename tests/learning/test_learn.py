@@ -85,6 +85,24 @@ def test_one_phi_for_a_family_and_random_starts_and_never_a_worse_one():
         ro.unravel(decay(), E, ts, good.phi)
 
 
+def test_a_noisy_optimiser_resumes_and_another_is_refused(tmp_path):
+    def fit(optimizer):
+        return ro.learn(decay(), E, TS, Push(jnp.array(0.5 + 1.5j)), "jumps", "score", optimizer, 20, checkpoint=tmp_path / "a")
+
+    first = fit(optax.noisy_sgd(0.3, eta=1e-4, key=0))
+    assert abs(first.phi.z - (1 + 2j)) < 0.1
+    assert fit(optax.noisy_sgd(0.3, eta=1e-4, key=0)).phi.z == first.phi.z
+    with pytest.raises(ValueError, match="differs in optimizer"):
+        fit(optax.noisy_sgd(0.2, eta=1e-4, key=0))
+
+
+@pytest.mark.slow
+def test_updates_lower_the_mass_above_a_qubit():
+    model = ro.models.qutrit()
+    fit = ro.learn(model.eq, model.state, model.ts, steps=150)
+    assert fit.before == pytest.approx(0.18, rel=0.05) and fit.after < 0.09
+
+
 @pytest.mark.parametrize(
     "options, error, words",
     [
@@ -94,6 +112,7 @@ def test_one_phi_for_a_family_and_random_starts_and_never_a_worse_one():
         ({"gradient": "exact"}, ValueError, "`gradient`"),
         ({"phi": ro.phi.Orthogonal()}, ValueError, "nothing to learn"),
         ({"optimizer": optax.adam}, TypeError, "`optimizer` must be"),
+        ({"optimizer": optax.lookahead(optax.adam(1e-2), 5, 0.5)}, TypeError, "slow and a fast copy"),
         ({"eq": decay(50), "dt": 0.1}, ro.IntegrationError, "too coarse"),
         ({"ts": [0]}, ValueError, "span some time"),
         ({"eq": [decay(), ro.MasterEquation(Z, [(UP, 1), (DOWN, 1)])]}, ValueError, "differ only in their numbers"),

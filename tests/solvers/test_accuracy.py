@@ -33,25 +33,26 @@ def reference(name):
 
 
 @pytest.mark.parametrize(
-    "name, phi, ntraj",
+    "name, phi, ntraj, largest_error",
     [
-        ("eternal", "orthogonal", 100_000),
-        ("phase_covariant", "zero", 100_000),
-        ("driven_pauli", "orthogonal", 100_000),
-        ("jaynes_cummings", "zero", 50_000),
-        ("revival", "orthogonal", 200_000),
-        ("driven_decay", "nonlinear", 30_000),
-        ("qutrit", "orthogonal", 8_000),
-        pytest.param("coupled_pair", "orthogonal", 8_000, marks=pytest.mark.slow),
-        pytest.param("redfield_pair", "orthogonal", 3_000, marks=pytest.mark.slow),
-        pytest.param("kerr", "orthogonal", 2_000, marks=pytest.mark.slow),
-        pytest.param("chain", "orthogonal", 512, marks=pytest.mark.slow),
+        ("eternal", "orthogonal", 400_000, 0.0016),
+        ("phase_covariant", "zero", 400_000, 0.02),
+        ("driven_pauli", "orthogonal", 400_000, 0.002),
+        ("jaynes_cummings", "zero", 100_000, 0.001),
+        ("revival", "orthogonal", 2_000_000, 0.0055),
+        ("driven_decay", "nonlinear", 100_000, 0.003),
+        ("qutrit", "orthogonal", 8_000, 0.016),
+        pytest.param("coupled_pair", "orthogonal", 8_000, 0.02, marks=pytest.mark.slow),
+        pytest.param("redfield_pair", "orthogonal", 3_000, 0.015, marks=pytest.mark.slow),
+        pytest.param("kerr", "orthogonal", 2_000, 0.03, marks=pytest.mark.slow),
+        pytest.param("chain", "orthogonal", 512, 0.03, marks=pytest.mark.slow),
     ],
 )
-def test_a_model_matches_its_reference_at_the_default_step(name, phi, ntraj):
+def test_a_model_matches_its_reference_at_the_default_step(name, phi, ntraj, largest_error):
     model, observables, ts, values = reference(name)
     run = ro.unravel(model.eq, model.state, ts, PHIS[phi], observables, ntraj)
     assert (np.abs(run.expect[0, 1:] - values) < 4 * run.stderr[0, 1:]).all()
+    assert run.stderr.max() < largest_error
 
 
 @pytest.mark.parametrize("name", ["redfield_pair", "chain"])

@@ -24,7 +24,10 @@ def test_the_infinite_three_state_ensemble():
     assert run.ensemble.states.shape == (3, 4, 2) and run.ensemble.populations.min() >= 0
     np.testing.assert_allclose(run._expect[:, 1:], PAULI_REFERENCE, atol=1e-4)
     assert run.reverse_jumps[-1] == pytest.approx(0.11413, abs=2e-4)
-    np.testing.assert_allclose(run.negative_mass, run.reverse_jumps)
+    populations, states = run.ensemble.populations[:, -1], run.ensemble.states[:, -1]
+    assert populations.sum() == pytest.approx(1, abs=1e-12)
+    assert populations @ (abs(states[:, 0]) ** 2 - abs(states[:, 1]) ** 2) == pytest.approx(0.001637, abs=1e-4)
+    assert run.negative_mass[-1] == pytest.approx(0.11413, abs=2e-4)
 
 
 @pytest.mark.slow

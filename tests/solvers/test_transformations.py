@@ -24,8 +24,8 @@ from helpers import (
 )
 
 import ro_jax as ro
-from ro_jax.solvers.grid import Grid
-from ro_jax.solvers.loop import block_size, integrate
+from ro_jax.planning.grid import Grid
+from ro_jax.runtime.loop import block_size, integrate
 
 
 def assert_unbiased(samples, exact, precision):
@@ -144,7 +144,7 @@ def test_gradient_memory_grows_as_the_square_root_of_the_steps():
 
         def total(x):
             arrays = jax.tree.map(jnp.asarray, grid)
-            return integrate(lambda x, i, t, h: jnp.sin(x), lambda x, s: x.sum(), x, arrays, block_size(grid))[1][-1]
+            return integrate(lambda x, moment: jnp.sin(x), lambda x, s: x.sum(), x, arrays, block_size(grid))[1][-1]
 
         return jax.jit(jax.grad(total)).lower(jnp.ones(1000)).compile().memory_analysis().temp_size_in_bytes
 

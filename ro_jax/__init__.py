@@ -1,0 +1,77 @@
+"""Quantum-jump trajectories for master equations with negative rates, and learning the best ones."""
+
+import importlib as _importlib
+import importlib.metadata as _metadata
+import typing as _typing
+
+from . import models, phi
+from .analysis.divisibility import Divisibility, divisibility
+from .analysis.floor import Floor, floor
+from .analysis.witness import Report, witness
+from .equation.arrays import local
+from .equation.master import MasterEquation
+from .equation.states import haar
+from .equation.tables import Piecewise, Tabulated
+from .equation.types import OperatorLike, RateLike, StateLike
+from .errors import AccuracyWarning, EnsembleError, IntegrationError, NegativeRateError, Status, UnravelingError
+from .io.storage import load, save
+from .learning.fit import Fit
+from .learning.learn import learn
+from .learning.rollout import Path
+from .results.merging import merge
+from .results.run import Run
+from .results.solution import Solution
+from .runtime.devices import use_cpu_cores
+from .solvers.density import solve_master
+from .solvers.single_step import StepInfo, step
+from .solvers.unravel import unravel
+
+if _typing.TYPE_CHECKING:
+    from . import plot
+
+__version__ = _metadata.version("ro_jax")
+__all__ = [
+    "AccuracyWarning",
+    "Divisibility",
+    "EnsembleError",
+    "Fit",
+    "Floor",
+    "IntegrationError",
+    "MasterEquation",
+    "NegativeRateError",
+    "OperatorLike",
+    "Path",
+    "Piecewise",
+    "RateLike",
+    "Report",
+    "Run",
+    "Solution",
+    "StateLike",
+    "Status",
+    "StepInfo",
+    "Tabulated",
+    "UnravelingError",
+    "divisibility",
+    "floor",
+    "haar",
+    "learn",
+    "load",
+    "local",
+    "merge",
+    "models",
+    "phi",
+    "plot",
+    "save",
+    "solve_master",
+    "step",
+    "unravel",
+    "use_cpu_cores",
+    "witness",
+]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    # Matplotlib is slow to import, and a batch job never needs it.
+    if name == "plot":
+        return _importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

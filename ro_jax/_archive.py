@@ -1,0 +1,89 @@
+"""Files: an `.npz` of plain arrays with a JSON header, written atomically."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ._numerics.types import Json, Scalar
+
+FORMAT_VERSION = 2
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"expected a file path, got {type(path).__name__}")
+    return Path(os.path.realpath(Path(path).expanduser()))
+
+
+def _temporary(path: Path) -> Path:
+    return path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
+
+
+def check_writable(path: str | os.PathLike[str]) -> None:
+    """Fail now, and not after the work, if `path` cannot be written."""
+    target = as_path(path)
+    if target.is_dir():
+        raise IsADirectoryError(f"cannot write {path}: it is a directory")
+    if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+        raise PermissionError(f"cannot write {path}: it is read-only or not a regular file")
+    trial = _temporary(target)
+    try:
+        trial.touch()
+        trial.unlink()
+    except OSError as error:
+        raise type(error)(f"cannot write {path}: {error.strerror}") from error
+
+
+def write_atomically(path: str | os.PathLike[str], write: Callable[[IO[bytes]], object]) -> None:
+    """An earlier file at `path` stays whole until the new one is completely on disk."""
+    check_writable(path)
+    target = as_path(path)
+    temporary = _temporary(target)
+    try:
+        with open(temporary, "wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        raise type(error)(f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write(path: str | os.PathLike[str], kind: str, header: Json, arrays: Mapping[str, Scalar]) -> None:
+    text = json.dumps({"format": "ro_jax", "version": FORMAT_VERSION, "kind": kind, **header})
+    plain: dict[str, Any] = {name: np.asarray(value) for name, value in arrays.items()}
+    # `np.savez` would pickle these, and takes `allow_pickle` only from NumPy 2.2 on.
+    if objects := [name for name, array in plain.items() if array.dtype.hasobject]:
+        raise TypeError(f"cannot write {path}: `{objects[0]}` is not an array of numbers")
+    write_atomically(path, lambda file: np.savez(file, header=np.array(text), **plain))
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Json, dict[str, np.ndarray]]:
+    """The header and the arrays. Nothing in the file is ever executed."""
+    with open(as_path(path), "rb") as file:
+        try:
+            if not zipfile.is_zipfile(file):
+                raise ValueError("it is empty, truncated or not an .npz archive")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = {name: archive[name] for name in archive.files}
+            header = json.loads(str(arrays.pop("header", "{}")))
+            if not isinstance(header, dict) or header.get("format") != "ro_jax" or "kind" not in header:
+                raise ValueError("it has no ro_jax header")
+            version = int(header.get("version", ""))
+        except (ValueError, TypeError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+            raise ValueError(f"{path} is damaged or is not a ro_jax file: {error}") from error
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this ro_jax reads up to {FORMAT_VERSION}. Upgrade it."
+        )
+    return header, arrays

@@ -1,0 +1,118 @@
+"""Checks of plain arguments: counts, choices, keys and save times."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._numerics.precision import is_double, real_dtype
+from ._numerics.tracing import is_traced, namespace
+from ._numerics.types import AnyArray, KeyWords
+
+MAX_SAVE_TIMES = 10**7
+MAX_BYTES = 8 * 2**30
+
+
+def _number(value: Any, name: str, expected: str) -> float:
+    if is_traced(value):
+        raise TypeError(f"`{name}` must be a concrete number, not a traced value")
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"`{name}` must be {expected}, got {value!r}")
+    return cast(float, value)
+
+
+def as_count(value: object, name: str, least: int = 1, most: float = math.inf) -> int:
+    """A whole number. Spellings such as 1e4 are accepted."""
+    value = _number(value, name, "a whole number")
+    if not math.isfinite(value) or value != int(value) or value < least:
+        raise ValueError(f"`{name}` must be a whole number of at least {least}, got {value!r}")
+    if value > most:
+        raise ValueError(f"`{name}` is {value:,.0f}, and the limit is {most:,.0f}")
+    return int(value)
+
+
+def as_positive(value: object, name: str) -> float:
+    value = _number(value, name, "a positive number")
+    if not 0 < value < math.inf:
+        raise ValueError(f"`{name}` must be positive and finite, got {value!r}")
+    return float(value)
+
+
+def check_choice(value: object, name: str, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def check_bytes(needed: float, what: str, remedy: str) -> None:
+    if needed > MAX_BYTES:
+        raise ValueError(
+            f"{what} would need {needed / 2**30:,.1f} GiB, and the limit is {MAX_BYTES / 2**30:.0f} GiB. {remedy}"
+        )
+
+
+def wide_key(key: object) -> list[int] | None:
+    """All 64 bits of an int, as two words."""
+    if not isinstance(key, numbers.Integral) or isinstance(key, bool):
+        return None
+    if not -(2**63) <= int(key) < 2**64:
+        raise ValueError(f"`key` must fit in 64 bits, got {key}")
+    return [(int(key) >> 32) & 0xFFFFFFFF, int(key) & 0xFFFFFFFF]
+
+
+def as_key(key: object) -> KeyWords:
+    """The two words of an int or a JAX key. An int n is `jax.random.key(n)`, which in single precision keeps 32 bits."""
+    if (words := wide_key(key)) is not None:
+        return np.array([words[0] if is_double() else 0, words[1]], np.uint32)
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            words = jax.random.key_data(key)
+            return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return key
+        if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
+            return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
+    raise TypeError(f"`key` must be an int or one JAX key, got {key!r}")
+
+
+def not_differentiable(value: Array, message: str) -> Array:
+    """The value itself. Asking for its derivative is an error."""
+
+    def refuse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        raise TypeError(message)
+
+    identity = jax.custom_jvp(lambda x: x)
+    identity.defjvp(refuse)
+    return identity(value)
+
+
+def as_times(ts: object, name: str = "ts") -> Float[AnyArray, " times"]:
+    """Increasing times, as a double-precision NumPy array unless they are traced."""
+    if isinstance(ts, range):
+        as_count(len(ts), f"len({name})", 0, MAX_SAVE_TIMES)
+    traced = is_traced(ts)
+    try:
+        times = namespace(ts).atleast_1d(namespace(ts).asarray(ts))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be a sequence of real times, got {ts!r}") from error
+    if times.dtype.kind not in "iuf":
+        raise TypeError(f"`{name}` must hold real times, got values of type {times.dtype}")
+    if times.ndim != 1 or times.size == 0:
+        raise ValueError(f"`{name}` must be a non-empty list of times, got shape {times.shape}")
+    as_count(times.size, f"len({name})", 1, MAX_SAVE_TIMES)
+    if traced:
+        message = f"`{name}` is not differentiable. To vary a duration, scale H and the rates by it instead."
+        return not_differentiable(times.astype(real_dtype()), message)
+    times = np.array(times, np.float64)
+    if not np.isfinite(times).all():
+        raise ValueError(f"`{name}` must be finite, got NaN or infinity at index {np.argmin(np.isfinite(times))}")
+    if (backwards := np.flatnonzero(np.diff(times) < 0)).size:
+        i = backwards[0]
+        raise ValueError(f"`{name}` must be sorted in increasing order, but {times[i + 1]:g} follows {times[i]:g}")
+    return times

@@ -1,0 +1,1 @@
+"""JAX helpers with no physics in them."""

@@ -1,0 +1,37 @@
+"""Counter-based random numbers: the value for a trajectory and a step depends on nothing else."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .precision import real_dtype
+from .types import Index, KeyWords
+
+START = np.uint32(2**32 - 1)
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def threefry(key: KeyWords, a: Index, b: Index) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds, the generator behind JAX's own keys.
+
+    On a CPU, JAX runs the rounds as a loop that XLA cannot fuse with the step, so they are written out.
+    """
+    words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    a = jnp.asarray(a, jnp.uint32) + words[0]
+    b = jnp.asarray(b, jnp.uint32) + words[1]
+    for i in range(5):
+        for bits in _ROTATIONS[i % 2]:
+            a = a + b
+            b = ((b << bits) | (b >> (32 - bits))) ^ a
+        a = a + words[(i + 1) % 3]
+        b = b + words[(i + 2) % 3] + np.uint32(i + 1)
+    return a, b
+
+
+def uniform(bits: Array) -> Array:
+    return (bits.astype(real_dtype()) + 0.5) * 2.0**-32
+
+
+def rescrambled(bits: Array) -> Array:
+    """A second uniform number. With the first it forms a lattice that fills the square evenly."""
+    return uniform(bits * np.uint32(0x9E3779B9))

@@ -1,0 +1,123 @@
+"""Small tools for code that runs both eagerly and under JAX's transformations."""
+
+import hashlib
+import re
+from collections.abc import Callable, Hashable
+from types import ModuleType
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .types import AnyArray, Index, Scalar, Tree
+
+Node = TypeVar("Node")
+
+rematerialised = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+
+
+def is_traced(*trees: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def nodes_of(tree: object, kind: type[Node]) -> list[Node]:
+    """The outermost nodes of one type in a pytree."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def map_nodes(change: Callable[[Node], object], tree: Tree, kind: type[Node]) -> Tree:
+    """The pytree with `change` applied to its outermost nodes of one type."""
+    return jax.tree.map(
+        lambda node: change(node) if isinstance(node, kind) else node, tree, is_leaf=lambda node: isinstance(node, kind)
+    )
+
+
+def frozen(tree: Tree) -> Tree:
+    """`stop_gradient` on the traced leaves of any pytree."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def known(value: object) -> np.ndarray | None:
+    """The value as a NumPy array, or None if it is abstract. Under a bare `jax.grad` it is known."""
+    value = frozen(value)
+    return None if is_traced(value) else np.asarray(value)
+
+
+def concrete(value: Scalar) -> AnyArray:
+    """Without its derivative, and in NumPy if it is known, so that what follows from it is known too."""
+    value = frozen(value)
+    return jnp.asarray(value) if is_traced(value) else np.asarray(value, float)
+
+
+def namespace(*trees: object) -> ModuleType:
+    """NumPy, which works in double precision and compiles nothing, unless a value is traced."""
+    return jnp if is_traced(*trees) else np
+
+
+def when_known(function: Callable[..., None], *values: object) -> None:
+    """Call it now, or when compiled code has the values."""
+    values = frozen(values)
+    if is_traced(values):
+        jax.debug.callback(function, *values)
+    else:
+        function(*values)
+
+
+def select(condition: Array, a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def add(a: Tree, b: Tree, factor: Scalar = 1.0) -> Tree:
+    return jax.tree.map(lambda x, y: x + factor * y, a, b)
+
+
+def search(ordered: AnyArray, value: Scalar | Index, side: str = "left") -> AnyArray:
+    """`searchsorted`, without a loop in compiled code."""
+    if not is_traced(ordered, value):
+        return np.searchsorted(ordered, value, side)  # pyright: ignore[reportCallIssue, reportArgumentType]
+    small = len(ordered) * np.size(value) <= 512
+    return jnp.searchsorted(ordered, value, side, method="compare_all" if small else "scan_unrolled")
+
+
+def power_of_two(count: int) -> int:
+    """The least one that is at least `count`. Padding to it keeps the number of compiled shapes small."""
+    return 1 << max(count - 1, 0).bit_length()
+
+
+def padded(values: AnyArray, length: int) -> AnyArray:
+    """With its last row repeated up to `length` rows."""
+    widths = [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1)
+    return values if len(values) == length else namespace(values).pad(values, widths, mode="edge")
+
+
+@jax.jit
+def _nothing() -> Array:
+    return jnp.zeros(())
+
+
+def is_staging() -> bool:
+    """Whether the caller is inside `jit`, where even a call with concrete arguments gives a tracer."""
+    return is_traced(_nothing())
+
+
+def compilation_stamp(function: Callable[..., object], *examples: object) -> Hashable:
+    """A value that changes when `function` computes something new. Its array fields do not enter it.
+
+    `jit` knows a Python function by identity alone, so it would reuse stale code after a global or
+    captured value has changed. A stamp, as a static argument, prevents that. Code that captures a
+    traced value must never be reused, and gets a stamp equal to no other. A stamp depends on JAX's
+    version and settings, so it must not be stored.
+    """
+    arrays, rest = eqx.partition(function, eqx.is_array)
+    closed = jax.make_jaxpr(lambda arrays, *args: eqx.combine(arrays, rest)(*args))(arrays, *examples)
+    if is_traced(closed.consts):
+        return object()
+    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(closed.jaxpr)).encode())
+    for constant in closed.consts:
+        is_key = jnp.issubdtype(jnp.result_type(constant), jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,126 @@
+"""The commands and their flags."""
+
+import argparse
+import importlib.metadata
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from ..kernel.step import GRADIENTS
+from ..learning.objectives import NAMES
+from . import commands
+from .demo import demo
+from .problems import number
+
+_EXAMPLES = """examples:
+  ro-jax run eternal --ntraj 1e5 -o eternal.npz
+  ro-jax learn phase_covariant --set kappa=7 --set theta=pi/8 -o fit.npz
+  ro-jax run my_problem.py --phi fit.npz --target-stderr 1e-3 --checkpoint run.ckpt -o run.npz
+  ro-jax sweep run eternal --over key=0:9:10 -o runs
+  ro-jax merge runs/*.npz -o all.npz
+
+exit codes: 0 done, 1 the work or a write failed, 2 bad input, 3 unphysical, 4 inconclusive,
+130 or 143 stopped by a signal."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def _command(
+    group: Any, name: str, function: Callable[[argparse.Namespace], int | None], summary: str
+) -> argparse.ArgumentParser:
+    parser = group.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
+    parser.add_argument("--traceback", action="store_true", help="show where an error came from")
+    parser.set_defaults(command=function)
+    return parser
+
+
+def _machine(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("machine").add_argument
+    add("--precision", choices=("double", "single"), default="double", help="default: double")
+    add("--cores", type=int, metavar="N", help="CPU cores to use (default: all)")
+    add("--distributed", action="store_true", help="join the other processes of a Slurm or MPI job")
+
+
+def _problem(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("problem", help="a model's name, or FILE.py[:NAME] that defines `model` or NAME")
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter of the model, such as theta=pi/8")
+    add("--times", metavar="START:STOP:COUNT", help="save times in place of the model's; or a list a,b,c")
+    add("--phi", help="orthogonal, zero, fixed-basis, a file written by `learn`, or FILE.py:NAME")
+    add("--key", type=int, default=0, help="the random seed (default: 0)")
+    _machine(parser)
+
+
+def _batch(parser: argparse.ArgumentParser, sweep: bool) -> None:
+    _problem(parser)
+    add = parser.add_argument
+    add("--dt", type=number, help="the longest time step (default: chosen from the problem)")
+    if sweep:
+        add("--over", required=True, metavar="NAME=VALUES", help="`key` or a parameter; a,b,c or START:STOP:COUNT")
+        add("-o", "--output", required=True, metavar="DIRECTORY", help="gets one file a value")
+        add("--checkpoint", action="store_true", help="keep a checkpoint beside each file, and resume from it")
+    else:
+        add("-o", "--output", metavar="FILE", help="save the result here")
+        add("--checkpoint", metavar="FILE", help="keep the state here, and resume from it if it exists")
+
+
+def _run(parser: argparse.ArgumentParser, sweep: bool = False) -> None:
+    _batch(parser, sweep)
+    add = parser.add_argument_group("sampling").add_argument
+    add("--ntraj", type=number, metavar="N", help="default: 1e4, or no limit with a target or a time limit")
+    add("--negative-rates", choices=("weights", "reverse", "raise"), default="weights", help="default: weights")
+    add("--target-stderr", type=number, metavar="ERROR", help="stop once every standard error is this small")
+    add("--time-limit", type=number, metavar="SECONDS", help="stop after about this long")
+    add("--save-rho", action="store_true", help="keep the mean density matrix")
+    add("--save-trajectories", type=number, default=0, metavar="N", help="keep N single trajectories")
+
+
+def _learn(parser: argparse.ArgumentParser, sweep: bool = False) -> None:
+    _batch(parser, sweep)
+    add = parser.add_argument_group("learning").add_argument
+    add("--objective", choices=NAMES, default="negative_mass", help="default: negative_mass")
+    add("--gradient", choices=GRADIENTS, default="straight_through", help="default: straight_through")
+    add("--steps", type=number, metavar="N", help="the number of updates")
+    add("--ntraj", type=number, metavar="N", help="trajectories in each update")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="ro-jax",
+        description="Unravel master equations with negative rates into quantum-jump trajectories, and learn how.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=importlib.metadata.version("ro_jax"))
+    group = parser.add_subparsers(required=True, metavar="COMMAND")
+    _command(group, "models", commands.list_models, "list the named models and their parameters")
+    _run(_command(group, "run", commands.run, "sample trajectories"))
+    _learn(_command(group, "learn", commands.learn, "learn a Φ"))
+
+    witness = _command(group, "witness", commands.witness, "decide whether the state stays physical")
+    _problem(witness)
+    witness.add_argument("--ntraj", type=number, metavar="N", help="default: what the tolerance needs")
+    witness.add_argument("--tolerance", type=number, default=0.02, help="for the verdict 'physical' (default: 0.02)")
+
+    jobs = group.add_parser("sweep", help="run or learn for each value of a parameter or of the key")
+    jobs = jobs.add_subparsers(required=True, metavar="JOB")
+    _run(_command(jobs, "run", commands.sweep_run, "sample for each value"), sweep=True)
+    _learn(_command(jobs, "learn", commands.sweep_learn, "learn for each value"), sweep=True)
+
+    merge = _command(group, "merge", commands.merge, "combine saved runs of one problem")
+    merge.add_argument("files", nargs="+", metavar="FILE", help="runs made with different keys")
+    merge.add_argument("-o", "--output", required=True, metavar="FILE", help="save the combined run here")
+
+    plot = _command(group, "plot", commands.plot, "draw a saved run or fit")
+    plot.add_argument("file", help="written by run, learn or merge")
+    plot.add_argument("-o", "--output", required=True, metavar="FIGURE", help="a .png, .pdf or .svg file")
+
+    showcase = _command(group, "demo", demo, "learn a Φ for a qubit that is not P-divisible, and sample with it")
+    showcase.add_argument("-o", "--output", default="demo.png", metavar="FIGURE", help="default: demo.png")
+    _machine(showcase)
+    return parser

@@ -1,0 +1,138 @@
+"""What each command does."""
+
+import inspect
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .._archive import as_path, check_writable
+from ..analysis.witness import witness as run_witness
+from ..equation.types import PathLike
+from ..io.storage import load, save
+from ..learning.fit import Fit
+from ..learning.learn import learn as run_learn
+from ..models import Model
+from ..phi.base import PhiLike
+from ..results.merging import merge as merge_runs
+from ..results.run import Run, curves_of
+from ..solvers.unravel import unravel
+from .figures import check_figure_path, draw_result, save_figure
+from .problems import assignment, build_model, find_model, find_phi, named_models, numbers
+
+_TABLE_ROWS = 11
+_VERDICT_CODES = {"physical": 0, "unphysical": 3, "inconclusive": 4}
+
+
+def show(text: object) -> None:
+    if jax.process_index() == 0:
+        print(text, flush=True)
+
+
+def list_models(options: Namespace) -> None:
+    for name, function in named_models().items():
+        parameters = ", ".join(f"{p.name}={p.default:.4g}" for p in inspect.signature(function).parameters.values())
+        print(f"{name}({parameters})\n    {(function.__doc__ or '').splitlines()[0]}")
+
+
+def _table(run: Run) -> str:
+    curves = curves_of(run)
+    lines = [f"{'t':>10}" + "".join(f"{curve.label:>24}" for curve in curves)]
+    for i in np.unique(np.linspace(0, len(run.ts) - 1, _TABLE_ROWS).round().astype(int)):
+        cells = (f"{curve.mean[i]:.5g} ± {abs(curve.error[i]):.2g}" for curve in curves)
+        lines.append(f"{run.ts[i]:>10.4g}" + "".join(f" {cell:>23}" for cell in cells))
+    return "\n".join(lines)
+
+
+def _sample(model: Model, phi: PhiLike | None, options: Namespace, key: int, checkpoint: PathLike | None) -> Run:
+    names = ("ntraj", "dt", "negative_rates", "target_stderr", "time_limit", "save_rho", "save_trajectories")
+    settings = {name: getattr(options, name) for name in names}
+    return unravel(model.eq, model.state, model.ts, phi, model.observables, key=key, checkpoint=checkpoint, **settings)
+
+
+def _fit(model: Model, phi: PhiLike | None, options: Namespace, key: int, checkpoint: PathLike | None) -> Fit:
+    settings = {name: getattr(options, name) for name in ("objective", "gradient", "steps", "ntraj", "dt")}
+    settings |= {"observables": model.observables, "key": key, "checkpoint": checkpoint}
+    return run_learn(model.eq, model.state, model.ts, phi, **settings)
+
+
+def _store(path: PathLike | None, result: Run | Fit) -> None:
+    if path is not None and jax.process_index() == 0:
+        save(path, result)
+
+
+def _once(job: Callable[..., Run | Fit], options: Namespace) -> None:
+    if options.output is not None:
+        check_writable(options.output)
+        if options.checkpoint is not None and as_path(options.checkpoint) == as_path(options.output):
+            raise ValueError("--output and --checkpoint must be different files")
+    model = build_model(find_model(options.problem), options)
+    result = job(model, find_phi(options.phi), options, options.key, options.checkpoint)
+    try:
+        _store(options.output, result)
+    finally:
+        show(f"{_table(result)}\n{result}" if isinstance(result, Run) else result)
+
+
+def run(options: Namespace) -> None:
+    _once(_sample, options)
+
+
+def learn(options: Namespace) -> None:
+    _once(_fit, options)
+
+
+def _sweep(job: Callable[..., Run | Fit], options: Namespace) -> None:
+    name, text = assignment(options.over)
+    values = numbers(text)
+    source = find_model(options.problem)
+    phi = find_phi(options.phi)
+    paths = [Path(options.output) / f"{name}={value:.12g}.npz" for value in values]
+    if len(set(paths)) < len(paths):
+        raise ValueError(f"--over repeats a value of {name}")
+    Path(options.output).mkdir(parents=True, exist_ok=True)
+    for path in paths:
+        check_writable(path)
+    for value, path in zip(values, paths, strict=True):
+        model = build_model(source, options, **({} if name == "key" else {name: value}))
+        checkpoint = path.with_suffix(".ckpt") if options.checkpoint else None
+        result = job(model, phi, options, value if name == "key" else options.key, checkpoint)
+        _store(path, result)
+        show(f"{path}: {result}")
+
+
+def sweep_run(options: Namespace) -> None:
+    _sweep(_sample, options)
+
+
+def sweep_learn(options: Namespace) -> None:
+    _sweep(_fit, options)
+
+
+def witness(options: Namespace) -> int:
+    model = build_model(find_model(options.problem), options)
+    settings = {"ntraj": options.ntraj, "key": options.key, "tolerance": options.tolerance}
+    report = run_witness(model.eq, model.state, model.ts, find_phi(options.phi), **settings)
+    show(f"{report.verdict}: {report.reason}")
+    if report.direction is not None:
+        show(f"ξ = {np.array2string(report.direction, precision=4, suppress_small=True)}")
+    return _VERDICT_CODES[report.verdict]
+
+
+def merge(options: Namespace) -> None:
+    check_writable(options.output)
+    runs = [load(path) for path in options.files]
+    for path, result in zip(options.files, runs, strict=True):
+        if not isinstance(result, Run):
+            raise ValueError(f"{path} holds a {type(result).__name__}, and only runs can be merged")
+    merged = merge_runs(runs)
+    save(options.output, merged)
+    show(f"{_table(merged)}\n{merged}")
+
+
+def plot(options: Namespace) -> None:
+    check_figure_path(options.output)
+    save_figure(draw_result(load(options.file), options.file), options.output)
+    show(f"wrote {options.output}")

@@ -1,0 +1,45 @@
+"""Figures for the command line. Matplotlib is imported only when one is drawn."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._archive import check_writable, write_atomically
+from ..learning.fit import Fit
+from ..results.run import Run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FORMATS = ("png", "pdf", "svg")
+
+
+def check_figure_path(path: str) -> None:
+    if Path(path).suffix[1:].lower() not in _FORMATS:
+        raise ValueError(f"the figure's name must end in {' or '.join('.' + name for name in _FORMATS)}, got {path}")
+    check_writable(path)
+
+
+def new_figure(panels: int) -> "Figure":
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(5.2 * panels, 3.8), layout="constrained")
+
+
+def save_figure(figure: "Figure", path: str) -> None:
+    write_atomically(path, lambda file: figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=140))
+
+
+def draw_result(result: object, path: str) -> "Figure":
+    from .. import plot
+
+    if not isinstance(result, Run | Fit):
+        raise ValueError(f"{path} holds a Φ alone, which has nothing to plot")
+    panels: list[Callable[..., object]] = [plot.learning] if isinstance(result, Fit) else [plot.means]
+    if isinstance(result, Run):
+        panels += [plot.populations] * (result.ensemble is not None)
+        panels += [plot.bloch] * (result.trajectories is not None and result.trajectories.kets.shape[-1] == 2)
+    figure = new_figure(len(panels))
+    for i, draw in enumerate(panels):
+        draw(result, ax=figure.add_subplot(1, len(panels), i + 1, projection="3d" if draw is plot.bloch else None))
+    return figure

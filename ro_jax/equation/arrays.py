@@ -1,0 +1,137 @@
+"""Users' numbers and matrices, converted once at the door.
+
+Concrete input becomes NumPy or SciPy in double precision, so that it can be checked and combined
+without compiling anything. Traced input stays with JAX.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from .._checks import as_count
+from .._numerics.tracing import is_traced, known, namespace
+from .._numerics.types import AnyArray
+from . import foreign
+from .types import Matrix, MatrixLike, SparseMatrix
+
+MAX_DIMENSION = 2**24
+from typing_extensions import TypeIs
+
+HERMITIAN_TOLERANCE = 1e-6
+
+
+def is_sparse(value: object) -> TypeIs[SparseMatrix]:
+    return scipy.sparse.issparse(value)
+
+
+def plain(value: object) -> Matrix:
+    """A NumPy, JAX or SciPy array for any spelling of one, with no checks."""
+    value = foreign.unwrap(value)
+    if is_sparse(value):
+        return value
+    return jnp.asarray(value) if is_traced(value) else np.asarray(value)
+
+
+def plain_dense(value: object) -> AnyArray:
+    matrix = plain(value)
+    return matrix.toarray() if is_sparse(matrix) else matrix
+
+
+def as_numbers(value: object, name: str) -> Matrix:
+    """Finite floating-point numbers, real if no imaginary part is present. Sparse input stays sparse."""
+    try:
+        array = plain(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be a regular array of numbers: {error}") from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"`{name}` must hold numbers, got {type(value).__name__}")
+    if is_sparse(array):
+        array = scipy.sparse.csr_array(array, copy=True)
+        array.eliminate_zeros()
+    entries = array.data if is_sparse(array) else known(array)
+    if entries is not None and not np.isfinite(entries).all():
+        raise ValueError(f"`{name}` must be finite, but holds NaN or infinity")
+    if entries is None or is_traced(array):
+        return array.astype(jnp.result_type(array.dtype, float))
+    return array.astype(np.complex128) if np.imag(entries).any() else array.real.astype(np.float64)
+
+
+def as_array(value: object, name: str) -> AnyArray:
+    return plain_dense(as_numbers(value, name))
+
+
+def as_matrix(value: object, name: str, dim: int | None = None) -> Matrix:
+    """A square matrix. Sparse input stays sparse."""
+    matrix = as_numbers(value, name)
+    check_square(shape_of(matrix), name, dim)
+    return matrix
+
+
+def shape_of(matrix: Matrix) -> tuple[int, ...]:
+    return tuple(matrix.shape or ())
+
+
+def check_square(shape: tuple[int, ...], name: str, dim: int | None = None) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        hint = " Use `jax.vmap` for a batch." if len(shape) > 2 else ""
+        raise ValueError(f"`{name}` must be a square matrix, got shape {shape}.{hint}")
+    if dim is not None and shape[0] != dim:
+        raise ValueError(f"`{name}` must have shape {(dim, dim)} to match the equation, got {shape}")
+    as_count(shape[0], f"dimension of {name}", 1, MAX_DIMENSION)
+
+
+def non_hermiticity(value: Matrix) -> float | None:
+    """max|A − A†| relative to max|A|, or None for an abstract matrix."""
+    matrix = value if is_sparse(value) else known(value)
+    if matrix is None:
+        return None
+    size = abs(matrix).max()
+    return float(abs(matrix - matrix.conj().T).max() / size) if size > 0 else 0.0
+
+
+def check_hermitian(matrix: Matrix, name: str) -> None:
+    defect = non_hermiticity(matrix)
+    if defect is not None and defect > HERMITIAN_TOLERANCE:
+        raise ValueError(
+            f"`{name}` must be Hermitian, but differs from its adjoint by {defect:.2g} of its largest entry"
+        )
+
+
+def stack_matrices(matrices: Sequence[Matrix]) -> Matrix | None:
+    """One tall matrix, sparse if any is; None if sparse and traced matrices are mixed."""
+    if not any(map(scipy.sparse.issparse, matrices)):
+        return namespace(matrices).concatenate(matrices)
+    return None if is_traced(matrices) else scipy.sparse.vstack(list(map(scipy.sparse.csr_array, matrices)))
+
+
+def local(operator: MatrixLike, sites: int | Sequence[int], dims: Sequence[int]) -> scipy.sparse.csr_array:
+    """An operator on a few sites of a tensor product, as a SciPy sparse array on the whole space.
+
+    Args:
+        operator: a matrix on the product of the chosen sites, in the order of `sites`.
+        sites: a site number, counted from 0, or several. They need not be adjacent or sorted.
+        dims: the dimension of every site. Site 0 is the leftmost Kronecker factor.
+
+    Examples:
+        >>> ro.local([[1, 0], [0, -1]], 1, [2, 2]).diagonal().tolist()
+        [1.0, -1.0, 1.0, -1.0]
+    """
+    if is_traced(operator):
+        raise TypeError("`operator` must be concrete. Put a traced factor beside it, as in H = [(local(...), g)].")
+    dims = [as_count(d, "dims") for d in np.atleast_1d(dims)]
+    size = as_count(math.prod(dims), "product of dims", 1, MAX_DIMENSION)
+    sites = [as_count(site, "sites", 0, len(dims) - 1) for site in np.atleast_1d(sites)]
+    if len(set(sites)) != len(sites):
+        raise ValueError(f"`sites` must be distinct, got {sites}")
+    small = math.prod(dims[site] for site in sites)
+    matrix = as_matrix(operator, "operator")
+    if matrix.shape[0] != small:
+        raise ValueError(f"`operator` must have shape {(small, small)} for sites {sites}, got {matrix.shape}")
+    entries: Any = scipy.sparse.coo_array(matrix)
+    index = np.moveaxis(np.arange(size).reshape(dims), sites, range(len(sites))).reshape(small, -1)
+    where = index[entries.row].ravel(), index[entries.col].ravel()
+    return scipy.sparse.csr_array((np.repeat(entries.data, index.shape[1]), where), shape=(size, size))

@@ -1,0 +1,196 @@
+"""What ro_jax knows of QuTiP's and dynamiqs' objects. Neither package is imported unless one is in use."""
+
+import importlib
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array
+
+from .._numerics.tracing import is_traced
+from .._numerics.types import AnyArray, Scalar
+
+
+def _is(value: object, module: str, name: str) -> bool:
+    kind = getattr(sys.modules.get(module), name, None)
+    return kind is not None and isinstance(value, kind)
+
+
+def is_superoperator(value: Any) -> bool:
+    return (_is(value, "qutip", "Qobj") or _is(value, "qutip", "QobjEvo")) and value.issuper
+
+
+def is_tensor_with_basis(value: Any) -> bool:
+    if not isinstance(value, tuple) or len(value) != 2 or not is_superoperator(value[0]):
+        return False
+    return _is(value[1], "qutip", "Qobj") and not value[1].issuper
+
+
+def is_bath(value: object) -> bool:
+    """Whether this is a QuTiP environment, or one of its methods."""
+    owner = getattr(value, "__self__", value)
+    return any(_is(owner, "qutip", name) for name in ("BosonicEnvironment", "FermionicEnvironment"))
+
+
+def structure_of(value: Any) -> tuple[int, ...] | None:
+    """The dimensions of the subsystems that a QuTiP or dynamiqs object says it acts on."""
+    if _is(value, "qutip", "Qobj") or _is(value, "qutip", "QobjEvo"):
+        return tuple(map(int, value.dims[0][0] if value.issuper else value.dims[0]))
+    if _is(value, "dynamiqs", "QArray") or _is(value, "dynamiqs", "TimeQArray"):
+        return tuple(map(int, value.dims))
+    return None
+
+
+def library_of(value: object) -> str | None:
+    """The peer that an object belongs to, if any."""
+    package = type(value).__module__.partition(".")[0]
+    return package if package in ("qutip", "dynamiqs") else None
+
+
+def as_peer_state(state: AnyArray, library: str | None, structure: tuple[int, ...]) -> object:
+    """A ket or a density matrix as the object that this library's solvers hand to a callback."""
+    if library is None:
+        return state
+    matrix = state.reshape(len(state), -1)
+    if library == "dynamiqs":
+        return sys.modules[library].asqarray(matrix, dims=structure)
+    columns = list(structure) if state.ndim == 2 else [1] * len(structure)
+    return sys.modules[library].Qobj(matrix, dims=[list(structure), columns])
+
+
+def is_evolving(value: object) -> bool:
+    return _is(value, "qutip", "QobjEvo") or _is(value, "dynamiqs", "TimeQArray")
+
+
+def diagonals(value: Any) -> tuple[AnyArray, np.ndarray, np.ndarray] | None:
+    """Values, rows and columns of one sparse dynamiqs operator; None for anything else."""
+    if not _is(value, "dynamiqs", "QArray") or value.ndim != 2 or value.layout is not sys.modules["dynamiqs"].dia:
+        return None
+    storage = value if hasattr(value, "diags") else getattr(value, "data", None)
+    if storage is None or not hasattr(storage, "diags"):
+        return None
+    # As in SciPy, a diagonal is indexed by column.
+    columns = np.broadcast_to(np.arange(value.shape[1]), storage.diags.shape)
+    rows = columns - np.array(storage.offsets, int)[:, None]
+    inside = (rows >= 0) & (rows < value.shape[0])
+    values = storage.diags if is_traced(storage.diags) else np.asarray(storage.diags)
+    return values[inside], rows[inside], columns[inside]
+
+
+def unwrap(value: Any) -> Any:
+    """The array inside a `Qobj` or a `QArray`, sparse if it is; anything else unchanged."""
+    if _is(value, "qutip", "Qobj"):
+        return value.data.as_scipy() if hasattr(value.data, "as_scipy") else value.full()
+    if _is(value, "dynamiqs", "QArray"):
+        entries = diagonals(value)
+        if entries is None or is_traced(entries):
+            return value.to_jax()
+        return scipy.sparse.csr_array((entries[0], entries[1:]), shape=value.shape)
+    return value
+
+
+def from_string(text: str, args: Mapping[str, object], name: str) -> Callable[..., object]:
+    """A QuTiP string coefficient, such as "cos(w * t)", compiled by QuTiP itself."""
+    try:
+        return importlib.import_module("qutip").coefficient(text, args=args)
+    except ImportError as error:
+        raise TypeError(f"`{name}` is a string, which needs QuTiP. Install it, or pass a function of t.") from error
+    except Exception as error:
+        raise ValueError(f"`{name}` is the string {text!r}, which QuTiP cannot read: {error}") from error
+
+
+def with_args(value: Any, args: Mapping[str, object]) -> Any:
+    """A QuTiP coefficient or `QobjEvo` with `args` replaced, as QuTiP's solvers do."""
+    if args and _is(value, "qutip", "Coefficient"):
+        return value.replace_arguments(args)
+    if args and _is(value, "qutip", "QobjEvo"):
+        value = value.copy()
+        value.arguments(args)
+    return value
+
+
+def is_self_contained(function: object) -> bool:
+    """Whether this is a callable of QuTiP's or dynamiqs' that already holds its arguments."""
+    return _is(function, "qutip", "Coefficient") or is_evolving(function)
+
+
+def _simple_coefficients(value: Any) -> list[Any]:
+    """The QuTiP coefficients that a `QobjEvo`, or a sum or product of coefficients, is made of."""
+    if _is(value, "qutip", "QobjEvo"):
+        value = tuple(part[1] for part in value.to_list() if isinstance(part, list))
+    if isinstance(value, tuple):
+        return [simple for part in value for simple in _simple_coefficients(part)]
+    if not _is(value, "qutip", "Coefficient"):
+        return []
+    composite = type(value).__name__ in ("SumCoefficient", "MulCoefficient", "ConjCoefficient", "NormCoefficient")
+    return _simple_coefficients(value.__reduce__()[1:]) if composite else [value]
+
+
+def jumps_of(coefficient: object) -> list[np.ndarray]:
+    """The edges of QuTiP's step interpolation (`order=0`), also inside sums and products."""
+    parts = _simple_coefficients(coefficient)
+    tables = [part.__reduce__()[1][:2] for part in parts if type(part).__name__ == "InterCoefficient"]
+    return [np.array(times) for times, polynomials in tables if len(polynomials) == 1]
+
+
+def refuse_feedback(value: object, name: str) -> None:
+    """Outside QuTiP's solvers, a feedback argument silently keeps its placeholder. `value` may be `args` itself."""
+    holders = [value] if isinstance(value, Mapping) else [part.args or {} for part in _simple_coefficients(value)]
+    found = {
+        key: repr(item)
+        for holder in holders
+        for key, item in holder.items()
+        if _is(item, "qutip.core.cy.qobjevo", "_Feedback")
+    }
+    for registry in ("_feedback_functions", "_solver_only_feedback"):
+        found |= getattr(value, registry, {})
+    for key, kind in found.items():
+        raise ValueError(
+            f"`{name}` has QuTiP's {kind} as its argument {key!r}. Such feedback makes a coefficient depend on the "
+            "state or on past jumps, and a master equation's coefficients are functions of time alone."
+        )
+
+
+class _Envelope(eqx.Module):
+    """The prefactor of one dynamiqs term, cut to the windows of the sums that hold it."""
+
+    term: Any
+    windows: tuple[tuple[Scalar | None, Scalar | None], ...]
+
+    def __call__(self, t: Scalar) -> Array:
+        value = jnp.ones(()) if self.term is None else self.term.prefactor(t)
+        for start, end in self.windows:
+            value = value if start is None else jnp.where(t >= start, value, 0)
+            value = value if end is None else jnp.where(t < end, value, 0)
+        return value
+
+
+def _dynamiqs_terms(
+    value: Any, windows: tuple[tuple[Scalar | None, Scalar | None], ...]
+) -> list[tuple[object, object]]:
+    clipped = value.tstart is not None or value.tend is not None
+    if hasattr(value, "timeqarrays"):
+        windows += ((value.tstart, value.tend),) if clipped else ()
+        return [term for part in value.timeqarrays for term in _dynamiqs_terms(part, windows)]
+    if not hasattr(value, "qarray"):
+        return [(value, _Envelope(None, windows) if windows else 1.0)]
+    if type(value).__name__.startswith("Constant") and not clipped and not windows:
+        return [(value.qarray, 1.0)]
+    return [(value.qarray, _Envelope(value, windows))]
+
+
+def terms_of(value: Any, name: str) -> tuple[list[tuple[object, object]], list[AnyArray]]:
+    """A time-dependent operator as (operator or function, coefficient) pairs, and its edges."""
+    if _is(value, "dynamiqs", "TimeQArray"):
+        if len(value.shape) != 2:
+            raise ValueError(f"`{name}` must be one operator, got shape {value.shape}. Use `jax.vmap` for a batch.")
+        edges = value.discontinuity_ts
+        return _dynamiqs_terms(value, ()), [edges] if edges is not None and edges.size else []
+    parts = [(part, 1.0) if _is(part, "qutip", "Qobj") else tuple(part) for part in value.to_list()]
+    if all(_is(operator, "qutip", "Qobj") for operator, _ in parts):
+        return parts, []  # pyright: ignore[reportReturnType]
+    return [(value, 1.0)], [edges for _, coefficient in parts for edges in jumps_of(coefficient)]

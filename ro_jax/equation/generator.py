@@ -1,0 +1,68 @@
+"""The master equation at one instant, in the form that the solvers use."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from .._numerics.reim import ReIm
+from .._numerics.types import Scalar
+from ..operators.base import Operator
+from ..operators.dense import Dense
+
+
+class Generator(NamedTuple):
+    """−i[H, ρ] + Σ B_ij (L_i ρ L_j† − ½{L_j†L_i, ρ}).
+
+    `jumps` stacks the m operators into shape (m·d, d). `rates` is B, or its diagonal.
+    """
+
+    hamiltonian: Operator | None
+    jumps: Operator
+    rates: Array
+
+    @property
+    def dim(self) -> int:
+        return self.jumps.shape[1]
+
+    @property
+    def rate_matrix(self) -> Array:
+        return self.rates if self.rates.ndim == 2 else jnp.diag(self.rates)
+
+    def scaled(self, h: Scalar) -> "Generator":
+        """With rates counted per step of length h, which frees the kernel of the user's units."""
+        return self._replace(rates=self.rates * h)
+
+    def channels(self, psi: ReIm) -> ReIm:
+        """L_α ψ, of shape (m, d, n)."""
+        return self.jumps.apply(psi).map(lambda part: part.reshape(-1, *psi.re.shape))
+
+    def weigh(self, x: ReIm) -> ReIm:
+        """Σ_i B_ij x_i along the first axis."""
+        if self.rates.ndim == 1:
+            return x.times(self.rates.reshape(-1, *[1] * (x.re.ndim - 1)))
+        return Dense(self.rates.T).apply(x.map(lambda p: p.reshape(len(p), -1))).map(lambda p: p.reshape(x.re.shape))
+
+    def damping(self, psi: ReIm) -> ReIm:
+        """Γψ, with Γ = Σ B_ij L_j†L_i."""
+        jumps = self.jumps
+        if self.rates.ndim == 1 and (diagonal := jumps.diagonal_gram(self.rates)) is not None:
+            return psi.times(diagonal[:, None])
+        weighted = self.weigh(self.channels(psi))
+        return jumps.adjoint().apply(weighted.map(lambda part: part.reshape(jumps.shape[0], -1)))
+
+    def dense_jumps(self) -> Array:
+        return self.jumps.dense().reshape(-1, self.dim, self.dim)
+
+    def derivative(self, rho: Complex[Array, "d d"]) -> Complex[Array, "d d"]:
+        """dρ/dt for a Hermitian ρ, as X + X†.
+
+        The sum is Hermitian to the last bit. An anti-Hermitian part left by rounding would meet the gain
+        term without the loss, and grow exponentially.
+        """
+        columns = ReIm.of(rho)
+        adjoints = self.weigh(self.channels(columns)).conj().map(lambda part: part.swapaxes(1, 2))
+        half = (self.jumps.blockwise(adjoints).join() - self.damping(columns).join()) / 2
+        if self.hamiltonian is not None:
+            half -= 1j * self.hamiltonian.apply(columns).join()
+        return half + half.conj().T

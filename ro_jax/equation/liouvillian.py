@@ -1,0 +1,81 @@
+"""From a superoperator to a Hamiltonian and a rate matrix over a traceless basis."""
+
+import math
+
+import numpy as np
+import scipy.sparse
+
+from .._numerics.precision import epsilon
+from .._numerics.reim import matmul
+from .._numerics.tracing import known, namespace
+from .._numerics.types import AnyArray
+
+MAX_LIOUVILLIAN_DIMENSION = 64
+
+
+def traceless_basis(d: int) -> scipy.sparse.csr_array:
+    """The d² − 1 orthonormal generalized Gell-Mann matrices, each flattened into a row."""
+    basis = scipy.sparse.lil_array((d * d - 1, d * d), dtype=complex)
+    i, j = np.triu_indices(d, 1)
+    row = 2 * np.arange(i.size)
+    basis[row, i * d + j] = basis[row, j * d + i] = 0.5**0.5
+    basis[row + 1, i * d + j] = -1j * 0.5**0.5
+    basis[row + 1, j * d + i] = 1j * 0.5**0.5
+    for k in range(1, d):
+        basis[2 * i.size + k - 1, np.arange(k + 1) * (d + 1)] = np.append(np.ones(k), -k) / math.sqrt(k * (k + 1))
+    return scipy.sparse.csr_array(basis)
+
+
+def _product(a: AnyArray, b: AnyArray) -> AnyArray:
+    return a @ b if namespace(a, b) is np else matmul(a, b)
+
+
+def _process_matrix(superoperator: AnyArray) -> AnyArray:
+    """χ with 𝓛ρ = Σ χ_(ac),(be) |a⟩⟨c| ρ |e⟩⟨b|. Column stacking puts ρ_ab at a + d·b."""
+    d = math.isqrt(superoperator.shape[0])
+    return superoperator.reshape(d, d, d, d).transpose(1, 3, 0, 2).reshape(d * d, d * d)
+
+
+def canonical_form(superoperator: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """H and the rate matrix B over `traceless_basis`, after Gorini, Kossakowski and Sudarshan."""
+    d = math.isqrt(superoperator.shape[0])
+    process = _process_matrix(superoperator)
+    basis = traceless_basis(d).toarray()
+    rates = _product(_product(basis.conj(), process), basis.T)
+    left = _product(process, np.eye(d).ravel()).reshape(d, d) / d
+    return 0.5j * (left - left.conj().T), (rates + rates.conj().T) / 2
+
+
+def defects(superoperator: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """How far it is from preserving the trace and Hermiticity, relative to its largest entry."""
+    d = math.isqrt(superoperator.shape[0])
+    xp = namespace(superoperator)
+    process = _process_matrix(superoperator)
+    size = xp.maximum(abs(superoperator).max(), 1e-30)
+    return abs(superoperator[:: d + 1].sum(0)).max() / size, abs(process - process.conj().T).max() / size
+
+
+def defect_tolerance() -> float:
+    return max(1e-9, 100 * epsilon())
+
+
+def check_generator(superoperator: AnyArray, when: str = "") -> None:
+    if (matrix := known(superoperator)) is None:
+        return
+    # A matrix made in single precision, as dynamiqs does by default, is only that accurate.
+    single = np.array_equal(matrix, matrix.astype(np.complex64))
+    for defect, kept in zip(defects(matrix), ("the trace", "Hermiticity"), strict=True):
+        if defect > (1e-5 if single else defect_tolerance()):
+            raise ValueError(
+                f"`superoperator` does not preserve {kept}{when}: the defect is {defect:.2g} of its largest entry. "
+                "It must act on column-stacked density matrices, as in QuTiP."
+            )
+
+
+def diagonal_form(superoperator: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """H, the jump operators and their rates, without the channels that are zero to rounding."""
+    hamiltonian, matrix = canonical_form(superoperator)
+    d = len(hamiltonian)
+    rates, vectors = np.linalg.eigh(matrix)
+    keep = np.abs(rates) > 4 * d * np.finfo(float).eps * np.abs(superoperator).max()
+    return hamiltonian, (traceless_basis(d).T @ vectors[:, keep]).T.reshape(-1, d, d), rates[keep]

@@ -1,0 +1,296 @@
+"""The master equation."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Self, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Complex, Float, Inexact
+
+from .._checks import as_count
+from .._numerics.precision import complex_dtype, real_dtype
+from .._numerics.tracing import map_nodes, nodes_of
+from .._numerics.types import AnyArray, Scalar
+from ..operators.base import Operator
+from ..operators.dense import Dense
+from ..operators.sparse import Sparse
+from . import foreign, liouvillian
+from .arrays import as_array, check_hermitian, plain_dense
+from .channels import as_list, read_channels, read_hamiltonian
+from .functions import Constant, TimeFunction, UserFunction
+from .generator import Generator
+from .reader import Reader, as_sum, stack_operators
+from .structure import Structure
+from .sums import OperatorStack, OperatorSum, RateVector
+from .tables import Piecewise, sorted_edges
+from .types import OperatorLike, RateLike, TimesLike
+
+ArgsLike: TypeAlias = Mapping[str, object] | None
+ParametersLike: TypeAlias = Scalar | Sequence[float] | None
+
+
+class MasterEquation(eqx.Module):
+    r"""A master equation whose rates may have either sign.
+
+    $$\frac{d\rho}{dt} = -i[H, \rho] + \sum_\alpha \gamma_\alpha \left(L_\alpha \rho L_\alpha^\dagger
+    - \tfrac12 \{L_\alpha^\dagger L_\alpha, \rho\}\right)$$
+
+    An operator is a matrix (NumPy, JAX, SciPy sparse, nested lists, `Qobj`, `QArray`), a function
+    of t, a list of terms `[A0, (A1, f), ...]`, a `QobjEvo` or a dynamiqs time-dependent operator.
+    A rate is a real number or a function of t. Functions may be Equinox modules with parameters.
+
+    Args:
+        H: the Hamiltonian, of shape (d, d), or None.
+        channels: pairs (L, γ), like QuTiP's `ops_and_rates`.
+        edges: times for the steps to land on. Only a feature shorter than 1e-4 of the run needs them.
+        args: QuTiP's `args`, for functions written as f(t, args), f(t, w, ...) or f(t, **kwargs).
+        parameters: real numbers that describe this equation to a conditioned `phi.Neural`.
+
+    Attributes:
+        dim: the dimension d.
+
+    Examples:
+        >>> eq = ro.MasterEquation(None, [([[0, 0], [1, 0]], lambda t: 1 - t)])
+        >>> eq.dim, eq.rates(3.0).tolist()
+        (2, [-2.0])
+    """
+
+    dim: int = eqx.field(static=True)
+    parameters: AnyArray
+    _hamiltonian: OperatorSum | None
+    _jumps: OperatorSum | OperatorStack | None
+    _rates: TimeFunction | RateVector | OperatorSum | None
+    _superoperator: OperatorSum | None
+    _edges: AnyArray
+    _structure: Structure = eqx.field(static=True)
+
+    def __init__(
+        self,
+        H: OperatorLike | None,
+        channels: Iterable[Sequence[OperatorLike | RateLike]] | None = (),
+        *,
+        edges: TimesLike | None = None,
+        args: ArgsLike = None,
+        parameters: ParametersLike = None,
+    ) -> None:
+        reader = Reader(args, edges)
+        self._hamiltonian = read_hamiltonian(reader, H)
+        self._jumps, self._rates = read_channels(reader, channels)
+        if reader.dim is None:
+            raise ValueError("`H` is None and `channels` is empty, so the dimension is unknown. Pass a zero matrix.")
+        self.dim = reader.dim
+        self.parameters = as_array(() if parameters is None else parameters, "parameters").reshape(-1)
+        if self.parameters.dtype.kind == "c":
+            raise ValueError("`parameters` must be real")
+        self._superoperator = None
+        self._edges = sorted_edges(reader.edges)
+        self._structure = reader.structure
+
+    @classmethod
+    def from_rate_matrix(
+        cls,
+        H: OperatorLike | None,
+        operators: Iterable[OperatorLike],
+        B: OperatorLike,
+        *,
+        edges: TimesLike | None = None,
+        args: ArgsLike = None,
+        parameters: ParametersLike = None,
+    ) -> Self:
+        r"""An equation with a rate matrix.
+
+        $$\frac{d\rho}{dt} = -i[H, \rho] + \sum_{ij} B_{ij} \left(F_i \rho F_j^\dagger
+        - \tfrac12 \{F_j^\dagger F_i, \rho\}\right)$$
+
+        Args:
+            H: the Hamiltonian, or None.
+            operators: the m operators F.
+            B: a Hermitian matrix of shape (m, m). It need not be positive, and may depend on time as an operator does.
+
+        Examples:
+            >>> down, z = [[0, 0], [1, 0]], [[1, 0], [0, -1]]
+            >>> ro.MasterEquation.from_rate_matrix(None, [down, z], [[1, 0.5], [0.5, 0]]).rates(0.0).shape
+            (2, 2)
+        """
+        reader = Reader(args, edges)
+        hamiltonian = read_hamiltonian(reader, H)
+        parts = [reader.operator(F, f"operators[{i}]") for i, F in enumerate(as_list(operators, "operators"))]
+        if not parts or reader.dim is None:
+            raise ValueError("`operators` must hold at least one operator")
+        rate_reader = Reader(args, dim=len(parts))
+        matrix = rate_reader.operator(B, "B")
+        if not isinstance(matrix, OperatorSum):
+            check_hermitian(matrix, "B")
+        return _with_fields(
+            cls(scipy.sparse.csr_array((reader.dim, reader.dim)), parameters=parameters),
+            _hamiltonian=hamiltonian,
+            _jumps=stack_operators(parts),
+            _rates=as_sum(matrix),
+            _edges=sorted_edges(reader.edges + rate_reader.edges),
+            _structure=reader.structure,
+        )
+
+    @classmethod
+    def from_liouvillian(
+        cls,
+        superoperator: OperatorLike,
+        *,
+        edges: TimesLike | None = None,
+        args: ArgsLike = None,
+        parameters: ParametersLike = None,
+    ) -> Self:
+        """The equation d vec(ρ)/dt = 𝓛 vec(ρ), with vec stacking columns as in QuTiP and dynamiqs.
+
+        Args:
+            superoperator: 𝓛, of shape (d², d²). It may depend on time as an operator does, and must preserve
+                the trace and Hermiticity.
+
+        Examples:
+            >>> ro.MasterEquation.from_liouvillian(np.diag([0, -1, -1, 0]))
+            MasterEquation(dim=2, channels=1)
+        """
+        if foreign.is_tensor_with_basis(superoperator):
+            raise TypeError(
+                "`superoperator` is the pair that `bloch_redfield_tensor` returns, whose tensor is in the "
+                "eigenbasis of H. Call it with `fock_basis=True`, or pass the tensor and transform the states."
+            )
+        reader = Reader(args, edges)
+        reader.takes_superoperators = True
+        matrix = reader.operator(superoperator, "superoperator")
+        d = math.isqrt(reader.dim or 0)
+        if d < 2 or d * d != reader.dim:
+            raise ValueError(f"`superoperator` must have shape (d², d²) with d ≥ 2, got {(reader.dim, reader.dim)}")
+        as_count(d, "dimension of superoperator", 2, liouvillian.MAX_LIOUVILLIAN_DIMENSION)
+        if not isinstance(matrix, OperatorSum):
+            matrix = plain_dense(matrix)
+            liouvillian.check_generator(matrix)
+        if isinstance(matrix, np.ndarray):
+            H, jumps, rates = liouvillian.diagonal_form(matrix)
+            eq = cls(H, list(zip(jumps, rates, strict=True)), edges=edges, parameters=parameters)
+            return _with_fields(eq, _structure=reader.structure)
+        return _with_fields(
+            cls(np.zeros((d, d)), parameters=parameters),
+            _hamiltonian=None,
+            _jumps=as_sum(scipy.sparse.csr_array(liouvillian.traceless_basis(d).reshape(-1, d))),
+            _superoperator=as_sum(matrix),
+            _edges=sorted_edges(reader.edges),
+            _structure=reader.structure,
+        )
+
+    def hamiltonian(self, t: Scalar) -> Complex[Array, "d d"]:
+        """H(t), as a dense matrix.
+
+        Examples:
+            >>> ro.models.driven_decay().eq.hamiltonian(0.0).real.tolist()
+            [[0.0, 1.0], [1.0, 0.0]]
+        """
+        H = generator(self, t).hamiltonian
+        return jnp.asarray(jnp.zeros((self.dim, self.dim)) if H is None else H.dense(), complex_dtype())
+
+    def operators(self, t: Scalar) -> Complex[Array, "m d d"]:
+        """The jump operators at t, as dense matrices.
+
+        Examples:
+            >>> ro.models.eternal().eq.operators(0.0).shape
+            (3, 2, 2)
+        """
+        return generator(self, t).dense_jumps().astype(complex_dtype())[: 0 if self._jumps is None else None]
+
+    def rates(self, t: Scalar) -> Inexact[Array, " m"] | Inexact[Array, "m m"]:
+        """The rates at t: a vector, or the matrix B if the equation is held as a rate matrix.
+
+        Examples:
+            >>> ro.models.driven_decay().eq.rates(0.0).tolist()
+            [1.0, 0.25]
+        """
+        return generator(self, t).rates[: 0 if self._jumps is None else None]
+
+    def __repr__(self) -> str:
+        return f"MasterEquation(dim={self.dim}, channels={0 if self._jumps is None else channel_count(self)})"
+
+
+Equation = TypeVar("Equation", bound=MasterEquation)
+
+
+def _with_fields(eq: Equation, **fields: object) -> Equation:
+    new = object.__new__(type(eq))
+    for field in dataclasses.fields(eq):
+        object.__setattr__(new, field.name, fields.get(field.name, getattr(eq, field.name)))
+    return new
+
+
+def raw_generator(eq: MasterEquation, t: Scalar) -> Generator:
+    """The equation at t, with any imaginary part of the rates still there to be checked."""
+    H = None if eq._hamiltonian is None else eq._hamiltonian(t)
+    if eq._jumps is None:
+        return Generator(H, Sparse.of(scipy.sparse.csr_array((eq.dim, eq.dim))), jnp.zeros(1, real_dtype()))
+    if eq._superoperator is not None:
+        H, rates = liouvillian.canonical_form(eq._superoperator(t).dense())
+        return Generator(Dense(H), eq._jumps(t), jnp.asarray(rates))
+    assert eq._rates is not None
+    rates = eq._rates(t).dense() if isinstance(eq._rates, OperatorSum) else eq._rates(t)
+    return Generator(H, eq._jumps(t), rates)
+
+
+def generator(eq: MasterEquation, t: Scalar) -> Generator:
+    """The equation at t."""
+    raw = raw_generator(eq, t)
+    return raw._replace(rates=raw.rates.real) if raw.rates.ndim == 1 else raw
+
+
+def generator_defect(eq: MasterEquation, t: Scalar) -> Float[Array, ""]:
+    """How far a superoperator is from preserving the trace and Hermiticity."""
+    if eq._superoperator is None:
+        return jnp.zeros(())
+    matrix = eq._superoperator(t).dense()
+    return jnp.maximum(*liouvillian.defects(matrix)) * jnp.abs(matrix).max()
+
+
+def channel_count(eq: MasterEquation) -> int:
+    return 1 if eq._jumps is None else eq._jumps.height // eq.dim
+
+
+def edges_of(eq: MasterEquation) -> AnyArray:
+    """Every time at which a coefficient is declared to jump."""
+    return sorted_edges([eq._edges, *(piece.edges for piece in nodes_of(eq, Piecewise))])
+
+
+def structure_of_equation(eq: MasterEquation) -> Structure:
+    return eq._structure
+
+
+def without_labels(eq: MasterEquation) -> MasterEquation:
+    """Without what only the checks of input need, so that compiled code does not depend on it."""
+    return _with_fields(eq, _structure=Structure(), _edges=np.zeros(0))
+
+
+def constant_hamiltonian(eq: MasterEquation) -> Operator | None:
+    """H, if there is one and it does not depend on time."""
+    return None if eq._hamiltonian is None or _varies(eq._hamiltonian) else eq._hamiltonian(0.0)
+
+
+def has_constant_operators(eq: MasterEquation) -> bool:
+    """Whether at most the rates depend on time."""
+    return not _varies((eq._hamiltonian, eq._jumps, eq._superoperator))
+
+
+def _varies(tree: object) -> bool:
+    return not all(isinstance(function, Constant) for function in nodes_of(tree, TimeFunction))
+
+
+def map_rates(change: Callable[[TimeFunction], TimeFunction], eq: MasterEquation) -> MasterEquation:
+    return _with_fields(eq, _rates=map_nodes(change, eq._rates, TimeFunction))
+
+
+def map_jump_functions(change: Callable[[UserFunction], TimeFunction], eq: MasterEquation) -> MasterEquation:
+    """Change the user's functions inside the jump operators."""
+    return _with_fields(eq, _jumps=map_nodes(change, eq._jumps, UserFunction))
+
+
+def check_equation(eq: object) -> None:
+    if not isinstance(eq, MasterEquation):
+        raise TypeError(f"`eq` must be a `ro.MasterEquation`, got {type(eq).__name__}")

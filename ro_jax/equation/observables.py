@@ -1,0 +1,197 @@
+"""The operators whose means a solver reports."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Complex, Float
+
+from .._numerics.reim import ReIm
+from .._numerics.tracing import frozen, is_traced, known, map_nodes, namespace
+from .._numerics.types import AnyArray
+from ..operators.base import Operator
+from ..operators.dense import Dense
+from ..operators.sparse import Sparse
+from .arrays import HERMITIAN_TOLERANCE, non_hermiticity
+from .callbacks import StateFunction, is_state_function
+from .functions import Constant, Moment, Table, TimeFunction, UserFunction, pin
+from .reader import Converted, Reader, is_function, is_term_list, stack_operators
+from .structure import Structure
+from .sums import OperatorStack, OperatorSum
+from .types import Matrix, ObservablesLike
+
+_TABLE_ENTRIES = 2**25
+
+
+class Layout(eqx.Module):
+    """The names of the observables, if they came in a dict, and which are Hermitian."""
+
+    names: tuple[Hashable, ...] | None = eqx.field(static=True)
+    hermitian: tuple[bool, ...] = eqx.field(static=True)
+
+    @property
+    def real(self) -> bool:
+        return all(self.hermitian)
+
+    def arrange(self, values: AnyArray) -> Any:
+        """Rows of `values` as the user gave the observables: an array, or a dict."""
+        if self.names is None:
+            return values
+        rows = zip(self.names, self.hermitian, values, strict=True)
+        return {name: row.real if real else row for name, real, row in rows}
+
+    def join(self, rows: AnyArray) -> AnyArray:
+        """From the real parts followed by the imaginary ones, along the first axis, to complex numbers."""
+        half = len(self.hermitian)
+        return rows if self.real else rows[:half] + 1j * rows[half:]
+
+    def separate(self, values: AnyArray) -> AnyArray:
+        """The inverse of `join`."""
+        return values if self.real else namespace(values).concatenate([values.real, values.imag])
+
+    def labels(self) -> list[str]:
+        return [str(name) for name in self.names or (f"observable {i}" for i in range(len(self.hermitian)))]
+
+
+class Observables(eqx.Module):
+    """Their functions of time are tabulated at the save times, so they are measured by the index of one.
+
+    `ranges` bounds how far apart two values of each real row can be.
+    """
+
+    operators: OperatorSum | OperatorStack | None
+    ranges: Float[AnyArray, "rows times"]
+    layout: Layout
+
+    @property
+    def rows(self) -> int:
+        """The number of real numbers that `measure` gives for a ket."""
+        return len(self.ranges)
+
+    def at(self, save: Moment) -> Operator | None:
+        return None if self.operators is None else pin(self.operators, save)(save.time)
+
+    def measure(self, psi: ReIm, save: Moment) -> Float[Array, "rows n"]:
+        """⟨A⟩ for each trajectory: the real parts, then the imaginary ones unless all are Hermitian."""
+        if (stack := self.at(save)) is None:
+            return jnp.zeros((0, psi.re.shape[1]), psi.re.dtype)
+        means = psi.dot(stack.apply(psi).map(lambda part: part.reshape(-1, *psi.re.shape)))
+        return means.re if self.layout.real else jnp.concatenate(means)
+
+    def trace(self, rho: Complex[Array, "d d"], save: Moment) -> Float[Array, " rows"]:
+        """The same rows for a density matrix."""
+        if (stack := self.at(save)) is None:
+            return jnp.zeros(0)
+        means = jnp.trace(stack.apply(ReIm.of(rho)).join().reshape(-1, *rho.shape), axis1=1, axis2=2)
+        return means.real if self.layout.real else jnp.concatenate([means.real, means.imag])
+
+
+class Listed(NamedTuple):
+    """The user's observables one by one, with the name of each for error messages."""
+
+    keys: tuple[Hashable, ...] | None
+    items: list[object]
+
+    @staticmethod
+    def of(observables: ObservablesLike) -> "Listed":
+        """From None, one operator, a list or a dict."""
+        if isinstance(observables, Mapping):
+            return Listed(tuple(observables), list(observables.values()))
+        if observables is None or (isinstance(observables, list | tuple) and not observables):
+            return Listed(None, [])
+        if is_term_list(observables) or len(getattr(observables, "shape", ())) == 3:
+            several = cast(Sequence[object], observables)
+            return Listed(None, [several[i] for i in range(len(several))])
+        return Listed(None, [observables])
+
+    def with_items(self, items: list[Any]) -> ObservablesLike:
+        return items if self.keys is None else dict(zip(self.keys, items, strict=True))
+
+    def name(self, i: int) -> str:
+        return f"observables[{i if self.keys is None else self.keys[i]!r}]"
+
+
+def as_observables(listed: Listed, dim: int, structure: Structure, ts: AnyArray) -> Observables:
+    reader = Reader(dim=dim, structure=structure)
+    parts = [_read(reader, item, listed.name(i), ts) for i, item in enumerate(listed.items)]
+    layout = Layout(listed.keys, tuple(_is_hermitian(part, ts) for part in parts))
+    ranges = [_range_of(part, ts) for part in parts] * (1 if layout.real else 2)
+    table = namespace(ranges).stack(ranges) if parts else np.zeros((0, len(ts)))
+    return Observables(stack_operators(parts) if parts else None, table, layout)
+
+
+def _read(reader: Reader, item: object, name: str, ts: AnyArray) -> Converted:
+    if is_function(item) and is_state_function(item):
+        matrices = StateFunction(item, name, reader.dim or 0, reader.structure).as_matrices(ts)
+        return matrices[0] if len(matrices) == 1 else OperatorSum((Table(matrices),), (None,))
+
+    def tabulated(function: UserFunction) -> TimeFunction:
+        if function.size * len(ts) > _TABLE_ENTRIES:
+            return function
+        values = function.sample(ts)
+        numbers = known(values)
+        if numbers is not None and not (finite := np.isfinite(numbers).reshape(len(ts), -1).all(1)).all():
+            raise ValueError(f"`{function.name}` is not finite at t = {ts[finite.argmin()]:g}")
+        return Table(values)
+
+    return map_nodes(tabulated, reader.operator(item, name), UserFunction)
+
+
+def _as_matrix(term: Operator | TimeFunction, save: Moment) -> Matrix:
+    if isinstance(term, Sparse) and not is_traced(term):
+        return scipy.sparse.csr_array((term.values, (term.rows, term.columns)), term.shape)
+    if isinstance(term, Operator):
+        return term.matrix if isinstance(term, Dense) else term.dense()
+    return term.values[save.row] if isinstance(term, Table) else term(save.time)
+
+
+def _factors(coefficient: TimeFunction | None, count: int) -> AnyArray:
+    """A term's coefficient at each save time."""
+    if isinstance(coefficient, Table):
+        return coefficient.values
+    return np.ones(count) * (coefficient.value if isinstance(coefficient, Constant) else 1)
+
+
+def _is_hermitian(part: Converted, ts: AnyArray) -> bool:
+    """At every save time. False also where it cannot be told, since a complex mean loses nothing."""
+    if not isinstance(part, OperatorSum):
+        defect = non_hermiticity(part)
+        return defect is not None and defect <= HERMITIAN_TOLERANCE
+    part = frozen(part)
+    if is_traced(part, ts):
+        return False
+    # For random u and v, ⟨u|A|v⟩ equals the conjugate of ⟨v|A|u⟩ only if A is Hermitian.
+    vectors = np.exp(2j * np.pi * np.random.default_rng(0).random((part.height, 3)))
+    elements = np.zeros((len(ts), 3, 3), complex)
+    for term, coefficient in zip(part.terms, part.coefficients, strict=True):
+        rows = range(1 if isinstance(term, Operator) else len(ts))
+        matrices = (frozen(_as_matrix(term, Moment(s, ts[s]))) for s in rows)
+        blocks = np.array([vectors.conj().T @ np.asarray(matrix @ vectors) for matrix in matrices])
+        elements += np.asarray(_factors(coefficient, len(ts)))[:, None, None] * blocks
+    defects = np.abs(elements - elements.conj().swapaxes(1, 2)).max((1, 2))
+    sizes = np.abs(elements).max((1, 2))
+    return bool((defects <= HERMITIAN_TOLERANCE * sizes + 1e-14 * sizes.max()).all())
+
+
+def _range_of(part: Converted, ts: AnyArray) -> Float[AnyArray, " times"]:
+    """By Gershgorin's theorem, term by term."""
+    part = frozen(part)
+    if not isinstance(part, OperatorSum):
+        return np.ones(len(ts)) * _matrix_range(part)
+    ranges = np.zeros(len(ts))
+    for term, coefficient in zip(part.terms, part.coefficients, strict=True):
+        # An operator that is a function of time is sized at a few save times.
+        rows = range(1) if isinstance(term, Operator) else range(0, len(ts), -(-len(ts) // 8))
+        widths = [_matrix_range(frozen(_as_matrix(term, Moment(s, ts[s])))) for s in rows]
+        ranges = ranges + abs(_factors(coefficient, len(ts))) * namespace(widths).stack(widths).max()
+    return ranges
+
+
+def _matrix_range(matrix: Matrix) -> AnyArray:
+    diagonal = matrix.diagonal()
+    radii = (abs(matrix).sum(1) + abs(matrix).sum(0)) / 2 - abs(diagonal)
+    spans = [(part + radii).max() - (part - radii).min() for part in (diagonal.real, diagonal.imag)]
+    return namespace(spans).maximum(*spans)

@@ -1,0 +1,177 @@
+"""Initial states: a ket, a density matrix, or a distribution of kets."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, TypeGuard
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.lax import stop_gradient
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
+
+from .._numerics.precision import complex_dtype
+from .._numerics.tracing import is_traced, known, namespace
+from .._numerics.types import AnyArray
+from .arrays import as_array, as_numbers, check_hermitian, plain_dense, shape_of
+from .reader import is_function
+from .structure import Structure
+from .types import Matrix, StateLike
+
+STATE_TOLERANCE = 1e-2
+_NEGATIVE_TOLERANCE = 1e-3
+
+
+class Pure(eqx.Module):
+    ket: Complex[AnyArray, " d"]
+
+    @property
+    def probabilities(self) -> Float[AnyArray, " 1"]:
+        return np.ones(1)
+
+    @property
+    def kets(self) -> Complex[AnyArray, "d 1"]:
+        return self.ket[:, None]
+
+    def density(self) -> Complex[AnyArray, "d d"]:
+        return self.kets * self.ket.conj()
+
+
+class Mixed(eqx.Module):
+    """Σ p_k |k⟩⟨k|, with one ket a column. `rho` is kept only where derivatives may need it."""
+
+    probabilities: Float[AnyArray, " k"]
+    kets: Complex[AnyArray, "d k"]
+    rho: Complex[Array, "d d"] | None
+
+    def density(self) -> Complex[AnyArray, "d d"]:
+        if self.rho is not None:
+            return self.rho
+        return jnp.matmul(self.kets * self.probabilities, jnp.conj(self.kets).T, precision="highest")
+
+
+class Drawn(eqx.Module):
+    """A user's function from a JAX key to a ket."""
+
+    draw: Callable[[PRNGKeyArray], object]
+
+    def __call__(self, key: PRNGKeyArray) -> Complex[Array, " d"]:
+        ket = jnp.asarray(plain_dense(self.draw(key)), complex_dtype()).reshape(-1)
+        return ket / jnp.linalg.norm(ket)
+
+
+Start: TypeAlias = Pure | Mixed | Drawn
+
+
+def definite(start: Start, user: str) -> Pure | Mixed:
+    """The start, for something that cannot take a distribution."""
+    if isinstance(start, Drawn):
+        raise ValueError(f"{user} needs `state` to be a ket or a density matrix, not a function")
+    return start
+
+
+def haar(dim: int) -> Callable[[PRNGKeyArray], Complex[Array, " d"]]:
+    """Haar-random kets, as a `state` for `unravel` and `learn`: each trajectory draws its own.
+
+    Args:
+        dim: the dimension d.
+
+    Examples:
+        >>> ro.haar(3)(jax.random.key(0)).shape
+        (3,)
+    """
+    return _Haar(dim)
+
+
+class _Haar(eqx.Module):
+    dim: int = eqx.field(static=True)
+
+    def __call__(self, key: PRNGKeyArray) -> Complex[Array, " d"]:
+        ket = jax.random.normal(key, (self.dim,), complex_dtype())
+        return ket / jnp.linalg.norm(ket)
+
+
+def _is_mixture(state: object) -> TypeGuard[Sequence[Sequence[object]]]:
+    """Whether it is a list of pairs (state, probability), and not a matrix written as nested lists."""
+    if not isinstance(state, list | tuple) or not state:
+        return False
+    pairs = all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in state)
+    return pairs and (isinstance(state[0][0], list | tuple) or len(getattr(state[0][0], "shape", ())) > 0)
+
+
+def structure_with_state(structure: Structure, state: StateLike) -> Structure:
+    for part in [pair[0] for pair in state] if _is_mixture(state) else [state]:
+        structure = structure.including(part, "state")
+    return structure
+
+
+def as_start(state: StateLike, dim: int) -> Start:
+    if is_function(state):
+        shape = jax.eval_shape(Drawn(state).__call__, jax.random.key(0)).shape
+        if shape != (dim,):
+            raise ValueError(f"`state` is a function, so it must map a key to a ket of shape ({dim},), got {shape}")
+        return Drawn(state)
+    return _mixture(state, dim) if _is_mixture(state) else _ket_or_density(state, dim)
+
+
+def _ket_or_density(state: object, dim: int) -> Pure | Mixed:
+    array = as_numbers(state, "state")
+    if array.shape in ((dim,), (dim, 1)):
+        return _pure(plain_dense(array).reshape(dim))
+    if array.shape != (dim, dim):
+        raise ValueError(
+            f"`state` must be a ket of shape ({dim},) or ({dim}, 1), or a density matrix of shape {(dim, dim)}, "
+            f"got shape {array.shape}"
+        )
+    return _mixed(array)
+
+
+def _mixture(pairs: Sequence[Sequence[object]], dim: int) -> Mixed:
+    parts = [_ket_or_density(pair[0], dim) for pair in pairs]
+    weights = as_array([pair[1] for pair in pairs], "the probabilities in state")
+    if weights.shape != (len(parts),) or weights.dtype.kind == "c":
+        raise ValueError("`state` is a list of pairs, so each must be (state, probability), with a real probability")
+    if (values := known(weights)) is not None and (values.min() < 0 or abs(values.sum() - 1) > STATE_TOLERANCE):
+        raise ValueError(f"the probabilities in `state` must be non-negative and add up to 1, got {values.tolist()}")
+    weights = weights / weights.sum()
+    if any(isinstance(part, Mixed) and part.rho is not None for part in parts):
+        return _mixed(jnp.stack([w * part.density() for w, part in zip(weights, parts, strict=True)]).sum(0))
+    xp = namespace(weights, parts)
+    probabilities = xp.concatenate([w * part.probabilities for w, part in zip(weights, parts, strict=True)])
+    return Mixed(probabilities, xp.concatenate([part.kets for part in parts], axis=1), None)
+
+
+def _pure(ket: AnyArray) -> Pure:
+    xp = namespace(ket)
+    norm = xp.sqrt(xp.real(ket * ket.conj()).sum())
+    if (value := known(norm)) is not None and abs(value - 1) > STATE_TOLERANCE:
+        raise ValueError(f"`state` must be a ket of norm 1, got norm {value:.6g}")
+    return Pure(ket / norm + 0j)
+
+
+def _mixed(rho: Matrix) -> Mixed:
+    check_hermitian(rho, "state")
+    trace = rho.trace().real
+    if (value := known(trace)) is not None and abs(value - 1) > STATE_TOLERANCE:
+        raise ValueError(f"`state` must be a density matrix of trace 1, got trace {value:.6g}")
+    rho = (rho + rho.conj().T) / (2 * trace)
+    traced = jnp.asarray(rho, complex_dtype()) if is_traced(rho) else None
+    probabilities, kets = _eigenstates(rho) if traced is None else jnp.linalg.eigh(stop_gradient(traced))
+    if (values := known(probabilities)) is not None and values.min() < -_NEGATIVE_TOLERANCE:
+        raise ValueError(f"`state` must be a positive density matrix, got the eigenvalue {values.min():.6g}")
+    if traced is not None:
+        probabilities = jnp.maximum(probabilities, 0)
+        return Mixed(probabilities / probabilities.sum(), kets, traced)
+    keep = probabilities > 1e-14
+    return Mixed(probabilities[keep] / probabilities[keep].sum(), kets[:, keep] + 0j, None)
+
+
+def _eigenstates(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues and eigenvectors on the rows that are in use, which keeps a sparse state cheap."""
+    rho = scipy.sparse.csr_array(matrix)
+    support = np.flatnonzero(np.diff(rho.indptr))
+    values, vectors = np.linalg.eigh(rho[support][:, support].toarray())
+    kets = np.zeros((shape_of(rho)[0], support.size), vectors.dtype)
+    kets[support] = vectors
+    return values, kets

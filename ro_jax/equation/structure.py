@@ -1,0 +1,34 @@
+"""The subsystems that QuTiP's and dynamiqs' objects declare, which must agree across a problem."""
+
+import dataclasses
+import itertools
+import math
+
+from . import foreign
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """The finest `dims` met so far, the argument that had them, and the peer library that they came from."""
+
+    dims: tuple[int, ...] = ()
+    source: str = dataclasses.field(default="", compare=False)
+    library: str | None = None
+
+    def including(self, value: object, name: str) -> "Structure":
+        """[4, 3] agrees with [2, 2, 3], which only divides it further, but [2, 3] does not agree with [3, 2]."""
+        dims = foreign.structure_of(value)
+        if dims is None:
+            return self
+        ours = _cuts(self.dims)
+        theirs = _cuts(dims)
+        if math.prod(dims) == math.prod(self.dims) and not (ours <= theirs or theirs <= ours):
+            raise ValueError(
+                f"`{name}` has dims {list(dims)}, but `{self.source}` has dims {list(self.dims)}. "
+                "Their subsystems must be in the same order."
+            )
+        return self if self.dims and theirs <= ours else Structure(dims, name, foreign.library_of(value))
+
+
+def _cuts(dims: tuple[int, ...]) -> set[int]:
+    return {1, *itertools.accumulate(dims, lambda a, b: a * b)}

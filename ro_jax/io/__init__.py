@@ -1,0 +1,1 @@
+"""Stored Φs, fits and runs."""

@@ -1,0 +1,123 @@
+"""Saving and loading a Φ, a `Fit` or a `Run`. The format is described in docs/formats.md."""
+
+from typing import Any, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _archive
+from .._numerics.tracing import is_traced
+from ..equation.types import PathLike
+from ..learning.fit import Fit
+from ..phi.base import Packed, PhiLike, Storable
+from ..phi.fixed_basis import FixedBasis
+from ..phi.linear import Linear
+from ..phi.neural import Neural
+from ..phi.orthogonal import Orthogonal
+from ..phi.zero import Zero
+from ..results.packing import pack_run, unpack_run
+from ..results.run import Run
+
+# Files name these classes by string, so the names must never change.
+_BUILT_IN: dict[str, type[Storable]] = {
+    "Zero": Zero,
+    "Orthogonal": Orthogonal,
+    "Linear": Linear,
+    "FixedBasis": FixedBasis,
+    "Neural": Neural,
+}
+_FIT_NUMBERS = ("before", "after", "before_stderr", "after_stderr", "dt")
+
+
+def save(path: PathLike, value: Run | Fit | PhiLike) -> None:
+    """Write a Φ, a `Fit` or a `Run`, atomically, as an `.npz` archive that NumPy alone can read.
+
+    Args:
+        path: the file.
+        value: what to store. A built-in Φ is stored with its architecture. Of a module of your own only the
+            arrays are stored, and `load` then needs `like=`.
+
+    Examples:
+        >>> ro.save("phi.npz", ro.phi.Zero())
+        >>> np.load("phi.npz").files
+        ['header']
+    """
+    if is_traced(value):
+        raise TypeError("`save` cannot go under `jit`, `vmap` or `grad`")
+    if isinstance(value, Run):
+        _archive.write(path, "run", *pack_run(value))
+    elif isinstance(value, Fit):
+        header, arrays = _pack_phi(value.phi)
+        arrays |= {name: getattr(value, name) for name in (*_FIT_NUMBERS, "history")}
+        _archive.write(path, "fit", {"phi": header, "objective": value.objective}, arrays)
+    else:
+        header, arrays = _pack_phi(value)
+        _archive.write(path, "phi", {"phi": header}, arrays)
+
+
+def load(path: PathLike, like: PhiLike | None = None) -> Any:
+    """Read what `save` wrote, in this release or an earlier one.
+
+    Args:
+        path: the file.
+        like: an instance of your own Φ module, whose arrays are replaced.
+
+    Returns:
+        The Φ, `Fit` or `Run`.
+
+    Examples:
+        >>> ro.save("phi.npz", ro.phi.Orthogonal())
+        >>> ro.load("phi.npz")
+        Orthogonal()
+    """
+    header, arrays = _archive.read(path)
+    kind = header["kind"]
+    if kind not in ("run", "fit", "phi"):
+        raise ValueError(f"{path} holds a {kind}. A checkpoint is resumed by passing it as `checkpoint=`.")
+    try:
+        if kind == "run":
+            return unpack_run(header, arrays)
+        if header["phi"]["type"] == "custom" and like is None:
+            raise _NeedsTemplate(
+                f"{path} holds the arrays of a {header['phi']['name']}. Pass an instance of it as `like=`."
+            )
+        phi = _unpack_phi(Packed(header["phi"], dict(arrays)), like)
+        if kind == "phi":
+            return phi
+        values = {name: float(arrays[name]) for name in _FIT_NUMBERS}
+        return Fit(phi, history=arrays["history"], objective=header["objective"], **values)
+    except _NeedsTemplate as error:
+        raise ValueError(str(error)) from None
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}") from error
+
+
+class _NeedsTemplate(Exception):
+    pass
+
+
+def _pack_phi(phi: PhiLike) -> Packed:
+    name = type(phi).__name__
+    if _BUILT_IN.get(name) is type(phi) and (stored := cast(Storable, phi).packed()) is not None:
+        return Packed({"type": name} | stored.header, stored.arrays)
+    leaves = [leaf for leaf in jax.tree.leaves(phi) if eqx.is_array_like(leaf)]
+    if not callable(phi) or not leaves:
+        raise TypeError(f"`save` takes a `Run`, a `Fit` or a Φ module with parameters, got {name}")
+    return Packed(
+        {"type": "custom", "name": name, "leaves": len(leaves)}, {f"leaf.{i}": a for i, a in enumerate(leaves)}
+    )
+
+
+def _unpack_phi(packed: Packed, like: PhiLike | None) -> PhiLike:
+    header, arrays = packed
+    if header["type"] != "custom":
+        return _BUILT_IN[header["type"]].unpacked(packed)
+    values, rest = eqx.partition(like, eqx.is_array_like)
+    leaves, structure = jax.tree.flatten(values)
+    stored = [arrays[f"leaf.{i}"] for i in range(header["leaves"])]
+    if list(map(np.shape, leaves)) != [array.shape for array in stored]:
+        raise _NeedsTemplate(f"`like` must be a {header['name']} with arrays of shapes {[a.shape for a in stored]}")
+    restored = [jnp.asarray(new) if eqx.is_array(old) else new.item() for old, new in zip(leaves, stored, strict=True)]
+    return eqx.combine(jax.tree.unflatten(structure, restored), rest)

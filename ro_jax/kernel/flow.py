@@ -1,0 +1,68 @@
+"""What the step needs from a representation of states.
+
+A batch of states is a pytree of real arrays with the trajectories along the last axis. A flow is
+the equation frozen over one step, with every rate already multiplied by the step.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
+
+from jaxtyping import Array, Bool, Float
+
+from .._numerics.types import Scalar, Tree
+
+State = TypeVar("State")
+
+
+class RateSizes(NamedTuple):
+    total: Float[Array, " n"]
+    """Σ|λ_i|."""
+    negative: Float[Array, " n"]
+    """tr R⁻."""
+    lowest: Float[Array, " n"]
+    """The lowest λ_i or zero, whichever is less."""
+
+
+class RateOperator(Protocol[State]):
+    """R = Σ λ_i |φ_i⟩⟨φ_i| at each state of a batch, and the drift that goes with it."""
+
+    @property
+    def drift(self) -> State:
+        """The velocity between jumps, without the Hamiltonian."""
+        ...
+
+    def sizes(self, *, picking: bool = False) -> RateSizes:
+        """`picking` says that `pick` follows, so that a spectrum is needed anyway."""
+        ...
+
+    def pick(self, u: Float[Array, " n"], limit: Float[Array, " n"]) -> tuple[Float[Array, " n"], State]:
+        """The λ_i and φ_i chosen in proportion to |λ_i| by a number that is uniform below `limit`."""
+        ...
+
+    def branches(self) -> tuple[Float[Array, "k n"], State]:
+        """Every λ_i and φ_i, along a new first axis."""
+        ...
+
+    def where_jumped(self, jumped: Bool[Array, " n"], function: Callable[..., Tree], *args: Array) -> Tree:
+        """`function(self, *args)`, which has to be right only for the trajectories that jumped."""
+        ...
+
+
+class Flow(Protocol[State]):
+    def turn(self, x: State) -> State:
+        """Half a step of the Hamiltonian."""
+        ...
+
+    def rate_operator(self, x: State) -> RateOperator[State]: ...
+
+    def move(self, x: State, velocity: State, fraction: Scalar) -> State:
+        """x + fraction · velocity, normalised."""
+        ...
+
+    def speed(self, velocity: State) -> Float[Array, " n"]:
+        """The angle that a ket turns through at this velocity."""
+        ...
+
+    def toward(self, x: State, targets: State, amounts: Float[Array, "k n"]) -> State:
+        """The velocity of x that matches the change Σ_i amounts_i |target_i⟩⟨target_i| of its projector."""
+        ...

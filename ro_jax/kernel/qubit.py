@@ -1,0 +1,166 @@
+"""A qubit as a Bloch vector r, with the closed-form spectrum of R = a + b·σ."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array
+
+from .._numerics.guarded import inverse_root
+from .._numerics.precision import epsilon
+from .._numerics.primitives import derivative_only, fused
+from .._numerics.reim import ReIm, einsum
+from .._numerics.tracing import add, select
+from .._numerics.types import Scalar, Tree
+from ..equation.functions import Moment, pin
+from ..equation.generator import Generator
+from ..equation.master import MasterEquation, generator
+from ..operators.bloch import PAULI, Bloch, pauli_overlap
+from ..phi.base import Phi, QubitJumps, QubitPoint, for_each_ket
+from .backend import Backend, Cache, Tuning
+from .flow import RateSizes
+from .spectrum import coupling
+
+_BASIS = np.concatenate([np.eye(2)[None], PAULI])
+# ½ tr(σ_μ L σ_ν M†) for L and M that are matrix units.
+_TRANSFER = np.einsum("mca,nbe->mnabce", _BASIS, _BASIS).reshape(4, 4, 4, 4) / 2
+
+
+class QubitBackend(Backend[Bloch]):
+    def encode(self, psi: ReIm) -> Bloch:
+        return Bloch.of(psi)
+
+    def decode(self, x: Bloch) -> ReIm:
+        return x.ket()
+
+    def infidelity(self, a: Bloch, b: Bloch) -> Array:
+        gap = add(a, b, -1)
+        return gap.dot(gap) / 4
+
+    def flow(self, moment: Moment, cache: Cache | None = None) -> tuple["QubitFlow", None]:
+        return QubitFlow(pin(self.eq, moment), self.phi, moment.time, moment.step), None
+
+    def tuning(self, rows: int) -> Tuning:
+        return Tuning(
+            numbers=max(32, 4 * self.phi.hidden_width()),
+            least_lanes=4096,
+            pilot=64,
+            training_pace=0.2,
+            resolved_activity=0.5,
+            rough=False,
+            stored_numbers=math.inf,
+        )
+
+
+class QubitRateOperator(NamedTuple):
+    """One or two eigenvalues of R with their Bloch vectors."""
+
+    drift: Bloch
+    values: tuple[Array, ...]
+    targets: tuple[Bloch, ...]
+
+    def where_jumped(self, jumped: Array, function: Callable[..., Tree], *args: Array) -> Tree:
+        return function(self, *args)
+
+    def sizes(self, *, picking: bool = False) -> RateSizes:
+        below = [jnp.where(value < 0, value, 0) for value in self.values]
+        negative = -sum(below[1:], below[0])
+        return RateSizes(sum(self.values, 2 * negative), negative, jnp.minimum(below[0], below[-1]))
+
+    def pick(self, u: Array, limit: Array) -> tuple[Array, Bloch]:
+        first, *second = zip(self.values, self.targets, strict=True)
+        return select(u * self.sizes().total < limit * jnp.abs(first[0]), first, second[0]) if second else first
+
+    def branches(self) -> tuple[Array, Bloch]:
+        targets = [Bloch(*(jnp.broadcast_to(part, self.drift.x.shape) for part in target)) for target in self.targets]
+        return jnp.stack(self.values), Bloch(*map(jnp.stack, zip(*targets, strict=True)))
+
+
+def rotation(now: Generator, h: Scalar) -> Array | None:
+    """The rotation of the Bloch sphere that H makes in half a step, by Rodrigues' formula."""
+    if now.hamiltonian is None:
+        return None
+    axis = (PAULI.transpose(0, 2, 1) * (now.hamiltonian.dense() * h)).sum((1, 2)).real / 2
+    square = (axis**2).sum()
+    small = square < 1e-8
+    angle = jnp.sqrt(jnp.where(small, 1, square))
+    sine = jnp.where(small, 1 - square / 6, jnp.sin(angle) / angle)
+    versine = jnp.where(small, 0.5 - square / 24, 2 * (jnp.sin(angle / 2) / angle) ** 2)
+    cross = jnp.cross(jnp.eye(3), axis)
+    return (1 - versine * square) * jnp.eye(3) + sine * cross + versine * jnp.outer(axis, axis)
+
+
+def transfer_matrix(now: Generator) -> Array:
+    """The real 4×4 matrix that takes (1, r) to (tr J, tr Jσ)."""
+    jumps = now.dense_jumps().reshape(-1, 4)
+    weighted = now.rates[:, None] * jumps if now.rates.ndim == 1 else einsum("ij,ia->ja", now.rates, jumps)
+    products = (weighted[:, :, None] * jumps.conj()[:, None]).sum(0)
+    # JAX remembers the precision at which it first saw an array, so a user who switches needs a new one.
+    return (_TRANSFER.copy() * products).real.sum((2, 3))
+
+
+class QubitFlow:
+    """See `flow.Flow`."""
+
+    def __init__(self, eq: MasterEquation, phi: Phi, t: Scalar, h: Scalar) -> None:
+        now = generator(eq, t)
+        self.eq = eq
+        self.phi = phi
+        self.t = t
+        self.h = h
+        self.rotation = rotation(now, h)
+        self.transfer = transfer_matrix(now.scaled(h))
+        self.noise = 8 * epsilon() * stop_gradient(jnp.abs(self.transfer).sum())
+
+    def turn(self, x: Bloch) -> Bloch:
+        return x if self.rotation is None else fused(Bloch(*(Bloch(*row).dot(x) for row in self.rotation)))
+
+    def move(self, x: Bloch, velocity: Bloch, fraction: Scalar) -> Bloch:
+        moved = add(x, velocity, fraction)
+        return moved.times(inverse_root(moved.dot(moved)))
+
+    def speed(self, velocity: Bloch) -> Array:
+        # Within a third of half the length, which is enough for a measure of the step and needs no root.
+        return (jnp.abs(velocity.x) + jnp.abs(velocity.y) + jnp.abs(velocity.z)) * 0.4
+
+    def toward(self, x: Bloch, targets: Bloch, amounts: Array) -> Bloch:
+        return Bloch(*((amounts * part).sum(0) for part in targets)).across(x)
+
+    def rate_operator(self, x: Bloch) -> QubitRateOperator:
+        # J = a + b·σ, and tr W = a − b·r.
+        a, *parts = ((row[0] + Bloch(*row[1:]).dot(x)) / 2 for row in self.transfer)
+        b = Bloch(*parts)
+        noise = self.noise
+        jumps = self.phi.qubit_jumps(self.eq, QubitPoint(x, a - b.dot(x), self.t, self.h))
+        if jumps is None:
+            psi = x.ket()
+            vector = ReIm.of(for_each_ket(self.phi, self.eq, psi, self.t) * self.h)
+            a += psi.dot(vector).re / 2
+            noise += 16 * epsilon() * stop_gradient(jnp.abs(a))
+            jumps = _spectrum(a, add(b, pauli_overlap(psi, vector), 0.5), noise)
+        elif not jumps.rates:
+            jumps = _spectrum(a, b, noise)
+        pull = b if jumps.vector is None else add(b, jumps.vector, -1)
+        drift = add(pull.times(2), Bloch(*self.transfer[0, 1:]), -1).across(x)
+        values = tuple(jnp.where(jnp.abs(rate) < noise, 0, rate) for rate in jumps.rates)
+        return QubitRateOperator(*fused((drift, values)), jumps.targets)
+
+
+def _spectrum(a: Array, b: Bloch, noise: Array) -> QubitJumps:
+    """Eigenvalues a ± |b| and eigenvectors ±b/|b|, with derivatives that stay finite at b = 0."""
+    fixed = stop_gradient(b)
+    inverse = inverse_root(fixed.dot(fixed) + 1e-37)
+    size = fixed.dot(fixed) * inverse
+    flat = size <= jnp.maximum(noise, 1e-14)
+    axis = select(flat, Bloch(*jnp.array([0.0, 0.0, 1.0])), fixed.times(inverse))
+    change = Bloch(*map(derivative_only, b))
+    size = size + change.dot(axis)
+    upper = a + size
+    lower = a - size
+    turns = stop_gradient((coupling(upper, lower), coupling(lower, upper)))
+    # `derivative_only` again, so that a run without derivatives computes none of this.
+    up, down = (Bloch(*map(derivative_only, change.across(axis).times(2 * turn))) for turn in turns)
+    return QubitJumps((upper, lower), fused((add(axis, up), add(axis.times(-1), down))), b)

@@ -1,0 +1,135 @@
+"""One step of the stochastic Schrödinger equation: rate operator, drift, jump. It is second order in the weak sense."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float, PyTree, UInt32
+
+from .._numerics.guarded import divide
+from .._numerics.primitives import derivative_only, fused
+from .._numerics.random import rescrambled, uniform
+from .._numerics.tracing import add, select
+from .flow import Flow, RateOperator, RateSizes, State
+
+GRADIENTS = ("score", "straight_through")
+
+
+class Outcome(NamedTuple):
+    """What happened to each trajectory in one step. Rates are per step."""
+
+    mass: Float[Array, " n"]
+    """∫ tr R⁻ dt."""
+    activity: Float[Array, " n"]
+    """∫ Σ|λ| dt, the expected number of jumps."""
+    first: Float[Array, " n"]
+    """The rate λ of the jump that was made, or 0."""
+    second: Float[Array, " n"]
+    """The same for a second jump."""
+    log_probability: Float[Array, " n"]
+    lowest: Float[Array, " n"]
+    """The most negative rate met, or 0."""
+    pace: Float[Array, " n"]
+    """The expected jumps plus the angle of drift, which measures how coarse the step is."""
+
+    def counts(self, *, straight_through: bool) -> tuple[Array, Array]:
+        """All jumps, and the reverse ones. Straight-through, each has the derivative of its expectation."""
+        jumps = (self.first != 0).astype(self.mass.dtype) + (self.second != 0)
+        reverse = (self.first < 0).astype(self.mass.dtype) + (self.second < 0)
+        if straight_through:
+            return jumps + derivative_only(self.activity), reverse + derivative_only(self.mass)
+        return jumps, reverse
+
+    @property
+    def sign(self) -> Array:
+        return jnp.where((self.first < 0) != (self.second < 0), -1.0, 1.0)
+
+
+class _Landing(NamedTuple):
+    """Where a trajectory ends if it jumps, the rates of its one or two jumps, and the sizes of R at the first target."""
+
+    state: PyTree
+    first: Float[Array, " n"]
+    second: Float[Array, " n"]
+    sizes: RateSizes
+
+
+def advance(
+    flow: Flow[State], x: State, bits: UInt32[Array, " n"], *, straight_through: bool = False
+) -> tuple[State, Outcome]:
+    """Half a step of H, a full step of drift and jumps by the midpoint rule, and the other half of H."""
+    x = flow.turn(x)
+
+    # The rate operator, at the midpoint of the drift.
+    midpoint = fused(flow.move(x, flow.rate_operator(x).drift, 0.5))
+    R = flow.rate_operator(midpoint)
+    sizes = R.sizes()
+
+    # The drift, for a trajectory that does not jump.
+    drifted = flow.move(x, R.drift, 1.0)
+
+    # The jump, with probability 1 − exp(−Σ|λ|).
+    u, v = fused((uniform(bits), rescrambled(bits)))
+    odds = jump_odds(sizes.total)
+    u = u * (1 + odds)
+    landing = R.where_jumped(u < odds, functools.partial(_jump, flow), u, odds, v)
+    jumped = (u < odds) & (landing.first != 0)
+    x = select(jumped, landing.state, drifted)
+
+    if straight_through:
+        x = _with_straight_through(flow, R, x, drifted, divide(odds / (1 + odds), sizes.total))
+    return flow.turn(fused(x)), _outcome(jumped, sizes, landing, flow.speed(stop_gradient(R.drift)))
+
+
+def jump_odds(total: Array) -> Array:
+    """exp(total) − 1 to fourth order: the odds of a jump. It costs a fraction of an exponential."""
+    return total * (1 + total * (1 / 2 + total * (1 / 6 + total / 24)))
+
+
+def _jump(flow: Flow[State], R: RateOperator[State], u: Array, odds: Array, v: Array) -> _Landing:
+    """Jump at the midpoint, and spend the other half of the step at the target.
+
+    There it drifts, or jumps once more: two jumps in a step have probability O(h²), so second order needs them.
+    """
+    first, target = R.pick(u, odds)
+    target = jax.tree.map(lambda part, like: jnp.broadcast_to(part, like.shape), target, R.drift)
+    there = flow.rate_operator(target)
+    sizes = there.sizes(picking=True)
+    odds = jump_odds(sizes.total / 2)
+    v = v * (1 + odds)
+    second, onward = there.pick(v, odds)
+    state = select(v < odds, onward, flow.move(target, there.drift, 0.5))
+    return _Landing(state, first, jnp.where(v < odds, second, 0), sizes)
+
+
+def _with_straight_through(flow: Flow[State], R: RateOperator[State], x: State, drifted: State, scale: Array) -> State:
+    """The hard choice forward; backward, the derivative of the projectors' mixture. A jump has probability |λ|·scale."""
+    rates, targets = R.branches()
+    chances = derivative_only(jnp.abs(rates) * scale)
+    fixed, targets, drifted = stop_gradient((x, targets, jax.tree.map(lambda part: part[None], drifted)))
+    shift = add(flow.toward(fixed, targets, chances), flow.toward(fixed, drifted, chances.sum(0)[None]), -1)
+    return add(x, jax.tree.map(derivative_only, shift))
+
+
+def log_chance(jumped: Array, rate: Array, total: Array, fraction: float) -> Array:
+    """The log-probability of a jump at |rate|, or of none, in a fraction of the step."""
+    odds = jump_odds(fraction * total)
+    return jnp.log(jnp.where(jumped, odds * jnp.abs(rate) / jnp.where(jumped, total, 1), 1)) - jnp.log1p(odds)
+
+
+def _outcome(jumped: Array, before: RateSizes, landing: _Landing, speed: Array) -> Outcome:
+    after = landing.sizes
+    first = jnp.where(jumped, landing.first, 0)
+    second = jnp.where(jumped, landing.second, 0)
+    later = jnp.where(jumped, log_chance(second != 0, second, after.total, 0.5), 0)
+    return Outcome(
+        mass=jnp.where(jumped, (before.negative + after.negative) / 2, before.negative),
+        activity=jnp.where(jumped, (before.total + after.total) / 2, before.total),
+        first=first,
+        second=second,
+        log_probability=log_chance(jumped, first, before.total, 1.0) + later,
+        lowest=jnp.where(jumped, jnp.minimum(before.lowest, after.lowest), before.lowest),
+        pace=stop_gradient(jnp.where(jumped, jnp.maximum(before.total, after.total), before.total)) + speed,
+    )

@@ -1,0 +1,97 @@
+"""What `learn` minimises: the mean over trajectories of a cost, and its gradient estimator."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float
+
+from .._numerics.primitives import derivative_only
+from .._numerics.types import Scalar
+from ..equation.arrays import as_array
+from .rollout import Path, Rollout
+
+RUNNING = ("negative_mass", "reverse_jump_frequency", "jumps")
+NAMES = (*RUNNING, "variance")
+
+Term: TypeAlias = str | Callable[[Path], Scalar]
+Terms: TypeAlias = tuple[tuple[Term, float], ...]
+ObjectiveLike: TypeAlias = Term | Mapping[Any, float]
+
+
+class Pool(NamedTuple):
+    """The trajectories of one equation: their number, and the mean over all of them, on every device."""
+
+    size: int
+    mean: Callable[[Array], Array]
+
+
+def as_terms(objective: ObjectiveLike) -> Terms:
+    terms = tuple(objective.items()) if isinstance(objective, Mapping) else ((objective, 1.0),)
+    for term, weight in terms or ((None, 1.0),):
+        if not callable(term) and not (isinstance(term, str) and term in NAMES):
+            raise ValueError(
+                f"`objective` must be one of {', '.join(map(repr, NAMES))}, a function of one `Path`, "
+                f"or a dict from these to weights, got {term!r}"
+            )
+        number = as_array(weight, "the weight of an objective")
+        if number.shape or number.dtype.kind == "c":
+            raise ValueError(f"the weight of an objective must be a real number, got {weight!r}")
+    return tuple((term, float(weight)) for term, weight in terms)
+
+
+def describe(terms: Terms) -> str:
+    names = [term if isinstance(term, str) else getattr(term, "__name__", type(term).__name__) for term, _ in terms]
+    return " + ".join(name if w == 1 else f"{w:g} × {name}" for name, (_, w) in zip(names, terms, strict=True))
+
+
+class _Cost(NamedTuple):
+    """The value of each trajectory; the cost that is trained, in parts; and the score up to each part."""
+
+    value: Float[Array, " n"]
+    parts: Float[Array, "parts n"]
+    score: Float[Array, "parts n"]
+
+
+def _cost(term: Term, run: Rollout, pool: Pool) -> _Cost:
+    """A count is trained through its expectation given the path, which has the same mean and less noise."""
+    if isinstance(term, str) and term in RUNNING:
+        value, smooth = {
+            "negative_mass": (run.mass, run.mass),
+            "reverse_jump_frequency": (run.reverse_jumps / run.span, run.mass / run.span),
+            "jumps": (run.jumps, run.activity),
+        }[term]
+        return _Cost(value[-1], jnp.diff(smooth, axis=0), run.score[1:])
+    assert run.saved is not None
+    if isinstance(term, str):
+        weighted = run.saved.measured * run.saved.paths.weights[:, None]
+        # The mean does not depend on Φ, so its derivative is left out.
+        squares = (weighted - pool.mean(stop_gradient(weighted))) ** 2 * pool.size / (pool.size - 1)
+        parts = squares.sum(1) / len(squares)
+        return _Cost(parts.sum(0), parts, run.score[run.saved.rows])
+    value = jax.vmap(lambda path: jnp.asarray(term(path)), in_axes=-1)(run.saved.paths)
+    if value.ndim != 1 or jnp.iscomplexobj(value):
+        raise ValueError(f"an `objective` must return one real number, got {value.dtype} of shape {value.shape[1:]}")
+    return _Cost(value.astype(run.mass.dtype), value[None], run.score[-1:])
+
+
+def values(terms: Terms, run: Rollout, pool: Pool) -> Array:
+    """The objective on each trajectory."""
+    return jnp.stack([weight * _cost(term, run, pool).value for term, weight in terms]).sum(0)
+
+
+def surrogate(terms: Terms, run: Rollout, pool: Pool) -> Array:
+    """The mean cost, whose derivative has the likelihood-ratio term.
+
+    Each part of the cost meets only the score of the jumps before it, and has the other
+    trajectories' mean as its baseline. Under the straight-through estimator the score is zero.
+    """
+    total = jnp.zeros(())
+    for term, weight in terms:
+        _, parts, score = _cost(term, run, pool)
+        fixed = stop_gradient(parts)
+        advantage = (fixed - pool.mean(fixed)) * pool.size / max(pool.size - 1, 1)
+        total += weight * (parts + derivative_only(advantage * score)).sum(0).mean()
+    return total

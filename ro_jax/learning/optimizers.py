@@ -1,0 +1,111 @@
+"""The default optimiser, and what learning needs to know about any other."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, PyTree
+
+from .._numerics.precision import real_dtype
+from .._numerics.tracing import nodes_of
+from .._numerics.types import Scalar, Tree
+
+Optimizer: TypeAlias = optax.GradientTransformation
+
+_SIGNED_UPDATES = 2048
+
+
+@functools.lru_cache(maxsize=8)
+def default_optimizer(learning_rate: float, steps: int, *, layered: bool) -> Optimizer:
+    """Cached, because `jit` knows an optimiser by its identity.
+
+    Muon takes a network to far smaller masses than Adam, but assumes that every matrix is a layer's weights.
+    """
+    rate = optax.warmup_cosine_decay_schedule(
+        0.1 * learning_rate, learning_rate, steps // 20, steps + 1, learning_rate / 50
+    )
+    rule = (
+        optax.contrib.muon(rate, beta=0.9, consistent_rms=0.3, adam_b2=0.99) if layered else optax.adam(rate, b2=0.99)
+    )
+    return optax.chain(optax.clip_by_global_norm(1.0), rule)
+
+
+def _is_key(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _with_plain_keys(state: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, state)
+
+
+def initial_state(optimizer: Optimizer, parameters: PyTree) -> PyTree:
+    """With any random keys as plain arrays, which the host and a checkpoint can hold."""
+    return _with_plain_keys(optimizer.init(parameters))
+
+
+def apply(
+    optimizer: Optimizer,
+    parameters: PyTree,
+    state: PyTree,
+    gradient: PyTree,
+    loss: Array,
+    loss_of: Callable[[PyTree], Array],
+) -> tuple[PyTree, PyTree]:
+    """The new parameters and state. `loss` and `loss_of` serve optimisers that search along a line."""
+
+    def typed(fresh: Array, leaf: Array) -> Array:
+        return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(fresh)) if _is_key(fresh) else leaf
+
+    state = jax.tree.map(typed, optimizer.init(parameters), state)
+    changes, state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, parameters, value=loss, grad=gradient, value_fn=loss_of
+    )
+    return optax.apply_updates(parameters, changes), _with_plain_keys(state)
+
+
+def _toy_update(optimizer: Optimizer, parameters: PyTree, state: PyTree, count: Scalar) -> tuple[PyTree, PyTree]:
+    """One update on a linear loss whose slopes are fixed numbers that change with `count`."""
+
+    def loss_of(trial: PyTree) -> Array:
+        parts = [
+            (jnp.cos(count + np.arange(leaf.size) ** 1.5) * leaf.real.ravel()).sum() for leaf in jax.tree.leaves(trial)
+        ]
+        return jnp.stack(parts).sum()
+
+    loss, gradient = jax.value_and_grad(loss_of)(parameters)
+    new = apply(optimizer, parameters, state, gradient, loss, loss_of)
+    return jax.tree.map(lambda leaf, old: jnp.asarray(leaf, jnp.result_type(old)), new, (parameters, state))
+
+
+def check_optimizer(optimizer: Optimizer, parameters: PyTree) -> None:
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"`optimizer` must be an optax optimiser such as optax.adam(1e-2), got {optimizer!r}")
+    state = initial_state(optimizer, parameters)
+    if nodes_of(state, optax.LookaheadState):
+        raise TypeError(
+            "`optimizer` is `optax.lookahead`, which keeps a slow and a fast copy of the parameters, and `learn` "
+            "keeps one. Pass the fast optimiser alone, or write your own loop with `ro.step`."
+        )
+    try:
+        jax.eval_shape(functools.partial(_toy_update, optimizer), parameters, state, 0.0)
+    except Exception as error:
+        raise TypeError(f"`optimizer` cannot update Φ from its parameters, loss and gradient: {error!r}") from error
+
+
+def optimizer_signature(optimizer: Optimizer, parameters: PyTree, steps: int) -> np.ndarray:
+    """What it does over a run of fixed gradients, by which a checkpoint recognises it."""
+
+    def update(carry: tuple[PyTree, PyTree], count: Array) -> tuple[tuple[PyTree, PyTree], Array]:
+        new = _toy_update(optimizer, *carry, count)
+        return new, optax.tree.norm(optax.tree.sub(new[0], carry[0]))
+
+    small = jax.tree.map(lambda leaf: jnp.ones([min(side, 3) for side in leaf.shape], leaf.dtype), parameters)
+    counts = jnp.arange(min(steps, _SIGNED_UPDATES), dtype=real_dtype())
+    try:
+        return np.asarray(jax.lax.scan(update, (small, initial_state(optimizer, small)), counts)[1], float)
+    except (TypeError, ValueError):  # It was built for the shapes of these parameters.
+        return np.asarray(jax.lax.scan(update, (parameters, initial_state(optimizer, parameters)), counts)[1], float)

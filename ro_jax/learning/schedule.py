@@ -1,0 +1,130 @@
+"""The steps that training and validation take, with the coefficients averaged over them."""
+
+import contextlib
+import functools
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._numerics.precision import real_dtype
+from .._numerics.tracing import compilation_stamp, map_nodes, nodes_of
+from .._numerics.types import AnyArray, Index, Scalar, Tree
+from ..equation.functions import Moment, Table, TimeFunction, Traceable
+from ..equation.master import MasterEquation
+from ..kernel.backend import Tuning
+from ..planning import step_size
+from ..planning.grid import Grid, Spacing
+from ..planning.plan import Plan
+from ..planning.problem import Problem
+from ..planning.tabulation import over_steps
+
+MAX_TRAINING_STEPS = 10**5
+_TRAINING_BIAS = 4e-3
+
+
+class _OneOf(TimeFunction):
+    """The same coefficient in each equation of a family, of which one is in use."""
+
+    functions: tuple[TimeFunction, ...]
+    member: Index
+
+    def __call__(self, t: Scalar) -> Array:
+        return jnp.stack([function(t) for function in self.functions])[self.member]
+
+
+class Schedule(eqx.Module):
+    """`eq` and `saves` have a first axis over the equations; `times` and `widths` one over jitters after it.
+
+    Shorter grids are padded with steps of length zero. `problem` holds what the equations share. `sources` has
+    the user's function behind each table of each equation, for a Φ that asks about other times.
+    """
+
+    problem: Problem
+    eq: MasterEquation
+    times: AnyArray
+    widths: AnyArray
+    saves: AnyArray
+    sources: tuple[tuple[TimeFunction, ...], ...] = ()
+
+    def of(self, member: Index) -> "Schedule":
+        """For one of the equations."""
+        arrays, rest = eqx.partition((self.eq, self.times, self.widths, self.saves), eqx.is_array)
+        eq, *grid = eqx.combine(jax.tree.map(lambda leaf: leaf[member], arrays), rest)
+        if self.sources:
+            sources = iter(self.sources)
+            eq = map_nodes(lambda table: Table(table.values, _OneOf(next(sources), member)), eq, Table)
+        return Schedule(self.problem, eq, *grid)
+
+    def moments(self, jitter: Index) -> Moment:
+        """Every step of one equation, along the first axis."""
+        numbers = jnp.arange(self.times.shape[1], dtype=jnp.int32)
+        rows = numbers + jitter * len(numbers)
+        return Moment(rows, self.times[jitter], self.widths[jitter], numbers, jnp.zeros(len(numbers)))
+
+
+def training_spacings(plans: Sequence[Plan], dt: float | None, tuning: Tuning) -> list[Spacing]:
+    """Coarser than the steps for sampling: a gradient needs far less accuracy than a mean."""
+
+    def default(plan: Plan) -> Spacing:
+        asked = step_size.demand(plan, _TRAINING_BIAS)
+        damping = step_size.if_uneven(plan, plan.scales.damping, plan.scales.damping.max())
+        return step_size.spacing_for(plan, np.maximum(asked.density(), damping / tuning.training_pace))
+
+    spacings = [step_size.choose_spacing(plan, dt, functools.partial(default, plan), _TRAINING_BIAS) for plan in plans]
+    if any(len(spacing.changes) for spacing in spacings):
+        return spacings
+    return [min(spacings, key=lambda spacing: float(spacing.longest))] * len(plans)
+
+
+def _jittered(grid: Grid, jitters: int) -> Float[np.ndarray, "jitters steps+1"]:
+    """An optimiser learns to hide negative rates between the points of a fixed grid, so the
+    boundaries of the steps are shifted by a different amount in each jitter. The knots stay.
+    """
+    boundaries = grid.boundaries()
+    shifts = (np.arange(jitters)[:, None] + 0.5) / jitters - 0.5
+    movable = ~np.isin(np.arange(len(boundaries)), grid.firsts)
+    return boundaries + shifts * movable * np.diff(boundaries, append=boundaries[-1])
+
+
+def make_schedule(plans: Sequence[Plan], spacings: Sequence[Spacing], jitters: int) -> Schedule:
+    grids = [plan.grid(spacing) for plan, spacing in zip(plans, spacings, strict=True)]
+    length = max(max(int(grid.steps) for grid in grids), 1)
+    if length > MAX_TRAINING_STEPS:
+        raise ValueError(
+            f"learning would take {length} time steps, and the limit is {MAX_TRAINING_STEPS}. Use a larger `dt`."
+        )
+    tables = []
+    times = []
+    widths = []
+    for plan, grid in zip(plans, grids, strict=True):
+        boundaries = _jittered(grid, jitters)
+        padding = (0, 0), (0, length + 1 - boundaries.shape[1])
+        times.append(np.pad((boundaries[:, 1:] + boundaries[:, :-1]) / 2, padding, mode="edge"))
+        widths.append(np.pad(np.diff(boundaries), padding))
+        tables.append(over_steps(plan.problem, list(boundaries), length))
+    # A function too large to tabulate is known by its stamp alone, so the stamps must agree too.
+    family = [map_nodes(lambda table: Table(table.values), problem.eq, Table) for problem in tables]
+    example = jax.ShapeDtypeStruct((), real_dtype())
+    stamps = [[compilation_stamp(f, example) for f in nodes_of(eq, Traceable)] for eq in family]
+    eq, _ = _stacked(list(zip(family, stamps, strict=True)))
+    sources = (
+        [table.source for table in nodes_of(problem.eq, Table) if table.source is not None] for problem in tables
+    )
+    shared = tables[0].replace(eq=None, phi=None, stamp=tuple(part for problem in tables for part in problem.stamp))
+    saves = np.array([grid.saves for grid in grids])
+    return Schedule(shared, eq, np.array(times), np.array(widths), saves, tuple(zip(*sources, strict=True)))
+
+
+def _stacked(family: Sequence[Tree]) -> Tree:
+    arrays, rests = zip(*(eqx.partition(eq, eqx.is_array) for eq in family), strict=True)
+    with contextlib.suppress(ValueError):
+        if all(eqx.tree_equal(rest, rests[0]) for rest in rests):
+            return eqx.combine(jax.tree.map(lambda *leaves: np.stack(leaves), *arrays), rests[0])
+    raise ValueError(
+        "the equations in `eq` must differ only in their numbers: the same channels and terms, "
+        "with constants, functions and sparse matrices in the same places"
+    )

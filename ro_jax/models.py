@@ -1,0 +1,291 @@
+"""Named problems, for examples, tests and benchmarks.
+
+The basis is that of QuTiP and dynamiqs: σz = diag(1, −1), and (1, 0) is the excited state.
+Parameters may be traced, so a model can be differentiated or mapped over them.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.special
+from jaxtyping import Array
+
+from ._checks import as_count
+from ._numerics.tracing import namespace
+from ._numerics.types import AnyArray, Scalar
+from .equation.arrays import as_array, local
+from .equation.master import MasterEquation
+from .equation.types import StateLike
+
+__all__ = [
+    "Model",
+    "chain",
+    "coupled_pair",
+    "driven_decay",
+    "driven_pauli",
+    "eternal",
+    "jaynes_cummings",
+    "kerr",
+    "overshoot",
+    "phase_covariant",
+    "qutrit",
+    "redfield_pair",
+    "revival",
+]
+
+_X = np.array([[0.0, 1], [1, 0]])
+_Y = np.array([[0, -1j], [1j, 0]])
+_Z = np.diag([1.0, -1])
+_DOWN = np.array([[0.0, 0], [1, 0]])
+_UP = _DOWN.T
+_EXCITED, _GROUND = np.eye(2)
+_ONE = np.eye(2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """An equation with a state, save times and named observables.
+
+    Examples:
+        >>> ro.models.Model(ro.MasterEquation([[0, 1], [1, 0]]), [1, 0], [0, 2], {"z": np.diag([1, -1])})
+        Model(MasterEquation(dim=2, channels=0), t from 0 to 2, observables=['z'])
+    """
+
+    eq: MasterEquation
+    state: StateLike
+    ts: Sequence[float] | AnyArray
+    observables: Any = None
+
+    def __repr__(self) -> str:
+        names = list(self.observables) if isinstance(self.observables, dict) else "..."
+        return f"Model({self.eq!r}, t from {self.ts[0]:g} to {self.ts[-1]:g}, observables={names})"
+
+
+class _Damped(eqx.Module):
+    """size · exp(−decay·t) · cos(frequency·t). Its numbers are arrays, so new ones need no compilation."""
+
+    size: AnyArray
+    decay: AnyArray
+    frequency: AnyArray
+
+    def __init__(self, size: Scalar, decay: float, frequency: float = 0.0) -> None:
+        self.size = as_array(size, "size")
+        self.decay = np.asarray(decay)
+        self.frequency = np.asarray(frequency)
+
+    def __call__(self, t: Scalar) -> Array:
+        return self.size * jnp.exp(-self.decay * t) * jnp.cos(self.frequency * t)
+
+
+def _ket(theta: Scalar) -> AnyArray:
+    theta = as_array(theta, "theta")
+    return namespace(theta).sin(theta) * _EXCITED + namespace(theta).cos(theta) * _GROUND
+
+
+def _times(end: float = 3.0) -> np.ndarray:
+    return np.linspace(0, end, 31)
+
+
+def _qubit(eq: MasterEquation, state: AnyArray, end: float = 3.0) -> Model:
+    return Model(eq, state, _times(end), {"x": _X.copy(), "y": _Y.copy(), "z": _Z.copy()})
+
+
+def _phase_covariant_rates(kappa: Scalar) -> list[Callable[[Scalar], Array]]:
+    return [_Damped(1.0, 1 / 2), _Damped(1.0, 1 / 4), _Damped(as_array(kappa, "kappa") / 2, 3 / 8, 2.0)]
+
+
+def _eternal_rate(t: Scalar) -> Array:
+    return -jnp.tanh(t) / 2
+
+
+def eternal() -> Model:
+    """A qubit with a rate that is negative at all times, though the dynamics is P-divisible.
+
+    σ₊ and σ₋ at rate 1 and σz at −tanh(t)/2.
+
+    Examples:
+        >>> ro.models.eternal().eq.rates(0.0).shape
+        (3,)
+    """
+    return _qubit(MasterEquation(None, [(_UP, 1.0), (_DOWN, 1.0), (_Z, _eternal_rate)]), _ket(math.pi / 8))
+
+
+def phase_covariant(kappa: Scalar = 4.0, theta: Scalar = math.pi / 4) -> Model:
+    """A qubit with oscillating dephasing, which is P-divisible only for kappa ≤ 1.
+
+    σ₊ at exp(−t/2), σ₋ at exp(−t/4) and σz at (κ/2) exp(−3t/8) cos 2t, from sin θ|e⟩ + cos θ|g⟩. It is the
+    example of Settimo, Luoma, Chruściński, Vacchini, Smirne and Piilo (arXiv:2402.12445).
+
+    Examples:
+        >>> ro.models.phase_covariant(kappa=2).eq.rates(0.0).tolist()
+        [1.0, 1.0, 1.0]
+    """
+    channels = list(zip((_UP, _DOWN, _Z), _phase_covariant_rates(kappa), strict=True))
+    return _qubit(MasterEquation(None, channels, parameters=kappa), _ket(theta))
+
+
+def _driving(t: Scalar) -> Array:
+    return 1 + jnp.sin(t) / 2
+
+
+def driven_pauli() -> Model:
+    """A driven qubit under three Pauli channels, which three states unravel with reverse jumps.
+
+    H = (1 + sin(t)/2) σz; σx at 0.6, σy at 0.3 and σz at 1.5 exp(−t/4) cos 2t. The form is that of the
+    example in Settimo (arXiv:2507.01107), with parameters of our own.
+
+    Examples:
+        >>> ro.models.driven_pauli().eq
+        MasterEquation(dim=2, channels=3)
+    """
+    eq = MasterEquation([(_Z, _driving)], [(_X, 0.6), (_Y, 0.3), (_Z, _Damped(1.5, 1 / 4, 2.0))])
+    return _qubit(eq, _ket(math.pi / 2 - 0.6))
+
+
+def _amplitude_rate(t: Scalar) -> Array:
+    """ċ/c for the excited amplitude c in a Lorentzian reservoir."""
+    width = 1 - 5j
+    split = (width**2 - 20) ** 0.5
+    tangent = jnp.tanh(split * t / 2)
+    return -10 * tangent / (split + width * tangent)
+
+
+def _lamb_shift(t: Scalar) -> Array:
+    return -_amplitude_rate(t).imag
+
+
+def _emission(t: Scalar) -> Array:
+    return -2 * _amplitude_rate(t).real
+
+
+def jaynes_cummings() -> Model:
+    """An atom in a detuned, lossy cavity, whose decay rate turns negative again and again.
+
+    Examples:
+        >>> ro.models.jaynes_cummings().eq
+        MasterEquation(dim=2, channels=1)
+    """
+    eq = MasterEquation([(_UP @ _DOWN, _lamb_shift)], [(_DOWN, _emission)])
+    return Model(eq, _ket(math.pi / 4), _times(), {"excited": _UP @ _DOWN, "x": _X.copy()})
+
+
+def revival() -> Model:
+    """Dephasing at the rate cos t, undone by t = π. It has no positive unraveling, and is unphysical later.
+
+    Examples:
+        >>> ro.models.revival().eq.rates(np.pi).tolist()
+        [-1.0]
+    """
+    return _qubit(MasterEquation(None, [(_Z, _Damped(1.0, 0.0, 1.0))]), _ket(math.pi / 4), math.pi)
+
+
+def _falling_rate(t: Scalar) -> Array:
+    return 1 - t
+
+
+def overshoot() -> Model:
+    """Decay at the rate 1 − t, which is unphysical from t = 2.
+
+    Examples:
+        >>> ro.models.overshoot().eq.rates(3.0).tolist()
+        [-2.0]
+    """
+    return Model(MasterEquation(None, [(_DOWN, _falling_rate)]), _EXCITED.copy(), _times(), {"excited": _UP @ _DOWN})
+
+
+def qutrit(kappa: Scalar = 2.0) -> Model:
+    """Three levels, with raising, lowering and dephasing at the rates of `phase_covariant`.
+
+    Examples:
+        >>> ro.models.qutrit().eq
+        MasterEquation(dim=3, channels=3)
+    """
+    up = np.eye(3, k=1)
+    z = np.diag([1.0, 0, -1])
+    channels = list(zip((up, up.T, z), _phase_covariant_rates(kappa), strict=True))
+    return Model(
+        MasterEquation(None, channels, parameters=kappa), np.ones(3) / 3**0.5, _times(), {"x": up + up.T, "z": z}
+    )
+
+
+def coupled_pair(kappa: Scalar = 2.0) -> Model:
+    """Two qubits coupled by σz⊗σz/4, each with the channels of `phase_covariant`.
+
+    Examples:
+        >>> ro.models.coupled_pair().eq
+        MasterEquation(dim=4, channels=6)
+    """
+    singles = list(zip((_UP, _DOWN, _Z), _phase_covariant_rates(kappa), strict=True))
+    channels = [(np.kron(L, _ONE), rate) for L, rate in singles] + [(np.kron(_ONE, L), rate) for L, rate in singles]
+    eq = MasterEquation(np.kron(_Z, _Z) / 4, channels, parameters=kappa)
+    ket = _ket(math.pi / 8)
+    return Model(eq, np.kron(ket, ket), _times(), {"x1": np.kron(_X, _ONE), "z1": np.kron(_Z, _ONE)})
+
+
+def redfield_pair() -> Model:
+    """Two qubits under a Redfield equation whose rate matrix has a negative eigenvalue.
+
+    The parameters are those of Donvil and Menczel's QuTiP tutorial on `nm_mcsolve`.
+
+    Examples:
+        >>> ro.models.redfield_pair().eq.rates(0.0).shape
+        (2, 2)
+    """
+    down = [np.kron(_DOWN, _ONE), np.kron(_ONE, _DOWN)]
+    A = np.array([[3.25, 3.5 + 0.375j], [3.5 - 0.375j, 4.5]])
+    H = sum(A[i, j] * down[j].T @ down[i] for i in range(2) for j in range(2))
+    eq = MasterEquation.from_rate_matrix(H, down, [[0.5, 1.25 - 1j], [1.25 + 1j, 2]])
+    observables = {"excited1": down[0].T @ down[0], "excited2": down[1].T @ down[1]}
+    return Model(eq, np.kron(_EXCITED, _GROUND), np.linspace(0, 2.5, 26), observables)
+
+
+def driven_decay() -> Model:
+    """A driven qubit with decay and dephasing at constant positive rates.
+
+    Examples:
+        >>> ro.models.driven_decay().eq.rates(0.0).tolist()
+        [1.0, 0.25]
+    """
+    return _qubit(MasterEquation(_X, [(_DOWN, 1.0), (_Z, 0.25)]), _ket(math.pi / 8))
+
+
+def kerr(d: int = 32) -> Model:
+    """A driven, damped Kerr oscillator of d levels, from a coherent state of amplitude 2.
+
+    Examples:
+        >>> ro.models.kerr(16).eq
+        MasterEquation(dim=16, channels=2)
+    """
+    n = np.arange(as_count(d, "d", 2, 2**20), dtype=float)
+    a = scipy.sparse.diags_array(np.sqrt(n[1:]), offsets=1, format="csr")
+    H = scipy.sparse.diags_array(0.05 * n * (n - 1)) + a + a.T
+    state = np.exp(n * math.log(2) - scipy.special.gammaln(n + 1) / 2)
+    return Model(MasterEquation(H, [(a, 1.0), (a.T, 0.09)]), state / np.linalg.norm(state), _times(), {"n": a.T @ a})
+
+
+def _chain_rate(t: Scalar) -> Array:
+    return -0.02 * jnp.tanh(t)
+
+
+def chain(n: int = 4) -> Model:
+    """An open Ising chain of n qubits in a transverse field, each with a negative dephasing rate.
+
+    Examples:
+        >>> ro.models.chain(3).eq
+        MasterEquation(dim=8, channels=9)
+    """
+    n = as_count(n, "n", 1, 20)
+    dims = [2] * n
+    bonds = [local(np.kron(_Z, _Z), [i, i + 1], dims) for i in range(n - 1)]
+    fields = [local(_X / 2, i, dims) for i in range(n)]
+    channels = [
+        (local(L, i, dims), rate) for i in range(n) for L, rate in ((_UP, 0.1), (_DOWN, 0.1), (_Z, _chain_rate))
+    ]
+    eq = MasterEquation(bonds + fields, channels)
+    return Model(eq, np.eye(1, 2**n)[0], _times(), {"z1": local(_Z, 0, dims)})

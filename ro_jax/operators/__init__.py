@@ -1,0 +1,1 @@
+"""Dense, sparse and composite operators behind one interface."""

@@ -1,0 +1,44 @@
+"""What every operator provides."""
+
+import abc
+
+import equinox as eqx
+from jaxtyping import Array, Float, Inexact
+
+from .._numerics.reim import ReIm
+
+
+class Operator(eqx.Module):
+    """A matrix, possibly tall: the jump operators are stacked into one of shape (m·d, d)."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @abc.abstractmethod
+    def apply(self, x: ReIm) -> ReIm: ...
+
+    @abc.abstractmethod
+    def adjoint(self) -> "Operator": ...
+
+    def blockwise(self, x: ReIm) -> ReIm:
+        """Σ_α A_α x_α over the square blocks of a stack, for x of shape (m, d, n)."""
+        return self.apply(x.map(lambda part: part[0]))
+
+    @abc.abstractmethod
+    def dense(self) -> Inexact[Array, "rows columns"]: ...
+
+    @abc.abstractmethod
+    def diagonal(self) -> Inexact[Array, " d"]: ...
+
+    @abc.abstractmethod
+    def row_sums(self) -> Float[Array, " rows"]:
+        """An upper bound on Σ_j |A_ij|, for Gershgorin's bound on the spectrum."""
+
+    @property
+    def is_diagonal(self) -> bool:
+        return False
+
+    def diagonal_gram(self, weights: Float[Array, " m"]) -> Float[Array, " d"] | None:
+        """The diagonal of Σ_α weights_α A_α†A_α over the blocks of a stack, if that sum is known to be diagonal."""
+        return None

@@ -1,0 +1,40 @@
+"""An operator held as a full matrix."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from .._numerics.reim import ReIm, matmul
+from .._numerics.types import AnyArray
+from .base import Operator
+
+
+class Dense(Operator):
+    matrix: Inexact[AnyArray, "rows columns"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    def apply(self, x: ReIm) -> ReIm:
+        a = jnp.asarray(self.matrix)
+        if not jnp.iscomplexobj(a):
+            return x.map(lambda part: matmul(a, part))
+        product = matmul(jnp.block([[a.real, -a.imag], [a.imag, a.real]]), jnp.concatenate(x))
+        return ReIm(*jnp.split(product, 2))
+
+    def adjoint(self) -> "Dense":
+        return Dense(self.matrix.conj().T)
+
+    def blockwise(self, x: ReIm) -> ReIm:
+        m, d, n = x.re.shape
+        wide = jnp.reshape(self.matrix, (m, d, d)).swapaxes(0, 1).reshape(d, m * d)
+        return Dense(wide).apply(x.map(lambda part: part.reshape(m * d, n)))
+
+    def dense(self) -> Array:
+        return jnp.asarray(self.matrix)
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.matrix)
+
+    def row_sums(self) -> Array:
+        return jnp.abs(self.matrix).sum(1)

@@ -1,0 +1,100 @@
+"""An operator held as its non-zero entries."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Inexact, Int
+
+from .._numerics.reim import ReIm
+from .._numerics.types import AnyArray
+from .base import Operator
+
+_UNROLLED_WIDTH = 24
+
+
+def _slots(rows: np.ndarray, size: int) -> np.ndarray | None:
+    """For each row, the positions of its entries, padded; None if the padding would dominate."""
+    counts = np.bincount(rows, minlength=size)
+    width = max(int(counts.max()), 1)
+    if width * size > 4 * max(rows.size, size):
+        return None
+    order = np.argsort(rows, kind="stable")
+    slots = np.full((width, size), rows.size, np.int32)
+    slots[np.arange(rows.size) - np.repeat(np.cumsum(counts) - counts, counts), rows[order]] = order
+    return slots
+
+
+class Sparse(Operator):
+    """Coordinate storage, with padded row and column tables that turn a product into gathers."""
+
+    values: Inexact[AnyArray, " entries"]
+    rows: Int[AnyArray, " entries"]
+    columns: Int[AnyArray, " entries"]
+    row_slots: Int[AnyArray, "width rows"] | None
+    column_slots: Int[AnyArray, "width columns"] | None
+    size: tuple[int, int] = eqx.field(static=True)
+    on_diagonal: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(matrix: np.ndarray | scipy.sparse.sparray) -> "Sparse":
+        coo: Any = scipy.sparse.csr_array(matrix).tocoo()
+        rows = coo.row.astype(np.int32)
+        columns = coo.col.astype(np.int32)
+        height, width = map(int, coo.shape)
+        diagonal = height == width and bool((rows == columns).all())
+        return Sparse(coo.data, rows, columns, _slots(rows, height), _slots(columns, width), (height, width), diagonal)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.on_diagonal
+
+    def diagonal_gram(self, weights: Array) -> Array | None:
+        if self.row_slots is None or self.row_slots.shape[0] != 1:
+            return None
+        d = self.size[1]
+        terms = weights[self.rows // d] * jnp.real(self.values * jnp.conj(self.values))
+        return jax.ops.segment_sum(terms, self.columns, d)
+
+    def apply(self, x: ReIm) -> ReIm:
+        if self.on_diagonal:
+            return x.times(self.diagonal()[:, None])
+        if self.row_slots is None:
+            terms = x.map(lambda part: part[self.columns]).times(jnp.asarray(self.values)[:, None])
+            return terms.map(lambda part: jax.ops.segment_sum(part, self.rows, self.size[0]))
+        values = jnp.append(self.values, 0)[self.row_slots]
+        columns = jnp.append(self.columns, 0)[self.row_slots]
+
+        def gathered(value: Array, column: Array) -> ReIm:
+            return x.map(lambda part: part.at[column].get(mode="promise_in_bounds")).times(value[..., None])
+
+        if values.shape[0] > _UNROLLED_WIDTH:
+            return gathered(values, columns).sum(0)
+        return functools.reduce(ReIm.plus, map(gathered, values, columns))
+
+    def adjoint(self) -> "Sparse":
+        slots = (self.column_slots, self.row_slots)
+        height, width = self.size
+        return Sparse(self.values.conj(), self.columns, self.rows, *slots, (width, height), self.on_diagonal)
+
+    def blockwise(self, x: ReIm) -> ReIm:
+        block, rows = jnp.divmod(self.rows, self.size[1])
+        terms = x.map(lambda part: part[block, self.columns]).times(jnp.asarray(self.values)[:, None])
+        return terms.map(lambda part: jax.ops.segment_sum(part, rows, self.size[1]))
+
+    def dense(self) -> Array:
+        return jnp.zeros_like(jnp.asarray(self.values), shape=self.size).at[self.rows, self.columns].add(self.values)
+
+    def diagonal(self) -> Array:
+        return jax.ops.segment_sum(jnp.where(self.rows == self.columns, self.values, 0), self.rows, self.size[0])
+
+    def row_sums(self) -> Array:
+        return jax.ops.segment_sum(jnp.abs(self.values), self.rows, self.size[0])

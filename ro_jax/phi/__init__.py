@@ -1,0 +1,13 @@
+"""The transformations Φ(ψ, t) of the rate operator R = J + ½(|ψ⟩⟨Φ| + |Φ⟩⟨ψ|).
+
+A Φ is a subclass of `Phi`, or any module or function that is called as `phi(eq, psi, t)` with a unit ket.
+"""
+
+from .base import Phi, QubitJumps, QubitPoint, Training
+from .fixed_basis import FixedBasis
+from .linear import Linear
+from .neural import Neural
+from .orthogonal import Orthogonal
+from .zero import Zero
+
+__all__ = ["FixedBasis", "Linear", "Neural", "Orthogonal", "Phi", "QubitJumps", "QubitPoint", "Training", "Zero"]

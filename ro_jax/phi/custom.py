@@ -1,0 +1,71 @@
+"""Any callable as a Φ, and the checks of a user's code."""
+
+from collections.abc import Hashable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from .._numerics.precision import complex_dtype, real_dtype
+from .._numerics.tracing import compilation_stamp
+from .._numerics.types import Scalar
+from ..equation.master import MasterEquation
+from .base import Phi, PhiLike
+from .orthogonal import Orthogonal
+
+
+class Custom(Phi):
+    """A function, or a module that is not a `Phi`."""
+
+    function: PhiLike
+
+    def __call__(self, eq: MasterEquation, psi: Complex[Array, " d"], t: Scalar) -> Complex[Array, " d"]:
+        return jnp.asarray(self.function(eq, psi, t))
+
+    def as_given(self) -> PhiLike:
+        return self.function
+
+
+def wrapped(phi: PhiLike) -> Phi:
+    if isinstance(phi, type):
+        raise TypeError(f"`phi` is the class {phi.__name__}. Pass an instance, such as {phi.__name__}(...).")
+    if not callable(phi):
+        raise TypeError(f"`phi` must be a module or a function of (eq, psi, t), got {type(phi).__name__}")
+    return phi if isinstance(phi, Phi) else Custom(phi)
+
+
+def as_phi(given: PhiLike | None, eq: MasterEquation) -> Phi:
+    """A `Phi` that has been checked against the equation."""
+    phi = Orthogonal() if given is None else wrapped(given)
+    phi.check_equation(eq)
+    if phi.runs_user_code() and (shape := trial_call(phi, eq, "phi").shape) != (eq.dim,):
+        raise ValueError(f"`phi` must return a vector of shape ({eq.dim},), got shape {shape}")
+    return phi
+
+
+def name_of(phi: Phi) -> str:
+    given = phi.as_given()
+    return getattr(given, "__name__", type(given).__name__)
+
+
+def _example_arguments(eq: MasterEquation) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
+    return jax.ShapeDtypeStruct((eq.dim,), complex_dtype()), jax.ShapeDtypeStruct((), real_dtype())
+
+
+def trial_call(function: PhiLike, eq: MasterEquation, name: str) -> jax.ShapeDtypeStruct:
+    """The shape and type of what a function of (eq, psi, t) returns."""
+    try:
+        return jax.eval_shape(lambda psi, t: jnp.asarray(function(eq, psi, t)), *_example_arguments(eq))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"`{name}` runs in compiled code, so it cannot use NumPy, `math` or `if` on psi or t. "
+            "Write it with `jax.numpy` (`jnp`), and `jnp.where` for branches."
+        ) from error
+    except TypeError as error:
+        raise TypeError(f"`{name}` failed when called as {name}(eq, psi, t): {error}") from error
+
+
+def phi_stamp(phi: Phi, eq: MasterEquation) -> Hashable:
+    """See `compilation_stamp`."""
+    return compilation_stamp(eqx.Partial(phi, eq), *_example_arguments(eq)) if phi.runs_user_code() else ""

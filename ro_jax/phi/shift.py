@@ -1,0 +1,38 @@
+"""The Φs that shift each jump operator by a number: R = Σ γ_α (L_α − c_α)|ψ⟩⟨ψ|(L_α − c_α)†."""
+
+import abc
+
+from jaxtyping import Array, Complex
+
+from .._numerics.reim import ReIm
+from .._numerics.types import Scalar
+from ..equation.master import MasterEquation, generator
+from .base import Packed, Phi
+
+
+class Shift(Phi):
+    """Such an R has no more eigenvalues than there are channels, and is positive if the rates are."""
+
+    @abc.abstractmethod
+    def _shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar) -> ReIm: ...
+
+    def channel_shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar) -> ReIm:
+        return self._shifts(eq, psi, channels, t)
+
+    def runs_user_code(self) -> bool:
+        return False
+
+    def __call__(self, eq: MasterEquation, psi: Complex[Array, " d"], t: Scalar) -> Complex[Array, " d"]:
+        now = generator(eq, t)
+        ket = ReIm.of(psi).map(lambda part: part[:, None])
+        channels = now.channels(ket)
+        shift = self._shifts(eq, ket, channels, t)
+        pull = now.weigh(channels).times(shift.conj().map(lambda part: part[:, None])).sum(0)
+        return ket.times(shift.dot(now.weigh(shift)).re).minus(pull.times(2)).join()[:, 0]
+
+    def packed(self) -> Packed | None:
+        return Packed({}, {})
+
+    @classmethod
+    def unpacked(cls, stored: Packed) -> Phi:
+        return cls()

@@ -1,0 +1,103 @@
+"""The steps of a run, which all trajectories share. They are even between one knot and the next."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._numerics.tracing import concrete, is_traced, namespace, padded, power_of_two, search
+from .._numerics.types import AnyArray, Index, Scalar
+from ..equation.functions import Moment
+
+MAX_STEPS = 10**9
+MAX_ABSTRACT_STEPS = 2**14
+
+
+class Spacing(NamedTuple):
+    """The longest step allowed: `limits[0]` before `changes[0]`, `limits[1]` from there to `changes[1]`, and so on."""
+
+    changes: Float[AnyArray, " k"]
+    limits: Float[AnyArray, " k+1"]
+
+    @staticmethod
+    def even(dt: Scalar) -> "Spacing":
+        return Spacing(np.zeros(0), concrete(dt).reshape(1))
+
+    @property
+    def longest(self) -> Scalar:
+        return self.limits.max()
+
+    def scaled(self, factor: Scalar, cap: Scalar = np.inf) -> "Spacing":
+        return Spacing(self.changes, namespace(self).minimum(self.limits * factor, cap)).simplified()
+
+    def simplified(self) -> "Spacing":
+        if is_traced(self):
+            return self
+        differs = np.diff(self.limits) != 0
+        return Spacing(self.changes[differs], self.limits[np.append(True, differs)])
+
+    def at(self, times: AnyArray) -> AnyArray:
+        xp = namespace(self, times)
+        if not len(self.changes):
+            return self.limits[0] + xp.zeros(len(times))
+        return xp.asarray(self.limits)[search(self.changes, times, "right")]
+
+
+class Grid(eqx.Module):
+    """Interval j runs from `knots[j]`, in steps of `widths[j]`, numbered from `firsts[j]`.
+
+    Save time s is reached after `saves[s]` steps.
+    """
+
+    knots: Float[AnyArray, " intervals"]
+    widths: Float[AnyArray, " intervals"]
+    firsts: Int[AnyArray, " intervals"]
+    saves: Int[AnyArray, " times"]
+
+    @property
+    def steps(self) -> AnyArray:
+        return self.saves[-1]
+
+    def interval(self, i: Index) -> AnyArray:
+        return search(self.firsts, i, "right") - 1
+
+    def moment(self, i: Index) -> Moment:
+        """Step i, with its midpoint as its time."""
+        j = self.interval(i)
+        return Moment(i, self.knots[j] + (i - self.firsts[j] + 0.5) * self.widths[j], self.widths[j], number=i)
+
+    def boundaries(self) -> np.ndarray:
+        """The start of each step, and the end of the last. A grid of no steps counts as one of no length."""
+        steps = np.arange(max(int(self.steps), 1))
+        j = self.interval(steps)
+        return np.append(self.knots[j] + (steps - self.firsts[j]) * self.widths[j], self.knots[-1])
+
+    def width_at(self, times: AnyArray) -> AnyArray:
+        xp = namespace(self, times)
+        return xp.asarray(self.widths)[xp.maximum(search(self.knots, times, "right") - 1, 0)]
+
+
+def make_grid(ts: AnyArray, edges: AnyArray, spacing: Spacing) -> Grid:
+    """Steps land on the save times, on the edges, and where the spacing changes."""
+    xp = namespace(ts, edges, spacing)
+    changes = spacing.changes
+    if is_traced(spacing) and len(changes):
+        changes = xp.where(xp.diff(spacing.limits) != 0, changes, ts[0])
+    inner = namespace(edges, changes).concatenate([edges, changes])
+    xp = namespace(ts, inner)
+    if len(inner):
+        inner = padded(inner, power_of_two(len(inner)))
+    knots = xp.sort(xp.concatenate([ts, xp.clip(inner, ts[0], ts[-1])]))
+    lengths = xp.diff(knots, append=knots[-1:])
+    xp = namespace(knots, spacing)
+    # The slack keeps rounding in `ts` from adding a step.
+    counts = xp.where(lengths > 0, xp.maximum(xp.ceil(lengths / spacing.at(knots) - 1e-3), 1), 0)
+    if xp is np and not counts.sum() <= MAX_STEPS:
+        raise ValueError(
+            f"the run would need {counts.sum():.3g} steps of dt = {spacing.longest:.3g}, and the limit is "
+            f"{MAX_STEPS:.0e}. Use a larger `dt`, a shorter `ts`, or a rotating frame."
+        )
+    counts = xp.minimum(counts, MAX_STEPS / (1 if xp is np else len(knots))).astype(np.int32)
+    firsts = (xp.cumsum(counts) - counts).astype(np.int32)
+    return Grid(knots, lengths / xp.maximum(counts, 1), firsts, firsts[search(knots, ts)])

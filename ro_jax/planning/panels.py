@@ -1,0 +1,134 @@
+"""What scanning a function of time finds, and the test by which a polynomial is said to fit it."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Complex, Float
+
+from .._numerics.chebyshev import NODES, ORDER, coefficients_of, evaluate
+from .._numerics.precision import epsilon
+from .._numerics.reim import matmul
+from .._numerics.tracing import frozen, is_traced, namespace
+from .._numerics.types import AnyArray, Scalar
+from ..equation.functions import BLOCK, UserFunction
+from ..results.failure import Failure
+
+SCAN_POINTS = 3 * BLOCK
+"""Their spacing is below 1e-4 of the run, which is therefore the shortest feature that is always found."""
+
+
+class Features(NamedTuple):
+    bounds: Float[AnyArray, " panels+1"]
+    """Between two of these, the function is a polynomial."""
+    edges: Float[np.ndarray, " e"] = np.zeros(0)
+    """Where it jumps or is singular."""
+    probes: Float[AnyArray, " p"] = np.zeros(0)
+    """Times that show what it does on short panels."""
+    tails: Float[np.ndarray, "k 3"] = np.zeros((0, 3))
+    """The start and end of each sliver of time beside a singularity, and the time at which it takes its mean there."""
+    unresolved: Scalar = 0.0
+    """The share of its integral that the polynomials may miss."""
+    failure: Failure = Failure()
+    """The first time at which it is not finite or not integrable."""
+
+
+class Sketch(NamedTuple):
+    """A function as a few real numbers at each time: itself if it is a scalar, or else fixed mixtures of its entries."""
+
+    function: UserFunction
+
+    def __call__(self, times: AnyArray) -> Float[AnyArray, "... c"]:
+        function = self.function
+        flat = times.ravel()
+        if not function.shape:
+            values = frozen(function.sample(flat))[:, None]
+        elif is_traced(flat):
+            values = jax.lax.map(lambda t: self._mixed(function(t)[None])[0], flat, batch_size=function.block)
+        else:
+            blocks = [
+                self._mixed(function.sample(flat[i : i + function.block])) for i in range(0, len(flat), function.block)
+            ]
+            values = namespace(blocks).concatenate(blocks)
+        if values.dtype.kind == "c":
+            values = namespace(values).concatenate([values.real, values.imag], axis=1)
+        elif function.rounding < epsilon() or not is_traced(values):
+            values = np.asarray(values, float)
+        return values.reshape(*times.shape, -1)
+
+    def _mixed(self, values: AnyArray) -> AnyArray:
+        values = frozen(values).reshape(len(values), -1)
+        weights = _mixture(values.shape[1])
+        return matmul(values, weights.copy()) if is_traced(values) else np.asarray(values) @ weights
+
+    def scan_times(self, first: Scalar, last: Scalar) -> AnyArray:
+        """Fewer for a matrix above d = 147, where they would take minutes. The offset avoids round numbers."""
+        count = int(np.clip(2**28 // self.function.size, 512, SCAN_POINTS))
+        return first + (last - first) * (np.arange(count) + 0.381966) / count
+
+
+@functools.lru_cache(maxsize=4)
+def _mixture(size: int) -> Complex[np.ndarray, "size 1"]:
+    return np.exp(2j * np.pi * np.random.default_rng(0).random((size, 1)))
+
+
+class Panels(NamedTuple):
+    """Intervals of time. `rounding` is the function's machine epsilon, and `span` the length of the run."""
+
+    left: AnyArray
+    right: AnyArray
+    rounding: float
+    span: Scalar
+
+    @property
+    def widths(self) -> AnyArray:
+        return self.right - self.left
+
+    @property
+    def resolution(self) -> AnyArray:
+        """The smallest difference in time that means anything on each panel."""
+        xp = namespace(self)
+        return self.rounding * xp.maximum(xp.maximum(abs(self.left), abs(self.right)), 1e-3 * self.span)
+
+    @property
+    def divisible(self) -> AnyArray:
+        return self.widths > (2**16 if self.rounding < 1e-10 else 2**8) * self.resolution
+
+    def times(self) -> Float[AnyArray, "panels order+2"]:
+        """The nodes, between two times just inside the ends. A jump at an end then belongs to neither side."""
+        xp = namespace(self)
+        inset = xp.minimum(4 * self.resolution, self.widths / 512)
+        nodes = self.left[:, None] + self.widths[:, None] * NODES
+        return xp.concatenate([(self.left + inset)[:, None], nodes, (self.right - inset)[:, None]], axis=1)
+
+    def fit(self, values: Float[AnyArray, "panels order+2 c"]) -> tuple[AnyArray, AnyArray]:
+        """The series through the values at the nodes, and its error by its last terms and at the ends."""
+        xp = namespace(self, values)
+        series = coefficients_of(values[:, 1:-1])
+        ends = xp.stack([(series * (-1.0) ** np.arange(ORDER)[:, None]).sum(1), series.sum(1)], axis=1)
+        misfits = xp.concatenate([series[:, -2:], ends - values[:, np.array([0, -1])]], axis=1)
+        return series, abs(misfits).max((1, 2))
+
+    def misfits(self, series: AnyArray, index: AnyArray, times: AnyArray, values: AnyArray) -> AnyArray:
+        """Of the panels `index` at other times. A time at the very end of a panel says nothing."""
+        xp = namespace(self, series, values)
+        inset = 4 * self.resolution[index]
+        inside = (times > self.left[index] + inset) & (times < self.right[index] - inset)
+        x = xp.where(inside, (times - self.left[index]) / xp.where(inside, self.widths[index], 1), 0)
+        gaps = abs(evaluate(series[index], x) - values).max(1)
+        return xp.where(inside & xp.isfinite(gaps), gaps, 0)
+
+    def noise(self, values: AnyArray) -> AnyArray:
+        """What rounding of the values and of the times can add to the error. The median slope ignores a jump."""
+        xp = namespace(self, values)
+        slopes = abs(xp.diff(values[:, 1:-1], axis=1)).max(2) / np.diff(NODES)
+        slope = xp.sort(slopes, axis=1)[:, -3] / xp.where(self.widths > 0, self.widths, 1)
+        return 32 * (self.rounding * abs(values[:, 1:-1]).max((1, 2)) + self.resolution * slope)
+
+    def allowed(self, values: AnyArray, size: Scalar) -> AnyArray:
+        """The error at which a panel counts as resolved, for a function whose mean size over the run is `size`."""
+        xp = namespace(self, values)
+        return self.noise(values) + max(1e-11, self.rounding) * size * self.span / xp.where(
+            self.widths > 0, self.widths, 1
+        )

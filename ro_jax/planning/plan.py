@@ -1,0 +1,86 @@
+"""What every solver settles before it starts."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.tracing import concrete, is_staging, is_traced, known, nodes_of, when_known
+from .._numerics.types import AnyArray
+from ..equation.functions import UserFunction
+from ..equation.master import MasterEquation, edges_of
+from ..equation.tables import sorted_edges
+from ..errors import warn
+from ..results.failure import Failure
+from .grid import Grid, Spacing, make_grid
+from .problem import Problem, span_of
+from .scales import Probes, Scales, check_values, measure_scales
+from .scanned import Scanned, scan_equation
+
+
+class Plan(NamedTuple):
+    """`problem` has its functions scanned, and ends before any fault of one; `ts` is what the user asked for."""
+
+    problem: Problem
+    ts: AnyArray
+    edges: AnyArray
+    """Declared and found."""
+    probes: Probes
+    scales: Scales
+    traced: bool
+    failure: Failure
+    culprit: str | None
+
+    @property
+    def span(self) -> AnyArray:
+        return span_of(self.problem.ts)
+
+    def mean(self, values: AnyArray) -> AnyArray:
+        """Over the run, of something that was measured at the probes."""
+        return (values * self.probes.shares).sum()
+
+    def grid(self, spacing: Spacing) -> Grid:
+        return make_grid(self.problem.ts, self.edges, spacing)
+
+
+def make_plan(problem: Problem, *others: object, throw: bool = True) -> Plan:
+    """`others` are further arguments that make the run a traced one if they are traced."""
+    ts = problem.ts
+    failed = Failure()
+    culprit = None
+    while True:
+        eq = scan_equation(problem.eq, problem.ts)
+        functions = nodes_of(eq, Scanned)
+        worst = min(functions, key=lambda f: float(f.features.failure.time), default=None)
+        if worst is None or not worst.features.failure.code:
+            break
+        failed = worst.features.failure
+        culprit = worst.function.name
+        if throw:
+            raise failed.exception(culprit)
+        problem = problem.replace(ts=np.minimum(ts, ts[max(np.searchsorted(ts, failed.time * (1 - 1e-12)) - 1, 0)]))
+    if throw:
+        for f in functions:
+            when_known(functools.partial(_warn_if_unresolved, f.function.name), f.features.unresolved)
+    problem = problem.replace(eq=eq)
+    edges = sorted_edges([concrete(edges_of(eq)), *(f.features.edges for f in functions)])
+    probes, scales = measure_scales(problem, edges)
+    traced = problem.is_traced or any(f.traced for f in functions) or is_traced(others) or is_staging()
+    return Plan(problem, ts, edges, probes, scales, traced, failed.earliest(check_values(probes, scales)), culprit)
+
+
+def _warn_if_unresolved(name: str, share: AnyArray) -> None:
+    if np.max(share) > 1e-4:
+        warn(
+            f"`{name}` could not be resolved in time: its integral may be off by {np.max(share):.1g} of its size. "
+            "It is noisy, oscillates too often, or is singular under `jit`. Shorten `ts`, or smooth the function."
+        )
+
+
+def source_of_nan(eq: MasterEquation, t: float) -> str:
+    """Which input is not finite at t. If every coefficient is, Φ is left."""
+    for function in nodes_of(eq, UserFunction):
+        values = known(function.sample(np.array([t])))
+        if values is not None and not np.isfinite(values).all():
+            return function.name
+    return "phi"

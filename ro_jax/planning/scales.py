@@ -1,0 +1,250 @@
+"""How fast the equation acts and changes, measured at probe times that follow its features.
+
+Operators are only applied to a few fixed vectors, so this is cheap at any dimension. Time is in
+units of the span of `ts`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._numerics.guarded import divide
+from .._numerics.precision import epsilon, is_double
+from .._numerics.tracing import is_traced, namespace, nodes_of, padded, power_of_two, search
+from .._numerics.types import AnyArray
+from ..equation.master import has_constant_operators
+from ..errors import Status
+from ..results.failure import Failure
+from .problem import Problem, span_of
+from .scanned import Scanned
+from .tabulation import at_times
+from .views import View, Views, analyse, even_fractions, inner_products, probe_vectors, rate_sizes
+
+
+class Probes(NamedTuple):
+    """Each probe stands for the cell of time around it. No cell crosses an edge of a piece that has a probe."""
+
+    times: Float[AnyArray, " p"]
+    pieces: Int[AnyArray, " p"]
+    """Which interval between edges each lies in."""
+    borders: Float[AnyArray, " p-1"]
+    shares: Float[AnyArray, " p"]
+    """The lengths of the cells, as fractions of the run."""
+
+
+class Scales(NamedTuple):
+    """Each has a value for each probe."""
+
+    damping: AnyArray
+    """An estimate of ‖Σ|γ| L†L‖."""
+    gain: AnyArray
+    """The part of that which may come from negative rates."""
+    energy: AnyArray
+    slope: AnyArray
+    """How fast the generator changes."""
+    magnus: AnyArray
+    """‖[H, dH/dt]‖."""
+    leap: AnyArray
+    """Change since the previous probe that the slope does not explain: a jump that only a traced scan has seen."""
+    frequency: AnyArray
+    """How fast H turns the jump operators into other operators."""
+    width: AnyArray
+    """Half the spectral width of H, where a series applies the propagator."""
+    defects: AnyArray
+    """H not Hermitian, B not Hermitian, not a generator, then each rate not real."""
+
+
+def _probe_times(problem: Problem, knots: AnyArray) -> AnyArray:
+    """Even ones, one in each piece between edges, and those that the scans ask for."""
+    fractions = even_fractions(problem.eq)
+    times = knots[0] + fractions * (knots[-1] - knots[0])
+    functions = nodes_of(problem.eq, Scanned)
+    if not functions:
+        return times
+    groups = [times, *(f.features.probes for f in functions)]
+    if 2 < len(knots) <= 2**13:
+        groups.append((knots[1:] + knots[:-1]) / 2)
+    if abstract := [f.features.bounds for f in functions if is_traced(f.features.bounds)]:
+        # The same number of probes for each panel of the traced scans.
+        bounds = jnp.sort(jnp.concatenate(abstract))
+        lowest = (bounds == bounds[0]).sum() - 1
+        places = lowest + fractions * ((bounds < bounds[-1]).sum() - lowest)
+        groups.append(jnp.interp(places, jnp.arange(len(bounds), dtype=places.dtype), bounds))
+    xp = namespace(groups)
+    times = xp.sort(xp.concatenate(groups))
+    if xp is np and not is_traced(knots) and len(knots) > 2:
+        # Rounding could put these on the wrong side of an edge.
+        after = np.clip(np.searchsorted(knots, times), 1, len(knots) - 1)
+        distances = np.minimum(times - knots[after - 1], knots[after] - times)
+        clear = distances > 8 * max(f.function.rounding for f in functions) * np.abs(times)
+        times = np.unique(times[clear]) if clear.any() else times
+    return times
+
+
+def measure_scales(problem: Problem, edges: AnyArray) -> tuple[Probes, Scales]:
+    ts = problem.ts
+    span = span_of(ts)
+    xp = namespace(ts, edges)
+    knots = xp.sort(xp.concatenate([ts[np.array([0, -1])], xp.clip(edges, ts[0], ts[-1])]))
+    times = _probe_times(problem, knots)
+    xp = namespace(times, knots)
+    knots = xp.asarray(knots)
+    pieces = xp.clip(search(knots, times, "right") - 1, 0, len(knots) - 2)
+    same_piece = xp.diff(pieces) == 0
+    borders = xp.where(same_piece, (times[1:] + times[:-1]) / 2, knots[pieces[:-1] + 1])
+    cells = xp.diff(xp.concatenate([ts[:1], borders, ts[-1:]]))
+
+    # A partner close to each probe, in the same piece, gives the slopes.
+    before = times - knots[pieces]
+    after = knots[pieces + 1] - times
+    rounding = max((f.function.rounding for f in nodes_of(problem.eq, Scanned)), default=0)
+    offsets = xp.maximum(cells * (1e-3 if is_double() else 0.05), 32 * rounding * abs(times))
+    partners = times + xp.where(after > before, xp.minimum(offsets, after / 2), -xp.minimum(offsets, before / 2))
+    gaps = xp.stack([abs(partners - times), xp.append(0, xp.diff(times) * same_piece)], axis=1) / span
+    if xp is np:
+        gaps[:, 1] = 0
+
+    rows = len(times) if len(times) <= 256 or xp is not np else power_of_two(len(times))
+    both = xp.concatenate([padded(times, rows), padded(partners, rows)])
+    vectors = probe_vectors(problem.eq.dim)
+    constant = has_constant_operators(problem.eq)
+    scales = analyse(_measure, at_times(problem, both), both, padded(gaps, rows), vectors, constant)
+    return Probes(times, pieces, borders, cells / span), Scales(*(part[: len(times)] for part in scales))
+
+
+def _size(x: AnyArray) -> AnyArray:
+    """The root mean square norm over the probe vectors."""
+    if isinstance(x, np.ndarray):
+        return (np.einsum("...dk,...dk->...", x, x.conj()).real / x.shape[-1]) ** 0.5
+    return inner_products(x, x).real.mean(-1) ** 0.5
+
+
+def _normalised(x: AnyArray) -> AnyArray:
+    return x * divide(1, _size(x))[..., None, None]
+
+
+def _frequency(now: View, v: AnyArray, weights: AnyArray) -> AnyArray:
+    """The part of [H, L] that is not a multiple of L; that multiple leaves the dissipator unchanged."""
+    channels = now.channels(v)
+    turned = now.turn_each(channels) - now.channels(now.turn(v))
+    squares = _size(channels) ** 2
+    along = inner_products(channels, turned).real.mean(-1)
+    total = (weights * squares).sum(-1)
+    # With a rate matrix, channels of different frequency beat against each other.
+    own = divide(along, squares) if now.diagonal else divide((weights * along).sum(-1), total)[..., None]
+    return divide((weights * _size(turned - own[..., None, None] * channels) ** 2).sum(-1), total) ** 0.5
+
+
+def _defects(now: View, v: AnyArray) -> AnyArray:
+    xp = namespace(v)
+    rates = now.rates
+    zeros = 0 * rate_sizes(now)
+    skew = zeros[..., 0] if now.diagonal else abs(rates - rates.conj().swapaxes(-1, -2)).max((-1, -2))
+    whole = xp.stack([_size(now.turn(v) - now.turn(v, adjoint=True)), skew, now.generator_defect], axis=-1)
+    return xp.concatenate([whole, abs(rates.imag) if now.diagonal else zeros], axis=-1)
+
+
+class _Row(NamedTuple):
+    """What is measured at one probe. `slopes` and `change` have a column for the dissipator and one for H."""
+
+    rates: AnyArray
+    mean: AnyArray
+    negative: AnyArray
+    energy: AnyArray
+    slopes: AnyArray
+    magnus: AnyArray
+    change: AnyArray
+    defects: AnyArray
+
+
+def _measure(views: Views, gaps: AnyArray, v: AnyArray, constant_operators: bool) -> Scales:
+    """`gaps` has the distance of each probe from its partner, and from the previous probe."""
+    xp = namespace(v)
+    count = len(gaps)
+
+    def signal(now: View) -> tuple[AnyArray, AnyArray]:
+        channels = now.channels(v)
+        return now.weigh(channels) * _size(channels)[..., None, None], now.turn(v)
+
+    def distance(a: tuple[AnyArray, AnyArray], b: tuple[AnyArray, AnyArray]) -> AnyArray:
+        return xp.stack([_size(a[0] - b[0]).sum(-1), _size(a[1] - b[1])], axis=-1)
+
+    def probe(row: AnyArray) -> _Row:
+        now = views.at(row)
+        later = views.at(row + count)
+
+        def change(x: AnyArray) -> AnyArray:
+            return later.turn(x) - now.turn(x)
+
+        # One push toward the levels that the change of H acts on keeps a large d from diluting it.
+        pushed = _normalised(change(v))
+        here = signal(now)
+        sizes = rate_sizes(now)
+        strengths = sizes * _size(now.channels(v)) ** 2
+        slopes = distance(here, signal(later))
+        return _Row(
+            rates=sizes,
+            mean=strengths.sum(-1),
+            negative=(strengths * (now.rates.real < 0) if now.diagonal else strengths).sum(-1),
+            energy=_size(here[1]),
+            slopes=xp.maximum(slopes, _size(change(pushed))[..., None] * np.array([0, 1])),
+            magnus=_size(change(now.turn(pushed)) - now.turn(change(pushed))),
+            change=0 * slopes if xp is np else distance(here, signal(views.at(xp.maximum(row - 1, 0)))),
+            defects=_defects(now, v),
+        )
+
+    rows = _Row(*(xp.where(xp.isfinite(a), a, 0) for a in views.over(probe, xp.arange(count))))
+
+    # A few power iterations at the busiest time turn the mean damping into the largest.
+    busiest = views.at(xp.argmax(rows.mean))
+    sizes = divide(rate_sizes(busiest), rows.mean.max())
+    vector = v
+    for _ in range(5):
+        vector = busiest.gather(sizes[:, None, None] * busiest.channels(_normalised(vector)))
+    peak = xp.maximum(xp.nan_to_num(_size(vector)) * np.array([1, 0]), 1)
+
+    def turning(row: AnyArray) -> tuple[AnyArray, AnyArray]:
+        now = views.at(row)
+        return _frequency(now, v, divide(rows.rates.max(0), rows.rates.max())), now.width
+
+    turns = views.over(turning, xp.arange(1 if constant_operators else count))
+    frequency, width = (xp.nan_to_num(values) + xp.zeros(count) for values in turns)
+    # Beside a singularity, a gap may be too small for `divide`.
+    partner = xp.where(gaps[:, 0] > 0, gaps[:, 0], np.inf)
+    slopes = rows.slopes / partner[:, None]
+    apart = gaps[:, 1:]
+    leap = xp.maximum(rows.change - 2 * apart * xp.maximum(slopes, xp.roll(slopes, 1, axis=0)), 0) * (apart > 0)
+    scale = xp.stack([rows.energy.max(), rows.rates.max(), rows.energy.max() + rows.rates.max()])
+    scale = xp.maximum(scale, rows.defects[:, :3].max(0))
+    return Scales(
+        damping=rows.mean * peak[0],
+        gain=rows.negative * peak[0],
+        energy=rows.energy,
+        slope=(slopes * peak * np.array([1, 2])).sum(1),
+        magnus=rows.magnus / partner,
+        leap=(leap * peak).sum(1),
+        frequency=frequency,
+        width=width,
+        defects=divide(rows.defects, xp.concatenate([scale, rows.rates.max(0)])),
+    )
+
+
+def check_values(probes: Probes, scales: Scales) -> Failure:
+    """Raise if H is not Hermitian or a rate is not real. Under `jit`, return that as a failure."""
+    wrong = scales.defects > max(1e-6, 200 * epsilon())
+    if is_traced(wrong):
+        return Failure.where(jnp.any(wrong), Status.INVALID_EQUATION, -np.inf)
+    if wrong.any():
+        row, kind = np.unravel_index(scales.defects.argmax(), wrong.shape)
+        faults = [
+            "`H` must be Hermitian",
+            "`B` must be Hermitian",
+            "`superoperator` must preserve the trace and Hermiticity",
+        ]
+        fault = faults[kind] if kind < 3 else f"`the rate of channels[{kind - 3}]` must be real"
+        raise ValueError(
+            f"{fault}, but at t = {probes.times[row]:.4g} is off by {scales.defects.max():.2g} of its size"
+        )
+    return Failure()

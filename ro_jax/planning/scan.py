@@ -1,0 +1,245 @@
+"""Finds the pulses, jumps and singularities of a function whose values are known on the host.
+
+The function is sampled finely. Panels are then divided until a polynomial on each agrees with all
+the samples in it. A panel that seems to hold a jump or a pole is divided exactly there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._numerics.chebyshev import ORDER
+from .._numerics.tracing import frozen, padded
+from .._numerics.types import AnyArray
+from ..equation.functions import UserFunction
+from ..equation.tables import knots_of
+from ..errors import Status
+from ..results.failure import Failure
+from .panels import Features, Panels, Sketch
+
+_MAX_PANELS = 2**18
+_MAX_PROBES = 2**13
+_ZOOM = np.linspace(0, 1, 33)
+
+
+class _Resolved(NamedTuple):
+    """Finished panels: their bounds, the values at their ends, and their errors."""
+
+    left: np.ndarray
+    right: np.ndarray
+    ends: np.ndarray
+    noise: np.ndarray
+    error: np.ndarray
+    stuck: np.ndarray
+
+
+class _NotFinite(Exception):
+    def __init__(self, time: float, *, infinite: bool) -> None:
+        self.failure = Failure(Status.NOT_FINITE.code, time, np.inf if infinite else 0.0)
+
+
+def scan(function: UserFunction, ts: np.ndarray, declared: np.ndarray, power: int) -> Features:
+    """`power` is 2 for a part of a jump operator, whose square must be integrable."""
+    try:
+        with np.errstate(all="ignore"):
+            return _Scan(function, ts, power).run(declared)
+    except _NotFinite as fault:
+        return Features(ts[[0, -1]], failure=fault.failure)
+
+
+class _Scan:
+    def __init__(self, function: UserFunction, ts: np.ndarray, power: int) -> None:
+        self.sketch = Sketch(function)
+        self.rounding = function.rounding
+        self.first = float(ts[0])
+        self.last = float(ts[-1])
+        self.power = power
+        self.columns: int | None = None
+        even = np.asarray(self.sketch.scan_times(self.first, self.last))
+        special = np.concatenate([ts, *(np.asarray(frozen(knots)) for knots in knots_of(function))])
+        times = np.concatenate([even, special[(special > self.first) & (special < self.last)]])
+        values = self.sample(times)
+        self._check_finite(np.append(self.first, even), values[: len(even)])
+        usable = np.where(np.isfinite(values), values, 0)
+        scanned = usable[: len(even)]
+        floor = 1e-8 * np.abs(usable).max() if not scanned.any() else 0
+        self.size = np.abs(scanned).max(1).mean() + floor
+        self.swing = np.abs(scanned - np.median(scanned[::16], axis=0)).max(1).mean() + floor
+        order = np.argsort(times, kind="stable")
+        self.times = times[order]
+        self.values = values[order]
+
+    def sample(self, times: AnyArray) -> np.ndarray:
+        """Always with the same columns, although a host function is real at some times and complex at others."""
+        values = np.asarray(self.sketch(times))
+        self.columns = self.columns or values.shape[-1]
+        if values.shape[-1] > self.columns:
+            return values.sum(-1, keepdims=True)
+        return values if values.shape[-1] == self.columns else np.concatenate([values, 0 * values], axis=-1)
+
+    def panels(self, left: np.ndarray, right: np.ndarray) -> Panels:
+        return Panels(left, right, self.rounding, self.last - self.first)
+
+    def _check_finite(self, bounds: np.ndarray, values: np.ndarray) -> None:
+        """`values` are at `bounds[1:]`. A single bad value may be a pole or a removable 0/0, but two are a fault."""
+        bad = ~np.isfinite(values).all(1)
+        if (pairs := np.flatnonzero(bad[:-1] & bad[1:])).size:
+            good, time = bounds[pairs[0] : pairs[0] + 2]
+            for _ in range(8):
+                times = good + (time - good) * _ZOOM
+                i = int(np.isfinite(self.sample(times[1:])).all(1).argmin())
+                good, time = times[i : i + 2]
+            time = self.first if good == self.first else time
+            raise _NotFinite(float(time), infinite=bool(np.isinf(values[pairs[0]]).any()))
+
+    def run(self, declared: np.ndarray) -> Features:
+        inner = declared[(declared > self.first) & (declared < self.last)]
+        bounds = np.unique(np.concatenate([[self.first, self.last], inner]))
+        panels = self.panels(bounds[:-1], bounds[1:])
+        probed = np.zeros(len(bounds) - 1, bool)
+        finished: list[_Resolved] = []
+        probes: list[np.ndarray] = []
+        while len(probed):
+            times = np.asarray(panels.times())
+            values = self._finite_values(times)
+            allowed = panels.allowed(values, self.size)
+            spread = np.ptp(values, axis=1).max(1)
+            roughly = np.maximum(allowed, 1e-2 * spread + 1e-4 * self.swing)
+            error = self._error(panels, values, roughly)
+            crowded = sum(len(part.left) for part in finished) + 4 * len(probed) > _MAX_PANELS + len(bounds) * 4
+            done = (error <= allowed) | ~panels.divisible | crowded
+            # Probes come from the longest panels on which the shape of the function is already clear.
+            clear = done | (error <= roughly)
+            short = clear & ~probed & (panels.widths < (self.last - self.first) / 16)
+            probes.append(_probe_candidates(times[short], values[short]))
+            stuck = (error > allowed) & (error > 1e-4 * np.abs(values[:, 1:-1]).max((1, 2))) & ~panels.divisible
+            missed = np.where(error > allowed, error, 0)
+            parts = panels.left, panels.right, values[:, [0, -1]], allowed + error, missed, stuck
+            finished.append(_Resolved(*(np.asarray(part)[done] for part in parts)))
+            panels, parents = self._divided(panels, np.flatnonzero(~done), times, values)
+            probed = (probed | clear)[parents]
+        return self._features(_Resolved(*map(np.concatenate, zip(*finished, strict=True))), np.concatenate(probes))
+
+    def _finite_values(self, times: np.ndarray) -> np.ndarray:
+        """A lone value that is not finite becomes a large one, which draws the division toward it."""
+        values = self.sample(times)
+        bad = ~np.isfinite(values).all(2)
+        for row in np.flatnonzero(bad.sum(1) > 2)[:1]:
+            self._check_finite(np.append(times[row, 0], times[row]), values[row])
+        if not bad.any():
+            return values
+        return np.where(bad[..., None], 4 * np.abs(np.where(bad[..., None], 0, values)).max(1, keepdims=True), values)
+
+    def _error(self, panels: Panels, values: np.ndarray, limit: np.ndarray) -> np.ndarray:
+        """A panel whose own error is within `limit` is also compared with the fine samples in it."""
+        series, error = map(np.asarray, panels.fit(values))
+        starts = np.searchsorted(self.times, panels.left)
+        counts = np.where(error <= limit, np.searchsorted(self.times, panels.right) - starts, 0)
+        if counts.any():
+            offsets = np.cumsum(counts) - counts
+            index = np.repeat(np.arange(len(counts)), counts)
+            rows = np.arange(counts.sum()) + (starts - offsets)[index]
+            gaps = panels.misfits(series, index, self.times[rows], self.values[rows])
+            error[counts > 0] = np.maximum(error[counts > 0], np.maximum.reduceat(gaps, offsets[counts > 0]))
+        return error
+
+    def _divided(
+        self, panels: Panels, rows: np.ndarray, times: np.ndarray, values: np.ndarray
+    ) -> tuple[Panels, np.ndarray]:
+        """The parts of some panels, and the parent of each: two at a break if one is found, or else four."""
+        left = np.asarray(panels.left)[rows]
+        right = np.asarray(panels.right)[rows]
+        resolution = np.asarray(panels.resolution)[rows]
+        breaks = self._zoom(times[rows], values[rows], resolution)
+        found = (breaks > left + 64 * resolution) & (breaks < right - 64 * resolution)
+        cuts = np.where(found[:, None], breaks[:, None], left[:, None] + (right - left)[:, None] * [0.25, 0.5, 0.75])
+        bounds = np.column_stack([left, cuts, right])
+        kept = np.diff(bounds, axis=1) > 0
+        return self.panels(bounds[:, :-1][kept], bounds[:, 1:][kept]), np.repeat(rows, kept.sum(1))
+
+    def _zoom(self, times: np.ndarray, values: np.ndarray, resolution: np.ndarray) -> np.ndarray:
+        """For each row, the time of a jump or a pole, or NaN.
+
+        It closes in on the largest change between neighbours. At a break, that one keeps its share of
+        the total change however close the neighbours are. Where the function is smooth, it does not.
+        """
+        breaks = np.full(len(times), np.nan)
+        rows = np.arange(len(times))
+        outermost = True
+        while rows.size:
+            values = np.nan_to_num(values, nan=1e300, posinf=1e300, neginf=-1e300)
+            changes = np.abs(np.diff(values, axis=1)).max(2)
+            gap = changes.argmax(1)
+            sharp = changes.max(1) > (0.3 if outermost else 0.12) * changes.sum(1)
+            if outermost:
+                sharp &= (gap > 0) & (gap < changes.shape[1] - 1)
+            each = np.arange(len(rows))
+            located = sharp & (times[each, gap + 1] - times[each, gap] <= resolution[rows] / 4)
+            located |= sharp & (times[:, -1] - times[:, 0] <= 6 * resolution[rows])
+            larger = gap + (np.abs(values[each, gap + 1]).max(1) >= np.abs(values[each, gap]).max(1))
+            breaks[rows[located]] = times[each, larger][located]
+            going = sharp & ~located
+            start = times[each, np.maximum(gap - 1, 0)][going]
+            end = times[each, np.minimum(gap + 2, times.shape[1] - 1)][going]
+            rows = rows[going]
+            times = start[:, None] + (end - start)[:, None] * _ZOOM
+            values = self.sample(times) if rows.size else values
+            outermost = False
+        return breaks
+
+    def _features(self, panels: _Resolved, probes: np.ndarray) -> Features:
+        order = np.argsort(panels.left)
+        left, right, ends, noise, error, stuck = (part[order] for part in panels)
+        leaps = np.abs(ends[1:, 0] - ends[:-1, 1]).max(1)
+        jumps = left[1:][leaps > 2 * (noise[1:] + noise[:-1]) + 1e-6 * self.swing]
+        rows = np.flatnonzero(stuck)
+        at_left = np.abs(ends[rows, 0]).max(1) > np.abs(ends[rows, 1]).max(1)
+        poles = np.where(at_left, left[rows], right[rows])
+        times = self._mean_times(poles, np.where(at_left, 1, -1) * (right - left)[rows])
+        singular = np.isfinite(times)
+        tails = np.column_stack([left[rows], right[rows], times])[singular]
+        error[rows[singular]] = 0
+        return Features(
+            bounds=np.append(left, self.last),
+            edges=np.union1d(jumps, tails[:, :2]),
+            probes=_thinned(probes),
+            tails=tails,
+            unresolved=(error * (right - left)).sum() / (self.size * (self.last - self.first) or 1),
+        )
+
+    def _mean_times(self, poles: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        """If f = c + A x^(−α) at a distance x from a pole, its mean up to x = w is its value at w (1 − α)^(1/α).
+
+        The result is NaN where f is no such power, and an α of 1 or more is a fault.
+        """
+        if not poles.size:
+            return poles
+        times = np.clip(poles[:, None] + widths[:, None] * [1, 2, 4, 8], self.first, self.last)
+        changes = np.linalg.norm(np.diff(self.sample(times), axis=1), axis=2)
+        near, far = self.power * np.log2(changes[:, :-1] / changes[:, 1:]).T
+        drift = np.abs(near - far)
+        is_power = (drift < 0.1 * np.maximum(near, 1)) & (near > -0.05)
+        # Close to 1, only a pure power is trusted: 1/(x ln x) looks like α = 0.97 here, and diverges.
+        diverges = is_power & ((near > 0.995) | ((near > 0.96) & (drift > 1e-4)))
+        if diverges.any():
+            raise _NotFinite(float(poles[diverges].min()), infinite=True)
+        alpha = np.maximum(near, 1e-6)
+        return np.where(is_power, poles + widths * (1 - alpha) ** (1 / alpha), np.nan)
+
+
+def _probe_candidates(times: np.ndarray, values: np.ndarray) -> Float[np.ndarray, "p 3"]:
+    """The nodes of some panels, each with the size and the slope there. A flat panel needs one."""
+    slopes = np.abs(values[:, 2:] - values[:, :-2]).max(2) / (times[:, 2:] - times[:, :-2])
+    rows = np.stack([times[:, 1:-1], np.abs(values[:, 1:-1]).max(2), slopes], axis=-1)
+    return rows[slopes.any(1)[:, None] | (np.arange(ORDER) == ORDER // 2)]
+
+
+def _thinned(candidates: np.ndarray) -> np.ndarray:
+    """If there are too many, the largest and the steepest of each run of neighbours."""
+    candidates = candidates[np.argsort(candidates[:, 0])]
+    if len(candidates) <= _MAX_PROBES:
+        return candidates[:, 0]
+    group = -(-2 * len(candidates) // _MAX_PROBES)
+    groups = np.asarray(padded(candidates, -(-len(candidates) // group) * group)).reshape(-1, group, 3)
+    return np.unique(np.take_along_axis(groups[..., 0], groups[..., 1:].argmax(1), axis=1))

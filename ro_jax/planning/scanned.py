@@ -1,0 +1,197 @@
+"""A user's function together with what its scan found. Every solver gets the function through this."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from .._numerics.chebyshev import NODES, ORDER, coefficients_of, evaluate
+from .._numerics.precision import real_dtype
+from .._numerics.tracing import concrete, frozen, is_traced, map_nodes, namespace, padded, power_of_two, search
+from .._numerics.types import AnyArray, Index, Scalar
+from ..equation.functions import Host, Moment, Pinned, TimeFunction, UserFunction
+from ..equation.master import MasterEquation, edges_of, map_jump_functions
+from .panels import Features
+from .scan import scan
+from .traced_scan import traced_scan
+
+_MAX_SERIES_ENTRIES = 2**24
+
+
+def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on the interval from 0 to 1."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+class Scanned(TimeFunction):
+    """`squared` marks a part of a jump operator, which acts through its square. `traced` says that its values are."""
+
+    function: UserFunction
+    features: Features
+    squared: bool = eqx.field(static=True)
+    traced: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(function: UserFunction, ts: AnyArray, declared: AnyArray, *, squared: bool = False) -> "Scanned":
+        value = None if is_traced(ts) else function.sample(np.asarray(ts[:1] + ts[-1:]) / 2)
+        if value is None or is_traced(frozen(value)):
+            features = traced_scan(function, ts, declared)
+        elif ts[0] == ts[-1]:
+            features = Features(ts[np.array([0, -1])])
+        else:
+            features = scan(
+                function, np.asarray(ts), np.zeros(0) if is_traced(declared) else np.asarray(declared), 1 + squared
+            )
+        return Scanned(function, features, squared, value is None or is_traced(value))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.function.shape
+
+    def __call__(self, t: Scalar) -> Array:
+        return self.function(t)
+
+    def sample(self, times: AnyArray) -> AnyArray:
+        """Finite beside a singularity, where it keeps the function's integral."""
+        if is_traced(times):
+            return jax.vmap(self.in_compiled_code().__call__)(times)
+        return self.function.sample(_outside_tails(times, self.features.tails))
+
+    def in_compiled_code(self) -> TimeFunction:
+        """A form that needs no callback, unless the function is both a host function and too large."""
+        series = self.series() if isinstance(self.function, Host) else None
+        return Regular(self.function, self.features.tails) if series is None else series
+
+    def series(self) -> "Series | None":
+        """Its polynomials, if the panels are known and they fit in memory."""
+        bounds = self.features.bounds
+        if is_traced(bounds) or len(bounds) * ORDER * self.function.size > _MAX_SERIES_ENTRIES:
+            return None
+        widths = np.diff(bounds)
+        values = self.sample((bounds[:-1, None] + widths[:, None] * NODES).ravel())
+        coefficients = coefficients_of(values.reshape(len(widths), ORDER, -1))
+        rows = power_of_two(max(len(widths), 16 if not self.shape else 1))
+        return Series(padded(coefficients, rows), padded(bounds[:-1], rows), padded(widths, rows), self.shape)
+
+    def averages(self, boundaries: np.ndarray, *, tilted: bool = False) -> AnyArray:
+        """The mean over each interval between `boundaries`. With `tilted`, later times in each count for more.
+
+        Each interval is cut at the bounds of the panels, and Gauss's rule is applied to the parts.
+        """
+        count = len(boundaries) - 1
+        xp = namespace(self.features.bounds)
+        cuts = xp.sort(xp.concatenate([boundaries, xp.clip(self.features.bounds, boundaries[0], boundaries[-1])]))
+        rows = xp.clip(search(boundaries, cuts[:-1], "right") - 1, 0, count - 1)
+        starts = xp.asarray(boundaries)[rows]
+        lengths = xp.diff(xp.asarray(boundaries))[rows]
+        nodes, weights = _gauss(4)
+        times = cuts[:-1, None] + xp.diff(cuts)[:, None] * nodes
+        # A part of no length may lie on a pole.
+        times = xp.where(xp.diff(cuts)[:, None] > 0, times, times[xp.argmax(xp.diff(cuts))])
+        lengths = xp.where(lengths > 0, lengths, 1)[:, None]
+        shares = xp.diff(cuts)[:, None] / lengths * weights
+        if tilted:
+            shares = shares * (0.5 + (times - starts[:, None]) / lengths)
+        add_up = self._traced_sums if self.traced else self._sums
+        means, squares = add_up(times.ravel(), shares.ravel(), xp.repeat(rows, len(nodes)), count)
+        return (_with_mean_square(means, squares) if self.squared else means).reshape(count, *self.shape)
+
+    def _sums(self, times: np.ndarray, shares: np.ndarray, rows: np.ndarray, count: int) -> tuple[AnyArray, AnyArray]:
+        means = np.zeros((count, self.function.size), complex)
+        squares = np.zeros(count)
+        block = 16 * self.function.block
+        for first in range(0, len(times), block):
+            part = slice(first, first + block)
+            values = np.asarray(self.sample(times[part])).reshape(len(times[part]), -1)
+            starts = np.flatnonzero(np.diff(rows[part], prepend=-1))
+            means[rows[part][starts]] += np.add.reduceat(values * shares[part, None], starts)
+            squares[rows[part][starts]] += np.add.reduceat((abs(values) ** 2).sum(1) * shares[part], starts)
+        return means if means.imag.any() else means.real, squares
+
+    def _traced_sums(self, times: AnyArray, shares: AnyArray, rows: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
+        values = self.sample(times).reshape(len(times), -1)
+        squares = (values * values.conj()).real.sum(1) * shares
+        return jax.ops.segment_sum(values * shares[:, None], rows, count), jax.ops.segment_sum(squares, rows, count)
+
+
+def _with_mean_square(means: AnyArray, squares: AnyArray) -> AnyArray:
+    """Rescaled to the root mean square, so that the rate of the channel is integrated exactly."""
+    xp = namespace(means, squares)
+    own = (means * means.conj()).real.sum(-1)
+    usable = own > np.finfo(real_dtype()).tiny ** 0.5
+    return means * xp.sqrt(xp.where(usable, squares, 1) / xp.where(usable, own, 1))[..., None]
+
+
+def _outside_tails(times: Scalar, tails: AnyArray) -> AnyArray:
+    xp = namespace(times, tails)
+    if not len(tails):
+        return xp.asarray(times)
+    tail = xp.asarray(tails)[xp.maximum(search(tails[:, 0], times, "right") - 1, 0)]
+    return xp.where((times >= tail[..., 0]) & (times <= tail[..., 1]), tail[..., 2], times)
+
+
+class Regular(TimeFunction):
+    """The user's function itself, kept off its singularities."""
+
+    function: UserFunction
+    tails: AnyArray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.function.shape
+
+    def __call__(self, t: Scalar) -> Array:
+        return self.function(_outside_tails(t, self.tails))
+
+
+class Series(TimeFunction):
+    """A function as one Chebyshev series on each panel. It is all arrays, so a new function needs no compilation."""
+
+    coefficients: Inexact[AnyArray, "panels order entries"]
+    starts: Float[AnyArray, " panels"]
+    widths: Float[AnyArray, " panels"]
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def at(self, panel: Index, x: Scalar) -> Array:
+        return jnp.asarray(evaluate(jnp.asarray(self.coefficients)[panel], jnp.clip(x, 0, 1))).reshape(self.shape)
+
+    def locate(self, t: Scalar) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """The panel of a time, the x of that time on it, and the panel's width."""
+        xp = namespace(self.starts, t)
+        panel = xp.maximum(search(self.starts, t, "right") - 1, 0)
+        width = xp.asarray(self.widths)[panel]
+        width = xp.where(width > 0, width, 1)
+        return panel, (t - xp.asarray(self.starts)[panel]) / width, width
+
+    def __call__(self, t: Scalar) -> Array:
+        return self.at(*self.locate(t)[:2])
+
+
+class Averaged(TimeFunction):
+    """A function that each step averages for itself, where a table of all the steps cannot be made."""
+
+    function: TimeFunction
+    source: TimeFunction | None
+    shape: tuple[int, ...] = eqx.field(static=True)
+    squared: bool = eqx.field(static=True)
+
+    def __call__(self, t: Scalar) -> Array:
+        return self.function(t)
+
+    def pinned(self, moment: Moment) -> TimeFunction:
+        nodes, weights = _gauss(2 if self.shape else 4)
+        values = jax.vmap(self.function.__call__)(jnp.asarray(moment.time + moment.step * (nodes - 0.5)))
+        values = values.reshape(len(nodes), -1)
+        mean = (values * weights[:, None]).sum(0)
+        if self.squared:
+            mean = _with_mean_square(mean, ((values * values.conj()).real.sum(1) * weights).sum())
+        return Pinned(mean.reshape(self.shape), moment.time, self.source)
+
+
+def scan_equation(eq: MasterEquation, ts: AnyArray) -> MasterEquation:
+    """With each of the user's functions scanned over the span of `ts`."""
+    declared = concrete(edges_of(eq))
+    eq = map_jump_functions(lambda function: Scanned.of(function, ts, declared, squared=True), eq)
+    return map_nodes(lambda f: Scanned.of(f, ts, declared) if isinstance(f, UserFunction) else f, eq, TimeFunction)

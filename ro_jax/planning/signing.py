@@ -1,0 +1,116 @@
+"""Takes the signature of a problem. Files hold it, so nothing here may change what it computes."""
+
+import hashlib
+from collections.abc import Hashable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._numerics.reim import ReIm
+from .._numerics.tracing import namespace, nodes_of
+from .._numerics.types import AnyArray
+from ..equation.functions import Moment, Table, TimeFunction, pin
+from ..equation.master import MasterEquation, edges_of
+from ..equation.observables import Observables
+from ..equation.states import Drawn, Start
+from ..phi.base import Phi, for_each_ket
+from ..phi.custom import name_of
+from ..results.identity import Signature
+from .problem import Problem
+from .scanned import Scanned
+from .tabulation import fits_in_table, for_compiled_code, source_of
+from .views import Views, analyse, even_fractions, inner_products, probe_vectors
+
+
+def phi_label(phi: Phi) -> str:
+    """Its name, and a digest of its arrays."""
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(phi):
+        if eqx.is_inexact_array(leaf):
+            digest.update(np.asarray(leaf).tobytes())
+    return f"{name_of(phi)} {digest.hexdigest()[:12]}"
+
+
+def _point_times(problem: Problem) -> np.ndarray:
+    """Spread over the run, and over the pieces between declared edges."""
+    first, last = problem.ts[np.array([0, -1])]
+    fractions = even_fractions(problem.eq)
+    times = first + fractions * (last - first)
+    knots = np.sort(np.concatenate([[first, last], np.clip(edges_of(problem.eq), first, last)]))
+    if len(knots) == 2:
+        return times
+    by_piece = np.interp(fractions * (len(knots) - 1), np.arange(len(knots), dtype=float), knots)
+    return np.sort(np.concatenate([times, by_piece]))
+
+
+def signature_of(problem: Problem) -> Signature:
+    """Of a scanned problem that is not traced."""
+    v = probe_vectors(problem.eq.dim)
+    points = _point_times(problem)
+    windows = np.linspace(problem.ts[0], problem.ts[-1], len(even_fractions(problem.eq)) + 1)
+    times = np.concatenate([points, (windows[1:] + windows[:-1]) / 2])
+
+    def convert(f: Scanned) -> TimeFunction:
+        if not fits_in_table(f, len(times)):
+            return f.in_compiled_code()
+        return Table(np.concatenate([f.sample(points), f.averages(windows, tilted=True)]), source_of(f, problem))
+
+    table = for_compiled_code(problem, convert)
+    values = analyse(_equation_values, table, times, v, np.arange(len(times)))
+    u = np.roll(v, 1, axis=1)
+    mixtures = np.concatenate([v, v + u, v + 1j * u], axis=1)
+    varies = bool(nodes_of(problem.observables, TimeFunction))
+    saves = np.append([0, len(problem.ts) - 1], np.arange(len(problem.ts) * varies))
+    observed = np.asarray(_observed(problem.observables, mixtures, saves, problem.ts[saves], table.stamp), float)
+    built_in = not problem.phi.runs_user_code() and type(problem.phi).__module__.startswith("ro_jax")
+    return Signature(
+        equation=values[: len(points)],
+        state=_state_values(problem.start, mixtures),
+        observables=observed[:2].ravel(),
+        parameters=np.asarray(problem.eq.parameters, float),
+        integrals=values[len(points) :],
+        later_observables=(observed[2:] if varies else observed[:1].repeat(len(problem.ts), 0)).sum((1, 2)),
+        phi=np.zeros(0) if built_in else np.asarray(_phi_values(table.eq, table.phi, points, v, table.stamp), float),
+    )
+
+
+def _equation_values(views: Views, v: AnyArray, rows: AnyArray) -> np.ndarray:
+    xp = namespace(v)
+    u = xp.roll(v, 1, axis=1)
+
+    def value(row: AnyArray) -> AnyArray:
+        now = views.at(row)
+        channels = now.channels(v)
+        seen = inner_products(u, channels)[..., None, :]
+        gain = (seen.conj() * now.weigh(seen)).real.sum((-3, -2))
+        loss = inner_products(u, now.gather(now.weigh(channels))).real
+        return (gain + inner_products(u, now.turn(v)).imag - loss).sum(-1)
+
+    values = views.over(value, rows)
+    return xp.where(xp.isfinite(values), values, 0)
+
+
+def _state_values(start: Start, mixtures: np.ndarray) -> np.ndarray:
+    if isinstance(start, Drawn):
+        kets = np.stack([start(jax.random.key(i)) for i in range(2)], axis=1)
+        return (np.abs(mixtures.conj().T @ kets) ** 2).mean(1)
+    return (np.abs(mixtures.conj().T @ start.kets) ** 2 * start.probabilities).sum(1)
+
+
+@eqx.filter_jit
+def _observed(observables: Observables, vectors: AnyArray, saves: AnyArray, times: AnyArray, stamp: Hashable) -> Array:
+    return jax.lax.map(lambda at: observables.measure(ReIm.of(vectors), Moment(*at)), (saves, times))
+
+
+@eqx.filter_jit
+def _phi_values(eq: MasterEquation, phi: Phi, times: AnyArray, v: AnyArray, stamp: Hashable) -> Array:
+    def value(at: tuple[Array, Array]) -> Array:
+        row, t = at
+        images = for_each_ket(phi, pin(eq, Moment(row, t)), ReIm.of(v), t)
+        seen = inner_products(v + jnp.roll(v, 1, axis=1), images)
+        return jnp.stack([seen.real, seen.imag])
+
+    return jax.lax.map(value, (jnp.arange(len(times)), times))

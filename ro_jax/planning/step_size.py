@@ -1,0 +1,183 @@
+"""How many steps the equation asks for at each time, and the bias that a grid of steps leaves.
+
+The bias of an observable of size 1 is about c·h². The scales give the part of c that comes from
+replacing coefficients by their means over a step. The part from jumps and drift depends on the states
+and on Φ, so trajectories measure it as they go. A density is a number of steps per span of `ts`.
+`experiments/step_error.py` compares the estimate with the real bias.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._numerics.precision import real_dtype
+from .._numerics.tracing import is_traced, namespace, search
+from .._numerics.types import AnyArray, Scalar
+from ..errors import Status
+from ..kernel.propagator import MAX_SERIES_ANGLE
+from ..results.failure import Failure
+from .grid import MAX_ABSTRACT_STEPS, Grid, Spacing
+from .plan import Plan
+
+DEFAULT_BIAS = 2.5e-4
+PACE_CONSTANT = 0.1
+_STABLE = 4.0
+_LEAST_STEPS = 32.0
+_UNEVEN = 4.0
+
+
+class Demand(NamedTuple):
+    """Densities at the probes. Both are constant unless the equation's needs are very uneven."""
+
+    resolution: AnyArray
+    """What its change in time requires."""
+    pace: AnyArray
+    """What its jumps and drift are in proportion to. A solver scales this by what it measures or expects."""
+
+    def density(self, factor: Scalar = 1.0) -> AnyArray:
+        return namespace(self, factor).maximum(self.resolution, factor * self.pace)
+
+
+class BiasModel(NamedTuple):
+    """For each interval of a grid: the angle by which H turns the jump operators in a step, and the factor by
+    which to lengthen its steps when measuring their bias.
+    """
+
+    turns: AnyArray
+    stretches: AnyArray
+
+
+def _around(plan: Plan, values: AnyArray) -> AnyArray:
+    """The largest value within two probes in the same piece, since a probe may fall on a zero."""
+    xp = namespace(plan.probes, values)
+    pieces = plan.probes.pieces
+    neighbours = np.clip(np.arange(len(values)) + np.arange(-2, 3)[:, None], 0, len(values) - 1)
+    return xp.where(pieces[neighbours] == pieces, values[neighbours], 0).max(0)
+
+
+def _local_demand(plan: Plan, bias: float) -> Demand:
+    scales = plan.scales
+    xp = namespace(plan.probes, scales)
+    # The errors from [H, dH/dt] add up, and their sum is least with steps that go as its inverse cube root.
+    cube_root = xp.cbrt(scales.magnus)
+    curvature = scales.slope / 8 + cube_root**2 * plan.mean(cube_root) / 12
+    resolution = [xp.sqrt(curvature / bias), scales.leap / (8 * bias), scales.width / MAX_SERIES_ANGLE]
+    turning = xp.where(scales.damping > 1e-3 * bias, scales.frequency / 0.7, 0)
+    pace = xp.maximum(xp.maximum(scales.damping, turning), _LEAST_STEPS)
+    return Demand(_around(plan, xp.stack(resolution).max(0)), _around(plan, pace))
+
+
+def expected_density(plan: Plan, bias: float = DEFAULT_BIAS) -> AnyArray:
+    """Without a pilot run: as if every trajectory felt the largest damping."""
+    scales = plan.scales
+    xp = namespace(plan.probes, scales)
+    from_jumps = xp.sqrt(PACE_CONSTANT * scales.damping * (scales.damping + scales.frequency) / bias)
+    return xp.maximum(_local_demand(plan, bias).density(), _around(plan, from_jumps))
+
+
+def is_uneven(plan: Plan) -> AnyArray:
+    """Whether even steps would be many, and several times too many."""
+    density = expected_density(plan)
+    return (density.max() > _UNEVEN * plan.mean(density)) & (density.max() > 512)
+
+
+def if_uneven(plan: Plan, local: AnyArray, even: Scalar) -> AnyArray:
+    return namespace(plan.probes, plan.scales, local).where(is_uneven(plan), local, even)
+
+
+def demand(plan: Plan, bias: float) -> Demand:
+    local = _local_demand(plan, bias)
+    xp = namespace(local)
+    curvature = plan.scales.slope.max() / 8 + plan.mean(plan.scales.magnus) / 12
+    others = xp.maximum(plan.scales.leap.max() / (8 * bias), plan.scales.width.max() / MAX_SERIES_ANGLE)
+    even = 1 / _on_ladder(1 / xp.stack([xp.sqrt(curvature / bias), others, local.pace.max()]).max())
+    return Demand(if_uneven(plan, local.resolution, even), if_uneven(plan, local.pace, even))
+
+
+def _on_ladder(fraction: AnyArray) -> AnyArray:
+    """Round down to a power of 2^¼, so that rounding in an estimate hardly ever changes the step."""
+    xp = namespace(fraction)
+    return 2.0 ** (xp.floor(4 * xp.log2(fraction) + 1e-3) / 4)
+
+
+def spacing_for(plan: Plan, density: AnyArray) -> Spacing:
+    return Spacing(plan.probes.borders, _on_ladder(1 / density) * plan.span).simplified()
+
+
+def refinement(measured: AnyArray, bias: float) -> AnyArray:
+    """By what factor to shorten steps whose bias was `measured`, until it is `bias`."""
+    xp = namespace(measured)
+    return xp.clip(xp.sqrt(xp.nan_to_num(measured) / bias), 1, 256)
+
+
+def choose_spacing(plan: Plan, dt: float | None, default: Callable[[], Spacing], bias: float = DEFAULT_BIAS) -> Spacing:
+    """The default; or for a given `dt`, even steps, unless they are far too long for a short part of the run.
+
+    Then they follow the default, and `dt` is the longest. A `dt` below the default's longest step
+    shortens all of them, down to a quarter, so that halving it still checks a result.
+    """
+    if dt is None:
+        return default()
+    if is_traced(plan.probes, plan.scales) or not is_uneven(plan):
+        return Spacing.even(dt)
+    if dt / plan.span * expected_density(plan, bias).max() <= _UNEVEN or is_traced(spacing := default()):
+        return Spacing.even(dt)
+    return spacing.scaled(np.clip(dt / spacing.longest, 0.25, 1), cap=dt)
+
+
+def bias_model(plan: Plan, grid: Grid, nominal: AnyArray | None = None) -> BiasModel:
+    """With a `nominal` density, bias is measured as if the steps were those of that density."""
+    xp = namespace(plan.probes, plan.scales, grid, nominal)
+    cells = search(plan.probes.borders, grid.knots, "right") if len(plan.probes.borders) else 0 * grid.firsts
+    frequency = if_uneven(plan, _around(plan, plan.scales.frequency), plan.scales.frequency.max())
+    widths = grid.widths / plan.span
+    stretches = xp.ones(len(widths))
+    if nominal is not None:
+        stretches = 1 / (xp.asarray(nominal)[cells] * xp.where(widths > 0, widths, 1))
+    parts = xp.asarray(frequency)[cells] * widths, xp.minimum(stretches, 1e9)
+    return BiasModel(*(xp.asarray(part, real_dtype()) for part in parts))
+
+
+def accumulate_bias(bias: Array, pace: Array, turn: Scalar, stretch: Scalar = 1.0) -> Array:
+    """Add one step's error, and let the jumps and the damping forget a part of the earlier ones."""
+    pace = jnp.minimum(pace, 2.0)
+    return bias * jnp.maximum(1 - pace, 0) + PACE_CONSTANT * (pace * stretch) ** 2 * (pace + turn)
+
+
+def averaging_bias(plan: Plan, grid: Grid) -> AnyArray:
+    scales = plan.scales
+    xp = namespace(plan.probes, scales, grid)
+    h = grid.width_at(plan.probes.times) / plan.span
+    averaged = (scales.slope * h**2 / 8 + scales.leap * h / 16).max() + plan.mean(scales.magnus * h**2) / 12
+    # Steps that sample the rotation of the jump operators too sparsely no longer average it.
+    return averaged + 0.1 * xp.minimum(plan.mean(xp.where(scales.frequency * h > 3, scales.damping, 0)), 1)
+
+
+def rate_times_step(plan: Plan, grid: Grid) -> AnyArray:
+    if len(plan.probes.times) == 1:
+        return plan.scales.damping * grid.widths.max() / plan.span
+    return plan.scales.damping * grid.width_at(plan.probes.times) / plan.span
+
+
+def checked_grid(plan: Plan, spacing: Spacing, *, throw: bool = True) -> tuple[Plan, Grid]:
+    """The grid, and the plan with any failure that it implies.
+
+    Beyond a rate × step of 4, the midpoint rule amplifies what the equation damps.
+    """
+    grid = plan.grid(spacing)
+    xp = namespace(plan.probes, plan.scales, grid)
+    products = rate_times_step(plan, grid)
+    series = (plan.scales.width * grid.width_at(plan.probes.times)).max() / plan.span / 2
+    before = xp.concatenate([grid.knots[:1], plan.probes.times])[xp.argmax(products > _STABLE)]
+    failed = plan.failure.earliest(
+        Failure.where(products.max() > _STABLE, Status.STEP_TOO_COARSE, before, products.max())
+    )
+    failed = failed.earliest(Failure.where(series > MAX_SERIES_ANGLE, Status.STEP_TOO_COARSE, grid.knots[0], series))
+    if is_traced(grid):
+        failed = failed.earliest(Failure.where(grid.steps > MAX_ABSTRACT_STEPS, Status.TOO_MANY_STEPS, -np.inf))
+    elif throw and not is_traced(failed) and failed.code:
+        raise failed.exception(plan.culprit)
+    return plan._replace(failure=failed), grid

@@ -1,0 +1,1 @@
+"""What the solvers return, with its statistics and its merging."""

@@ -1,0 +1,50 @@
+"""Warnings of what the error bars leave out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.precision import epsilon, precision
+from .._numerics.types import Scalar
+from ..errors import warn
+
+
+def warn_of_bias(bias: Scalar, dt: Scalar, product: Scalar, ntraj: float) -> None:
+    """If the step's bias exceeds the scale of the sampling error. `product` is the largest rate × step."""
+    limit = float(np.clip(float(ntraj) ** -0.5, 1e-4, 1e-2))
+    if bias > limit:
+        warn(
+            f"the step {float(dt):.3g} may bias a mean of size 1 by about {float(bias):.1g}"
+            + (f" (the largest rate × step is {float(product):.2g})" if product > 0 else "")
+            + f", which the error bars do not include. Use dt = {float(dt * (limit / bias) ** 0.5 / 2):.2g} or less."
+        )
+
+
+def warn_of_rounding(phase: Scalar) -> None:
+    if phase * epsilon() > 1e-3:
+        warn(
+            f"{precision()} precision cannot resolve a phase of {float(phase):.2g} rad. "
+            'Use a rotating frame, start `ts` near 0, or call jax.config.update("jax_enable_x64", True).'
+        )
+
+
+class WeightChecks(NamedTuple):
+    """Means over the trajectories at the last time, with the standard errors of the first two."""
+
+    squared: float
+    squared_error: float
+    weight: float
+    weight_error: float
+    mass: float
+
+
+def warn_of_weights(means: WeightChecks, ntraj: float) -> None:
+    ess = ntraj / means.squared
+    few = ess < min(50, ntraj / 4) or (ntraj >= 100 and ess < ntraj / 4 and means.squared_error > 0.7 * means.squared)
+    # The mean weight is 1, unless rare large weights are missing. That shows once many signs have flipped.
+    missing = ntraj * means.mass > 50 and abs(means.weight - 1) > 4.5 * means.weight_error + 0.05
+    if few or missing or not np.isfinite(means.squared):
+        warn(
+            f"a few large weights dominate: the effective sample size is {ess:.3g} of {ntraj} trajectories, "
+            "and the error bars may be too small. Use more trajectories, or a Φ from `ro.learn`."
+        )

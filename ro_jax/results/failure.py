@@ -1,0 +1,57 @@
+"""The first thing that went wrong in a run, as numbers that compiled code can carry."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.tracing import namespace
+from .._numerics.types import AnyArray, Index, Scalar
+from ..errors import Status, UnravelingError, error_for, not_finite
+
+REMEDIES = {
+    Status.NEGATIVE_RATE: 'Try `ro.phi.Orthogonal()` or a Φ from `ro.learn`, or use negative_rates="weights".',
+    Status.NOT_FINITE: "A coefficient or Φ is not finite. Call it outside `jit` to learn which, and when.",
+    Status.STEP_TOO_COARSE: "Use a smaller `dt`, or `dt=None`.",
+    Status.TOO_MANY_STEPS: "With traced `ts` or `dt=None` under `jit` or `vmap`, the limit is 16384 steps. "
+    "Pass a number as `dt`, and concrete `ts`.",
+    Status.TOO_MANY_STATES: "Choose a Φ whose jump targets stay put, such as `ro.phi.FixedBasis` in a basis that "
+    'commutes with H; or raise `max_states`; or use negative_rates="weights".',
+    Status.EMPTY_TARGET: "Use more members or a Φ whose targets stay populated, or use "
+    'negative_rates="weights". `ro.witness` tells whether the equation itself is unphysical.',
+    Status.INVALID_EQUATION: "H or a rate matrix is not Hermitian, or a rate is not real. "
+    "Call it outside `jit` for details.",
+}
+
+
+class Failure(NamedTuple):
+    """With none, `code` is 0 and `time` is infinite. `value` is the number that the message quotes."""
+
+    code: Index = 0
+    time: Scalar = np.inf
+    value: Scalar = 0.0
+
+    @staticmethod
+    def where(condition: bool | np.bool_ | AnyArray, status: Status, time: Scalar, value: Scalar = 0.0) -> "Failure":
+        xp = namespace(condition, time, value)
+        return Failure(xp.where(condition, status.code, 0), xp.where(condition, time, np.inf), xp.asarray(value))
+
+    def earliest(self, other: "Failure") -> "Failure":
+        xp = namespace(self, other)
+        return Failure(*(xp.where(other.time < self.time, b, a) for a, b in zip(self, other, strict=True)))
+
+    def exception(self, culprit: str | None) -> UnravelingError:
+        """`culprit` names the input that is not finite."""
+        status = Status.from_code(int(self.code))
+        time = float(self.time)
+        value = float(self.value)
+        if status is Status.NOT_FINITE:
+            return not_finite(culprit, time, diverges=value == np.inf)
+        what = {
+            Status.NEGATIVE_RATE: f"the rate operator has the negative rate {value:.3g} at t = {time:.4g}.",
+            Status.STEP_TOO_COARSE: (
+                f"the step is too coarse from t = {time:.4g}: the largest rate × step is {value:.3g}."
+            ),
+            Status.TOO_MANY_STATES: f"the ensemble needs more than {value:.0f} distinct states at t = {time:.4g}.",
+            Status.EMPTY_TARGET: f"at t = {time:.4g} a reverse jump needs more members than its target state holds.",
+        }
+        return error_for(status, f"{what.get(status, '')} {REMEDIES[status]}".strip(), time)

@@ -1,0 +1,133 @@
+"""Combining independent runs of one problem."""
+
+import functools
+from collections.abc import Iterable, Sequence
+
+import jax
+import numpy as np
+
+from .._numerics.tracing import is_traced
+from .._numerics.types import AnyArray, Scalar, Tree
+from ..equation.observables import Layout
+from ..errors import Status
+from .cautions import warn_of_bias
+from .failure import Failure
+from .identity import Signature, agree, same_phi
+from .run import Estimate, Run, Tallies, make_run
+from .statistics import Moments, Scatter
+
+
+def merge(runs: Iterable[Run]) -> Run:
+    """One result from runs of the same problem, Φ and step, made with different keys.
+
+    Kept trajectories and jump records are joined if every run has them. The distinct states of
+    reverse-jump runs are not merged.
+
+    Args:
+        runs: results of `unravel`, fresh or loaded.
+
+    Examples:
+        >>> model = ro.models.eternal()
+        >>> ro.merge(ro.unravel(model.eq, model.state, model.ts, key=key) for key in (1, 2)).ntraj
+        20000
+    """
+    runs = [runs] if isinstance(runs, Run) else list(runs)
+    if not runs or not all(isinstance(run, Run) for run in runs):
+        raise TypeError("`runs` must be a non-empty list of results of `unravel`")
+    # Runs are compared with one whose signature has every part, if there is one.
+    model = max(runs, key=lambda run: run._signature is not None and run._signature.is_complete)
+    for number, run in enumerate(runs):
+        _check(model, run, number)
+    streams = [stream for run in runs for stream in run.provenance["streams"]]
+    if len({tuple(stream["key"]) for stream in streams}) < len(streams):
+        raise ValueError(
+            "two runs have the same key, so they repeat each other's trajectories. Give each its own `key`."
+        )
+    counts = np.array([run.ntraj for run in runs], float)
+    layout = model._layout
+
+    def average(values: Sequence[Scalar]) -> np.ndarray:
+        return np.average(values, 0, counts)
+
+    def error(means: Sequence[AnyArray], errors: Sequence[AnyArray]) -> AnyArray:
+        if model.provenance["negative_rates"] == "reverse":
+            return np.sqrt(np.tensordot((counts / counts.sum()) ** 2, np.square(errors), 1))
+        parts = (
+            Moments(n, m, np.nan_to_num(e) ** 2 * n * (n - 1)) for n, m, e in zip(counts, means, errors, strict=True)
+        )
+        return functools.reduce(Moments.merge, parts).standard_error()
+
+    def joined(parts: list[Tree]) -> Tree | None:
+        shapes = {tuple(leaf.shape[1:] for leaf in jax.tree.leaves(part)) for part in parts}
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts) if len(shapes) == 1 else None
+
+    means = [layout.separate(run._expect) for run in runs]
+    masses = [run.negative_mass for run in runs]
+    scatters = [_scatter_of(run, layout) for run in runs]
+    densities = [run.rho for run in runs if run.rho is not None]
+    found = Estimate(
+        ntraj=sum(run.ntraj for run in runs),
+        means=average(means),
+        scatter=Scatter(
+            error=error(means, [part.error for part in scatters]),
+            lowest=np.min([part.lowest for part in scatters], 0),
+            highest=np.max([part.highest for part in scatters], 0),
+            reach=np.max([part.reach for part in scatters], 0),
+            chance=average([part.chance for part in scatters]),
+        ),
+        tallies=Tallies(
+            mass=average(masses),
+            mass_error=error(masses, [run.negative_mass_stderr for run in runs]),
+            reverse_jumps=average([run.reverse_jumps for run in runs]),
+            direct_jumps=average([run.direct_jumps for run in runs]),
+            ess=counts.sum() / average([run.ntraj / run.ess for run in runs]),
+        ),
+        bias=average([run.step_error for run in runs]),
+        failure=Failure(),
+        rho=average(densities) if len(densities) == len(runs) else None,
+        trajectories=joined([run.trajectories for run in runs]),
+        jump_records=joined([run.jump_records for run in runs]),
+        ensemble=model.ensemble if len(runs) == 1 else None,
+    )
+    warn_of_bias(found.bias, model.dt, 0, found.ntraj)
+    return make_run(found, model.ts, model.dt, layout, model._signature, model.provenance | {"streams": streams})
+
+
+def _scatter_of(run: Run, layout: Layout) -> Scatter:
+    """Format 1 kept the plain standard error alone."""
+    means = layout.separate(run._expect)
+    events = run.direct_jumps + run.reverse_jumps
+    return run._scatter or Scatter(layout.separate(run._stderr), means, means, 0 * means, events)
+
+
+def _check(model: Run, run: Run, number: int) -> None:
+    if is_traced(run) or run._signature is None or model._signature is None:
+        raise ValueError(f"run {number} was made under `jit`, `vmap` or `grad`, so its problem cannot be identified")
+    if run.status not in (Status.OK, Status.TIME_LIMIT):
+        raise ValueError(f"run {number} failed with status {run.status}, and cannot be merged")
+    if run.ntraj == np.inf:
+        raise ValueError(f"run {number} is the infinite ensemble, which has no sampling error to reduce")
+    if differences := _differences(model, model._signature, run, run._signature):
+        raise ValueError(
+            f"run {number} is not of the same problem as the others: it differs in {', '.join(differences)}"
+        )
+
+
+def _differences(model: Run, signature: Signature, run: Run, other: Signature) -> list[str]:
+    """The first kind that is found, since the later kinds follow from the earlier."""
+    ours = model.provenance
+    theirs = run.provenance
+    tolerance = 1e-9 if ours["precision"] == "double" else 3e-5
+    if settings := [name for name in ("precision", "negative_rates") if ours[name] != theirs[name]]:
+        return settings
+    if not agree(model.ts, run.ts, tolerance):
+        return ["ts"]
+    if inputs := signature.differences(other, tolerance):
+        return inputs
+    if model._layout.names != run._layout.names:
+        return ["observables"]
+    same_format = signature.is_complete == other.is_complete
+    if not same_phi(ours["phi"], theirs["phi"], comparable=same_format or not np.size(signature.phi)):
+        return ["phi"]
+    # The default step of format 1 cannot be chosen again.
+    return [] if ours["dt"] == theirs["dt"] or (not same_format and ours["automatic_step"]) else ["dt"]

@@ -1,0 +1,238 @@
+"""What `unravel` returns."""
+
+import functools
+import importlib.metadata
+import json
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._numerics.tracing import frozen, known, namespace
+from .._numerics.types import AnyArray, Index, Json, Scalar
+from ..equation.observables import Layout
+from ..errors import Status
+from .failure import Failure
+from .identity import Signature
+from .solution import Solution
+from .statistics import Scatter
+
+
+class Trajectories(eqx.Module):
+    """Single trajectories. The mean of `weights` × `expect` over all of them is the run's mean.
+
+    Attributes:
+        kets: shape (trajectories, times, d), each up to a phase.
+        weights: shape (trajectories, times).
+        expect: shape (trajectories, observables, times), without the weights.
+    """
+
+    kets: AnyArray
+    weights: AnyArray
+    expect: AnyArray
+
+
+class JumpRecords(eqx.Module):
+    """The jumps of single trajectories, of shape (trajectories, room) and padded with NaN.
+
+    Attributes:
+        times: the midpoint of the step in which each jump happened.
+        rates: its rate λ, which is negative for a reverse jump.
+        weights: the trajectory's weight at the end of that step.
+        count: how many jumps each trajectory made, recorded or not.
+    """
+
+    times: AnyArray
+    rates: AnyArray
+    weights: AnyArray
+    count: AnyArray
+
+    @property
+    def overflow(self) -> AnyArray:
+        """Which trajectories made more jumps than there was room for."""
+        return self.count > self.times.shape[-1]
+
+
+class Ensemble(eqx.Module):
+    """The distinct states of a reverse-jump run.
+
+    Attributes:
+        states: kets of shape (states, times, d). NaN before a state is first reached.
+        populations: the fraction of members in each, of shape (states, times).
+    """
+
+    states: AnyArray
+    populations: AnyArray
+
+
+class Run(eqx.Module):
+    """The result of `unravel`. After a failure with `throw=False`, values beyond it are NaN.
+
+    Attributes:
+        ts: the save times.
+        negative_mass: ∫ tr R⁻ dt up to each time, averaged over trajectories without their weights.
+        negative_mass_stderr: its standard error.
+        reverse_jumps: jumps at a negative rate up to each time, per trajectory.
+        direct_jumps: the same at a positive rate.
+        ess: the effective sample size at each time, `ntraj` over the mean squared weight.
+        rho: the mean density matrix, of shape (times, d, d), if `save_rho` was set.
+        trajectories: `Trajectories`, if `save_trajectories` was set.
+        jump_records: `JumpRecords`, if `save_jumps` was set.
+        ensemble: the `Ensemble` of a run with `negative_rates="reverse"`.
+        ntraj: the number of trajectories that were run.
+        dt: the longest step that was allowed. Where the equation needs them, steps were shorter.
+        step_error: a rough estimate of the bias that the step leaves in an observable of size 1.
+        failure_time: when the run failed, or NaN.
+
+    Examples:
+        >>> model = ro.models.eternal()
+        >>> run = ro.unravel(model.eq, model.state, model.ts, observables=model.observables)
+        >>> run.ntraj, run.stderr["x"].shape, run.provenance["steps"]
+        (10000, (31,), 60)
+    """
+
+    ts: AnyArray
+    negative_mass: AnyArray
+    negative_mass_stderr: AnyArray
+    reverse_jumps: AnyArray
+    direct_jumps: AnyArray
+    ess: AnyArray
+    rho: AnyArray | None
+    trajectories: Trajectories | None
+    jump_records: JumpRecords | None
+    ensemble: Ensemble | None
+    ntraj: int | float = eqx.field(static=True)
+    dt: Scalar
+    step_error: Scalar
+    failure_time: Scalar
+    _expect: AnyArray
+    _stderr: AnyArray
+    _code: Index
+    _scatter: Scatter | None
+    _signature: Signature | None
+    _layout: Layout
+    _provenance: str = eqx.field(static=True)
+
+    @property
+    def expect(self) -> Any:
+        """Means, of shape (observables, times), or a dict if the observables came in one."""
+        return self._layout.arrange(self._expect)
+
+    @property
+    def stderr(self) -> Any:
+        """Their standard errors, widened where they rest on few jumps or a few large weights.
+
+        For a complex mean, the real and imaginary parts each have their own.
+        """
+        return self._layout.arrange(self._stderr)
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; after `vmap`, an array of them. Read it outside `jit`."""
+        codes = known(self._code)
+        if codes is None:
+            raise TypeError("`status` is not known inside `jit` or `vmap`. Return the run, or test `failure_time`.")
+        return np.array(list(Status), object)[codes]
+
+    @property
+    def provenance(self) -> Json:
+        """What is needed to repeat the run: keys, step, number of steps, precision, Φ and versions."""
+        return json.loads(self._provenance)
+
+    def __repr__(self) -> str:
+        mass = known(self.negative_mass)
+        errors = known(self._stderr)
+        if mass is None or errors is None or mass.ndim != 1:
+            return f"Run(ntraj={self.ntraj}, traced or batched)"
+        error = f", largest stderr={np.abs(errors).max():.2g}" if errors.size else ""
+        return (
+            f"Run(status={self.status}, ntraj={self.ntraj}, observables={len(errors)}, times={len(mass)}, "
+            f"dt={known(self.dt):.3g}, negative_mass={mass[-1]:.3g}{error})"
+        )
+
+
+class Curve(NamedTuple):
+    """One observable over time."""
+
+    label: str
+    hermitian: bool
+    mean: AnyArray
+    error: AnyArray
+
+
+def curves_of(result: Run | Solution) -> list[Curve]:
+    errors = result._stderr if isinstance(result, Run) else 0 * result._expect
+    return list(map(Curve, result._layout.labels(), result._layout.hermitian, result._expect, errors))
+
+
+class Tallies(NamedTuple):
+    """What every unraveling counts, each over the save times."""
+
+    mass: AnyArray
+    mass_error: AnyArray
+    reverse_jumps: AnyArray
+    direct_jumps: AnyArray
+    ess: AnyArray
+
+
+class Estimate(NamedTuple):
+    """What a solver has found. `means` has the real rows of the observables."""
+
+    ntraj: float
+    means: AnyArray
+    scatter: Scatter
+    tallies: Tallies
+    bias: Scalar
+    failure: Failure
+    status: Status = Status.OK
+    rho: AnyArray | None = None
+    trajectories: Trajectories | None = None
+    jump_records: JumpRecords | None = None
+    ensemble: Ensemble | None = None
+
+
+def make_run(
+    found: Estimate, ts: AnyArray, dt: Scalar, layout: Layout, signature: Signature | None, record: Json
+) -> Run:
+    """With NaN for what lies beyond a failure."""
+    failed = found.failure
+    xp = namespace(found, ts)
+    beyond = xp.asarray(ts > failed.time)
+
+    def blank(values: AnyArray, axis: int = -1) -> AnyArray:
+        shape = [-1 if i == axis % values.ndim else 1 for i in range(values.ndim)]
+        return xp.where(beyond.reshape(shape), np.nan, values)
+
+    tallies = Tallies(*map(blank, found.tallies))
+    kept = found.trajectories
+    with np.errstate(all="ignore"):
+        errors = found.scatter.error if found.ntraj == np.inf else found.scatter.error_bars(found.means, found.ntraj)
+    return Run(
+        ts=ts,
+        negative_mass=tallies.mass,
+        negative_mass_stderr=tallies.mass_error,
+        reverse_jumps=tallies.reverse_jumps,
+        direct_jumps=tallies.direct_jumps,
+        ess=tallies.ess,
+        rho=None if found.rho is None else blank(found.rho, 0),
+        trajectories=kept and Trajectories(blank(kept.kets, 1), blank(kept.weights), blank(kept.expect)),
+        jump_records=found.jump_records,
+        ensemble=jax.tree.map(lambda values: blank(values, 1), found.ensemble),
+        ntraj=found.ntraj,
+        dt=namespace(dt).asarray(dt)[()],
+        step_error=found.bias,
+        failure_time=xp.where(failed.code > 0, xp.maximum(failed.time, ts[0]), np.nan)[()],
+        _expect=blank(layout.join(found.means)),
+        _stderr=blank(layout.join(errors)),
+        _code=xp.where(failed.code > 0, failed.code, found.status.code)[()],
+        _scatter=frozen(found.scatter),
+        _signature=signature,
+        _layout=layout,
+        _provenance=json.dumps(record | {"versions": versions()}),
+    )
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    return {name: importlib.metadata.version(name) for name in ("ro_jax", "jax", "jaxlib", "equinox", "optax", "numpy")}

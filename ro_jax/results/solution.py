@@ -1,0 +1,37 @@
+"""What `solve_master` returns."""
+
+from typing import Any
+
+import equinox as eqx
+
+from .._numerics.types import AnyArray
+from ..equation.observables import Layout
+
+
+class Solution(eqx.Module):
+    """The result of `solve_master`.
+
+    Attributes:
+        ts: the save times.
+        rho: the density matrices, of shape (times, d, d), or None if they were not kept.
+
+    Examples:
+        >>> model = ro.models.eternal()
+        >>> exact = ro.solve_master(model.eq, model.state, model.ts, model.observables)
+        >>> exact.rho.shape, exact.expect["x"].shape
+        ((31, 2, 2), (31,))
+    """
+
+    ts: AnyArray
+    rho: AnyArray | None
+    _expect: AnyArray
+    _layout: Layout
+
+    @property
+    def expect(self) -> Any:
+        """Means, of shape (observables, times), or a dict if the observables came in one."""
+        return self._layout.arrange(self._expect)
+
+    def __repr__(self) -> str:
+        kept = None if self.rho is None else self.rho.shape
+        return f"Solution(observables={len(self._layout.hermitian)}, times={self.ts.shape[-1]}, rho={kept})"

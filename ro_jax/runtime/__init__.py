@@ -1,0 +1,1 @@
+"""Running a solver: the time loop, chunks, devices, stopping, progress and checkpoints."""

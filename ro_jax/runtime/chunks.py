@@ -1,0 +1,119 @@
+"""Trajectories in chunks: how many a device takes at once, and the loop that adds up their results."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+
+from .._numerics.precision import real_dtype
+from .._numerics.tracing import frozen, is_traced, power_of_two, rematerialised
+from .._numerics.types import AnyArray, Index, KeyWords
+from ..kernel.backend import Tuning
+from ..kernel.weighted import Streams
+from .devices import on_each_device, to_host
+
+
+class Chunking(NamedTuple):
+    """`lanes` trajectories at once on each device. `block` is set for a loop that can be differentiated."""
+
+    lanes: int
+    devices: int = 1
+    block: int | None = None
+
+    @property
+    def unit(self) -> int:
+        return self.lanes * self.devices
+
+
+class Numbered(NamedTuple):
+    """The trajectories from `first` up to `stop` of one key."""
+
+    key: KeyWords
+    first: UInt32[AnyArray, ""]
+    stop: UInt32[AnyArray, ""]
+
+    @staticmethod
+    def of(key: KeyWords, first: int, stop: int) -> "Numbered":
+        return Numbered(key, np.asarray(first, np.uint32), np.asarray(stop, np.uint32))
+
+
+class Summable(Protocol):
+    """The result of some trajectories, as a pytree of arrays."""
+
+    def merge(self, other: Self, /) -> Self: ...
+
+    def emptied(self) -> Self:
+        """From a pytree of zeros, the result of no trajectories."""
+        ...
+
+
+Sums = TypeVar("Sums", bound=Summable)
+
+
+def default_lanes(tuning: Tuning) -> int:
+    """On a CPU, what fits its cache. On an accelerator, what fits a share of its memory."""
+    size = tuning.numbers * real_dtype().itemsize
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        return int(np.clip(2 ** (2**20 // size).bit_length() // 2, 8, 4096))
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+    return int(np.clip(2 ** (memory // (64 * size)).bit_length() // 2, 1, 2**20))
+
+
+def choose_chunking(tuning: Tuning, ntraj: int, chunk: int | None = None, *, traced: bool = False) -> Chunking:
+    """A traced run stays on one device. Its `block` is still to be set from its grid."""
+    lanes = chunk or default_lanes(tuning)
+    if traced:
+        return Chunking(-(-ntraj // -(-ntraj // lanes)), 1, 0)
+    devices = jax.device_count()
+    return Chunking(min(lanes, max(power_of_two(-(-ntraj // devices)), tuning.least_lanes)), devices)
+
+
+def over_chunks(function: Callable[..., Sums], numbered: Numbered, chunking: Chunking, *args: object) -> Sums:
+    """The merged results of `function(streams, valid, chunking, *args)` over all the chunks.
+
+    `valid` says which lanes hold one of the trajectories. Devices are merged in double precision on the
+    host, unless the result is traced.
+    """
+    count = -(-int(numbered.stop - numbered.first) // chunking.unit)
+    differentiable = chunking.block is not None
+    parts = compiled_chunks(
+        function, numbered, chunking, count if differentiable else np.asarray(count, np.int32), *args
+    )
+    if not differentiable:
+        parts = frozen(parts)
+        parts = parts if is_traced(parts) else to_host(parts)
+    with np.errstate(all="ignore"):
+        each = [jax.tree.map(lambda leaf, i=i: leaf[i], parts) for i in range(chunking.devices)]
+        return functools.reduce(lambda a, b: a.merge(b), each)
+
+
+@eqx.filter_jit
+def compiled_chunks(
+    function: Callable[..., Sums], numbered: Numbered, chunking: Chunking, count: Index, *args: object
+) -> Sums:
+    """`count` chunks on each device, with the devices along a new first axis.
+
+    `count` is an array, so that its value is not compiled in, unless the loop is to be differentiated.
+    """
+
+    def on_device(device: Index, numbered: Numbered, count: Index, *args: object) -> Sums:
+        @jax.jit
+        def chunk(j: Array) -> Sums:
+            offset = (j.astype(jnp.uint32) * chunking.devices + jnp.uint32(device)) * chunking.lanes
+            lanes = offset + jnp.arange(chunking.lanes, dtype=jnp.uint32)
+            valid = lanes < numbered.stop - numbered.first
+            return function(Streams(numbered.key, numbered.first + lanes), valid, chunking, *args)
+
+        if isinstance(count, int) and count == 1:
+            return chunk(jnp.int32(0))
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), chunk.eval_shape(jnp.int32(0)))
+        body = chunk if chunking.block is None else rematerialised(chunk, prevent_cse=False)
+        return jax.lax.fori_loop(0, count, lambda j, sums: sums.merge(body(jnp.int32(j))), zeros.emptied())
+
+    return on_each_device(on_device, chunking.devices, numbered, count, *args)

@@ -1,0 +1,93 @@
+"""Runs a step function over a grid, and records at the save times."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+from .._numerics.tracing import is_traced, rematerialised, search
+from .._numerics.types import Tree
+from ..equation.functions import Moment
+from ..planning.grid import MAX_ABSTRACT_STEPS, Grid
+
+Record = TypeVar("Record")
+
+
+def block_size(grid: Grid) -> int:
+    """The side of the smallest square, on a coarse ladder, that holds every step and save."""
+    ticks = (MAX_ABSTRACT_STEPS if is_traced(grid) else int(grid.steps)) + len(grid.saves)
+    return math.ceil(2 ** (math.ceil(math.log2(max(ticks, 64))) / 2))
+
+
+@custom_vmap
+def _largest(count: Array) -> Array:
+    """Under `vmap`, the largest of the batch, so that a `cond` on it can still skip work."""
+    return count
+
+
+@_largest.def_vmap
+def _(size: int, batched: Sequence[bool], count: Array) -> tuple[Array, bool]:
+    return _largest(count.max()), False
+
+
+def integrate(
+    step: Callable[[Tree, Moment], Tree],
+    record: Callable[[Tree, Array], Record],
+    carry: Tree,
+    grid: Grid,
+    block: int | None,
+) -> tuple[Tree, Record]:
+    """The last carry of `step(carry, moment)`, and `record(carry, s)` stacked over the save times.
+
+    With a `block` size the loop can be differentiated in reverse mode. It then stores one carry
+    for each block and each step within a block, so memory grows as the square root of the steps.
+    """
+    saves = jnp.arange(len(grid.saves), dtype=jnp.int32)
+    grid = jax.tree.map(jnp.asarray, grid)
+
+    def one_step(i: Array, carry: Tree) -> Tree:
+        return step(carry, grid.moment(i))
+
+    if block is None:
+
+        def to_next_save(carry: Tree, s: Array) -> tuple[Tree, Record]:
+            carry = jax.lax.fori_loop(grid.saves[jnp.maximum(s - 1, 0)], grid.saves[s], one_step, carry)
+            return carry, record(carry, s)
+
+        return jax.lax.scan(to_next_save, carry, saves)
+
+    # Steps and saves form one sequence of ticks.
+    save_ticks = grid.saves + saves
+    end = _largest(save_ticks[-1] + 1)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(record, carry, saves[0]))
+
+    def tick(carry: Tree, q: Array) -> tuple[Tree, tuple[Record, Array]]:
+        s = jnp.asarray(search(save_ticks, q), jnp.int32)
+        kind = jnp.where(s == len(saves), 0, jnp.where(save_ticks[s] == q, 1, 2))
+        branches = [
+            lambda c: (c, blank),
+            lambda c: (c, record(c, s)),
+            lambda c: (one_step(jnp.clip(q - s, 0, jnp.maximum(grid.steps - 1, 0)), c), blank),
+        ]
+        carry, row = jax.lax.switch(kind, branches, carry)
+        return carry, (row, s)
+
+    def run_block(carry: Tree, first: Array) -> tuple[Tree, tuple[Record, Array]]:
+        return jax.lax.scan(rematerialised(tick, prevent_cse=False), carry, first + jnp.arange(block, dtype=jnp.int32))
+
+    def skip_block(carry: Tree, first: Array) -> tuple[Tree, tuple[Record, Array]]:
+        return carry, jax.tree.map(lambda a: jnp.zeros((block, *a.shape), a.dtype), (blank, saves[0]))
+
+    def outer(state: tuple[Tree, Record], first: Array) -> tuple[tuple[Tree, Record], None]:
+        guarded = rematerialised(
+            lambda c: jax.lax.cond(first < end, run_block, skip_block, c, first), prevent_cse=False
+        )
+        carry, (rows, where) = guarded(state[0])
+        return (carry, jax.tree.map(lambda full, part: full.at[where].add(part, mode="drop"), state[1], rows)), None
+
+    table = jax.tree.map(lambda a: jnp.zeros((len(saves), *a.shape), a.dtype), blank)
+    return jax.lax.scan(outer, (carry, table), block * jnp.arange(block, dtype=jnp.int32))[0]

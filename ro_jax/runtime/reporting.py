@@ -1,0 +1,61 @@
+"""How an unraveling ends: its `Run`, its exception, and the warnings of what its error bars leave out."""
+
+import functools
+
+import equinox as eqx
+import numpy as np
+
+from .._numerics.precision import precision
+from .._numerics.tracing import frozen, is_traced, known, namespace, when_known
+from .._numerics.types import Json, KeyWords
+from ..errors import Status
+from ..planning import step_size
+from ..planning.grid import Grid, Spacing
+from ..planning.plan import Plan, source_of_nan
+from ..planning.signing import phi_label
+from ..results.cautions import warn_of_bias, warn_of_rounding
+from ..results.failure import REMEDIES
+from ..results.identity import Signature
+from ..results.run import Estimate, Run, make_run
+
+
+def provenance(plan: Plan, grid: Grid, spacing: Spacing, key: KeyWords, ntraj: float, **settings: object) -> Json:
+    words = known(key)
+    dt = known(spacing.longest)
+    steps = known(grid.steps)
+    return {
+        "streams": [{"key": None if words is None else words.tolist(), "ntraj": None if ntraj == np.inf else ntraj}],
+        "dt": None if dt is None else float(dt),
+        "steps": None if steps is None else int(steps),
+        "precision": precision(),
+        "phi": None if plan.traced else phi_label(plan.problem.phi),
+        **settings,
+    }
+
+
+def conclude(
+    found: Estimate, plan: Plan, grid: Grid, spacing: Spacing, signature: Signature | None, record: Json, *, throw: bool
+) -> Run:
+    failed = frozen(plan.failure.earliest(found.failure))
+    bias = frozen(found.bias + step_size.averaging_bias(plan, grid))
+    found = found._replace(failure=failed, bias=bias)
+    run = make_run(found, plan.ts, spacing.longest, plan.problem.observables.layout, signature, record)
+    if is_traced(failed, bias):
+        if not throw:
+            return run
+        messages = [f"ro_jax: the run failed with status {s}. {REMEDIES.get(s, '')}" for s in Status]
+        run = eqx.branched_error_if(run, failed.code > 0, failed.code, messages)
+    elif failed.code:
+        if throw:
+            unknown = failed.code == Status.NOT_FINITE.code and plan.culprit is None
+            raise failed.exception(source_of_nan(plan.problem.eq, float(failed.time)) if unknown else plan.culprit)
+        return run
+    product = step_size.rate_times_step(plan, grid).max()
+    bias = namespace(bias, failed).where(failed.code > 0, 0, bias)
+    when_known(functools.partial(warn_of_bias, ntraj=found.ntraj), bias, grid.widths.max(), product)
+    scales = plan.scales
+    xp = namespace(plan.ts, scales, plan.probes)
+    # Times far from zero are rounded coarsely, and with them whatever changes in time.
+    change = xp.minimum(plan.mean(scales.slope), plan.mean(scales.energy + scales.damping))
+    when_known(warn_of_rounding, plan.mean(scales.energy) + xp.abs(plan.ts).max() / plan.span * change)
+    return run

@@ -1,0 +1,1 @@
+"""The solvers: weighted trajectories, reverse jumps and the density matrix."""

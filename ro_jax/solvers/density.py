@@ -1,0 +1,231 @@
+"""The density-matrix solver, which is the reference for the trajectories."""
+
+import contextlib
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.lax import stop_gradient
+from jaxtyping import Array
+
+from .._checks import as_positive, as_times, check_bytes
+from .._numerics.guarded import root
+from .._numerics.precision import complex_dtype, epsilon, is_double, real_dtype
+from .._numerics.reim import ReIm
+from .._numerics.tracing import frozen, is_traced, known, namespace, search, when_known
+from .._numerics.types import AnyArray
+from ..equation.callbacks import StateFunction, is_state_function
+from ..equation.functions import pin
+from ..equation.master import MasterEquation, check_equation, generator, structure_of_equation
+from ..equation.observables import Layout, Listed
+from ..equation.reader import is_function
+from ..equation.states import Drawn, definite, structure_with_state
+from ..equation.types import ObservablesLike, StateLike, TimesLike
+from ..errors import IntegrationError, Status, warn
+from ..planning.plan import Plan, make_plan
+from ..planning.problem import Problem, prepare
+from ..planning.tabulation import for_compiled_code
+from ..results.cautions import warn_of_rounding
+from ..results.solution import Solution
+from .stretches import Stretches
+
+_AUTOMATIC_RHO_BYTES = 2**26
+_MAX_STEPS = 2**22
+_MAX_DIFFERENTIABLE_STEPS = 2**16
+
+
+class _Saved(NamedTuple):
+    """At each save time. `checks` has the trace, the Frobenius norm, and two fixed mixtures of the entries."""
+
+    rows: AnyArray
+    checks: AnyArray
+    rho: ReIm | None
+
+
+def solve_master(
+    eq: MasterEquation,
+    state: StateLike,
+    ts: TimesLike,
+    observables: ObservablesLike = None,
+    *,
+    save_rho: bool | None = None,
+    tolerance: float | None = None,
+) -> Solution:
+    """Integrate the density matrix itself, with Diffrax's adaptive Tsit5. It works under `jit`, `vmap` and `grad`.
+
+    ρ stays Hermitian. A warning says if its trace drifts, or if negative rates amplify the errors of the steps.
+
+    Args:
+        eq: the equation.
+        state: the state at `ts[0]`: a ket, a density matrix, or a list of pairs (ket, probability).
+        ts: increasing save times.
+        observables: an operator, a function f(t, ρ), or a list or dict of these.
+        save_rho: keep ρ at every save time. None keeps it if there are no observables, or if that
+            takes less than 64 MiB.
+        tolerance: the error allowed in a step: 1e-10 in double precision and 1e-6 in single.
+
+    Returns:
+        A `Solution`, whose `expect` has the shape (observables, times).
+
+    Examples:
+        >>> decay = ro.MasterEquation(None, [([[0, 0], [1, 0]], lambda t: 0.5 / np.sqrt(t))])
+        >>> round(float(ro.solve_master(decay, [1, 0], [0, 4]).rho[-1, 0, 0].real), 4)
+        0.1353
+    """
+    check_equation(eq)
+    listed = Listed.of(observables)
+    callbacks = _callbacks(listed, eq, state, ts)
+    blank = scipy.sparse.csr_array((eq.dim, eq.dim)) if callbacks else None
+    problem = prepare(
+        eq, state, ts, None, listed.with_items([blank if i in callbacks else A for i, A in enumerate(listed.items)])
+    )
+    if isinstance(problem.start, Drawn):
+        raise TypeError("`solve_master` needs `state` to be a ket or a density matrix, not a function")
+    size = eq.dim**2 * complex_dtype().itemsize
+    if save_rho is None:
+        save_rho = not problem.observables.rows or size * len(problem.ts) <= _AUTOMATIC_RHO_BYTES
+    needs_rho = bool(save_rho or callbacks)
+    check_bytes(
+        size * (20 + needs_rho * len(problem.ts)),
+        f"`solve_master` at d = {eq.dim}",
+        "Use `ro.unravel`, or `save_rho=False`.",
+    )
+    tolerance = (1e-10 if is_double() else 1e-6) if tolerance is None else as_positive(tolerance, "tolerance")
+
+    saved = _checked_solve(make_plan(problem), tolerance, save_rho=needs_rho)
+    layout = problem.observables.layout
+    expect = layout.join(saved.rows.T)
+    rho = None if saved.rho is None else saved.rho.re + 1j * saved.rho.im
+    if callbacks and rho is not None:
+        expect, layout = _with_callbacks(expect, layout, callbacks, problem.ts, rho)
+    return Solution(problem.ts, rho if save_rho else None, expect, layout)
+
+
+def _callbacks(listed: Listed, eq: MasterEquation, state: StateLike, ts: TimesLike) -> dict[int, StateFunction]:
+    """The functions f(t, state) that take a density matrix. One written for kets is turned into an operator."""
+    callbacks = {}
+    for i, item in enumerate(listed.items):
+        if is_function(item) and is_state_function(item):
+            callback = StateFunction(
+                item, listed.name(i), eq.dim, structure_with_state(structure_of_equation(eq), state)
+            )
+            with contextlib.suppress(ValueError), np.errstate(all="ignore"):
+                callback(as_times(ts)[0], np.eye(eq.dim, dtype=complex) / eq.dim)
+                callbacks[i] = callback
+    return callbacks
+
+
+def _with_callbacks(
+    expect: AnyArray, layout: Layout, callbacks: Mapping[int, StateFunction], ts: AnyArray, rho: AnyArray
+) -> tuple[AnyArray, Layout]:
+    rows = list(expect)
+    hermitian = list(layout.hermitian)
+    for i, callback in callbacks.items():
+        values = [callback(t, matrix) for t, matrix in zip(ts, rho, strict=True)]
+        row = namespace(values).stack(values)
+        hermitian[i] = row.dtype.kind != "c" or (
+            not is_traced(row) and bool(abs(row.imag).max() <= 10 * epsilon() * abs(row).max())
+        )
+        rows[i] = row.real if hermitian[i] else row
+    return namespace(rows).stack(rows), Layout(layout.names, tuple(hermitian))
+
+
+def _checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> _Saved:
+    stretches = Stretches.of(plan)
+    problem = for_compiled_code(plan.problem, stretches.follow)
+    times = stretches.clock(plan.ts)
+
+    def solve(tolerance: float) -> tuple[_Saved, Array, Array]:
+        return _solve(problem, stretches, times, np.asarray(tolerance), save_rho=save_rho, differentiable=plan.traced)
+
+    saved, reached, fine = solve(tolerance)
+    fine = frozen(fine & (plan.failure.code == 0)) if plan.traced else fine
+    if is_traced(fine):
+        saved = eqx.error_if(saved, ~fine, "ro_jax: `solve_master` failed. Call it outside `jit` for details.")
+    elif not fine:
+        raise _stalled(float(frozen(reached)))
+    saved = saved if plan.traced else jax.tree.map(np.asarray, saved)
+    when_known(warn_of_rounding, plan.mean(plan.scales.energy))
+    # Negative rates can amplify an error by up to exp(2∫gain). If that could matter, a looser solution shows whether it does.
+    looser = saved.checks
+    gain = known(plan.mean(plan.scales.gain))
+    if gain is not None and 2 * gain > np.log(1e4) and not is_traced(fine):
+        looser = solve(100 * tolerance)[0].checks
+    when_known(functools.partial(_warn_of_drift, tolerance=tolerance), plan.ts, saved.checks, looser)
+    return saved
+
+
+def _stalled(when: float) -> IntegrationError:
+    message = (
+        f"`solve_master` could not get past t = {when:.4g}. The equation is too stiff or too fast, or ρ overflows."
+    )
+    return IntegrationError(message, Status.TOO_MANY_STEPS, when)
+
+
+def _warn_of_drift(ts: AnyArray, checks: AnyArray, looser: AnyArray, tolerance: float) -> None:
+    checks = np.asarray(checks)
+    trace, norm = checks.T[:2]
+    gaps = np.abs(checks - np.asarray(looser)).max(1) / np.maximum(norm, 1)
+    faults = (
+        (norm > 1e3, f"ρ grows to a size of {norm.max():.2g}, so the equation is unstable or unphysical"),
+        (~(gaps <= max(1e-4, 1e4 * tolerance)), "the negative rates amplify the errors of the steps and of rounding"),
+        (abs(trace - 1) > max(1e-8, 1e4 * epsilon()), f"the trace of ρ drifts from 1 by {abs(trace - 1).max():.1g}"),
+    )
+    for wrong, cause in faults:
+        if wrong.any():
+            warn(f"`solve_master` may be wrong from t = {float(ts[wrong.argmax()]):.4g} on: {cause}.")
+            return
+
+
+@eqx.filter_jit
+def _solve(
+    problem: Problem,
+    stretches: Stretches,
+    times: AnyArray,
+    tolerance: AnyArray,
+    *,
+    save_rho: bool,
+    differentiable: bool,
+) -> tuple[_Saved, Array, Array]:
+    """What was saved, the time that was reached, and whether that is the end."""
+    import diffrax  # It takes a second to import, and trajectories do not need it.
+
+    def derivative(tau: Any, y: ReIm, _: object) -> ReIm:
+        moment = stretches.moment(tau)
+        now = generator(pin(problem.eq, moment), moment.time)
+        # Rounding may differ between an entry and its mirror image, and must not build up.
+        rho = y.join()
+        return ReIm.of(moment.step * now.derivative((rho + rho.conj().T) / 2))
+
+    def save(tau: Any, y: ReIm, _: object) -> _Saved:
+        s = jnp.minimum(search(times, tau), len(times) - 1)
+        mixture = jnp.cos(np.arange(y.re.size, dtype=real_dtype()) ** 1.5).reshape(y.re.shape)
+        checks = [jnp.trace(y.re), root(y.squared_norm().sum()), (mixture * y.re).sum(), (mixture * y.im).sum()]
+        return _Saved(
+            problem.observables.trace(y.join(), problem.save(s)),
+            stop_gradient(jnp.stack(checks)),
+            y if save_rho else None,
+        )
+
+    controller = diffrax.PIDController(rtol=tolerance, atol=tolerance, dtmin=epsilon() / 2, force_dtmin=False)
+    solution: Any = diffrax.diffeqsolve(
+        diffrax.ODETerm(derivative),
+        diffrax.Tsit5(),
+        times[0],
+        times[-1],
+        1e-3,
+        ReIm.of(definite(problem.start, "`solve_master`").density()),
+        saveat=diffrax.SaveAt(
+            subs=[diffrax.SubSaveAt(ts=times, fn=save), diffrax.SubSaveAt(t1=True, fn=lambda t, y, _: t)]
+        ),
+        stepsize_controller=diffrax.ClipStepSizeController(controller, jump_ts=stretches.marks[1:]),
+        max_steps=_MAX_DIFFERENTIABLE_STEPS if differentiable else _MAX_STEPS,
+        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=32) if differentiable else diffrax.ForwardMode(),
+        throw=False,
+    )
+    return solution.ys[0], stretches.moment(solution.ts[1][0]).time, solution.result == diffrax.RESULTS.successful

@@ -1,0 +1,243 @@
+"""The solver for independent trajectories with signed weights."""
+
+import dataclasses
+import functools
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from .._checks import as_key
+from .._numerics.precision import real_dtype
+from .._numerics.tracing import frozen, known, namespace, when_known
+from .._numerics.types import KeyWords, Scalar
+from ..equation.states import Drawn, Start
+from ..equation.types import KeyLike, PathLike
+from ..errors import Status, warn
+from ..kernel.choice import backend_for
+from ..planning import step_size
+from ..planning.grid import Grid
+from ..planning.plan import Plan
+from ..planning.problem import Problem
+from ..planning.signing import phi_label, signature_of
+from ..planning.step_size import BiasModel
+from ..planning.tabulation import on_grid, watch_zero_rates
+from ..results.cautions import WeightChecks, warn_of_weights
+from ..results.run import Estimate, Run, Tallies
+from ..results.statistics import Moments, Scatter
+from ..runtime.checkpoints import Checkpoint, Identity, Stored
+from ..runtime.chunks import Chunking, Numbered, choose_chunking, over_chunks
+from ..runtime.driver import drive
+from ..runtime.loop import block_size
+from ..runtime.progress import Progress
+from ..runtime.reporting import conclude, provenance
+from .pilot import default_spacing
+from .records import Wanted, record_trajectories
+from .sampling import (
+    ACTIVITY,
+    BIAS,
+    JUMPS,
+    MASS,
+    OBSERVABLES,
+    REVERSE_JUMPS,
+    SQUARED_WEIGHT,
+    WEIGHT,
+    Settings,
+    Totals,
+    restore_totals,
+    sample_chunk,
+)
+
+MAX_TRAJECTORIES = 4 * 10**9
+_KIND = "sampling checkpoint"
+_LEAST_FOR_TARGET = 500
+_WORK_A_BATCH = 10**9
+
+
+class Limits(NamedTuple):
+    """When to stop, and what to do on the way. `deadline` is a reading of `time.monotonic`."""
+
+    ntraj: int
+    open_ended: bool = False
+    target_stderr: float | None = None
+    deadline: float | None = None
+    checkpoint: PathLike | None = None
+    progress: bool | None = False
+    chunk: int | None = None
+
+    @property
+    def bias(self) -> float:
+        return min(step_size.DEFAULT_BIAS, (self.target_stderr or 1) / 4)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sampling:
+    """A `Job`. Its batches depend on the count so far alone, so a resumed run adds the same sums in the same order."""
+
+    label: ClassVar[str] = "sampling"
+    unit: ClassVar[str] = "traj"
+
+    problem: Problem
+    grid: Grid
+    model: BiasModel
+    key: KeyWords
+    chunking: Chunking
+    settings: Settings
+    limits: Limits
+    chunks_a_batch: int = 1
+
+    def sample(self, first: int, stop: int) -> Totals:
+        context = self.problem, self.grid, self.model, self.settings
+        totals = over_chunks(sample_chunk, Numbered.of(self.key, first, stop), self.chunking, *context)
+        # Single precision cannot count past 2²⁴, so the host keeps the exact number.
+        return totals._replace(moments=totals.moments._replace(count=np.float64(stop - first)))
+
+    def advance(self, totals: Totals | None) -> Totals:
+        done = _count(totals)
+        unit = self.chunking.unit
+        growing = self.limits.target_stderr is not None or self.limits.deadline is not None
+        chunks = int(np.clip(done // (16 * unit), 1, self.chunks_a_batch)) if growing else self.chunks_a_batch
+        new = self.sample(done, min(done + unit * chunks, self.limits.ntraj))
+        with np.errstate(all="ignore"):
+            return new if totals is None else totals.merge(new)
+
+    def largest_error(self, totals: Totals) -> float:
+        with np.errstate(all="ignore"):
+            bars = _scatter(totals, self.problem).error_bars(totals.moments.mean.T[OBSERVABLES:], _count(totals))
+        return float(bars.max())
+
+    def finished(self, totals: Totals | None) -> bool:
+        if totals is None:
+            return False
+        target = self.limits.target_stderr
+        accurate = target is not None and _count(totals) >= _LEAST_FOR_TARGET and self.largest_error(totals) <= target
+        return _count(totals) == self.limits.ntraj or bool(totals.failure.code) or accurate
+
+    def progress(self, totals: Totals | None) -> Progress:
+        done = _count(totals)
+        target = self.limits.target_stderr
+        if target is not None and totals is not None and np.isfinite(error := self.largest_error(totals)):
+            return Progress(done, int(np.clip(done * (error / target) ** 2, done, self.limits.ntraj)))
+        return Progress(done, None if self.limits.open_ended else self.limits.ntraj)
+
+
+def _count(totals: Totals | None) -> int:
+    return 0 if totals is None else int(totals.moments.count)
+
+
+def start_chance(start: Start) -> Scalar:
+    """The probability that a trajectory does not start in the most likely ket."""
+    return 1.0 if isinstance(start, Drawn) else 1 - frozen(start.probabilities).max()
+
+
+def _scatter(totals: Totals, problem: Problem) -> Scatter:
+    means = frozen(totals.moments.mean)
+    return Scatter(
+        error=totals.moments.standard_error().T[OBSERVABLES:],
+        lowest=totals.lowest.T,
+        highest=totals.highest.T,
+        reach=problem.observables.ranges * means[:, SQUARED_WEIGHT] ** 0.5,
+        chance=means[:, ACTIVITY] + start_chance(problem.start),
+    )
+
+
+def run_independent(
+    plan: Plan, given_key: KeyLike, dt: float | None, settings: Settings, limits: Limits, wanted: Wanted, *, throw: bool
+) -> Run:
+    tuning = backend_for(plan.problem.eq, plan.problem.phi).tuning(plan.problem.observables.rows)
+    chunking = choose_chunking(tuning, limits.ntraj, limits.chunk, traced=plan.traced)
+    signature = None if plan.traced else signature_of(plan.problem)
+    stored = Stored.open(limits.checkpoint, _KIND)
+    key = as_key(given_key) if stored is None else stored.key(given_key)
+    identity = None
+    if limits.checkpoint is not None and signature is not None:
+        options = {"key": np.asarray(key).tolist(), "precision": real_dtype().name, "phi": phi_label(plan.problem.phi)}
+        identity = Identity(
+            options | {"negative_rates": settings.strict, "save_rho": settings.save_rho}, plan.ts, [signature]
+        )
+    if stored is not None and identity is not None:
+        stored.check(identity, dt)
+        spacing = stored.spacing()
+    else:
+        spacing = step_size.choose_spacing(
+            plan, dt, lambda: default_spacing(plan, tuning, chunking, settings, limits.bias)
+        )
+    plan, grid = step_size.checked_grid(plan, spacing, throw=throw)
+    problem = on_grid(plan.problem, grid)
+    model = step_size.bias_model(plan, grid)
+
+    if plan.traced:
+        chunking = chunking._replace(block=block_size(grid))
+        job = _Sampling(watch_zero_rates(problem) if throw else problem, grid, model, key, chunking, settings, limits)
+        totals = job.sample(0, limits.ntraj)
+        status = Status.OK
+    else:
+        work = chunking.lanes * (int(grid.steps) + len(plan.ts)) * tuning.numbers
+        job = _Sampling(
+            problem, grid, model, key, chunking, settings, limits, int(np.clip(_WORK_A_BATCH // work, 1, 256))
+        )
+        checkpoint = None
+        if limits.checkpoint is not None and identity is not None:
+            checkpoint = Checkpoint(limits.checkpoint, _KIND, identity, [spacing], {"given_dt": dt})
+        totals, status = _run_job(job, stored, checkpoint)
+
+    found = _estimate(totals, problem, status)
+    kept = record_trajectories(
+        problem, grid, key, chunking, settings, wanted._replace(count=min(wanted.count, _count(totals)))
+    )
+    treatment = "raise" if settings.strict else "weights"
+    record = provenance(plan, grid, spacing, key, found.ntraj, negative_rates=treatment, automatic_step=dt is None)
+    found = found._replace(trajectories=kept.trajectories, jump_records=kept.jumps)
+    run = conclude(found, plan, grid, spacing, signature, record, throw=throw)
+    if throw or known(run.failure_time) is not None:
+        when_known(functools.partial(_check_weights, count=_count(totals)), totals.moments, run.failure_time)
+    if stored is not None and dt is None and limits.bias < min(float(run.step_error), step_size.DEFAULT_BIAS):
+        warn(
+            f"{stored.path} was started with the step {float(run.dt):.3g}, which is kept. Its bias, about "
+            f"{float(run.step_error):.1g}, is too coarse for this `target_stderr`. Start a new checkpoint for a finer step."
+        )
+    return run
+
+
+def _run_job(job: _Sampling, stored: Stored | None, checkpoint: Checkpoint | None) -> tuple[Totals, Status]:
+    limits = job.limits
+    totals = None if stored is None else restore_totals(stored, job.sample(0, 0))
+    if _count(totals) > limits.ntraj:
+        raise ValueError(
+            f"{limits.checkpoint} already holds {_count(totals)} trajectories, more than ntraj = {limits.ntraj}"
+        )
+    totals, status = drive(job, totals, checkpoint=checkpoint, progress=limits.progress, deadline=limits.deadline)
+    assert totals is not None
+    target = limits.target_stderr
+    if (
+        status is Status.OK
+        and target is not None
+        and not totals.failure.code
+        and not job.largest_error(totals) <= target
+    ):
+        warn(
+            f"after all {_count(totals)} trajectories the standard error is {job.largest_error(totals):.2g}, above {target:g}"
+        )
+    return totals, status
+
+
+def _estimate(totals: Totals, problem: Problem, status: Status) -> Estimate:
+    means, rho = totals.with_score()
+    means = means.T
+    ntraj = _count(totals)
+    tallies = Tallies(
+        mass=means[MASS],
+        mass_error=totals.moments.standard_error()[:, MASS],
+        reverse_jumps=means[REVERSE_JUMPS],
+        direct_jumps=means[JUMPS] - means[REVERSE_JUMPS],
+        ess=ntraj / means[SQUARED_WEIGHT],
+    )
+    bias = namespace(means).nan_to_num(means[BIAS]).max()
+    return Estimate(ntraj, means[OBSERVABLES:], _scatter(totals, problem), tallies, bias, totals.failure, status, rho)
+
+
+def _check_weights(moments: Moments, failure_time: Scalar, count: int) -> None:
+    if np.isnan(failure_time):
+        last = Moments(count, np.asarray(moments.mean[-1], float), np.asarray(moments.squares[-1], float))
+        errors = last.standard_error()
+        values = last.mean[SQUARED_WEIGHT], errors[SQUARED_WEIGHT], last.mean[WEIGHT], errors[WEIGHT], last.mean[MASS]
+        warn_of_weights(WeightChecks(*map(float, values)), count)

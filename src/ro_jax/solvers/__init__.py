@@ -1,1 +1,0 @@
-"""Drivers: independent trajectories, the reverse-jump ensemble and the density matrix."""

@@ -1,0 +1,224 @@
+"""The command line, checkpoints and devices, in real processes."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+
+import ro_jax as ro
+from ro_jax.cli import main
+
+PROBLEM = """
+import numpy as np
+import ro_jax as ro
+
+def model(rate=1.0):
+    eq = ro.MasterEquation(None, [([[0, 0], [1, 0]], rate)])
+    return ro.models.Model(eq, [1, 0], np.linspace(0, 1, 4), [np.diag([1, 0])])
+"""
+
+
+@pytest.fixture(scope="module")
+def environment(tmp_path_factory):
+    """The processes share their compilations."""
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("cache")),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    return os.environ | cache
+
+
+def start(environment, *words):
+    command = [sys.executable, "-m", "ro_jax", *map(str, words)]
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def finish(process, code=0):
+    output, errors = process.communicate(timeout=300)
+    assert process.returncode == code, errors
+    return output, errors
+
+
+def wait_for_write(process, checkpoint):
+    before = checkpoint.stat().st_mtime_ns if checkpoint.exists() else None
+    while process.poll() is None and (not checkpoint.exists() or checkpoint.stat().st_mtime_ns == before):
+        time.sleep(0.005)
+
+
+def interrupt(process, checkpoint, how):
+    """As soon as this process has written a checkpoint."""
+    wait_for_write(process, checkpoint)
+    process.send_signal(how)
+    return finish(process, -how if how == signal.SIGKILL else 128 + how)[1]
+
+
+@pytest.mark.slow
+def test_a_killed_sampling_run_resumes_to_the_same_result(environment, tmp_path):
+    job, checkpoint = ["run", "eternal", "--ntraj", "1e6", "--dt", "0.008", "--cores", "2"], tmp_path / "state"
+    resumable = [*job, "--checkpoint", checkpoint, "-o", tmp_path / "resumed"]
+    output, errors = finish(start(environment, *job, "-o", tmp_path / "twin"))
+    assert "status=ok, ntraj=1000000" in output and errors == ""
+    assert interrupt(start(environment, *resumable), checkpoint, signal.SIGTERM).count("\n") == 1
+    interrupt(start(environment, *resumable), checkpoint, signal.SIGKILL)
+    assert 0 < np.load(checkpoint)["state.0"] < 1e6
+    finish(start(environment, *resumable))
+    np.testing.assert_equal(*(jax.tree.leaves(ro.load(tmp_path / name)) for name in ("resumed", "twin")))
+
+
+@pytest.mark.slow
+def test_a_killed_learning_run_resumes_to_the_same_result(environment, tmp_path):
+    job, checkpoint = (
+        ["learn", "phase_covariant", "--set", "kappa=7", "--steps", "120", "--cores", "2"],
+        tmp_path / "state",
+    )
+    resumable = [*job, "--checkpoint", checkpoint, "-o", tmp_path / "resumed"]
+    interrupt(start(environment, *resumable), checkpoint, signal.SIGKILL)
+    assert 0 < np.load(checkpoint)["state.0"] < 120
+    finish(start(environment, *resumable))
+    finish(start(environment, *job, "-o", tmp_path / "twin"))
+    resumed, twin = ro.load(tmp_path / "resumed"), ro.load(tmp_path / "twin")
+    np.testing.assert_equal(
+        *((fit.history, fit.after, list(map(np.asarray, jax.tree.leaves(fit.phi)))) for fit in (resumed, twin))
+    )
+    assert resumed.after < resumed.before / 5
+
+
+HOST = """
+import sys, jax
+jax.config.update("jax_enable_x64", True)
+import ro_jax as ro
+ro.use_cpu_cores(2)
+loopback = dict(coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate")
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), **loopback)
+assert jax.device_count() == 4
+model = ro.models.phase_covariant()
+run = ro.unravel(model.eq, model.state, model.ts, None, model.observables, 20_001, chunk=500, time_limit=1e6)
+ro.save(sys.argv[3], run)
+"""
+
+
+def free_port():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        return str(free.getsockname()[1])
+
+
+def without_proxies(environment):
+    return {name: value for name, value in environment.items() if not name.lower().endswith("_proxy")}
+
+
+def test_two_hosts_and_four_devices_change_the_result_by_rounding_only(tmp_path):
+    address, direct = f"127.0.0.1:{free_port()}", without_proxies(os.environ)
+    commands = [[sys.executable, "-c", HOST, address, str(i), str(tmp_path / str(i))] for i in range(2)]
+    hosts = [subprocess.Popen(command, env=direct, stderr=subprocess.PIPE, text=True) for command in commands]
+    try:
+        model = ro.models.phase_covariant()
+        alone = ro.unravel(model.eq, model.state, model.ts, None, model.observables, 20_001)
+        for i, host in enumerate(hosts):
+            finish(host)
+            shared = ro.load(tmp_path / str(i))
+            np.testing.assert_allclose([shared._expect, shared._stderr], [alone._expect, alone._stderr], atol=1e-11)
+    finally:
+        for host in hosts:
+            host.kill()
+
+
+@contextlib.contextmanager
+def slurm_tasks(environment, *words):
+    """Two processes on loopback, with the variables that `srun` would set."""
+    port = free_port()
+    job = without_proxies(environment) | {
+        "SLURM_JOB_ID": "1",
+        "SLURM_STEP_NODELIST": "127.0.0.1",
+        "SLURM_NTASKS": "2",
+        "SLURM_LOCALID": "0",
+        "JAX_COORDINATOR_PORT": port,
+        "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}",
+    }
+    tasks = [start(job | {"SLURM_PROCID": str(i)}, *words, "--distributed") for i in range(2)]
+    try:
+        yield tasks
+    finally:
+        for task in tasks:
+            task.kill()
+
+
+@pytest.mark.slow
+def test_learning_on_two_hosts_survives_sigterm_and_equals_learning_on_one(environment, tmp_path):
+    job, checkpoint = ["learn", "phase_covariant", "--steps", "60", "--cores", "1"], tmp_path / "state"
+    shared = [*job, "--checkpoint", checkpoint, "-o", tmp_path / "shared"]
+    with slurm_tasks(environment, *shared) as tasks:
+        wait_for_write(tasks[0], checkpoint)
+        for task in tasks:
+            task.terminate()
+        assert any("to resume" in line for line in tasks[0].stderr)
+    assert 0 < np.load(checkpoint)["state.0"] < 60
+    with slurm_tasks(environment, *shared) as tasks:
+        assert ["Fit(" in finish(task)[0] for task in tasks] == [True, False]
+    # Two devices here too: training amplifies the rounding of a sum taken in another order.
+    finish(start(environment, *job[:-1], "2", "-o", tmp_path / "alone"))
+    two, one = ro.load(tmp_path / "shared"), ro.load(tmp_path / "alone")
+    np.testing.assert_allclose([*two.history, two.before, two.after], [*one.history, one.before, one.after], atol=1e-8)
+    finish(start(environment, *job, "-o", tmp_path / "single"))
+    np.testing.assert_allclose(two.history[:20], ro.load(tmp_path / "single").history[:20], atol=1e-8)
+
+
+def test_sweep_merge_and_plot_a_users_file(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    jax.devices()
+    (tmp_path / "mine.py").write_text(PROBLEM)
+    assert main(["sweep", "run", "mine.py", "--set", "rate=1/2", "--over", "key=1:3:3", "-o", "runs"]) == 0
+    assert main(["merge", *map(str, tmp_path.glob("runs/*")), "-o", "all.npz"]) == 0
+    merged = ro.load("all.npz")
+    assert merged.ntraj == 30_000 and abs(merged.expect[0, -1] - np.exp(-0.5)) < 4 * merged.stderr[0, -1]
+    assert main(["plot", "all.npz", "-o", "all.png"]) == 0
+    assert (tmp_path / "all.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["sweep", "run", "mine.py", "--over", "rate=1,2", "-o", "rates"]) == 0
+    assert main(["models"]) == 0 and "phase_covariant(kappa=4" in capsys.readouterr().out
+    for words, code, message in [
+        ("merge rates/rate=1.npz rates/rate=2.npz -o bad.npz", 2, "differs in equation"),
+        ("run nothing", 2, "there is no model 'nothing'"),
+        ("run mine.py --set speed=1", 2, "takes rate"),
+        ("run mine.py:other", 2, "must define `other`"),
+        ("run mine.py --ntraj 1e9 -o missing/run.npz", 1, "cannot write missing/run.npz"),
+        ("run mine.py --set rate=50 --dt 0.2", 1, "too coarse"),
+        ("plot mine.py -o mine.png", 2, "not a ro_jax file"),
+    ]:
+        assert main(words.split()) == code
+        errors = capsys.readouterr().err
+        assert message in errors and errors.count("\n") == 1
+
+
+@pytest.mark.slow
+def test_a_sweep_of_learning_and_the_witness(environment, tmp_path):
+    sweep = ["sweep", "learn", "phase_covariant", "--over", "kappa=2,3", "--steps", "60", "--cores", "1"]
+    finish(start(environment, *sweep, "--checkpoint", "-o", tmp_path))
+    fits = [ro.load(tmp_path / f"kappa={kappa}.npz") for kappa in (2, 3)]
+    assert fits[0].before < fits[1].before and all(fit.after < fit.before / 2 for fit in fits)
+    assert (tmp_path / "kappa=2.ckpt").exists()
+    assert finish(start(environment, "witness", "overshoot"), 3)[0].startswith("unphysical")
+    assert finish(start(environment, "witness", "eternal"))[0].startswith("physical")
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_the_command_writes_to_a_terminal_without_greek(environment, encoding):
+    narrow = environment | {"PYTHONIOENCODING": encoding}
+    assert "Phi" in finish(start(narrow, "run", "--help"))[0]
+    assert "Phi" in finish(start(narrow, "run", "eternal", "--phi", "missing"), 2)[1]
+
+
+def test_importing_changes_no_setting_and_loads_no_peer():
+    check = (
+        "import sys, jax; before = dict(jax.config.values); import ro_jax; "
+        "assert all(jax.config.values[name] == value for name, value in before.items()); "
+        "assert not {'qutip', 'dynamiqs', 'matplotlib'} & set(sys.modules); "
+        "assert ro_jax.use_cpu_cores(3) == jax.device_count()"
+    )
+    assert subprocess.run([sys.executable, "-c", check]).returncode == 0

@@ -1,0 +1,51 @@
+"""Error bars cover when they rest on few events. `experiments/accuracy.py coverage` measures more cases."""
+
+import warnings
+
+import numpy as np
+import pytest
+from helpers import DOWN, EXCITED, PLUS, E, X, Z, decay
+
+import ro_jax as ro
+
+
+def coverage(eq, state, end, observable, exact, keys=300, **options):
+    """The share of runs that are within two error bars or warned, and the median error bar."""
+    covered, bars = [], []
+    for key in range(keys):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            run = ro.unravel(eq, state, [0, end], observables=[observable], ntraj=1000, key=key, **options)
+        bars.append(run.stderr[0, 1])
+        covered.append(bool(caught) or abs(run.expect[0, 1] - exact) <= 1.96 * bars[-1])
+    return np.mean(covered), np.median(bars)
+
+
+@pytest.mark.parametrize("events", [0.3, 2, 5, 12])
+def test_rare_jumps(events):
+    p = events / 1000
+    share, bar = coverage(decay(), E, -np.log1p(-p), EXCITED, 1 - p, dt=0.02)
+    assert share >= 0.93 and bar < 1.6 * (p / 1000) ** 0.5
+
+
+def test_rare_survivors_and_a_rare_channel_among_frequent_jumps():
+    assert coverage(decay(), E, 6.5, EXCITED, np.exp(-6.5), 100, dt=0.05)[0] >= 0.93
+    eq = ro.MasterEquation(None, [(DOWN, 0.002), (Z, 1.0)])
+    assert coverage(eq, E, 1, EXCITED, np.exp(-0.002), 100, dt=0.05, phi=ro.phi.Zero())[0] >= 0.93
+
+
+def test_a_reverse_jump_ensemble_with_no_jump_yet():
+    run = ro.unravel(decay(), E, [0, 1e-3], ro.phi.Zero(), [EXCITED], 100, negative_rates="reverse")
+    assert run.direct_jumps[-1] == 0 and 1e-3 < 2 * run.stderr[0, 1] < 0.05
+
+
+def test_signed_weights_on_revival():
+    assert coverage(ro.models.revival().eq, PLUS, np.pi, X, 1, dt=0.05)[0] >= 0.93
+
+
+def test_merged_runs_have_the_error_bars_of_one_run_of_their_size():
+    """None of these trajectories jumps, so the bars come from the chance of a jump alone."""
+    options = {"ts": [0, 1e-6], "observables": [EXCITED]}
+    parts = [ro.unravel(decay(), E, ntraj=500, key=key, **options) for key in (1, 2)]
+    whole = ro.unravel(decay(), E, ntraj=1000, **options)
+    np.testing.assert_allclose(ro.merge(parts).stderr, whole.stderr, rtol=1e-9)
+    assert whole.stderr[0, 1] == pytest.approx(1e-6, rel=1e-3)

@@ -1,0 +1,65 @@
+"""What can be checked about a GPU without one."""
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+import pytest
+from helpers import EXCITED, E, decay
+
+import ro_jax as ro
+from ro_jax.learning.optimizers import initial_state
+from ro_jax.learning.schedule import make_schedule
+from ro_jax.learning.training import Context, Recipe, update
+from ro_jax.planning.grid import Spacing
+from ro_jax.planning.plan import make_plan
+from ro_jax.planning.problem import prepare
+from ro_jax.planning.step_size import bias_model
+from ro_jax.planning.tabulation import on_grid
+from ro_jax.runtime.chunks import Chunking, Numbered, compiled_chunks
+from ro_jax.solvers.sampling import Settings, sample_chunk
+
+KEY = np.zeros(2, np.uint32)
+
+
+def lowered_for_cuda(function, *args):
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def flat(*leaves):
+        return jax.tree.leaves(function(*eqx.combine(jax.tree.unflatten(structure, leaves), rest)))
+
+    return jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
+
+
+@pytest.mark.parametrize("name", ["driven_pauli", "redfield_pair"])
+def test_sampling_and_a_training_step_lower_for_cuda_in_single_precision(name):
+    with jax.enable_x64(False):
+        model = getattr(ro.models, name)()
+        phi, optimizer = ro.phi.Neural(model.eq, model.ts), optax.adam(1e-2)
+        plan = make_plan(prepare(model.eq, model.state, model.ts, phi, model.observables))
+        grid = plan.grid(Spacing.even(0.1))
+        chunks = sample_chunk, Numbered.of(KEY, 0, 64), Chunking(64), np.asarray(1, np.int32)
+        arguments = on_grid(plan.problem, grid), grid, bias_model(plan, grid), Settings(save_rho=True)
+        texts = [lowered_for_cuda(compiled_chunks, *chunks, *arguments)]
+        parameters, rest = eqx.partition(phi, eqx.is_array)
+        recipe = Recipe((("negative_mass", 1.0),), "score", 64, 1, 1)
+        context = Context(rest, make_schedule([plan], [Spacing.even(0.1)], 2), KEY, np.ones(()), recipe)
+        state = initial_state(optimizer, parameters)
+        texts.append(lowered_for_cuda(update, optimizer, parameters, state, np.uint32(0), context))
+    for text in texts:
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert products and all("HIGHEST" in line for line in products)
+        calls = [line for line in text.splitlines() if "stablehlo.custom_call" in line]
+        assert not any("callback" in line or "lapack" in line for line in calls) and "xf64>" not in text
+
+
+def test_sums_stay_accurate_beyond_the_counts_of_single_precision():
+    """Batches are merged in double precision on the host. The mean of 0s and 1s fixes their standard error exactly."""
+    n = 2**24 + 3
+    with jax.enable_x64(False):
+        run = ro.unravel(decay(), E, [0, 0.02], observables=[EXCITED], ntraj=n, dt=0.02)
+    p = run.expect[0, 1]
+    assert run.ntraj == n and run.expect[0, 0] == 1 and run.expect.dtype == np.float64
+    assert run.stderr[0, 1] == pytest.approx((p * (1 - p) / (n - 1)) ** 0.5, rel=1e-4)
+    assert abs(p - np.exp(-0.02)) < 4 * run.stderr[0, 1]

@@ -1,0 +1,67 @@
+"""Checkpoints of every released format resume. They were written by the scripts beside them."""
+
+import runpy
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from helpers import TS, assert_within
+
+import ro_jax as ro
+
+STORED = Path(__file__).parents[1] / "edges" / "format_1"
+JOBS = runpy.run_path(str(STORED / "write_checkpoints.py"))
+EXACT = [np.exp(-TS / 2 - np.sin(4 * TS) / 4)]
+
+
+@pytest.fixture
+def copy(tmp_path):
+    return lambda name: shutil.copy(STORED / name, tmp_path)
+
+
+def stored_step(path):
+    return ro._archive.read(path)[0]["identity"]["dt"]
+
+
+@pytest.mark.parametrize("name, phi", [("sampling.ckpt", None), ("function.ckpt", JOBS["tilt"])])
+def test_a_run_of_format_1_resumes_on_its_step(copy, name, phi):
+    path = copy(name)
+    dt, old_means = stored_step(path), np.load(path)["state.1"][:, -1]
+    np.testing.assert_array_equal(JOBS["sample"](path, 4096, phi).expect[0], old_means)
+    for ntraj in (50_000, 100_000):
+        run = JOBS["sample"](path, ntraj, phi)
+        assert run.ntraj == ntraj and run.dt == dt
+    assert_within(run, EXACT)
+    np.testing.assert_allclose(run.expect, JOBS["sample"](None, 100_000, phi, dt=dt).expect, atol=2e-4)
+
+
+def test_another_run_is_still_refused(copy):
+    with pytest.raises(ValueError, match="differs in phi"):
+        JOBS["sample"](copy("sampling.ckpt"), 5000, ro.phi.Zero())
+    with pytest.raises(ValueError, match="differs in key"):
+        JOBS["sample"](copy("sampling.ckpt"), 5000, key=4)
+
+
+def test_a_negative_key_in_single_precision_resumes(copy):
+    path = copy("single.ckpt")
+    with jax.enable_x64(False):
+        assert [JOBS["sample"](path, ntraj, key=-1).ntraj for ntraj in (5000, 6000)] == [5000, 6000]
+
+
+def test_a_stored_run_with_a_function_as_phi_merges_with_a_new_one():
+    merged = ro.merge([ro.load(STORED / "function.npz"), JOBS["sample"](None, 20_000, JOBS["tilt"], key=9)])
+    assert merged.ntraj == 24_096
+    assert_within(merged, EXACT)
+
+
+@pytest.mark.parametrize("name, job", [("learning.ckpt", "train"), pytest.param("table.ckpt", "train_table", marks=pytest.mark.slow)])
+def test_a_training_of_format_1_resumes_on_its_step(copy, name, job):
+    path = copy(name)
+    dt, arrays = stored_step(path), ro._archive.read(path)[1]
+    (history,) = (array for array in arrays.values() if array.shape == (40,))
+    fit = JOBS[job](path)
+    np.testing.assert_array_equal(fit.history[:15], history[:15])
+    assert np.isfinite(fit.history).all() and fit.dt == dt / 5 and fit.after < 0.7 * fit.before
+    assert JOBS[job](path).after == fit.after
