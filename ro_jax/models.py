@@ -79,7 +79,7 @@ class _Damped(eqx.Module):
         self.decay = np.asarray(decay)
         self.frequency = np.asarray(frequency)
 
-    def __call__(self, t: Scalar) -> Array:
+    def __call__(self, t: Scalar) -> AnyArray:
         return self.size * jnp.exp(-self.decay * t) * jnp.cos(self.frequency * t)
 
 
@@ -96,7 +96,7 @@ def _qubit(eq: MasterEquation, state: AnyArray, end: float = 3.0) -> Model:
     return Model(eq, state, _times(end), {"x": _X.copy(), "y": _Y.copy(), "z": _Z.copy()})
 
 
-def _phase_covariant_rates(kappa: Scalar) -> list[Callable[[Scalar], Array]]:
+def _phase_covariant_rates(kappa: Scalar) -> list[Callable[[Scalar], AnyArray]]:
     return [_Damped(1.0, 1 / 2), _Damped(1.0, 1 / 4), _Damped(as_array(kappa, "kappa") / 2, 3 / 8, 2.0)]
 
 
@@ -185,7 +185,7 @@ def revival() -> Model:
     return _qubit(MasterEquation(None, [(_Z, _Damped(1.0, 0.0, 1.0))]), _ket(math.pi / 4), math.pi)
 
 
-def _falling_rate(t: Scalar) -> Array:
+def _falling_rate(t: Scalar) -> Scalar:
     return 1 - t
 
 
@@ -239,7 +239,7 @@ def redfield_pair() -> Model:
     """
     down = [np.kron(_DOWN, _ONE), np.kron(_ONE, _DOWN)]
     A = np.array([[3.25, 3.5 + 0.375j], [3.5 - 0.375j, 4.5]])
-    H = sum(A[i, j] * down[j].T @ down[i] for i in range(2) for j in range(2))
+    H = np.sum([A[i, j] * down[j].T @ down[i] for i in range(2) for j in range(2)], axis=0)
     eq = MasterEquation.from_rate_matrix(H, down, [[0.5, 1.25 - 1j], [1.25 + 1j, 2]])
     observables = {"excited1": down[0].T @ down[0], "excited2": down[1].T @ down[1]}
     return Model(eq, np.kron(_EXCITED, _GROUND), np.linspace(0, 2.5, 26), observables)

@@ -6,7 +6,7 @@ import pytest
 
 import ro_jax as ro
 
-STORED = Path(__file__).parent / "format_1"
+STORED = Path(__file__).parent / "edges" / "format_1"
 
 
 @pytest.fixture(autouse=True)

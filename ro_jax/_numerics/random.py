@@ -25,7 +25,7 @@ def threefry(key: KeyWords, a: Index, b: Index) -> tuple[Array, Array]:
             b = ((b << bits) | (b >> (32 - bits))) ^ a
         a = a + words[(i + 1) % 3]
         b = b + words[(i + 2) % 3] + np.uint32(i + 1)
-    return a, b
+    return jnp.asarray(a), jnp.asarray(b)
 
 
 def uniform(bits: Array) -> Array:

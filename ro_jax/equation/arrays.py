@@ -6,7 +6,7 @@ without compiling anything. Traced input stays with JAX.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,7 +44,7 @@ def plain_dense(value: object) -> AnyArray:
 def as_numbers(value: object, name: str) -> Matrix:
     """Finite floating-point numbers, real if no imaginary part is present. Sparse input stays sparse."""
     try:
-        array = plain(value)
+        array: Any = plain(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be a regular array of numbers: {error}") from error
     if array.dtype.kind not in "biufc":
@@ -56,8 +56,8 @@ def as_numbers(value: object, name: str) -> Matrix:
     if entries is not None and not np.isfinite(entries).all():
         raise ValueError(f"`{name}` must be finite, but holds NaN or infinity")
     if entries is None or is_traced(array):
-        return array.astype(jnp.result_type(array.dtype, float))
-    return array.astype(np.complex128) if np.imag(entries).any() else array.real.astype(np.float64)
+        return jnp.asarray(array, jnp.result_type(array.dtype, float))
+    return cast(Matrix, array.astype(np.complex128) if np.imag(entries).any() else np.real(array).astype(np.float64))
 
 
 def as_array(value: object, name: str) -> AnyArray:
@@ -105,7 +105,9 @@ def stack_matrices(matrices: Sequence[Matrix]) -> Matrix | None:
     """One tall matrix, sparse if any is; None if sparse and traced matrices are mixed."""
     if not any(map(scipy.sparse.issparse, matrices)):
         return namespace(matrices).concatenate(matrices)
-    return None if is_traced(matrices) else scipy.sparse.vstack(list(map(scipy.sparse.csr_array, matrices)))
+    if is_traced(matrices):
+        return None
+    return scipy.sparse.csr_array(scipy.sparse.vstack(list(map(scipy.sparse.csr_array, matrices))))
 
 
 def local(operator: MatrixLike, sites: int | Sequence[int], dims: Sequence[int]) -> scipy.sparse.csr_array:
@@ -129,7 +131,7 @@ def local(operator: MatrixLike, sites: int | Sequence[int], dims: Sequence[int])
         raise ValueError(f"`sites` must be distinct, got {sites}")
     small = math.prod(dims[site] for site in sites)
     matrix = as_matrix(operator, "operator")
-    if matrix.shape[0] != small:
+    if matrix.shape != (small, small):
         raise ValueError(f"`operator` must have shape {(small, small)} for sites {sites}, got {matrix.shape}")
     entries: Any = scipy.sparse.coo_array(matrix)
     index = np.moveaxis(np.arange(size).reshape(dims), sites, range(len(sites))).reshape(small, -1)

@@ -46,7 +46,7 @@ def _read_rate(reader: Reader, value: object, name: str) -> TimeFunction:
     if isinstance(rate, Constant) and (number := known(rate.value)) is not None:
         if abs(np.imag(number)) > HERMITIAN_TOLERANCE * abs(number):
             raise ValueError(f"`{name}` must be real, got {number}")
-        return Constant(rate.value.real)
+        return Constant(np.real(rate.value))
     return rate
 
 

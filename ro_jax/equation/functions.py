@@ -147,7 +147,7 @@ class Host(UserFunction):
             values = self._one_by_one(times.tolist()) if values is None else values
         if is_traced(values):
             return values
-        return values.astype(complex) if np.imag(values).any() else values.real.astype(float)
+        return values.astype(complex) if np.imag(values).any() else np.real(values).astype(float)
 
     def _in_callback(self, times: AnyArray) -> np.ndarray:
         return np.asarray(self.sample(np.asarray(times)), np.result_type(times.dtype, np.complex64))

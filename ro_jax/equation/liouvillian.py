@@ -72,7 +72,7 @@ def check_generator(superoperator: AnyArray, when: str = "") -> None:
             )
 
 
-def diagonal_form(superoperator: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def diagonal_form(superoperator: np.ndarray) -> tuple[AnyArray, np.ndarray, np.ndarray]:
     """H, the jump operators and their rates, without the channels that are zero to rounding."""
     hamiltonian, matrix = canonical_form(superoperator)
     d = len(hamiltonian)

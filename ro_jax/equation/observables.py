@@ -50,7 +50,7 @@ class Layout(eqx.Module):
 
     def separate(self, values: AnyArray) -> AnyArray:
         """The inverse of `join`."""
-        return values if self.real else namespace(values).concatenate([values.real, values.imag])
+        return values if self.real else namespace(values).concatenate([np.real(values), np.imag(values)])
 
     def labels(self) -> list[str]:
         return [str(name) for name in self.names or (f"observable {i}" for i in range(len(self.hermitian)))]
@@ -193,5 +193,5 @@ def _range_of(part: Converted, ts: AnyArray) -> Float[AnyArray, " times"]:
 def _matrix_range(matrix: Matrix) -> AnyArray:
     diagonal = matrix.diagonal()
     radii = (abs(matrix).sum(1) + abs(matrix).sum(0)) / 2 - abs(diagonal)
-    spans = [(part + radii).max() - (part - radii).min() for part in (diagonal.real, diagonal.imag)]
+    spans = [(part + radii).max() - (part - radii).min() for part in (np.real(diagonal), np.imag(diagonal))]
     return namespace(spans).maximum(*spans)

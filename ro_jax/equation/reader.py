@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias, TypeGuard
+from typing import TypeAlias, TypeGuard, cast
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ from .functions import Constant, Host, TimeFunction, Traceable, UserFunction, ha
 from .structure import Structure
 from .sums import OperatorStack, OperatorSum
 from .tables import seen_edges
-from .types import Matrix, TimesLike
+from .types import Matrix, PeerObject, TimesLike
 
 MAX_FUNCTION_DIMENSION = 1024
 BATH_ADVICE = (
@@ -149,11 +149,12 @@ class Reader:
                 )
             return f
         if (entries := foreign.diagonals(value)) is not None and is_traced(entries):
-            self._check_size(value.shape, name)
-            order = Sparse.of(scipy.sparse.coo_array((np.arange(entries[1].size) + 1, entries[1:]), value.shape))
+            shape = cast(PeerObject, value).shape
+            self._check_size(shape, name)
+            order = Sparse.of(scipy.sparse.coo_array((np.arange(entries[1].size) + 1, entries[1:]), shape))
             return eqx.tree_at(lambda s: s.values, order, entries[0][order.values - 1])
         matrix = as_matrix(value, name)
-        self._check_size(matrix.shape, name)
+        self._check_size(shape_of(matrix), name)
         return matrix
 
     def _note(self, value: object, name: str) -> None:

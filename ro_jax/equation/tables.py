@@ -95,7 +95,7 @@ def _interpolate(table: Tabulated, t: Scalar) -> Array:
     return jnp.where(inside.reshape(shape), value, jnp.nan)
 
 
-def _curvatures(h: Array, y: Array) -> Array:
+def _curvatures(h: Array, y: AnyArray) -> Array:
     """Second derivatives at the nodes of the not-a-knot spline through `y`, with node spacings `h`."""
     rhs = 6 * jnp.diff(jnp.diff(y, axis=0) / h[:, None], axis=0)
     if h.size == 2:

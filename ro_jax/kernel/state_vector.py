@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +53,7 @@ class StateVectorBackend(Backend[ReIm]):
             return Cache(jnp.asarray(h, real_dtype()), half_step_matrix(H, h, differentiable=self.differentiable))
 
         if cache is not None:
-            cache = jax.lax.cond(jnp.abs(cache.step - h) <= 1e-11 * h, lambda: cache, rebuilt)
+            cache = cast(Cache, jax.lax.cond(jnp.abs(cache.step - h) <= 1e-11 * h, lambda: cache, rebuilt))
             matrix = cache.matrix
         else:
             matrix = rebuilt().matrix if H is not None and uses_matrix(H, constant=False) else None

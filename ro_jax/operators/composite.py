@@ -36,10 +36,10 @@ class Combination(Operator):
         return Combination(tuple(map(jnp.conj, self.coefficients)), tuple(t.adjoint() for t in self.terms))
 
     def dense(self) -> Array:
-        return functools.reduce(jnp.add, (c * term.dense() for c, term in self._pairs()))
+        return functools.reduce(jnp.add, (term.dense() * c for c, term in self._pairs()))
 
     def diagonal(self) -> Array:
-        return functools.reduce(jnp.add, (c * term.diagonal() for c, term in self._pairs()))
+        return functools.reduce(jnp.add, (term.diagonal() * c for c, term in self._pairs()))
 
     def row_sums(self) -> Array:
         return functools.reduce(jnp.add, (jnp.abs(c) * term.row_sums() for c, term in self._pairs()))

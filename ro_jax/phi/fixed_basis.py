@@ -12,7 +12,7 @@ from .._numerics.precision import complex_dtype
 from .._numerics.reim import ReIm, einsum
 from .._numerics.tracing import known, namespace
 from .._numerics.types import AnyArray, KeyWords, Scalar
-from ..equation.arrays import as_array
+from ..equation.arrays import as_array, plain_dense
 from ..equation.master import MasterEquation, generator
 from ..equation.types import MatrixLike
 from ..operators.bloch import PAULI, Bloch, bloch_vector
@@ -47,7 +47,9 @@ class FixedBasis(Phi):
     split: SplitLike | None
 
     def __init__(self, basis: MatrixLike | Sequence[MatrixLike] | None = None, split: SplitLike | None = None) -> None:
-        if isinstance(basis, list | tuple) and any(hasattr(ket, "shape") or np.ndim(ket) == 2 for ket in basis):
+        if isinstance(basis, list | tuple) and any(
+            hasattr(ket, "shape") or plain_dense(ket).ndim == 2 for ket in basis
+        ):
             kets = [as_array(ket, "basis").ravel() for ket in basis]
             basis = namespace(kets).stack(kets, axis=1)
         self.basis = np.eye(2) if basis is None else as_array(basis, "basis")

@@ -52,7 +52,7 @@ class Sketch(NamedTuple):
             ]
             values = namespace(blocks).concatenate(blocks)
         if values.dtype.kind == "c":
-            values = namespace(values).concatenate([values.real, values.imag], axis=1)
+            values = namespace(values).concatenate([np.real(values), np.imag(values)], axis=1)
         elif function.rounding < epsilon() or not is_traced(values):
             values = np.asarray(values, float)
         return values.reshape(*times.shape, -1)

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from .._numerics.guarded import divide
 from .._numerics.precision import epsilon, is_double
 from .._numerics.tracing import is_traced, namespace, nodes_of, padded, power_of_two, search
-from .._numerics.types import AnyArray
+from .._numerics.types import AnyArray, Index
 from ..equation.master import has_constant_operators
 from ..errors import Status
 from ..results.failure import Failure
@@ -111,14 +111,24 @@ def measure_scales(problem: Problem, edges: AnyArray) -> tuple[Probes, Scales]:
     vectors = probe_vectors(problem.eq.dim)
     constant = has_constant_operators(problem.eq)
     scales = analyse(_measure, at_times(problem, both), both, padded(gaps, rows), vectors, constant)
-    return Probes(times, pieces, borders, cells / span), Scales(*(part[: len(times)] for part in scales))
+    scales = Scales(*(part[: len(times)] for part in scales))
+    return Probes(times, pieces, borders, cells / span), _with_edges(scales, ((knots > ts[0]) & (knots < ts[-1])).sum())
+
+
+def _with_edges(scales: Scales, count: Index) -> Scales:
+    """The error of splitting H from the dissipator cancels as H turns, but each edge leaves damping × frequency × h²/24.
+
+    Those within a damping time of each other add with random signs. They count as a slope, which enters as h²/8.
+    """
+    remembered = count / namespace(scales).maximum(scales.damping, 1)
+    return scales._replace(slope=scales.slope + scales.damping * scales.frequency * remembered**0.5 / 3)
 
 
 def _size(x: AnyArray) -> AnyArray:
     """The root mean square norm over the probe vectors."""
     if isinstance(x, np.ndarray):
         return (np.einsum("...dk,...dk->...", x, x.conj()).real / x.shape[-1]) ** 0.5
-    return inner_products(x, x).real.mean(-1) ** 0.5
+    return np.real(inner_products(x, x)).mean(-1) ** 0.5
 
 
 def _normalised(x: AnyArray) -> AnyArray:
@@ -130,7 +140,7 @@ def _frequency(now: View, v: AnyArray, weights: AnyArray) -> AnyArray:
     channels = now.channels(v)
     turned = now.turn_each(channels) - now.channels(now.turn(v))
     squares = _size(channels) ** 2
-    along = inner_products(channels, turned).real.mean(-1)
+    along = np.real(inner_products(channels, turned)).mean(-1)
     total = (weights * squares).sum(-1)
     # With a rate matrix, channels of different frequency beat against each other.
     own = divide(along, squares) if now.diagonal else divide((weights * along).sum(-1), total)[..., None]
@@ -143,7 +153,7 @@ def _defects(now: View, v: AnyArray) -> AnyArray:
     zeros = 0 * rate_sizes(now)
     skew = zeros[..., 0] if now.diagonal else abs(rates - rates.conj().swapaxes(-1, -2)).max((-1, -2))
     whole = xp.stack([_size(now.turn(v) - now.turn(v, adjoint=True)), skew, now.generator_defect], axis=-1)
-    return xp.concatenate([whole, abs(rates.imag) if now.diagonal else zeros], axis=-1)
+    return xp.concatenate([whole, abs(np.imag(rates)) if now.diagonal else zeros], axis=-1)
 
 
 class _Row(NamedTuple):
@@ -187,7 +197,7 @@ def _measure(views: Views, gaps: AnyArray, v: AnyArray, constant_operators: bool
         return _Row(
             rates=sizes,
             mean=strengths.sum(-1),
-            negative=(strengths * (now.rates.real < 0) if now.diagonal else strengths).sum(-1),
+            negative=(strengths * (np.real(now.rates) < 0) if now.diagonal else strengths).sum(-1),
             energy=_size(here[1]),
             slopes=xp.maximum(slopes, _size(change(pushed))[..., None] * np.array([0, 1])),
             magnus=_size(change(now.turn(pushed)) - now.turn(change(pushed))),

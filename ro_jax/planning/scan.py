@@ -83,7 +83,7 @@ class _Scan:
 
     def _check_finite(self, bounds: np.ndarray, values: np.ndarray) -> None:
         """`values` are at `bounds[1:]`. A single bad value may be a pole or a removable 0/0, but two are a fault."""
-        bad = ~np.isfinite(values).all(1)
+        bad = np.asarray(~np.isfinite(values).all(1))
         if (pairs := np.flatnonzero(bad[:-1] & bad[1:])).size:
             good, time = bounds[pairs[0] : pairs[0] + 2]
             for _ in range(8):
@@ -124,7 +124,7 @@ class _Scan:
     def _finite_values(self, times: np.ndarray) -> np.ndarray:
         """A lone value that is not finite becomes a large one, which draws the division toward it."""
         values = self.sample(times)
-        bad = ~np.isfinite(values).all(2)
+        bad = np.asarray(~np.isfinite(values).all(2))
         for row in np.flatnonzero(bad.sum(1) > 2)[:1]:
             self._check_finite(np.append(times[row, 0], times[row]), values[row])
         if not bad.any():

@@ -108,18 +108,18 @@ class Scanned(TimeFunction):
             starts = np.flatnonzero(np.diff(rows[part], prepend=-1))
             means[rows[part][starts]] += np.add.reduceat(values * shares[part, None], starts)
             squares[rows[part][starts]] += np.add.reduceat((abs(values) ** 2).sum(1) * shares[part], starts)
-        return means if means.imag.any() else means.real, squares
+        return means if np.imag(means).any() else np.real(means), squares
 
     def _traced_sums(self, times: AnyArray, shares: AnyArray, rows: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
         values = self.sample(times).reshape(len(times), -1)
-        squares = (values * values.conj()).real.sum(1) * shares
+        squares = np.real(values * values.conj()).sum(1) * shares
         return jax.ops.segment_sum(values * shares[:, None], rows, count), jax.ops.segment_sum(squares, rows, count)
 
 
 def _with_mean_square(means: AnyArray, squares: AnyArray) -> AnyArray:
     """Rescaled to the root mean square, so that the rate of the channel is integrated exactly."""
     xp = namespace(means, squares)
-    own = (means * means.conj()).real.sum(-1)
+    own = np.real(means * means.conj()).sum(-1)
     usable = own > np.finfo(real_dtype()).tiny ** 0.5
     return means * xp.sqrt(xp.where(usable, squares, 1) / xp.where(usable, own, 1))[..., None]
 

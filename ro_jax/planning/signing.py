@@ -85,9 +85,9 @@ def _equation_values(views: Views, v: AnyArray, rows: AnyArray) -> np.ndarray:
         now = views.at(row)
         channels = now.channels(v)
         seen = inner_products(u, channels)[..., None, :]
-        gain = (seen.conj() * now.weigh(seen)).real.sum((-3, -2))
-        loss = inner_products(u, now.gather(now.weigh(channels))).real
-        return (gain + inner_products(u, now.turn(v)).imag - loss).sum(-1)
+        gain = np.real(seen.conj() * now.weigh(seen)).sum((-3, -2))
+        loss = np.real(inner_products(u, now.gather(now.weigh(channels))))
+        return (gain + np.imag(inner_products(u, now.turn(v))) - loss).sum(-1)
 
     values = views.over(value, rows)
     return xp.where(xp.isfinite(values), values, 0)
@@ -111,6 +111,6 @@ def _phi_values(eq: MasterEquation, phi: Phi, times: AnyArray, v: AnyArray, stam
         row, t = at
         images = for_each_ket(phi, pin(eq, Moment(row, t)), ReIm.of(v), t)
         seen = inner_products(v + jnp.roll(v, 1, axis=1), images)
-        return jnp.stack([seen.real, seen.imag])
+        return jnp.stack([np.real(seen), np.imag(seen)])
 
     return jax.lax.map(value, (jnp.arange(len(times)), times))

@@ -23,6 +23,10 @@ class Signature(NamedTuple):
     def is_complete(self) -> bool:
         return self.phi is not None
 
+    @property
+    def has_built_in_phi(self) -> bool:
+        return self.phi is not None and not self.phi.size
+
     def differences(self, other: "Signature", tolerance: float) -> list[str]:
         """The arguments that differ, beyond `tolerance` of their largest entry, as far as both know them."""
         loose = max(100 * tolerance, 1e-7)

@@ -47,7 +47,7 @@ def merge(runs: Iterable[Run]) -> Run:
     layout = model._layout
 
     def average(values: Sequence[Scalar]) -> np.ndarray:
-        return np.average(values, 0, counts)
+        return np.average(np.array(values), 0, counts)
 
     def error(means: Sequence[AnyArray], errors: Sequence[AnyArray]) -> AnyArray:
         if model.provenance["negative_rates"] == "reverse":
@@ -127,7 +127,7 @@ def _differences(model: Run, signature: Signature, run: Run, other: Signature) -
     if model._layout.names != run._layout.names:
         return ["observables"]
     same_format = signature.is_complete == other.is_complete
-    if not same_phi(ours["phi"], theirs["phi"], comparable=same_format or not np.size(signature.phi)):
+    if not same_phi(ours["phi"], theirs["phi"], comparable=same_format or signature.has_built_in_phi):
         return ["phi"]
     # The default step of format 1 cannot be chosen again.
     return [] if ours["dt"] == theirs["dt"] or (not same_format and ours["automatic_step"]) else ["dt"]

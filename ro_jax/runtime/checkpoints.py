@@ -55,9 +55,9 @@ class Stored(NamedTuple):
         return ValueError(f"{self.path} belongs to another run: it differs in {', '.join(differences)}. {_REMEDY}")
 
     def key(self, given: KeyLike) -> KeyWords:
-        """Format 1 kept all 64 bits of an int in single precision too."""
+        """Format 1 kept all 64 bits of an int in single precision too, and a run that began then still does."""
         wide = wide_key(given)
-        return np.array(wide, np.uint32) if self.version == 1 and wide == self.settings.get("key") else as_key(given)
+        return np.array(wide, np.uint32) if wide == self.settings.get("key") else as_key(given)
 
     def spacing(self, member: int = 0) -> Spacing:
         if self.version == 1:
@@ -72,7 +72,7 @@ class Stored(NamedTuple):
     def check(self, identity: Identity, dt: float | None) -> None:
         """Refuse a file of another computation. Without a `dt`, any step will do."""
         ours = json.loads(json.dumps(identity.settings))
-        comparable = self.version > 1 or not np.size(identity.signatures[0].phi)
+        comparable = self.version > 1 or identity.signatures[0].has_built_in_phi
         same = same_phi(ours.pop("phi"), self.settings.get("phi", ""), comparable=comparable)
         differences = [name for name, value in ours.items() if self.settings.get(name) != value]
         differences += [] if same else ["phi"]

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from .._numerics.guarded import root
 from .._numerics.precision import complex_dtype, epsilon, is_double, real_dtype
 from .._numerics.reim import ReIm
 from .._numerics.tracing import frozen, is_traced, known, namespace, search, when_known
-from .._numerics.types import AnyArray
+from .._numerics.types import AnyArray, Scalar
 from ..equation.callbacks import StateFunction, is_state_function
 from ..equation.functions import pin
 from ..equation.master import MasterEquation, check_equation, generator, structure_of_equation
@@ -140,8 +140,10 @@ def _checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> _Saved:
     problem = for_compiled_code(plan.problem, stretches.follow)
     times = stretches.clock(plan.ts)
 
-    def solve(tolerance: float) -> tuple[_Saved, Array, Array]:
-        return _solve(problem, stretches, times, np.asarray(tolerance), save_rho=save_rho, differentiable=plan.traced)
+    def solve(tolerance: float) -> tuple[_Saved, Scalar, Array]:
+        return _solve(
+            problem, stretches, cast(Array, times), np.asarray(tolerance), save_rho=save_rho, differentiable=plan.traced
+        )
 
     saved, reached, fine = solve(tolerance)
     fine = frozen(fine & (plan.failure.code == 0)) if plan.traced else fine
@@ -191,7 +193,7 @@ def _solve(
     *,
     save_rho: bool,
     differentiable: bool,
-) -> tuple[_Saved, Array, Array]:
+) -> tuple[_Saved, Scalar, Array]:
     """What was saved, the time that was reached, and whether that is the end."""
     import diffrax  # It takes a second to import, and trajectories do not need it.
 
@@ -223,7 +225,7 @@ def _solve(
         saveat=diffrax.SaveAt(
             subs=[diffrax.SubSaveAt(ts=times, fn=save), diffrax.SubSaveAt(t1=True, fn=lambda t, y, _: t)]
         ),
-        stepsize_controller=diffrax.ClipStepSizeController(controller, jump_ts=stretches.marks[1:]),
+        stepsize_controller=diffrax.ClipStepSizeController(controller, jump_ts=jnp.asarray(stretches.marks[1:])),
         max_steps=_MAX_DIFFERENTIABLE_STEPS if differentiable else _MAX_STEPS,
         adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=32) if differentiable else diffrax.ForwardMode(),
         throw=False,

@@ -83,7 +83,7 @@ def first_members(backend: Backend[PyTree], start: Pure | Mixed, sizes: AnyArray
     counts = p[:, None] * sizes
     if rules.finite:
         chances = jnp.broadcast_to(not_differentiable(p, _FINITE_GRADIENT)[:, None], counts.shape)
-        counts = take_edges(keys[0], sizes[None], jnp.zeros(k, int), chances)
+        counts = take_edges(keys[0], jnp.asarray(sizes)[None], jnp.zeros(k, int), chances)
         counts = counts.at[jnp.argmax(p)].add(sizes - counts.sum(0))
     replicas = jnp.arange(rules.tags) % len(sizes)
     return Members(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from ..results.run import Estimate, Run, Tallies
 from ..results.statistics import Moments, Scatter
 from ..runtime.checkpoints import Checkpoint, Identity, Stored
 from ..runtime.chunks import Chunking, Numbered, choose_chunking, over_chunks
-from ..runtime.driver import drive
+from ..runtime.driver import Job, drive
 from ..runtime.loop import block_size
 from ..runtime.progress import Progress
 from ..runtime.reporting import conclude, provenance
@@ -205,7 +205,9 @@ def _run_job(job: _Sampling, stored: Stored | None, checkpoint: Checkpoint | Non
         raise ValueError(
             f"{limits.checkpoint} already holds {_count(totals)} trajectories, more than ntraj = {limits.ntraj}"
         )
-    totals, status = drive(job, totals, checkpoint=checkpoint, progress=limits.progress, deadline=limits.deadline)
+    totals, status = drive(
+        cast(Job[Totals | None], job), totals, checkpoint=checkpoint, progress=limits.progress, deadline=limits.deadline
+    )
     assert totals is not None
     target = limits.target_stderr
     if (

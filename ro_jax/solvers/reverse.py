@@ -84,7 +84,7 @@ def _evolve(
     block: int | None,
 ) -> _Evolution:
     backend = backend_for(problem.eq, problem.phi, differentiable=block is not None)
-    first_key, key = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"))
+    first_key, key = jax.random.split(jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32"))
     shares = sizes.astype(real_dtype()) / sizes.astype(real_dtype()).sum()
 
     def step(m: Members, moment: Moment) -> Members:

@@ -140,7 +140,7 @@ def test_an_integrable_singularity(channel, integral):
 )
 @pytest.mark.parametrize("solver", [ro.unravel, ro.solve_master, ro.learn])
 def test_a_singularity_that_is_not_integrable_is_refused(channel, solver):
-    with pytest.raises(ro.IntegrationError, match=r"channels\[0\]` diverges at t = 0"):
+    with pytest.raises(ro.IntegrationError, match=r"channels\[0\]\S*` diverges at t = 0"):
         solver(ro.MasterEquation(None, [channel]), E, TS)
 
 
