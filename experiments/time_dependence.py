@@ -45,7 +45,10 @@ def square_wave():
         return best_time(lambda: ro.unravel(eq, [0, 1], np.linspace(0, 20, 21), observables=[Z]))
 
     found, declared = seconds(wave), seconds(ro.Piecewise(np.arange(41) / 2, np.resize([1.0, -1], 40)))
-    row("20 periods of a square wave, with `if` / as `Piecewise`", f"{found:.3f} s / {declared:.3f} s: {found / declared:.1f}×")
+    row(
+        "20 periods of a square wave, with `if` / as `Piecewise`",
+        f"{found:.3f} s / {declared:.3f} s: {found / declared:.1f}×",
+    )
 
 
 def against_mesolve(library, end):
@@ -54,7 +57,9 @@ def against_mesolve(library, end):
 
     ts = np.linspace(0, end, 101)
     eq = ro.MasterEquation(X, [(DOWN, rate), (Z, 0.05)])
-    generator = qt.liouvillian(qt.sigmax(), [0.05**0.5 * qt.sigmaz()]) + qt.QobjEvo([qt.lindblad_dissipator(qt.sigmam()), rate])
+    generator = qt.liouvillian(qt.sigmax(), [0.05**0.5 * qt.sigmaz()]) + qt.QobjEvo(
+        [qt.lindblad_dissipator(qt.sigmam()), rate]
+    )
 
     def theirs(**options):
         return best_time(lambda: qt.mesolve(generator, qt.basis(2, 0), ts, e_ops=[qt.sigmaz()], options=options))

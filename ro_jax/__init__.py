@@ -8,8 +8,9 @@ from . import models, phi
 from .analysis.divisibility import Divisibility, divisibility
 from .analysis.floor import Floor, floor
 from .analysis.witness import Report, witness
-from .equation.arrays import local
 from .equation.master import MasterEquation
+from .equation.reading.arrays import local
+from .equation.sites import SiteOperator, Sites
 from .equation.states import haar
 from .equation.tables import Piecewise, Tabulated
 from .equation.types import OperatorLike, RateLike, StateLike
@@ -45,6 +46,8 @@ __all__ = [
     "RateLike",
     "Report",
     "Run",
+    "SiteOperator",
+    "Sites",
     "Solution",
     "StateLike",
     "Status",

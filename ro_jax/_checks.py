@@ -15,6 +15,7 @@ from ._numerics.tracing import is_traced, namespace
 from ._numerics.types import AnyArray, KeyWords
 
 MAX_SAVE_TIMES = 10**7
+MAX_DIMENSION = 2**24
 MAX_BYTES = 8 * 2**30
 
 
@@ -31,10 +32,10 @@ def _number(value: Any, name: str, expected: str) -> float:
 def as_count(value: object, name: str, least: int = 1, most: float = math.inf) -> int:
     """A whole number. Spellings such as 1e4 are accepted."""
     value = _number(value, name, "a whole number")
-    if not math.isfinite(value) or value != int(value) or value < least:
+    if not -math.inf < value < math.inf or value != int(value) or value < least:
         raise ValueError(f"`{name}` must be a whole number of at least {least}, got {value!r}")
     if value > most:
-        raise ValueError(f"`{name}` is {value:,.0f}, and the limit is {most:,.0f}")
+        raise ValueError(f"`{name}` is {min(value, 10**300):,.16g}, and the limit is {most:,.0f}")
     return int(value)
 
 
@@ -52,8 +53,9 @@ def check_choice(value: object, name: str, choices: Sequence[str]) -> None:
 
 def check_bytes(needed: float, what: str, remedy: str) -> None:
     if needed > MAX_BYTES:
+        needed = min(needed, 10**300)
         raise ValueError(
-            f"{what} would need {needed / 2**30:,.1f} GiB, and the limit is {MAX_BYTES / 2**30:.0f} GiB. {remedy}"
+            f"{what} would need {needed / 2**30:,.4g} GiB, and the limit is {MAX_BYTES / 2**30:.0f} GiB. {remedy}"
         )
 
 

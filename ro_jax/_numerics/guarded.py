@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .platform import on_accelerator
 from .precision import real_dtype
 from .types import AnyArray, Scalar
 
@@ -29,7 +30,7 @@ def inverse_root(x: Array) -> Array:
     """1/√x to rounding, for x > 0. On a CPU it is Newton's method from a guess read off the exponent bits,
     because XLA keeps square roots and divisions out of the loops that `fused` makes.
     """
-    if jax.default_backend() != "cpu":
+    if on_accelerator():
         return jax.lax.rsqrt(x)
     double = x.dtype == np.float64
     guess = np.int64(0x5FE6EB50C7B537A9) if double else np.int32(0x5F375A86)

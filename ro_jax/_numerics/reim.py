@@ -35,6 +35,17 @@ class ReIm(NamedTuple):
     def concatenate(parts: Sequence["ReIm"]) -> "ReIm":
         return ReIm(jnp.concatenate([p.re for p in parts]), jnp.concatenate([p.im for p in parts]))
 
+    @staticmethod
+    def stack(parts: Sequence["ReIm"]) -> "ReIm":
+        return ReIm(jnp.stack([p.re for p in parts]), jnp.stack([p.im for p in parts]))
+
+    def pick(self, index: object) -> "ReIm":
+        """What `array[index]` is for an array."""
+        return ReIm(self.re[index], self.im[index])
+
+    def reshape(self, *shape: int) -> "ReIm":
+        return ReIm(self.re.reshape(shape), self.im.reshape(shape))
+
     def join(self) -> Array:
         return jax.lax.complex(self.re, self.im)
 

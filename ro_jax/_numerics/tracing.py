@@ -36,6 +36,14 @@ def map_nodes(change: Callable[[Node], object], tree: Tree, kind: type[Node]) ->
     )
 
 
+def assembled(kind: type[Node], **fields: object) -> Node:
+    """A module from all its fields, without its constructor."""
+    module = object.__new__(kind)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
+
+
 def frozen(tree: Tree) -> Tree:
     """`stop_gradient` on the traced leaves of any pytree."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

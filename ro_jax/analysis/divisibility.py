@@ -16,7 +16,7 @@ from .._numerics.reim import einsum
 from .._numerics.tracing import nodes_of
 from ..equation.master import MasterEquation
 from ..equation.types import TimesLike
-from ..planning.scanned import Scanned
+from ..planning.scanning.scanned import Scanned
 from .snapshots import analysis_plan, channels_at
 from .sphere import ket_of, orthogonal_rate
 

@@ -15,7 +15,7 @@ from ..errors import AccuracyWarning
 from ..operators.bloch import PAULI
 from ..phi.base import PhiLike
 from ..planning.plan import Plan
-from ..planning.scanned import Scanned
+from ..planning.scanning.scanned import Scanned
 from ..solvers.density import solve_master
 from ..solvers.unravel import unravel
 from .snapshots import analysis_plan, channels_at

@@ -25,9 +25,9 @@ from ..phi.zero import Zero
 from ..planning.plan import Plan, make_plan
 from ..planning.problem import prepare
 from ..results.run import Run
-from ..solvers.ensemble import SAME_STATE
 from ..solvers.records import Wanted
-from ..solvers.reverse import EnsembleOptions, run_reverse
+from ..solvers.reverse_jumps.ensemble import SAME_STATE
+from ..solvers.reverse_jumps.reverse import EnsembleOptions, run_reverse
 from ..solvers.unravel import unravel
 
 _CHECKS = 257
@@ -121,11 +121,11 @@ def witness(
     times = np.unique(times)
     times = times[np.diff(times, prepend=-np.inf) > 1e-9 * (last - first)]
     check_bytes(64 * len(times) * eq.dim**2, f"`witness` at d = {eq.dim}", "It needs the density matrix.")
-    few_states = phi if phi is not None else FixedBasis() if eq.dim == 2 else Zero()
+    few_states = phi if phi is not None and not problem.by_site else FixedBasis() if eq.dim == 2 else Zero()
     with warnings.catch_warnings():
         # What these would warn of is part of the error bound.
         warnings.simplefilter("ignore", AccuracyWarning)
-        plan = make_plan(prepare(eq, state, times, few_states), throw=False)
+        plan = make_plan(prepare(eq, state, times, few_states, whole="`witness`"), throw=False)
         if plan.traced:
             raise TypeError("`witness` cannot go under `jit`, `vmap` or `grad`")
         estimate = _from_ensemble(plan)

@@ -51,7 +51,7 @@ def _problem(parser: argparse.ArgumentParser) -> None:
     add("problem", help="a model's name, or FILE.py[:NAME] that defines `model` or NAME")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter of the model, such as theta=pi/8")
     add("--times", metavar="START:STOP:COUNT", help="save times in place of the model's; or a list a,b,c")
-    add("--phi", help="orthogonal, zero, fixed-basis, a file written by `learn`, or FILE.py:NAME")
+    add("--phi", help="orthogonal, zero, fixed-basis, local, counting, a file written by `learn`, or FILE.py:NAME")
     add("--key", type=int, default=0, help="the random seed (default: 0)")
     _machine(parser)
 
@@ -76,6 +76,10 @@ def _run(parser: argparse.ArgumentParser, sweep: bool = False) -> None:
     add("--negative-rates", choices=("weights", "reverse", "raise"), default="weights", help="default: weights")
     add("--target-stderr", type=number, metavar="ERROR", help="stop once every standard error is this small")
     add("--time-limit", type=number, metavar="SECONDS", help="stop after about this long")
+    add("--bond", type=number, metavar="N", help="use matrix product states of this bond dimension")
+    add("--normalize", action="store_true", help="divide by the mean weight")
+    add("--memory", type=number, metavar="TIME", help="a window on the weights, for long runs; it leaves a bias")
+    add("--save-jumps", type=number, default=0, metavar="N", help="keep up to N jumps of each trajectory")
     add("--save-rho", action="store_true", help="keep the mean density matrix")
     add("--save-trajectories", type=number, default=0, metavar="N", help="keep N single trajectories")
 
@@ -84,7 +88,7 @@ def _learn(parser: argparse.ArgumentParser, sweep: bool = False) -> None:
     _batch(parser, sweep)
     add = parser.add_argument_group("learning").add_argument
     add("--objective", choices=NAMES, default="negative_mass", help="default: negative_mass")
-    add("--gradient", choices=GRADIENTS, default="straight_through", help="default: straight_through")
+    add("--gradient", choices=GRADIENTS, help="default: what suits the Φ")
     add("--steps", type=number, metavar="N", help="the number of updates")
     add("--ntraj", type=number, metavar="N", help="trajectories in each update")
 

@@ -33,7 +33,10 @@ def show(text: object) -> None:
 
 def list_models(options: Namespace) -> None:
     for name, function in named_models().items():
-        parameters = ", ".join(f"{p.name}={p.default:.4g}" for p in inspect.signature(function).parameters.values())
+        parameters = ", ".join(
+            f"{p.name}={p.default:{'' if isinstance(p.default, str | bool) else '.4g'}}"
+            for p in inspect.signature(function).parameters.values()
+        )
         print(f"{name}({parameters})\n    {(function.__doc__ or '').splitlines()[0]}")
 
 
@@ -48,6 +51,7 @@ def _table(run: Run) -> str:
 
 def _sample(model: Model, phi: PhiLike | None, options: Namespace, key: int, checkpoint: PathLike | None) -> Run:
     names = ("ntraj", "dt", "negative_rates", "target_stderr", "time_limit", "save_rho", "save_trajectories")
+    names += ("bond", "normalize", "memory", "save_jumps")
     settings = {name: getattr(options, name) for name in names}
     return unravel(model.eq, model.state, model.ts, phi, model.observables, key=key, checkpoint=checkpoint, **settings)
 

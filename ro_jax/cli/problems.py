@@ -19,7 +19,13 @@ from ..io.storage import load
 from ..learning.fit import Fit
 from ..phi.base import PhiLike
 
-PHI_NAMES = {"orthogonal": phi.Orthogonal, "zero": phi.Zero, "fixed-basis": phi.FixedBasis}
+PHI_NAMES = {
+    "orthogonal": phi.Orthogonal,
+    "zero": phi.Zero,
+    "fixed-basis": phi.FixedBasis,
+    "local": phi.Local,
+    "counting": phi.Counting,
+}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -97,8 +103,10 @@ def find_model(problem: str) -> object:
 
 
 def build_model(source: object, options: Namespace, **overrides: object) -> models.Model:
-    parameters = {name: number(value) for name, value in map(assignment, options.set)} | overrides
     signature = inspect.signature(source) if callable(source) else inspect.Signature()
+    words = [name for name, parameter in signature.parameters.items() if isinstance(parameter.default, str)]
+    parameters = {name: text if name in words else number(text) for name, text in map(assignment, options.set)}
+    parameters |= overrides
     try:
         signature.bind(**parameters)
     except TypeError as error:

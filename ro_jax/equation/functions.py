@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, Inexact
 from .._numerics.precision import epsilon
 from .._numerics.tracing import is_traced, map_nodes, namespace, padded
 from .._numerics.types import AnyArray, Index, Scalar, Tree
-from . import foreign
-from .arrays import plain_dense
+from .reading import foreign
+from .reading.arrays import plain_dense
 
 BLOCK = 4096
 _BLOCK_ENTRIES = 2**20

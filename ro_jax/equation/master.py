@@ -13,18 +13,21 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from .._checks import as_count
 from .._numerics.precision import complex_dtype, real_dtype
-from .._numerics.tracing import map_nodes, nodes_of
+from .._numerics.tracing import assembled, map_nodes, nodes_of
 from .._numerics.types import AnyArray, Scalar
 from ..operators.base import Operator
 from ..operators.dense import Dense
+from ..operators.site_sum import SiteSum, Term
 from ..operators.sparse import Sparse
-from . import foreign, liouvillian
-from .arrays import as_array, check_hermitian, plain_dense
-from .channels import as_list, read_channels, read_hamiltonian
+from ..operators.tensor import Dims
+from . import liouvillian
 from .functions import Constant, TimeFunction, UserFunction
 from .generator import Generator
-from .reader import Reader, as_sum, stack_operators
-from .structure import Structure
+from .reading import foreign
+from .reading.arrays import as_array, check_hermitian, plain_dense
+from .reading.channels import as_list, read_channels, read_hamiltonian
+from .reading.reader import Reader, as_sum, stack_operators
+from .reading.structure import Structure
 from .sums import OperatorStack, OperatorSum, RateVector
 from .tables import Piecewise, sorted_edges
 from .types import OperatorLike, RateLike, TimesLike
@@ -126,7 +129,8 @@ class MasterEquation(eqx.Module):
         if not isinstance(matrix, OperatorSum):
             check_hermitian(matrix, "B")
         return _with_fields(
-            cls(scipy.sparse.csr_array((reader.dim, reader.dim)), parameters=parameters),
+            cls(np.zeros((1, 1)), parameters=parameters),
+            dim=reader.dim,
             _hamiltonian=hamiltonian,
             _jumps=stack_operators(parts),
             _rates=as_sum(matrix),
@@ -210,22 +214,22 @@ class MasterEquation(eqx.Module):
         return generator(self, t).rates[: 0 if self._jumps is None else None]
 
     def __repr__(self) -> str:
-        return f"MasterEquation(dim={self.dim}, channels={0 if self._jumps is None else channel_count(self)})"
+        size = f"dim={self.dim}" if (dims := site_dims(self)) is None else f"sites={len(dims)}"
+        return f"MasterEquation({size}, channels={0 if self._jumps is None else channel_count(self)})"
 
 
 Equation = TypeVar("Equation", bound=MasterEquation)
 
 
 def _with_fields(eq: Equation, **fields: object) -> Equation:
-    new = object.__new__(type(eq))
-    for field in dataclasses.fields(eq):
-        object.__setattr__(new, field.name, fields.get(field.name, getattr(eq, field.name)))
-    return new
+    return assembled(type(eq), **{field.name: getattr(eq, field.name) for field in dataclasses.fields(eq)} | fields)
 
 
 def raw_generator(eq: MasterEquation, t: Scalar) -> Generator:
     """The equation at t, with any imaginary part of the rates still there to be checked."""
     H = None if eq._hamiltonian is None else eq._hamiltonian(t)
+    if eq._jumps is None and (dims := site_dims(eq)) is not None:
+        return Generator(H, SiteSum.of(dims, [(Term((0,)), np.zeros((dims[0],) * 2))]), jnp.zeros(1, real_dtype()))
     if eq._jumps is None:
         return Generator(H, Sparse.of(scipy.sparse.csr_array((eq.dim, eq.dim))), jnp.zeros(1, real_dtype()))
     if eq._superoperator is not None:
@@ -248,6 +252,27 @@ def generator_defect(eq: MasterEquation, t: Scalar) -> Float[Array, ""]:
         return jnp.zeros(())
     matrix = eq._superoperator(t).dense()
     return jnp.maximum(*liouvillian.defects(matrix)) * jnp.abs(matrix).max()
+
+
+def site_dims(eq: MasterEquation) -> Dims | None:
+    """The dimensions of the sites, if any of the operators is held by site."""
+    return next((local.dims for local in nodes_of(eq, SiteSum)), None)
+
+
+def has_rate_matrix(eq: MasterEquation) -> bool:
+    return eq._superoperator is not None or isinstance(eq._rates, OperatorSum)
+
+
+def is_constant(eq: MasterEquation) -> bool:
+    return not _varies(eq)
+
+
+def map_operators(change: Callable[[OperatorSum, str], OperatorSum], eq: MasterEquation) -> MasterEquation:
+    """Change H and the jump operators. The second argument of `change` is the name of what it is given."""
+    hamiltonian = map_nodes(lambda part: change(part, "H"), eq._hamiltonian, OperatorSum)
+    return _with_fields(
+        eq, _hamiltonian=hamiltonian, _jumps=map_nodes(lambda part: change(part, "channels"), eq._jumps, OperatorSum)
+    )
 
 
 def channel_count(eq: MasterEquation) -> int:

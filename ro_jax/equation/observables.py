@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, cast
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Complex, Float
 
 from .._numerics.reim import ReIm
@@ -14,13 +13,15 @@ from .._numerics.tracing import frozen, is_traced, known, map_nodes, namespace
 from .._numerics.types import AnyArray
 from ..operators.base import Operator
 from ..operators.dense import Dense
+from ..operators.site_sum import SiteSum
 from ..operators.sparse import Sparse
-from .arrays import HERMITIAN_TOLERANCE, non_hermiticity
-from .callbacks import StateFunction, is_state_function
+from ..operators.tensor import Dims
 from .functions import Constant, Moment, Table, TimeFunction, UserFunction, pin
-from .reader import Converted, Reader, is_function, is_term_list, stack_operators
-from .structure import Structure
-from .sums import OperatorStack, OperatorSum
+from .reading.arrays import HERMITIAN_TOLERANCE, non_hermiticity
+from .reading.callbacks import StateFunction, is_state_function
+from .reading.reader import Converted, Reader, is_function, is_term_list, stack_operators
+from .reading.structure import Structure
+from .sums import OperatorStack, OperatorSum, SiteFunction
 from .types import Matrix, ObservablesLike
 
 _TABLE_ENTRIES = 2**25
@@ -78,7 +79,9 @@ class Observables(eqx.Module):
         """⟨A⟩ for each trajectory: the real parts, then the imaginary ones unless all are Hermitian."""
         if (stack := self.at(save)) is None:
             return jnp.zeros((0, psi.re.shape[1]), psi.re.dtype)
-        means = psi.dot(stack.apply(psi).map(lambda part: part.reshape(-1, *psi.re.shape)))
+        return self.as_rows(psi.dot(stack.apply(psi).map(lambda part: part.reshape(-1, *psi.re.shape))))
+
+    def as_rows(self, means: ReIm) -> Float[Array, "rows n"]:
         return means.re if self.layout.real else jnp.concatenate(means)
 
     def trace(self, rho: Complex[Array, "d d"], save: Moment) -> Float[Array, " rows"]:
@@ -114,8 +117,10 @@ class Listed(NamedTuple):
         return f"observables[{i if self.keys is None else self.keys[i]!r}]"
 
 
-def as_observables(listed: Listed, dim: int, structure: Structure, ts: AnyArray) -> Observables:
+def as_observables(listed: Listed, dim: int, structure: Structure, ts: AnyArray, dims: Dims | None) -> Observables:
+    """`dims` are those of the equation's sites, if it is held by site."""
     reader = Reader(dim=dim, structure=structure)
+    reader.site_dims = dims
     parts = [_read(reader, item, listed.name(i), ts) for i, item in enumerate(listed.items)]
     layout = Layout(listed.keys, tuple(_is_hermitian(part, ts) for part in parts))
     ranges = [_range_of(part, ts) for part in parts] * (1 if layout.real else 2)
@@ -140,9 +145,13 @@ def _read(reader: Reader, item: object, name: str, ts: AnyArray) -> Converted:
     return map_nodes(tabulated, reader.operator(item, name), UserFunction)
 
 
-def _as_matrix(term: Operator | TimeFunction, save: Moment) -> Matrix:
+def _as_matrix(term: Operator | TimeFunction | SiteFunction, save: Moment) -> Matrix | SiteSum:
+    if isinstance(term, SiteFunction):
+        return term.filled(cast(AnyArray, _as_matrix(term.entries, save)))
+    if isinstance(term, SiteSum):
+        return term
     if isinstance(term, Sparse) and not is_traced(term):
-        return scipy.sparse.csr_array((term.values, (term.rows, term.columns)), term.shape)
+        return term.to_scipy()
     if isinstance(term, Operator):
         return term.matrix if isinstance(term, Dense) else term.dense()
     return term.values[save.row] if isinstance(term, Table) else term(save.time)
@@ -163,13 +172,20 @@ def _is_hermitian(part: Converted, ts: AnyArray) -> bool:
     part = frozen(part)
     if is_traced(part, ts):
         return False
+    by_site = all(isinstance(term, SiteSum | SiteFunction) for term in part.terms)
     # For random u and v, ⟨u|A|v⟩ equals the conjugate of ⟨v|A|u⟩ only if A is Hermitian.
-    vectors = np.exp(2j * np.pi * np.random.default_rng(0).random((part.height, 3)))
+    vectors = np.exp(2j * np.pi * np.random.default_rng(0).random((1 if by_site else part.height, 3)))
+
+    def elements_of(matrix: Matrix | SiteSum) -> np.ndarray:
+        if isinstance(matrix, SiteSum):
+            return np.diag(matrix.generic_means()[0]) if by_site else elements_of(matrix.sparse().to_scipy())
+        return vectors.conj().T @ np.asarray(matrix @ vectors)
+
     elements = np.zeros((len(ts), 3, 3), complex)
     for term, coefficient in zip(part.terms, part.coefficients, strict=True):
         rows = range(1 if isinstance(term, Operator) else len(ts))
         matrices = (frozen(_as_matrix(term, Moment(s, ts[s]))) for s in rows)
-        blocks = np.array([vectors.conj().T @ np.asarray(matrix @ vectors) for matrix in matrices])
+        blocks = np.array(list(map(elements_of, matrices)))
         elements += np.asarray(_factors(coefficient, len(ts)))[:, None, None] * blocks
     defects = np.abs(elements - elements.conj().swapaxes(1, 2)).max((1, 2))
     sizes = np.abs(elements).max((1, 2))
@@ -190,7 +206,9 @@ def _range_of(part: Converted, ts: AnyArray) -> Float[AnyArray, " times"]:
     return ranges
 
 
-def _matrix_range(matrix: Matrix) -> AnyArray:
+def _matrix_range(matrix: Matrix | SiteSum) -> AnyArray:
+    if isinstance(matrix, SiteSum):
+        return sum((_matrix_range(term) for block in matrix.blocks for term in block.matrices), np.zeros(()))
     diagonal = matrix.diagonal()
     radii = (abs(matrix).sum(1) + abs(matrix).sum(0)) / 2 - abs(diagonal)
     spans = [(part + radii).max() - (part - radii).min() for part in (np.real(diagonal), np.imag(diagonal))]

@@ -14,12 +14,12 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 from .._numerics.precision import complex_dtype
 from .._numerics.tracing import is_traced, known, namespace
 from .._numerics.types import AnyArray
-from .arrays import as_array, as_numbers, check_hermitian, plain_dense, shape_of
-from .reader import is_function
-from .structure import Structure
+from .reading.arrays import STATE_TOLERANCE, as_array, as_numbers, check_hermitian, plain_dense, shape_of, unit_ket
+from .reading.reader import is_function
+from .reading.structure import Structure
+from .sites import ProductState
 from .types import Matrix, StateLike
 
-STATE_TOLERANCE = 1e-2
 _NEGATIVE_TOLERANCE = 1e-3
 
 
@@ -61,12 +61,19 @@ class Drawn(eqx.Module):
         return ket / jnp.linalg.norm(ket)
 
 
-Start: TypeAlias = Pure | Mixed | Drawn
+class Chains(eqx.Module):
+    """A mixture of matrix product states. All tensors but the first are right isometries where they have weight."""
+
+    probabilities: Float[AnyArray, " k"]
+    tensors: Complex[AnyArray, "k sites bond p bond"]
+
+
+Start: TypeAlias = Pure | Mixed | Drawn | Chains
 
 
 def definite(start: Start, user: str) -> Pure | Mixed:
     """The start, for something that cannot take a distribution."""
-    if isinstance(start, Drawn):
+    if isinstance(start, Drawn | Chains):
         raise ValueError(f"{user} needs `state` to be a ket or a density matrix, not a function")
     return start
 
@@ -92,7 +99,7 @@ class _Haar(eqx.Module):
         return ket / jnp.linalg.norm(ket)
 
 
-def _is_mixture(state: object) -> TypeGuard[Sequence[Sequence[object]]]:
+def is_mixture(state: object) -> TypeGuard[Sequence[Sequence[object]]]:
     """Whether it is a list of pairs (state, probability), and not a matrix written as nested lists."""
     if not isinstance(state, list | tuple) or not state:
         return False
@@ -101,7 +108,7 @@ def _is_mixture(state: object) -> TypeGuard[Sequence[Sequence[object]]]:
 
 
 def structure_with_state(structure: Structure, state: StateLike) -> Structure:
-    for part in [pair[0] for pair in state] if _is_mixture(state) else [state]:
+    for part in [pair[0] for pair in state] if is_mixture(state) else [state]:
         structure = structure.including(part, "state")
     return structure
 
@@ -112,13 +119,13 @@ def as_start(state: StateLike, dim: int) -> Start:
         if shape != (dim,):
             raise ValueError(f"`state` is a function, so it must map a key to a ket of shape ({dim},), got {shape}")
         return Drawn(state)
-    return _mixture(state, dim) if _is_mixture(state) else _ket_or_density(state, dim)
+    return _mixture(state, dim) if is_mixture(state) else _ket_or_density(state, dim)
 
 
 def _ket_or_density(state: object, dim: int) -> Pure | Mixed:
-    array = as_numbers(state, "state")
+    array = as_numbers(state.to_ket() if isinstance(state, ProductState) else state, "state")
     if array.shape in ((dim,), (dim, 1)):
-        return _pure(plain_dense(array).reshape(dim))
+        return Pure(unit_ket(plain_dense(array).reshape(dim), "state"))
     if array.shape != (dim, dim):
         raise ValueError(
             f"`state` must be a ket of shape ({dim},) or ({dim}, 1), or a density matrix of shape {(dim, dim)}, "
@@ -127,27 +134,23 @@ def _ket_or_density(state: object, dim: int) -> Pure | Mixed:
     return _mixed(array)
 
 
-def _mixture(pairs: Sequence[Sequence[object]], dim: int) -> Mixed:
-    parts = [_ket_or_density(pair[0], dim) for pair in pairs]
+def mixture_weights(pairs: Sequence[Sequence[object]]) -> Float[AnyArray, " k"]:
     weights = as_array([pair[1] for pair in pairs], "the probabilities in state")
-    if weights.shape != (len(parts),) or weights.dtype.kind == "c":
+    if weights.shape != (len(pairs),) or weights.dtype.kind == "c":
         raise ValueError("`state` is a list of pairs, so each must be (state, probability), with a real probability")
     if (values := known(weights)) is not None and (values.min() < 0 or abs(values.sum() - 1) > STATE_TOLERANCE):
         raise ValueError(f"the probabilities in `state` must be non-negative and add up to 1, got {values.tolist()}")
-    weights = weights / weights.sum()
+    return weights / weights.sum()
+
+
+def _mixture(pairs: Sequence[Sequence[object]], dim: int) -> Mixed:
+    parts = [_ket_or_density(pair[0], dim) for pair in pairs]
+    weights = mixture_weights(pairs)
     if any(isinstance(part, Mixed) and part.rho is not None for part in parts):
         return _mixed(jnp.stack([w * part.density() for w, part in zip(weights, parts, strict=True)]).sum(0))
     xp = namespace(weights, parts)
     probabilities = xp.concatenate([w * part.probabilities for w, part in zip(weights, parts, strict=True)])
     return Mixed(probabilities, xp.concatenate([part.kets for part in parts], axis=1), None)
-
-
-def _pure(ket: AnyArray) -> Pure:
-    xp = namespace(ket)
-    norm = xp.sqrt(xp.real(ket * ket.conj()).sum())
-    if (value := known(norm)) is not None and abs(value - 1) > STATE_TOLERANCE:
-        raise ValueError(f"`state` must be a ket of norm 1, got norm {value:.6g}")
-    return Pure(ket / norm + 0j)
 
 
 def _mixed(rho: Matrix) -> Mixed:

@@ -1,22 +1,46 @@
 """Operators that depend on time: sums of terms with coefficients, and stacks of such sums."""
 
+import itertools
 from typing import cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._numerics.types import Scalar
+from .._numerics.types import AnyArray, Scalar
 from ..operators.base import Operator
 from ..operators.composite import Combination, Stack
 from ..operators.dense import Dense
+from ..operators.site_sum import SiteSum
 from .functions import TimeFunction
+
+
+class SiteFunction(eqx.Module):
+    """A function of time that returns a site operator: its terms stay in place, and `entries` gives their matrices."""
+
+    template: SiteSum
+    entries: TimeFunction
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.template.shape
+
+    def filled(self, entries: AnyArray) -> SiteSum:
+        leaves, structure = jax.tree.flatten(self.template)
+        ends = itertools.accumulate(leaf.size for leaf in leaves)
+        parts = [entries[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)]
+        return jax.tree.unflatten(structure, parts)
+
+    def __call__(self, t: Scalar) -> SiteSum:
+        return self.filled(self.entries(t))
 
 
 class OperatorSum(eqx.Module):
     """Σ_k f_k(t) A_k(t). A coefficient of None is 1."""
 
-    terms: tuple[Operator | TimeFunction, ...]
+    terms: tuple[Operator | TimeFunction | SiteFunction, ...]
     coefficients: tuple[TimeFunction | None, ...]
 
     @property
@@ -28,7 +52,8 @@ class OperatorSum(eqx.Module):
         return cast(Operator, self.terms[0]).shape[0]
 
     def __call__(self, t: Scalar) -> Operator:
-        terms = tuple(term if isinstance(term, Operator) else Dense(term(t)) for term in self.terms)
+        values = (term if isinstance(term, Operator) else term(t) for term in self.terms)
+        terms = tuple(value if isinstance(value, Operator) else Dense(value) for value in values)
         if len(terms) == 1 and self.coefficients[0] is None:
             return terms[0]
         total = Combination(tuple(1.0 if f is None else f(t) for f in self.coefficients), terms)
@@ -57,4 +82,6 @@ class RateVector(eqx.Module):
 
     def __call__(self, t: Scalar) -> Inexact[Array, " m"]:
         values = [function(t) for function in self.functions]
+        if len(self.index) > 32:
+            return jnp.stack(values)[np.array(self.index)]
         return jnp.stack([values[i] for i in self.index])

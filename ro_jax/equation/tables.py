@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._checks import as_times, check_choice
 from .._numerics.tracing import is_traced, known, namespace, nodes_of
 from .._numerics.types import AnyArray, Scalar
-from .arrays import as_array
+from .reading.arrays import as_array
 from .types import MatrixLike, TimesLike
 
 # While an equation is read, a `Piecewise` called from inside a user's function reports its edges here.

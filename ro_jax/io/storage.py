@@ -12,8 +12,11 @@ from .._numerics.tracing import is_traced
 from ..equation.types import PathLike
 from ..learning.fit import Fit
 from ..phi.base import Packed, PhiLike, Storable
+from ..phi.counting import Counting
 from ..phi.fixed_basis import FixedBasis
 from ..phi.linear import Linear
+from ..phi.local import Local
+from ..phi.local_neural import LocalNeural
 from ..phi.neural import Neural
 from ..phi.orthogonal import Orthogonal
 from ..phi.zero import Zero
@@ -27,8 +30,12 @@ _BUILT_IN: dict[str, type[Storable]] = {
     "Linear": Linear,
     "FixedBasis": FixedBasis,
     "Neural": Neural,
+    "Counting": Counting,
+    "Local": Local,
+    "LocalNeural": LocalNeural,
 }
 _FIT_NUMBERS = ("before", "after", "before_stderr", "after_stderr", "dt")
+_FIT_NUMBERS_SINCE_2 = ("mass_before", "mass_after", "sampling_cost_before", "sampling_cost_after")
 
 
 def save(path: PathLike, value: Run | Fit | PhiLike) -> None:
@@ -50,7 +57,7 @@ def save(path: PathLike, value: Run | Fit | PhiLike) -> None:
         _archive.write(path, "run", *pack_run(value))
     elif isinstance(value, Fit):
         header, arrays = _pack_phi(value.phi)
-        arrays |= {name: getattr(value, name) for name in (*_FIT_NUMBERS, "history")}
+        arrays |= {name: getattr(value, name) for name in (*_FIT_NUMBERS, *_FIT_NUMBERS_SINCE_2, "history")}
         _archive.write(path, "fit", {"phi": header, "objective": value.objective}, arrays)
     else:
         header, arrays = _pack_phi(value)
@@ -87,6 +94,7 @@ def load(path: PathLike, like: PhiLike | None = None) -> Any:
         if kind == "phi":
             return phi
         values = {name: float(arrays[name]) for name in _FIT_NUMBERS}
+        values |= {name: float(arrays[name]) for name in _FIT_NUMBERS_SINCE_2 if name in arrays}
         return Fit(phi, history=arrays["history"], objective=header["objective"], **values)
     except _NeedsTemplate as error:
         raise ValueError(str(error)) from None

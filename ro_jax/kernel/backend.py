@@ -4,20 +4,28 @@ import abc
 from typing import Generic, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from .._numerics.reim import ReIm
 from ..equation.functions import Moment
 from ..equation.master import MasterEquation
+from ..equation.observables import Observables
+from ..equation.states import Start
 from ..phi.base import Phi
 from .flow import Flow, State
+from .propagator import Cache, Loops
+from .starts import Streams, draw_kets
+from .step import Outcome, advance
 
 
-class Cache(NamedTuple):
-    """The propagator of a constant H over half of `step`. It is rebuilt only when the step changes."""
+class Method(NamedTuple):
+    """The choices that shape the compiled step."""
 
-    step: Float[Array, ""]
-    matrix: Complex[Array, "d d"]
+    bond: int | None = None
+    thinned: bool = True
+    """Whether negative rates may be looked for at random steps only."""
+    angle: float | None = None
+    """On an accelerator, a bound on how far H turns a ket in half a step, if one is known."""
 
 
 class Tuning(NamedTuple):
@@ -37,6 +45,8 @@ class Tuning(NamedTuple):
     """Whether eigenvalues cross, so that training has to steady its gradient."""
     stored_numbers: float
     """What training stores of a trajectory's step, or infinity if recomputing the step is always faster."""
+    workspace: int = 0
+    """All that a step holds for one trajectory, where that is far more than `numbers`."""
 
 
 class Backend(eqx.Module, Generic[State]):
@@ -48,6 +58,16 @@ class Backend(eqx.Module, Generic[State]):
     eq: MasterEquation
     phi: Phi
     differentiable: bool = eqx.field(static=True)
+    method: Method = eqx.field(static=True, default=Method())
+
+    @property
+    def loops(self) -> Loops:
+        return Loops(self.differentiable, self.method.angle)
+
+    def start(self, start: Start, streams: Streams) -> tuple[State, Float[Array, " n"]]:
+        """The first state of each trajectory, and zero with the derivative of its log-probability."""
+        psi, score = draw_kets(start, streams)
+        return self.encode(psi), score
 
     @abc.abstractmethod
     def encode(self, psi: ReIm) -> State:
@@ -57,12 +77,16 @@ class Backend(eqx.Module, Generic[State]):
     def decode(self, x: State) -> ReIm: ...
 
     @abc.abstractmethod
-    def infidelity(self, a: State, b: State) -> Array:
-        """1 − |⟨a|b⟩|² for batches that broadcast, free of cancellation where it is small."""
+    def step(
+        self, x: State, cache: Cache | None, streams: Streams, moment: Moment, *, straight_through: bool
+    ) -> tuple[State, Cache | None, Outcome]: ...
 
-    @abc.abstractmethod
-    def flow(self, moment: Moment, cache: Cache | None = None) -> tuple[Flow[State], Cache | None]:
-        """The equation frozen over one step."""
+    def measure(self, x: State, observables: Observables, save: Moment) -> Float[Array, "rows n"]:
+        return observables.measure(self.decode(x), save)
+
+    def truncation(self, x: State) -> Float[Array, "2 n"] | None:
+        """If states are truncated: the weight that has been discarded, and an estimate of the error that this leaves."""
+        return None
 
     @abc.abstractmethod
     def tuning(self, rows: int) -> Tuning:
@@ -70,3 +94,22 @@ class Backend(eqx.Module, Generic[State]):
 
     def empty_cache(self) -> Cache | None:
         return None
+
+
+class WholeBackend(Backend[State]):
+    """One rate operator for the whole state. Reverse jumps need that."""
+
+    @abc.abstractmethod
+    def infidelity(self, a: State, b: State) -> Array:
+        """1 − |⟨a|b⟩|² for batches that broadcast, free of cancellation where it is small."""
+
+    @abc.abstractmethod
+    def flow(self, moment: Moment, cache: Cache | None = None) -> tuple[Flow[State], Cache | None]:
+        """The equation frozen over one step."""
+
+    def step(
+        self, x: State, cache: Cache | None, streams: Streams, moment: Moment, *, straight_through: bool
+    ) -> tuple[State, Cache | None, Outcome]:
+        flow, cache = self.flow(moment, cache)
+        x, outcome = advance(flow, x, streams.words(moment.number)[0], straight_through=straight_through)
+        return x, cache, outcome

@@ -7,7 +7,7 @@ the equation frozen over one step, with every rate already multiplied by the ste
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._numerics.types import Scalar, Tree
 
@@ -21,6 +21,20 @@ class RateSizes(NamedTuple):
     """tr R⁻."""
     lowest: Float[Array, " n"]
     """The lowest λ_i or zero, whichever is less."""
+    watched: Float[Array, " n"] | None = None
+    """With thinning, the chance with which the spectrum was looked at. Where it was not, tr R⁻ is given as 0."""
+
+
+class Jump(NamedTuple):
+    rate: Float[Array, " n"]
+    target: PyTree
+    branch: Int[Array, " n"] | None = None
+    """Which channel, if jumps go by channel."""
+
+
+def jump_odds(total: Array) -> Array:
+    """exp(total) − 1 to fourth order: the odds of a jump. It costs a fraction of an exponential."""
+    return total * (1 + total * (1 / 2 + total * (1 / 6 + total / 24)))
 
 
 class RateOperator(Protocol[State]):
@@ -31,11 +45,11 @@ class RateOperator(Protocol[State]):
         """The velocity between jumps, without the Hamiltonian."""
         ...
 
-    def sizes(self, *, picking: bool = False) -> RateSizes:
-        """`picking` says that `pick` follows, so that a spectrum is needed anyway."""
+    def sizes(self, u: Float[Array, " n"] | None = None) -> RateSizes:
+        """Given the uniform number that decides on a jump, it may thin: look only where u is small."""
         ...
 
-    def pick(self, u: Float[Array, " n"], limit: Float[Array, " n"]) -> tuple[Float[Array, " n"], State]:
+    def pick(self, u: Float[Array, " n"], limit: Float[Array, " n"]) -> Jump:
         """The λ_i and φ_i chosen in proportion to |λ_i| by a number that is uniform below `limit`."""
         ...
 
@@ -51,6 +65,10 @@ class RateOperator(Protocol[State]):
 class Flow(Protocol[State]):
     def turn(self, x: State) -> State:
         """Half a step of the Hamiltonian."""
+        ...
+
+    def holding(self, x: State) -> "Flow[State]":
+        """The same flow, with the controls that Φ has at x kept for other states."""
         ...
 
     def rate_operator(self, x: State) -> RateOperator[State]: ...

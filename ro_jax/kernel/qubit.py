@@ -20,8 +20,9 @@ from ..equation.generator import Generator
 from ..equation.master import MasterEquation, generator
 from ..operators.bloch import PAULI, Bloch, pauli_overlap
 from ..phi.base import Phi, QubitJumps, QubitPoint, for_each_ket
-from .backend import Backend, Cache, Tuning
-from .flow import RateSizes
+from .backend import Tuning, WholeBackend
+from .flow import Jump, RateSizes
+from .propagator import Cache
 from .spectrum import coupling
 
 _BASIS = np.concatenate([np.eye(2)[None], PAULI])
@@ -29,7 +30,7 @@ _BASIS = np.concatenate([np.eye(2)[None], PAULI])
 _TRANSFER = np.einsum("mca,nbe->mnabce", _BASIS, _BASIS).reshape(4, 4, 4, 4) / 2
 
 
-class QubitBackend(Backend[Bloch]):
+class QubitBackend(WholeBackend[Bloch]):
     def encode(self, psi: ReIm) -> Bloch:
         return Bloch.of(psi)
 
@@ -65,14 +66,14 @@ class QubitRateOperator(NamedTuple):
     def where_jumped(self, jumped: Array, function: Callable[..., Tree], *args: Array) -> Tree:
         return function(self, *args)
 
-    def sizes(self, *, picking: bool = False) -> RateSizes:
+    def sizes(self, u: Array | None = None) -> RateSizes:
         below = [jnp.where(value < 0, value, 0) for value in self.values]
         negative = -sum(below[1:], below[0])
         return RateSizes(sum(self.values, 2 * negative), negative, jnp.minimum(below[0], below[-1]))
 
-    def pick(self, u: Array, limit: Array) -> tuple[Array, Bloch]:
-        first, *second = zip(self.values, self.targets, strict=True)
-        return select(u * self.sizes().total < limit * jnp.abs(first[0]), first, second[0]) if second else first
+    def pick(self, u: Array, limit: Array) -> Jump:
+        first, *second = map(Jump, self.values, self.targets)
+        return select(u * self.sizes().total < limit * jnp.abs(first.rate), first, second[0]) if second else first
 
     def branches(self) -> tuple[Array, Bloch]:
         targets = [Bloch(*(jnp.broadcast_to(part, self.drift.x.shape) for part in target)) for target in self.targets]
@@ -117,6 +118,9 @@ class QubitFlow:
 
     def turn(self, x: Bloch) -> Bloch:
         return x if self.rotation is None else fused(Bloch(*(Bloch(*row).dot(x) for row in self.rotation)))
+
+    def holding(self, x: Bloch) -> "QubitFlow":
+        return self
 
     def move(self, x: Bloch, velocity: Bloch, fraction: Scalar) -> Bloch:
         moved = add(x, velocity, fraction)

@@ -6,16 +6,18 @@ as terms of value zero, so that they are finite at degenerate and vanishing eige
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Float
 
-from .._numerics.guarded import divide, root
+from .._numerics.guarded import divide
+from .._numerics.jacobi import eigh
+from .._numerics.matrices import adjoint, cholesky, diagonal, gram, product
 from .._numerics.precision import epsilon
 from .._numerics.primitives import derivative_only
-from .._numerics.reim import ReIm, einsum
+from .._numerics.reim import ReIm
+from ..operators.dense import Dense
 
 DEGENERATE = 0.02
 
@@ -31,86 +33,64 @@ def coupling(own: Array, other: Array) -> Array:
     return jnp.where(jnp.abs(own - other) < DEGENERATE * size, divide(jnp.sign(own), size), divide(1, own - other))
 
 
-def _unit(kets: Array) -> Array:
-    return kets * divide(1, root((kets.real**2 + kets.imag**2).sum(-1, keepdims=True)))
-
-
-def _gram(vectors: ReIm) -> Complex[Array, "n k k"]:
-    """⟨V_a|V_b⟩. Its real part is symmetric and its imaginary part antisymmetric, so their sum holds both."""
-    re, im = vectors.map(lambda part: part.transpose(2, 0, 1))
-    both = einsum("nad,nbd->nab", re, re + im) + einsum("nad,nbd->nab", im, im - re)
-    return jax.lax.complex(both + both.mT, both - both.mT) / 2
-
-
-def eigenvector_change(
-    index: Int[Array, "n j"],
-    values: Float[Array, "n k"],
-    kets: Complex[Array, "n k d"],
-    images: Complex[Array, "n j d"],
-) -> Complex[Array, "n j d"]:
-    """Zero, with the derivatives of the eigenvectors `index`, given their `images` under the matrix.
-
-    `kets` may leave out the null space, as rows of zeros or altogether.
-    """
-    own = jnp.take_along_axis(values, index, axis=1)[..., None]
-    images = derivative_only(images)
-    inverse = divide(1, own)
-    couplings = jnp.where(jnp.arange(values.shape[1]) == index[..., None], 0, coupling(own, values[:, None]))
-    overlaps = einsum("nkd,njd->njk", kets.conj(), images)
-    return derivative_only(images * inverse + einsum("njk,nkd->njd", (couplings - inverse) * overlaps, kets))
+def weighed(weights: Array, matrix: ReIm) -> ReIm:
+    """G times a matrix. G is shared by the trajectories, and may be given by its diagonal."""
+    if weights.ndim == 1:
+        return matrix.times(weights[:, None, None])
+    return Dense(weights).apply(matrix.reshape(len(weights), -1)).reshape(*matrix.re.shape)
 
 
 class Spectrum:
-    """Of Σ_ab G_ab |V_a⟩⟨V_b| for each trajectory, with V of shape (k, d, n).
+    """Of a Hermitian matrix M that stands for R, in units of `scale`. Eigenvalues within rounding of zero are zero.
 
-    Eigenvalues within rounding of zero, relative to `scale`, are exactly zero.
+    Without a `lift`, M is R. With one, the eigenvector y of M stands for the combination lift·y of the V,
+    which is the eigenvector of R times its eigenvalue.
     """
 
-    def __init__(self, vectors: ReIm, weights: Array, scale: Array) -> None:
-        self.vectors = vectors.join().transpose(2, 0, 1)
-        self.weights = weights
-        k, d = self.vectors.shape[1:]
-        V, G = stop_gradient((self.vectors, weights))
-        if d <= k:
-            matrix = einsum("nai,ab,nbj->nij", V, G, V.conj())
-            self.lift = None
-        else:
-            # With V†V = C C†, R has the eigenvalues of C† G C, and eigenvectors V G C y.
-            gram = _gram(stop_gradient(vectors))
-            norms = root(jnp.diagonal(gram, axis1=1, axis2=2).real)
-            inverse = divide(1, norms)
-            cosines = gram * inverse[:, :, None] * inverse[:, None] + 8 * k * epsilon() * jnp.eye(k)
-            factor = norms[:, :, None] * jnp.linalg.cholesky(cosines)
-            self.lift = einsum("ab,nbc->nac", G, factor)
-            matrix = einsum("nab,nac->nbc", factor.conj(), self.lift)
+    def __init__(self, matrix: ReIm, lift: ReIm | None, scale: Float[Array, " n"]) -> None:
+        size = len(matrix.re)
+        self.scale = stop_gradient(scale)
+        self.lift = lift
+        matrix = matrix.times(divide(1, self.scale))
         # A slight congruence keeps every sign, and stops rounding from choosing among degenerate eigenvectors.
-        tilt = 1 + max(1e-8, 100 * epsilon()) * np.linspace(-1, 1, min(d, k))
-        values, self.rotation = jnp.linalg.eigh(matrix * np.outer(tilt, tilt).astype(scale.dtype))
-        noise = (32 + 10 * k) * epsilon() * stop_gradient(scale)[:, None]
-        self.fixed_values = jnp.where(jnp.abs(values) <= noise, 0, values)
+        tilt = 1 + max(1e-8, 100 * epsilon()) * np.linspace(-1, 1, size)
+        values, self.vectors = eigh(matrix.times(np.outer(tilt, tilt)[..., None].astype(scale.dtype)))
+        self.values = jnp.where(jnp.abs(values) <= (48 + 10 * size) * epsilon(), 0, values)
+        self.change = product(adjoint(self.vectors), product(matrix, self.vectors)).map(derivative_only)
+        """Zero, with the derivative of M in its eigenbasis."""
 
-    def _lifted(self, columns: Array) -> Array:
-        if self.lift is None:
-            return columns.swapaxes(1, 2)
-        return _unit(einsum("nac,nad->ncd", einsum("nab,nbc->nac", self.lift, columns), stop_gradient(self.vectors)))
+    @staticmethod
+    def of_overlaps(overlaps: ReIm, weights: Array, scale: Array) -> "Spectrum":
+        """With V†V = CC†, R has the eigenvalues of C†GC, and the eigenvectors VGCy."""
+        factor = cholesky(overlaps)
+        lift = weighed(weights, factor)
+        matrix = product(adjoint(factor), lift)
+        return Spectrum(matrix, lift.times(divide(1, stop_gradient(scale))), scale)
 
-    @functools.cached_property
-    def _kets(self) -> Complex[Array, "n k d"]:
-        return jnp.where(self.fixed_values[..., None] == 0, 0, self._lifted(self.rotation))
-
-    @functools.cached_property
-    def values(self) -> Float[Array, "n k"]:
-        overlaps = einsum("nid,nad->nia", self._kets.conj(), self.vectors)
-        return self.fixed_values + derivative_only(
-            einsum("nia,ab,nib->ni", overlaps, self.weights, overlaps.conj()).real
+    @staticmethod
+    def of_vectors(vectors: ReIm, weights: Array, scale: Array) -> "Spectrum":
+        """For V of shape (k, d, n)."""
+        if vectors.re.shape[1] > len(vectors.re):
+            return Spectrum.of_overlaps(gram(vectors), weights, scale)
+        return Spectrum(
+            product(vectors.map(lambda part: part.swapaxes(0, 1)), weighed(weights, vectors.conj())), None, scale
         )
 
-    def kets(self, index: Int[Array, "n j"]) -> ReIm:
-        """Some eigenvectors of each trajectory, of shape (j, d, n)."""
-        kets = self._lifted(jnp.take_along_axis(self.rotation, index[:, None], axis=2))
-        null = jnp.take_along_axis(self.fixed_values, index, axis=1) == 0
-        # A trajectory with nothing to jump to still needs a unit ket, since Φ may be called on it.
-        kets = jnp.where(null[..., None], jnp.arange(kets.shape[2]) == 0, kets)
-        amplitudes = einsum("ab,njb->nja", self.weights, einsum("nbd,njd->njb", self.vectors.conj(), kets))
-        images = einsum("nja,nad->njd", amplitudes, self.vectors)
-        return ReIm.of((kets + eigenvector_change(index, self.fixed_values, self._kets, images)).transpose(1, 2, 0))
+    @functools.cached_property
+    def rates(self) -> Float[Array, "k n"]:
+        """The eigenvalues of R."""
+        return (self.values + derivative_only(jnp.where(self.values == 0, 0, diagonal(self.change.re)))) * self.scale
+
+    def eigenvectors(self, choice: ReIm) -> ReIm:
+        """In the eigenbasis, those that the columns of `choice` select: `choice` itself, with a derivative."""
+        own = self.values[None]
+        other = self.values[:, None]
+        # A lift turns the eigenvector too, and the two turns together are then `coupling(own, other)`.
+        turns = coupling(own, other) if self.lift is None else -coupling(other, own)
+        turns = turns * (1 - np.eye(len(self.values)))[..., None]
+        return choice.plus(product(self.change.times(turns), choice).map(derivative_only))
+
+    def lifted(self, columns: ReIm) -> ReIm:
+        """From the eigenbasis to kets, or with a lift, to coefficients of the V."""
+        columns = product(self.vectors, columns)
+        return columns if self.lift is None else product(self.lift, columns)

@@ -1,32 +1,43 @@
 """States of any dimension, as kets."""
 
+import copy
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import cast
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from .._numerics.guarded import divide, root
-from .._numerics.precision import complex_dtype, epsilon, real_dtype
+from .._numerics.jacobi import eigh
+from .._numerics.matrices import adjoint, combined, product, shared
+from .._numerics.platform import on_accelerator
+from .._numerics.precision import epsilon
 from .._numerics.primitives import fused
 from .._numerics.reim import ReIm, total
+from .._numerics.tracing import select
 from .._numerics.types import Scalar, Tree
 from ..equation.functions import Moment, pin
 from ..equation.generator import Generator
 from ..equation.master import MasterEquation, channel_count, constant_hamiltonian, generator
 from ..operators.dense import Dense
-from ..phi.base import Phi, for_each_ket
-from .backend import Backend, Cache, Tuning
-from .flow import RateSizes
-from .propagator import half_step_action, half_step_matrix, uses_matrix
+from ..phi.base import for_each_ket
+from .backend import Tuning, WholeBackend
+from .cuts import ByChannel, Cut, cut_of
+from .flow import Jump, RateSizes, jump_odds
+from .propagator import Cache, first_cache, half_step_action, half_step_matrix, uses_matrix
+from .rare import on_lanes
 from .spectrum import Spectrum
 
+_EXTRA_LOOKS = 8
+"""Thinning looks this many times more often than the negative channels fire. ln E[w²] then grows an eighth faster."""
 
-class StateVectorBackend(Backend[ReIm]):
+
+class StateVectorBackend(WholeBackend[ReIm]):
     def encode(self, psi: ReIm) -> ReIm:
         return psi
 
@@ -38,26 +49,19 @@ class StateVectorBackend(Backend[ReIm]):
 
     def empty_cache(self) -> Cache | None:
         H = constant_hamiltonian(self.eq)
-        if H is None or not uses_matrix(H, constant=True):
-            return None
-        return Cache(jnp.zeros((), real_dtype()), jnp.eye(self.eq.dim, dtype=complex_dtype()))
+        return first_cache(H) if H is not None and uses_matrix(H, constant=True) else None
 
     def flow(self, moment: Moment, cache: Cache | None = None) -> tuple["StateVectorFlow", Cache | None]:
         eq = pin(self.eq, moment)
         now = generator(eq, moment.time)
         H = now.hamiltonian
         h = moment.step
-
-        def rebuilt() -> Cache:
-            assert H is not None
-            return Cache(jnp.asarray(h, real_dtype()), half_step_matrix(H, h, differentiable=self.differentiable))
-
-        if cache is not None:
-            cache = cast(Cache, jax.lax.cond(jnp.abs(cache.step - h) <= 1e-11 * h, lambda: cache, rebuilt))
-            matrix = cache.matrix
-        else:
-            matrix = rebuilt().matrix if H is not None and uses_matrix(H, constant=False) else None
-        return StateVectorFlow(eq, self.phi, now, moment, matrix, differentiable=self.differentiable), cache
+        matrix = None
+        if H is not None and cache is not None:
+            matrix, cache = cache.at(H, h, self.loops)
+        elif H is not None and uses_matrix(H, constant=False):
+            matrix = half_step_matrix(H.dense(), h, self.loops)
+        return StateVectorFlow(self, eq, now.scaled(h), moment, matrix), cache
 
     def tuning(self, rows: int) -> Tuning:
         d = self.eq.dim
@@ -69,30 +73,32 @@ class StateVectorBackend(Backend[ReIm]):
             resolved_activity=1.0,
             rough=True,
             stored_numbers=d**2,
+            workspace=24 * min(d, channel_count(self.eq) + 2) ** 2,
         )
 
 
 class StateVectorRateOperator:
     """R = V G V†. For a shifted Φ, V holds the (L_α − c_α)ψ; for any other, the L_α ψ, ψ and Φ."""
 
-    def __init__(self, flow: "StateVectorFlow", psi: ReIm) -> None:
+    def __init__(self, flow: "StateVectorFlow", psi: ReIm, controls: Array | None) -> None:
         self.flow = flow
         self.psi = psi
         now = flow.now
-        phi = flow.phi
+        self.phi = phi = flow.backend.phi
         channels = now.channels(psi)
+        self.controls = phi.controls(flow.eq, psi, channels, flow.moment.time) if controls is None else controls
         self.scale = total(jnp.abs(now.rate_matrix).sum(1)[:, None] * stop_gradient(channels).squared_norm(), 0)
-        shift = phi.channel_shifts(flow.eq, psi, channels, flow.t)
+        shift = phi.channel_shifts(flow.eq, psi, channels, flow.moment.time, self.controls)
         self.shifted = shift is not None
         if shift is not None:
             shift = fused(shift)
-            self.vectors = channels.minus(psi.times(shift.map(lambda part: part[:, None])))
-            self.weights = now.rate_matrix
+            self.vectors = channels.minus(psi.times(shift.pick(np.s_[:, None])))
+            self.weights = now.rates
             # −Φ/2, apart from a multiple of ψ.
-            pull = channels.times(now.weigh(shift).conj().map(lambda part: part[:, None])).sum(0)
+            pull = channels.times(now.weigh(shift).conj().pick(np.s_[:, None])).sum(0)
         else:
-            vector = ReIm.of(for_each_ket(phi, flow.eq, psi, flow.t) * flow.h)
-            self.vectors = ReIm.concatenate([channels, *(v.map(lambda part: part[None]) for v in (psi, vector))])
+            vector = ReIm.of(for_each_ket(phi, flow.eq, psi, flow.moment.time) * flow.moment.step)
+            self.vectors = ReIm.concatenate([channels, psi.pick(None), vector.pick(None)])
             self.weights = jax.scipy.linalg.block_diag(now.rate_matrix, jnp.array([[0, 0.5], [0.5, 0]]))
             self.scale += root(stop_gradient(vector).squared_norm())
             pull = vector.times(-0.5)
@@ -101,94 +107,96 @@ class StateVectorRateOperator:
         self.drift = fused(velocity.minus(psi.times(fused(psi.dot(velocity)))))
 
     @functools.cached_property
-    def spectrum(self) -> Spectrum:
-        return Spectrum(self.vectors, self.weights, self.scale)
+    def cut(self) -> Cut:
+        if self.phi.jumps_by() == "channel":
+            return ByChannel(self.weights[:, None] * self.vectors.squared_norm())
+        spectrum = Spectrum.of_vectors(self.vectors, self.weights, self.scale)
+        return cut_of(spectrum, self.phi.cut(self.controls, len(spectrum.values)))
 
-    def sizes(self, *, picking: bool = False) -> RateSizes:
-        if picking or self.flow.differentiable or not self.shifted:
-            return _sizes(self.spectrum.values)
+    def sizes(self, u: Array | None = None) -> RateSizes:
+        backend = self.flow.backend
+        if u is None or backend.differentiable or not self.shifted or self.phi.jumps_by() == "channel":
+            return self.cut.sizes()
+        # The channels of each sign alone bound the two parts of R, and need no spectrum.
+        trace = self._trace(self.weights)
+        gain = self._trace(self.flow.negative_part)
+        zeros = jnp.zeros_like(trace)
+        unseen = RateSizes(jnp.maximum(trace + gain, gain), zeros, zeros)
 
-        def positive() -> RateSizes:
-            trace = total(self.vectors.dot(self.flow.now.weigh(self.vectors)).re, 0)
-            return RateSizes(trace, jnp.zeros_like(trace), jnp.zeros_like(trace))
+        if not backend.method.thinned and on_accelerator():
+            return self.cut.sizes()
+        if not backend.method.thinned:
+            return jax.lax.cond((gain > 0).any(), lambda: copy.copy(self).cut.sizes(), lambda: unseen)
+        odds = jump_odds(trace + 2 * gain)
+        watched = jnp.minimum(odds / (1 + odds) + _EXTRA_LOOKS * gain, 1)
+        looked = (u < watched) & (gain > 0)
+        seen = self.where_jumped(looked, lambda R: R.cut.sizes())
+        return select(looked, seen, unseen)._replace(watched=watched)
 
-        def signed() -> RateSizes:
-            return _sizes(Spectrum(self.vectors, self.weights, self.scale).fixed_values)
+    def _trace(self, rates: Array) -> Array:
+        if rates.ndim == 1:
+            return total(rates[:, None] * self.vectors.squared_norm(), 0)
+        return total(self.vectors.dot(self.flow.now._replace(rates=rates).weigh(self.vectors)).re, 0)
 
-        return jax.lax.cond(self.flow.positive, positive, signed)
+    def _targets(self, columns: ReIm) -> ReIm:
+        """Unit kets of shape (c, d, n). Φ may be called on the target of a jump of rate 0, so that is ψ."""
+        kets = columns.map(lambda part: part.swapaxes(0, 1))
+        if self.phi.jumps_by() == "channel" or self.psi.re.shape[0] > len(self.weights):
+            kets = combined(kets, self.vectors)
+        norms = root(kets.squared_norm())[:, None]
+        return select(divide(1, norms) == 0, self.psi, kets.times(divide(1, norms)))
 
-    def pick(self, u: Array, limit: Array) -> tuple[Array, ReIm]:
-        sizes = jnp.abs(self.spectrum.fixed_values)
-        bounds = jnp.cumsum(sizes, axis=1)
-        u = stop_gradient(jnp.minimum(divide(u, limit), 1))
-        index = (bounds < u[:, None] * bounds[:, -1:] * (1 - 4 * epsilon())).sum(1)
-        value = jnp.take_along_axis(self.spectrum.values, index[:, None], axis=1)[:, 0]
-        return value, self.spectrum.kets(index[:, None]).map(lambda part: part[0])
+    def pick(self, u: Array, limit: Array) -> Jump:
+        rate, column, branch = self.cut.choose(u, limit)
+        return Jump(rate, self._targets(column).pick(0), branch)
 
     def branches(self) -> tuple[Array, ReIm]:
-        values = self.spectrum.values
-        return values.T, self.spectrum.kets(jnp.broadcast_to(jnp.arange(values.shape[1]), values.shape))
+        return self.cut.rates, self._targets(self.cut.all_columns())
 
     def where_jumped(self, jumped: Array, function: Callable[..., Tree], *args: Array) -> Tree:
-        """Few trajectories jump in a step, so they are gathered into small groups."""
-        if self.flow.differentiable:
+        """A CPU gathers the few that need it. An accelerator would wait for their number, so it takes all."""
+        if self.flow.backend.differentiable or on_accelerator():
             return function(self, *args)
-        n = len(jumped)
-        group = max(n // 32, 1)
-        order = jnp.nonzero(jumped, size=n + group, fill_value=n)[0]
 
-        def evaluate(lanes: Array) -> Tree:
-            psi, *rest = jax.tree.map(lambda a: a.at[..., lanes].get(mode="clip"), (self.psi, *args))
-            return function(self.flow.rate_operator(psi), *rest)
+        def evaluate(psi: ReIm, controls: Array | None, *args: Array) -> Tree:
+            return function(StateVectorRateOperator(self.flow, psi, controls), *args)
 
-        def body(i: Array, results: Tree) -> Tree:
-            lanes = jax.lax.dynamic_slice_in_dim(order, i * group, group)
-            return jax.tree.map(lambda full, part: full.at[..., lanes].set(part, mode="drop"), results, evaluate(lanes))
-
-        shapes = jax.eval_shape(evaluate, order[:group])
-        empty = jax.tree.map(lambda shape: jnp.zeros((*shape.shape[:-1], n), shape.dtype), shapes)
-        return jax.lax.fori_loop(0, (jumped.sum() + group - 1) // group, body, empty)
+        return on_lanes(jumped, evaluate, self.psi, self.controls, *args)
 
 
-def _sizes(values: Array) -> RateSizes:
-    below = jnp.where(values < 0, values, 0)
-    return RateSizes((values - 2 * below).sum(1), -below.sum(1), below.min(1))
-
-
+@dataclasses.dataclass(frozen=True)
 class StateVectorFlow:
     """See `flow.Flow`. Unless derivatives are needed, a spectrum is computed only where one is used."""
 
-    def __init__(
-        self,
-        eq: MasterEquation,
-        phi: Phi,
-        now: Generator,
-        moment: Moment,
-        matrix: Array | None,
-        *,
-        differentiable: bool,
-    ) -> None:
-        self.eq = eq
-        self.phi = phi
-        self.t = moment.time
-        self.h = moment.step
-        self.now = now.scaled(self.h)
-        self.matrix = matrix
-        self.differentiable = differentiable
+    backend: StateVectorBackend
+    eq: MasterEquation
+    now: Generator
+    moment: Moment
+    matrix: Array | None
+    controls: Array | None = None
+
+    @property
+    def negative_part(self) -> Array:
+        """Of the rates, or of the rate matrix."""
         rates = stop_gradient(self.now.rates)
-        if rates.ndim == 2:
-            rates = jnp.linalg.eigvalsh(rates)
-            rates += 8 * epsilon() * rates[-1]
-        self.positive = (rates >= 0).all()
+        if rates.ndim == 1:
+            return jnp.maximum(-rates, 0)
+        values, vectors = eigh(shared(rates))
+        values = jnp.where(values < -8 * epsilon() * jnp.abs(values).max(), -values, 0)
+        return product(vectors.times(values[None]), adjoint(vectors)).join()[..., 0]
 
     def turn(self, x: ReIm) -> ReIm:
         if self.matrix is not None:
             return Dense(self.matrix).apply(x)
         H = self.now.hamiltonian
-        return x if H is None else half_step_action(H, self.h, x, differentiable=self.differentiable)
+        return x if H is None else half_step_action(H, self.moment.step, x, self.backend.loops)
+
+    def holding(self, x: ReIm) -> "StateVectorFlow":
+        controls = self.backend.phi.controls(self.eq, x, self.now.channels(x), self.moment.time)
+        return dataclasses.replace(self, controls=controls)
 
     def rate_operator(self, x: ReIm) -> StateVectorRateOperator:
-        return StateVectorRateOperator(self, x)
+        return StateVectorRateOperator(self, x, self.controls)
 
     def move(self, x: ReIm, velocity: ReIm, fraction: Scalar) -> ReIm:
         moved = x.plus(velocity.times(fraction))

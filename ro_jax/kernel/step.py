@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float, PyTree, UInt32
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from .._numerics.guarded import divide
 from .._numerics.primitives import derivative_only, fused
 from .._numerics.random import rescrambled, uniform
 from .._numerics.tracing import add, select
-from .flow import Flow, RateOperator, RateSizes, State
+from .flow import Flow, RateOperator, RateSizes, State, jump_odds
 
 GRADIENTS = ("score", "straight_through")
 
@@ -24,27 +24,31 @@ class Outcome(NamedTuple):
     """∫ tr R⁻ dt."""
     activity: Float[Array, " n"]
     """∫ Σ|λ| dt, the expected number of jumps."""
-    first: Float[Array, " n"]
-    """The rate λ of the jump that was made, or 0."""
-    second: Float[Array, " n"]
-    """The same for a second jump."""
+    jumps: Float[Array, " n"]
+    reverse_jumps: Float[Array, " n"]
+    """Those of the jumps whose rate is negative."""
+    rates: Float[Array, "slots n"]
+    """The rate λ of each jump that was made, or 0."""
+    channels: Int[Array, "slots n"] | None
     log_probability: Float[Array, " n"]
     lowest: Float[Array, " n"]
     """The most negative rate met, or 0."""
     pace: Float[Array, " n"]
     """The expected jumps plus the angle of drift, which measures how coarse the step is."""
+    excess: Float[Array, " n"] | None = None
+    """With thinning, ln|w| grows by this much more than twice the mass."""
+    impurity: Float[Array, " n"] | None = None
+    """The mean over the sites of a register."""
 
     def counts(self, *, straight_through: bool) -> tuple[Array, Array]:
         """All jumps, and the reverse ones. Straight-through, each has the derivative of its expectation."""
-        jumps = (self.first != 0).astype(self.mass.dtype) + (self.second != 0)
-        reverse = (self.first < 0).astype(self.mass.dtype) + (self.second < 0)
         if straight_through:
-            return jumps + derivative_only(self.activity), reverse + derivative_only(self.mass)
-        return jumps, reverse
+            return self.jumps + derivative_only(self.activity), self.reverse_jumps + derivative_only(self.mass)
+        return self.jumps, self.reverse_jumps
 
     @property
     def sign(self) -> Array:
-        return jnp.where((self.first < 0) != (self.second < 0), -1.0, 1.0)
+        return 1 - 2 * (self.reverse_jumps % 2)
 
 
 class _Landing(NamedTuple):
@@ -53,6 +57,7 @@ class _Landing(NamedTuple):
     state: PyTree
     first: Float[Array, " n"]
     second: Float[Array, " n"]
+    channels: Int[Array, "2 n"] | None
     sizes: RateSizes
 
 
@@ -61,17 +66,18 @@ def advance(
 ) -> tuple[State, Outcome]:
     """Half a step of H, a full step of drift and jumps by the midpoint rule, and the other half of H."""
     x = flow.turn(x)
+    u, v = fused((uniform(bits), rescrambled(bits)))
 
     # The rate operator, at the midpoint of the drift.
-    midpoint = fused(flow.move(x, flow.rate_operator(x).drift, 0.5))
-    R = flow.rate_operator(midpoint)
-    sizes = R.sizes()
+    held = flow.holding(x)
+    midpoint = fused(flow.move(x, held.rate_operator(x).drift, 0.5))
+    R = held.rate_operator(midpoint)
+    sizes = R.sizes(u)
 
     # The drift, for a trajectory that does not jump.
     drifted = flow.move(x, R.drift, 1.0)
 
     # The jump, with probability 1 − exp(−Σ|λ|).
-    u, v = fused((uniform(bits), rescrambled(bits)))
     odds = jump_odds(sizes.total)
     u = u * (1 + odds)
     landing = R.where_jumped(u < odds, functools.partial(_jump, flow), u, odds, v)
@@ -83,25 +89,21 @@ def advance(
     return flow.turn(fused(x)), _outcome(jumped, sizes, landing, flow.speed(stop_gradient(R.drift)))
 
 
-def jump_odds(total: Array) -> Array:
-    """exp(total) − 1 to fourth order: the odds of a jump. It costs a fraction of an exponential."""
-    return total * (1 + total * (1 / 2 + total * (1 / 6 + total / 24)))
-
-
 def _jump(flow: Flow[State], R: RateOperator[State], u: Array, odds: Array, v: Array) -> _Landing:
     """Jump at the midpoint, and spend the other half of the step at the target.
 
     There it drifts, or jumps once more: two jumps in a step have probability O(h²), so second order needs them.
     """
-    first, target = R.pick(u, odds)
-    target = jax.tree.map(lambda part, like: jnp.broadcast_to(part, like.shape), target, R.drift)
+    first = R.pick(u, odds)
+    target = jax.tree.map(lambda part, like: jnp.broadcast_to(part, like.shape), first.target, R.drift)
     there = flow.rate_operator(target)
-    sizes = there.sizes(picking=True)
+    sizes = there.sizes()
     odds = jump_odds(sizes.total / 2)
     v = v * (1 + odds)
-    second, onward = there.pick(v, odds)
-    state = select(v < odds, onward, flow.move(target, there.drift, 0.5))
-    return _Landing(state, first, jnp.where(v < odds, second, 0), sizes)
+    second = there.pick(v, odds)
+    state = select(v < odds, second.target, flow.move(target, there.drift, 0.5))
+    channels = None if first.branch is None or second.branch is None else jnp.stack([first.branch, second.branch])
+    return _Landing(state, first.rate, jnp.where(v < odds, second.rate, 0), channels, sizes)
 
 
 def _with_straight_through(flow: Flow[State], R: RateOperator[State], x: State, drifted: State, scale: Array) -> State:
@@ -119,16 +121,34 @@ def log_chance(jumped: Array, rate: Array, total: Array, fraction: float) -> Arr
     return jnp.log(jnp.where(jumped, odds * jnp.abs(rate) / jnp.where(jumped, total, 1), 1)) - jnp.log1p(odds)
 
 
+def _thinned(sizes: RateSizes) -> tuple[Array, Array | None]:
+    """The mass and the excess of a trajectory that did not jump.
+
+    Its weight should grow by exp(2 tr R⁻). If that was computed only with probability p, the growth is
+    1/p times as large when it was, which leaves every mean as it is.
+    """
+    if sizes.watched is None:
+        return sizes.negative, None
+    odds = jump_odds(sizes.total)
+    inverse = divide(1, sizes.watched * (1 + odds) - odds)
+    mass = sizes.negative * inverse
+    return mass, jnp.log1p(jump_odds(2 * sizes.negative) * inverse) - 2 * mass
+
+
 def _outcome(jumped: Array, before: RateSizes, landing: _Landing, speed: Array) -> Outcome:
     after = landing.sizes
     first = jnp.where(jumped, landing.first, 0)
     second = jnp.where(jumped, landing.second, 0)
     later = jnp.where(jumped, log_chance(second != 0, second, after.total, 0.5), 0)
+    mass, excess = _thinned(before)
     return Outcome(
-        mass=jnp.where(jumped, (before.negative + after.negative) / 2, before.negative),
+        mass=jnp.where(jumped, (before.negative + after.negative) / 2, mass),
+        excess=None if excess is None else jnp.where(jumped, 0, excess),
         activity=jnp.where(jumped, (before.total + after.total) / 2, before.total),
-        first=first,
-        second=second,
+        jumps=(first != 0).astype(mass.dtype) + (second != 0),
+        reverse_jumps=(first < 0).astype(mass.dtype) + (second < 0),
+        rates=jnp.stack([first, second]),
+        channels=landing.channels,
         log_probability=log_chance(jumped, first, before.total, 1.0) + later,
         lowest=jnp.where(jumped, jnp.minimum(before.lowest, after.lowest), before.lowest),
         pace=stop_gradient(jnp.where(jumped, jnp.maximum(before.total, after.total), before.total)) + speed,

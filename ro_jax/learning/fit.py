@@ -1,6 +1,7 @@
 """What `learn` returns."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -21,6 +22,10 @@ class Fit:
         history: the objective on the training batch of each update. NaN where one was skipped.
         objective: what was minimised, in words.
         dt: the longest step of the validation.
+        mass_before: the negative-rate mass of the starting Φ, whatever the objective was.
+        mass_after: that of `phi`.
+        sampling_cost_before: ln E[w²] at the last time, for the starting Φ. A large one is an underestimate.
+        sampling_cost_after: the same for `phi`. These four are NaN in a fit of format 1.
 
     Examples:
         >>> model = ro.models.phase_covariant(kappa=4)
@@ -37,9 +42,16 @@ class Fit:
     history: np.ndarray
     objective: str
     dt: float
+    mass_before: float = math.nan
+    mass_after: float = math.nan
+    sampling_cost_before: float = math.nan
+    sampling_cost_after: float = math.nan
 
     def __repr__(self) -> str:
+        with np.errstate(over="ignore"):
+            before, after = np.exp([self.sampling_cost_before, self.sampling_cost_after])
+        cost = "" if np.isnan(after) else f"E[w²]: {before:.3g} → {after:.3g}, "
         return (
             f"Fit({self.objective}: {self.before:.3g} → {self.after:.3g} ± {self.after_stderr:.1g}, "
-            f"updates={len(self.history)}, phi={type(self.phi).__name__})"
+            f"{cost}updates={len(self.history)}, phi={type(self.phi).__name__})"
         )

@@ -12,21 +12,22 @@ from jaxtyping import PyTree
 from .._archive import check_writable
 from .._checks import as_count, as_key, as_positive, check_choice
 from .._numerics.precision import real_dtype
+from .._numerics.tracing import map_nodes
 from ..equation.master import MasterEquation
 from ..equation.states import Drawn, definite
 from ..equation.types import KeyLike, ObservablesLike, PathLike, StateLike, TimesLike
 from ..errors import IntegrationError, warn
-from ..kernel.choice import backend_for
 from ..kernel.step import GRADIENTS
 from ..phi.base import Phi, PhiLike, Training
 from ..phi.custom import wrapped
 from ..phi.fixed_basis import FixedBasis
+from ..phi.local import Local
 from ..phi.network import as_family
-from ..phi.neural import Neural
 from ..planning import step_size
 from ..planning.grid import Spacing
 from ..planning.plan import Plan, make_plan
 from ..planning.problem import prepare
+from ..planning.scanning.scanned import Scanned
 from ..planning.signing import phi_label, signature_of
 from ..runtime.checkpoints import Checkpoint, Identity, Stored
 from ..runtime.chunks import default_lanes
@@ -34,13 +35,13 @@ from ..runtime.devices import cache_can_deadlock
 from ..runtime.driver import drive
 from ..solvers.unravel import unravel
 from . import objectives
-from .defaults import defaults_for
+from .defaults import defaults_for, new_phi
 from .fit import Fit
 from .objectives import ObjectiveLike, Terms
 from .optimizers import Optimizer, check_optimizer, default_optimizer, initial_state, optimizer_signature
 from .schedule import Schedule, make_schedule, training_spacings
 from .search import TRIAL, Search
-from .training import SELECTION, VALIDATION, Assessment, Context, Recipe, update, validate
+from .training import SELECTION, VALIDATION, Assessment, Context, Recipe, updates, validate
 
 _JITTERS = 7
 _FINER = 5
@@ -56,7 +57,7 @@ def learn(
     ts: TimesLike,
     phi: PhiLike | None = None,
     objective: ObjectiveLike = "negative_mass",
-    gradient: str = "straight_through",
+    gradient: str | None = None,
     optimizer: Optimizer | None = None,
     steps: int | None = None,
     key: KeyLike = 0,
@@ -79,11 +80,13 @@ def learn(
         state: a ket, a density matrix, or a function from a JAX key to a ket, such as `ro.haar(d)`.
         ts: the times. The mass and the counts depend on the first and the last alone.
         phi: where to start: any module, whose floating-point arrays are trained. None is a new
-            `ro.phi.Neural`. A `FixedBasis` without a split gets a network as its split.
+            `ro.phi.Neural`, with a learned cut above a qubit; or on `Sites`, a `ro.phi.LocalNeural`. A `FixedBasis` without a split gets a network as its split.
         objective: "negative_mass"; "reverse_jump_frequency", per trajectory and unit time; "jumps";
-            "variance", summed over `observables` and averaged over `ts`; a function from one `Path`
+            "sampling_cost", which is ln E[w²]; "entanglement", the impurity of a site, averaged over the sites and
+            over time; "variance", summed over `observables` and averaged over `ts`; a function from one `Path`
             to a number, whose mean is taken; or a dict from any of these to weights.
-        gradient: "straight_through" or "score".
+        gradient: "straight_through" or "score". None asks Φ: "score" for a learned cut and for `LocalNeural`,
+            and otherwise "straight_through".
         optimizer: any optax optimiser. It sees the objective divided by its starting value.
             The default is Muon for a `Neural`, or a module that holds one, and Adam otherwise, with clipping and a cosine decay.
         steps: the number of updates. With None, learning also stops after 60 updates in a row
@@ -106,7 +109,8 @@ def learn(
         >>> fit.after < fit.before / 2
         True
     """
-    check_choice(gradient, "gradient", GRADIENTS)
+    if gradient is not None:
+        check_choice(gradient, "gradient", GRADIENTS)
     family = as_family(eq)
     terms = objectives.as_terms(objective)
     if negative_rates is None:
@@ -116,20 +120,29 @@ def learn(
     dt = None if dt is None else as_positive(dt, "dt")
     stored = _open_checkpoint(checkpoint)
     words = as_key(key) if stored is None else stored.key(key)
-    plans = [make_plan(prepare(member, state, ts, phi, observables), words) for member in family]
+    whole = 'negative_rates="reverse"' if reverse else None
+    like = Local() if phi is None and any(term == "entanglement" for term, _ in terms) else phi
+    plans = [make_plan(prepare(member, state, ts, like, observables, whole=whole), words) for member in family]
+    family = [_unscanned(plan) for plan in plans]
     first = plans[0]
     _check_problem(first, terms, reverse=reverse)
 
     typical_rate = float(first.mean(first.scales.damping) / first.span)
-    start = Neural(family, first.ts, key=words) if phi is None else first.problem.phi
+    # A training that began in format 1 goes on without a cut.
+    cut = not reverse and (stored is None or stored.settings.get("cut", False))
+    start = new_phi(first, family, words, cut=cut) if phi is None else first.problem.phi
     start = start.for_learning(family, first.ts, typical_rate, words)
     plans = [plan._replace(problem=plan.problem.replace(phi=start)) for plan in plans]
-    tuning = backend_for(family[0], start).tuning(first.problem.observables.rows)
-    defaults = defaults_for(
+    baseline = new_phi(first, family, words, cut=False) if phi is None else start
+    gradient = gradient or start.training_defaults().gradient
+    tuning = plans[0].problem.backend().tuning(first.problem.observables.rows)
+    defaults = start.training_defaults().effort or defaults_for(
         family[0].dim, reverse=reverse, varied=len(family) > 1 or isinstance(first.problem.start, Drawn)
     )
     extra_starts = defaults.starts - 1 if phi is None and steps is None else 0
-    may_stop = steps is None and all(term in ("negative_mass", "reverse_jump_frequency") and w > 0 for term, w in terms)
+    may_stop = steps is None and all(
+        term in ("negative_mass", "reverse_jump_frequency", "sampling_cost") and w > 0 for term, w in terms
+    )
     steps = defaults.steps if steps is None else as_count(steps, "steps", 0, 10**8)
     ntraj = defaults.ntraj if ntraj is None or reverse else as_count(ntraj, "ntraj", 2, 2**24)
     parameters, rest = _trainable(start, stored)
@@ -138,7 +151,7 @@ def learn(
     else:
         check_optimizer(optimizer, parameters)
     seeds = [words + np.uint32(i + 1) * _SEED_STRIDE for i in range(extra_starts)]
-    starts = [parameters, *(_trainable(Neural(family, first.ts, key=seed), None)[0] for seed in seeds)]
+    starts = [parameters, *(_trainable(new_phi(first, family, seed, cut=cut), None)[0] for seed in seeds)]
     steps += TRIAL * extra_starts
     description = objectives.describe(terms)
 
@@ -157,7 +170,7 @@ def learn(
         if stored is not None:
             stored.check(identity, dt)
             spacings = [stored.spacing(member) for member in range(len(plans))]
-        notes = {"given_dt": dt, "trains_every_array": _trains_every_array(stored)}
+        notes = {"given_dt": dt, "cut": cut, "trains_every_array": _trains_every_array(stored)}
         saved = Checkpoint(checkpoint, _KIND, identity, spacings, notes)
 
     coarse, fine, validation_dt = _schedules(plans, spacings, terms)
@@ -170,11 +183,13 @@ def learn(
     lanes = 1 if reverse else min(default_lanes(tuning), -(-min(512, defaults.validation // 4) // recipe.devices))
     checking = recipe._replace(lanes=lanes, gradient=None)
 
-    def assess(parameters: PyTree, purpose: int) -> Assessment:
-        count = defaults.validation // (1 if purpose == VALIDATION else 4)
-        return validate(eqx.combine(parameters, rest), fine, words, purpose, count, checking)
+    def assess(phi: Phi, purpose: int) -> Assessment:
+        return validate(phi, fine, words, purpose, defaults.validation // (1 if purpose == VALIDATION else 4), checking)
 
-    before = assess(parameters, VALIDATION)
+    before = assess(
+        baseline if jax.tree.structure(baseline) != jax.tree.structure(start) else eqx.combine(parameters, rest),
+        VALIDATION,
+    )
     if np.isnan(before.mean):
         for member in family:
             unravel(member, state, ts, start, ntraj=256, dt=validation_dt)
@@ -182,10 +197,10 @@ def learn(
     scale = np.asarray(abs(before.mean) if 0 < abs(before.mean) < np.inf else 1.0, real_dtype())
     context = Context(rest, coarse, words, scale, recipe)
     search = Search(
-        update=lambda parameters, state, count: update(
-            optimizer, parameters, state, np.asarray(count, np.uint32), context
+        update=lambda parameters, state, first, count: updates(
+            optimizer, parameters, state, np.asarray(first, np.uint32), np.asarray(count, np.int32), context
         ),
-        assess=lambda parameters: assess(parameters, SELECTION).mean,
+        assess=lambda parameters: assess(eqx.combine(parameters, rest), SELECTION).mean,
         starts=[(parameters, initial_state(optimizer, parameters)) for parameters in starts],
         steps=steps,
         objective=description,
@@ -196,13 +211,19 @@ def learn(
     )
 
     history = last.history[: int(last.done)]
-    best = jax.tree.map(jnp.asarray, last.best)
+    best = eqx.combine(jax.tree.map(jnp.asarray, last.best), rest)
     after = assess(best, VALIDATION)
     if not after.mean <= before.mean or after.mean == np.inf:
-        best, after = parameters, before
+        best = baseline
+        after = before
     _warn_of_outcome(history, after)
-    found = eqx.combine(best, rest).as_given()
-    return Fit(found, before.mean, after.mean, before.error, after.error, history, description, validation_dt)
+    numbers = before.mean, after.mean, before.error, after.error, history, description, validation_dt
+    return Fit(best.as_given(), *numbers, before.mass, after.mass, before.sampling_cost, after.sampling_cost)
+
+
+def _unscanned(plan: Plan) -> MasterEquation:
+    """The equation in the form that the step has it, on the whole space or by site."""
+    return map_nodes(lambda scanned: scanned.function, plan.problem.eq, Scanned)
 
 
 def _open_checkpoint(path: PathLike | None) -> Stored | None:
@@ -225,6 +246,8 @@ def _check_problem(plan: Plan, terms: Terms, *, reverse: bool) -> None:
         raise ValueError("`ts` must span some time to learn over")
     if any(term == "variance" for term, _ in terms) and not problem.observables.rows:
         raise ValueError('the objective "variance" needs `observables`')
+    if any(term == "entanglement" for term, _ in terms) and not problem.by_site:
+        raise ValueError('the objective "entanglement" needs a Φ whose jumps go by site, such as `ro.phi.LocalNeural`')
     if reverse and (isinstance(problem.start, Drawn) or any(term not in objectives.RUNNING for term, _ in terms)):
         raise ValueError(
             f'negative_rates="reverse" needs one `state` and an objective among {objectives.RUNNING}. '
@@ -254,7 +277,14 @@ def _trainable(phi: Phi, stored: Stored | None) -> tuple[PyTree, PyTree]:
 
 def _schedules(plans: Sequence[Plan], spacings: Sequence[Spacing], terms: Terms) -> tuple[Schedule, Schedule, float]:
     """Those of training and of validation, and the longest step of the latter."""
-    if all(term in objectives.RUNNING for term, _ in terms):
+    plans = [
+        plan._replace(problem=plan.for_steps(2 * spacing.longest))
+        for plan, spacing in zip(plans, spacings, strict=True)
+    ]
+    plans[0] = plans[0]._replace(
+        problem=plans[0].problem.replace(method=max((p.problem.method for p in plans), key=lambda m: m.angle or 0))
+    )
+    if all(term in objectives.WITHOUT_SAVES for term, _ in terms):
         ends = plans[0].ts[np.array([0, -1])]
         plans = [plan._replace(problem=plan.problem.without_observables(ends)) for plan in plans]
     for plan, spacing in zip(plans, spacings, strict=True):

@@ -9,12 +9,14 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from .._numerics.primitives import derivative_only
-from .._numerics.types import Scalar
-from ..equation.arrays import as_array
+from .._numerics.tracing import namespace
+from .._numerics.types import AnyArray, Scalar
+from ..equation.reading.arrays import as_array
 from .rollout import Path, Rollout
 
 RUNNING = ("negative_mass", "reverse_jump_frequency", "jumps")
-NAMES = (*RUNNING, "variance")
+WITHOUT_SAVES = (*RUNNING, "sampling_cost", "entanglement")
+NAMES = (*WITHOUT_SAVES, "variance")
 
 Term: TypeAlias = str | Callable[[Path], Scalar]
 Terms: TypeAlias = tuple[tuple[Term, float], ...]
@@ -55,6 +57,32 @@ class _Cost(NamedTuple):
     score: Float[Array, "parts n"]
 
 
+def _sampling_cost(run: Rollout, pool: Pool) -> _Cost:
+    """ln E[exp(4 × mass)] has the gradient of the mass, with each trajectory counted by its share of that mean.
+
+    While the masses spread widely, one trajectory would have all of the share. So the exponent is lowered until
+    exponent × spread is 1, and reaches 4 as the mass falls. `with_sampling_cost` gives the value.
+    """
+    mass = stop_gradient(run.mass)
+    centre = pool.mean(mass[-1])
+    exponent = 1 / jnp.maximum(jnp.sqrt(pool.mean((mass[-1] - centre) ** 2)), 1 / 4)
+    powers = jnp.exp(exponent * (run.mass - centre))
+    parts = 4 / exponent * jnp.diff(powers, axis=0) / pool.mean(stop_gradient(powers[-1]))
+    return _Cost(jnp.zeros_like(mass[-1]), parts, run.score[1:])
+
+
+def with_sampling_cost(terms: Terms, values: AnyArray, masses: AnyArray) -> AnyArray:
+    """`values` with that term added, linearised so that their mean is its value and their spread gives its error."""
+    weight = sum(weight for term, weight in terms if term == "sampling_cost")
+    if not weight:
+        return values
+    xp = namespace(values, masses)
+    largest = 4 * masses.max(-1, keepdims=True)
+    powers = xp.exp(4 * masses - largest)
+    mean = powers.mean(-1, keepdims=True)
+    return values + weight * (largest + xp.log(mean) + powers / mean - 1)
+
+
 def _cost(term: Term, run: Rollout, pool: Pool) -> _Cost:
     """A count is trained through its expectation given the path, which has the same mean and less noise."""
     if isinstance(term, str) and term in RUNNING:
@@ -64,6 +92,11 @@ def _cost(term: Term, run: Rollout, pool: Pool) -> _Cost:
             "jumps": (run.jumps, run.activity),
         }[term]
         return _Cost(value[-1], jnp.diff(smooth, axis=0), run.score[1:])
+    if term == "entanglement":
+        assert run.impurity is not None
+        return _Cost(run.impurity.sum(0) / run.span, run.impurity / run.span, run.score[1:])
+    if term == "sampling_cost":
+        return _sampling_cost(run, pool)
     assert run.saved is not None
     if isinstance(term, str):
         weighted = run.saved.measured * run.saved.paths.weights[:, None]
@@ -78,7 +111,7 @@ def _cost(term: Term, run: Rollout, pool: Pool) -> _Cost:
 
 
 def values(terms: Terms, run: Rollout, pool: Pool) -> Array:
-    """The objective on each trajectory."""
+    """The objective on each trajectory, without the sampling cost, which is not a mean."""
     return jnp.stack([weight * _cost(term, run, pool).value for term, weight in terms]).sum(0)
 
 

@@ -15,16 +15,16 @@ from .._numerics.types import AnyArray, Index, Tree
 from ..equation.functions import Moment
 from ..equation.states import definite
 from ..kernel.backend import Backend
-from ..kernel.choice import backend_for
-from ..kernel.weighted import Streams, WeightedBatch
+from ..kernel.choice import backend_for, whole_backend_for
+from ..kernel.starts import Streams
+from ..kernel.weighted import WeightedBatch
 from ..phi.base import Phi
 from ..planning.problem import Problem
-from ..solvers.ensemble import Members, Rules, advance_members, first_members
+from ..solvers.reverse_jumps.ensemble import Members, Rules, advance_members, first_members
 from .schedule import Schedule
 
 _STORED_NUMBERS = 2**19
 _LARGEST_SENSITIVITY = 60.0
-_JUMP_COST = 0.12
 
 
 class Path(eqx.Module):
@@ -79,6 +79,8 @@ class Rollout(NamedTuple):
     penalty: Array
     feasible: bool | Array = True
     saved: AtSaves | None = None
+    impurity: Array | None = None
+    """Of a register's sites, times the step, for each step."""
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
@@ -107,19 +109,25 @@ def trajectories(
 ) -> Rollout:
     """Independent weighted trajectories. `gradient=None` is for validation. The loss averages `count` of them."""
     problem = schedule.problem
-    backend = backend_for(schedule.eq, phi, differentiable=gradient is not None)
+    backend = backend_for(schedule.eq, phi, problem.method._replace(thinned=False), differentiable=gradient is not None)
     tuning = backend.tuning(problem.observables.rows)
 
-    def step(batch: WeightedBatch, moment: Moment) -> tuple[WeightedBatch, tuple[WeightedBatch, Array]]:
+    def step(batch: WeightedBatch, moment: Moment) -> tuple[WeightedBatch, tuple[WeightedBatch, Array, Array | None]]:
         if tuning.rough:
             batch = batch._replace(state=_tamed(batch.state, _LARGEST_SENSITIVITY / count))
         batch, outcome = batch.step(backend, streams, moment, gradient or "score")
-        return batch, (batch._replace(cache=None), outcome.activity)
+        return batch, (
+            batch._replace(cache=None),
+            outcome.activity,
+            None if outcome.impurity is None else outcome.impurity * moment.step,
+        )
 
     start = WeightedBatch.start(backend, problem.start, streams)
     moments = schedule.moments(jitter)
     recompute = len(streams.numbers) * schedule.times.shape[1] * tuning.stored_numbers > _STORED_NUMBERS
-    history, activity = jax.lax.scan(rematerialised(step, prevent_cse=False) if recompute else step, start, moments)[1]
+    history, activity, impurity = jax.lax.scan(
+        rematerialised(step, prevent_cse=False) if recompute else step, start, moments
+    )[1]
     history = _with_start(start._replace(cache=None), history)
 
     # Rates that the training step cannot resolve would let the optimiser exploit its error.
@@ -127,16 +135,19 @@ def trajectories(
     cumulative = _with_start(jnp.zeros_like(activity[0]), jnp.cumsum(activity, axis=0))
     if tuning.rough and phi.training_defaults().layered:
         # A network drifts towards needlessly frequent jumps, whose noise then undoes what it has learned.
-        penalty += _JUMP_COST * jnp.log1p(cumulative[-1])
+        penalty += phi.training_defaults().jump_cost * jnp.log1p(cumulative[-1])
     counts = history.mass, history.jumps, history.reverse_jumps, cumulative, history.score
-    return Rollout(*counts, jnp.sum(moments.step), penalty, saved=_at_saves(backend, problem, history, schedule.saves))
+    saved = _at_saves(backend, problem, history, schedule.saves)
+    return Rollout(*counts, jnp.sum(moments.step), penalty, saved=saved, impurity=impurity)
 
 
 def _at_saves(backend: Backend[PyTree], problem: Problem, history: WeightedBatch, rows: AnyArray) -> AtSaves:
     saved = jax.tree.map(lambda leaf: leaf[rows], history)
     kets = jax.vmap(backend.decode)(saved.state)
     observables = problem.observables
-    measured = jax.vmap(lambda psi, s: observables.measure(psi, problem.save(s)))(kets, jnp.arange(len(rows)))
+    measured = jax.vmap(lambda x, s: backend.measure(x, observables, problem.save(s)))(
+        saved.state, jnp.arange(len(rows))
+    )
     paths = Path(
         ts=jnp.broadcast_to(problem.ts[:, None], saved.mass.shape),
         kets=kets.join(),
@@ -151,7 +162,7 @@ def _at_saves(backend: Backend[PyTree], problem: Problem, history: WeightedBatch
 
 def ensemble(phi: Phi, schedule: Schedule, jitter: Index, capacity: int) -> Rollout:
     """The reverse-jump ensemble with infinitely many members, as a batch of one."""
-    backend = backend_for(schedule.eq, phi, differentiable=True)
+    backend = whole_backend_for(schedule.eq, phi, schedule.problem.method, differentiable=True)
     rules = Rules(capacity, finite=False, signed=True)
     key = jax.random.key(0)
 

@@ -12,6 +12,8 @@ from ..runtime.devices import to_host
 from ..runtime.progress import Progress
 
 TRIAL = 120
+VISIT = 10
+"""The updates that a device makes between two visits to the host. It divides `TRIAL`."""
 _SELECTIONS = 6
 _CLEAN = 60
 
@@ -38,7 +40,7 @@ class SearchState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """A `Job`. `update(parameters, state, count)` gives the next two and a sampled value; `assess` gives a better one.
+    """A `Job`. `update(parameters, state, first, count)` gives the next two and sampled values; `assess` gives a better one.
 
     `starts` holds parameters with their optimiser state. With `may_stop`, a run of zero values ends the search.
     """
@@ -46,7 +48,7 @@ class Search:
     label: ClassVar[str] = "learning"
     unit: ClassVar[str] = "update"
 
-    update: Callable[[PyTree, PyTree, int], tuple[PyTree, PyTree, Array]]
+    update: Callable[[PyTree, PyTree, int, int], tuple[PyTree, PyTree, Array]]
     assess: Callable[[PyTree], float]
     starts: list[tuple[PyTree, PyTree]]
     steps: int
@@ -75,8 +77,10 @@ class Search:
 
     def advance(self, now: SearchState) -> SearchState:
         count = int(now.done)
-        parameters, state, now.history[count] = to_host(self.update(now.parameters, now.state, count), widen=False)
-        now = now._replace(done=count + 1, parameters=parameters, state=state)
+        done = min(count - count % VISIT + VISIT, self.steps)
+        parameters, state, values = to_host(self.update(now.parameters, now.state, count, done - count), widen=False)
+        now.history[count:done] = values[: done - count]
+        now = now._replace(done=done, parameters=parameters, state=state)
         due = now.done * _SELECTIONS // self.steps > count * _SELECTIONS // self.steps and self.steps >= 100
         if (due or self.finished(now)) and (value := self.assess(parameters)) <= now.best_value:
             now = now._replace(best=parameters, best_value=value)

@@ -1,5 +1,6 @@
 """The two things that learning repeats: an update, and a validation."""
 
+import math
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -7,11 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
+from .._numerics.platform import on_accelerator
+from .._numerics.precision import real_dtype
 from .._numerics.random import threefry
+from .._numerics.tracing import select
 from .._numerics.types import AnyArray, Index, KeyWords
-from ..kernel.weighted import Streams
+from ..kernel.starts import Streams
 from ..phi.base import Phi
 from ..runtime.devices import AXIS, on_each_device, to_host
 from . import objectives, rollout
@@ -19,6 +23,7 @@ from .objectives import Pool, Terms
 from .optimizers import Optimizer, apply
 from .rollout import Rollout
 from .schedule import Schedule
+from .search import VISIT
 
 TRAINING, SELECTION, VALIDATION = range(3)
 
@@ -51,6 +56,8 @@ class Context(NamedTuple):
 class Assessment(NamedTuple):
     mean: float
     error: float
+    mass: float = math.nan
+    sampling_cost: float = math.nan
 
 
 def _run(
@@ -84,7 +91,8 @@ def _loss(parameters: PyTree, count: AnyArray, context: Context) -> tuple[Array,
         def of_member(member: Array) -> tuple[Array, Array]:
             run, pool = _run(phi, context.schedule.of(member), jitter, _subkey(key, 0, member), device, recipe)
             loss = objectives.surrogate(recipe.terms, run, pool) / context.scale + run.penalty.mean()
-            return loss, objectives.values(recipe.terms, run, pool).mean()
+            values = objectives.values(recipe.terms, run, pool)
+            return loss, objectives.with_sampling_cost(recipe.terms, values, run.mass[-1]).mean()
 
         if family == 1:
             return of_member(jnp.int32(0))
@@ -95,6 +103,19 @@ def _loss(parameters: PyTree, count: AnyArray, context: Context) -> tuple[Array,
 
 
 @eqx.filter_jit
+def updates(
+    optimizer: Optimizer, parameters: PyTree, state: PyTree, first: AnyArray, count: AnyArray, context: Context
+) -> tuple[PyTree, PyTree, Float[Array, " visit"]]:
+    """`count` updates, which are at most `VISIT`, without a visit to the host."""
+
+    def one(i: Array, carry: tuple[PyTree, PyTree, Array]) -> tuple[PyTree, PyTree, Array]:
+        parameters, state, value = update(optimizer, *carry[:2], first + jnp.uint32(i), context)
+        return select(i < count, (parameters, state, carry[2].at[i].set(value)), carry)
+
+    start = parameters, state, jnp.zeros(VISIT, real_dtype())
+    return jax.lax.fori_loop(0, VISIT if on_accelerator() else count, one, start)
+
+
 def update(
     optimizer: Optimizer, parameters: PyTree, state: PyTree, count: AnyArray, context: Context
 ) -> tuple[PyTree, PyTree, Array]:
@@ -102,7 +123,9 @@ def update(
     (loss, value), gradient = jax.value_and_grad(_loss, has_aux=True)(parameters, count, context)
     # For a complex parameter, JAX's gradient is the conjugate of the direction that optax expects.
     gradient = jax.tree.map(jnp.conj, gradient)
-    new = apply(optimizer, parameters, state, gradient, loss, lambda trial: _loss(trial, count, context)[0])
+    # Muon multiplies matrices, which a GPU would do in reduced precision.
+    with jax.default_matmul_precision("highest"):
+        new = apply(optimizer, parameters, state, gradient, loss, lambda trial: _loss(trial, count, context)[0])
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((gradient, new[0]))]).all()
     parameters, state = jax.tree.map(lambda a, b: jnp.where(finite, a, b).astype(b.dtype), new, (parameters, state))
     return parameters, state, jnp.where(finite, value, jnp.nan)
@@ -112,11 +135,11 @@ def update(
 def _batch_values(
     phi: Phi, schedule: Schedule, key: KeyWords, purpose: AnyArray, count: AnyArray, recipe: Recipe
 ) -> tuple[Array, Array]:
-    """The objective on one batch of trajectories of one equation, and whether the run was valid."""
+    """The objective and the mass on one batch of trajectories of one equation, and whether the run was valid."""
 
     def on_device(device: Index, phi: Phi, schedule: Schedule, key: Array, member: Array) -> tuple[Array, Array]:
         run, pool = _run(phi, schedule.of(member), 0, key, device, recipe)
-        return objectives.values(recipe.terms, run, pool), jnp.asarray(run.feasible)
+        return jnp.stack([objectives.values(recipe.terms, run, pool), run.mass[-1]], axis=1), jnp.asarray(run.feasible)
 
     return on_each_device(
         on_device, recipe.devices, phi, schedule, _subkey(key, purpose, count), count % len(schedule.times)
@@ -129,9 +152,13 @@ def validate(phi: Phi, schedule: Schedule, key: KeyWords, purpose: int, count: i
     rounds = max(-(-count // (recipe.lanes * recipe.devices * family)), 1)
     counts = (np.asarray(i, np.uint32) for i in range(rounds * family))
     results = [to_host(_batch_values(phi, schedule, key, np.asarray(purpose, np.uint32), i, recipe)) for i in counts]
-    batches = np.array([batch.ravel() for batch, _ in results])
-    values = batches.reshape(rounds, family, -1).swapaxes(0, 1).reshape(family, -1)
+    batches = np.array([batch for batch, _ in results]).reshape(rounds, family, -1, 2)
+    values, masses = batches.transpose(3, 1, 0, 2).reshape(2, family, -1)
     if np.isfinite(values).all() and not all(feasible.all() for _, feasible in results):
         return Assessment(np.inf, 0.0)
     with np.errstate(all="ignore"):
-        return Assessment(float(values.mean()), float(np.sqrt(values.var(1).mean() / max(values.size - family, 1))))
+        values = objectives.with_sampling_cost(recipe.terms, values, masses)
+        error = np.sqrt(values.var(1).mean() / max(values.size - family, 1))
+        cost = objectives.with_sampling_cost((("sampling_cost", 1.0),), 0 * masses, masses).mean()
+    weighted = recipe.capacity is None
+    return Assessment(float(values.mean()), float(error), float(masses.mean()), float(cost) if weighted else math.nan)

@@ -1,11 +1,15 @@
 """What every operator provides."""
 
 import abc
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 from jaxtyping import Array, Float, Inexact
 
 from .._numerics.reim import ReIm
+
+if TYPE_CHECKING:
+    from .site_sum import SiteSum
 
 
 class Operator(eqx.Module):
@@ -34,6 +38,10 @@ class Operator(eqx.Module):
     @abc.abstractmethod
     def row_sums(self) -> Float[Array, " rows"]:
         """An upper bound on Σ_j |A_ij|, for Gershgorin's bound on the spectrum."""
+
+    def by_site(self) -> "SiteSum | None":
+        """As a sum of terms on a few sites each, if it is held as one."""
+        return None
 
     @property
     def is_diagonal(self) -> bool:

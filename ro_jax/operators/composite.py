@@ -10,6 +10,7 @@ from jaxtyping import Array
 from .._numerics.reim import ReIm
 from .._numerics.types import Scalar
 from .base import Operator
+from .site_sum import SiteSum
 
 
 class Combination(Operator):
@@ -31,6 +32,10 @@ class Combination(Operator):
 
     def apply(self, x: ReIm) -> ReIm:
         return functools.reduce(ReIm.plus, (term.apply(x).times(c) for c, term in self._pairs()))
+
+    def by_site(self) -> SiteSum | None:
+        parts = [part.times(c) for c, term in self._pairs() if (part := term.by_site()) is not None]
+        return SiteSum.added(parts) if len(parts) == len(self.terms) else None
 
     def adjoint(self) -> "Combination":
         return Combination(tuple(map(jnp.conj, self.coefficients)), tuple(t.adjoint() for t in self.terms))
@@ -61,6 +66,10 @@ class Stack(Operator):
             return ReIm.concatenate([part.apply(x) for part in self.parts])
         blocks = map(ReIm, jnp.split(x.re, len(self.parts)), jnp.split(x.im, len(self.parts)))
         return functools.reduce(ReIm.plus, (p.apply(b) for p, b in zip(self.parts, blocks, strict=True)))
+
+    def by_site(self) -> SiteSum | None:
+        parts = [local for part in self.parts if (local := part.by_site()) is not None]
+        return SiteSum.stacked(parts) if len(parts) == len(self.parts) and not self.wide else None
 
     def adjoint(self) -> "Stack":
         return Stack(tuple(part.adjoint() for part in self.parts), not self.wide)

@@ -8,9 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.lax import stop_gradient
 from jaxtyping import Array, Inexact, Int
 
+from .._numerics.platform import on_accelerator, sum_by
+from .._numerics.primitives import derivative_only
 from .._numerics.reim import ReIm
+from .._numerics.tracing import frozen
 from .._numerics.types import AnyArray
 from .base import Operator
 
@@ -43,11 +47,18 @@ class Sparse(Operator):
     @staticmethod
     def of(matrix: np.ndarray | scipy.sparse.sparray) -> "Sparse":
         coo: Any = scipy.sparse.csr_array(matrix).tocoo()
-        rows = coo.row.astype(np.int32)
-        columns = coo.col.astype(np.int32)
-        height, width = map(int, coo.shape)
+        return Sparse.of_entries(coo.data, coo.row, coo.col, *map(int, coo.shape))
+
+    @staticmethod
+    def of_entries(values: AnyArray, rows: np.ndarray, columns: np.ndarray, height: int, width: int) -> "Sparse":
+        """Entries in the same place add up."""
+        rows = rows.astype(np.int32)
+        columns = columns.astype(np.int32)
         diagonal = height == width and bool((rows == columns).all())
-        return Sparse(coo.data, rows, columns, _slots(rows, height), _slots(columns, width), (height, width), diagonal)
+        return Sparse(values, rows, columns, _slots(rows, height), _slots(columns, width), (height, width), diagonal)
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array((np.asarray(self.values), (self.rows, self.columns)), self.size)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -62,14 +73,29 @@ class Sparse(Operator):
             return None
         d = self.size[1]
         terms = weights[self.rows // d] * jnp.real(self.values * jnp.conj(self.values))
-        return jax.ops.segment_sum(terms, self.columns, d)
+        return self.adjoint()._by_row(terms)
+
+    def _by_row(self, terms: AnyArray) -> Array:
+        """The sums, row by row, of one number for each entry."""
+        if self.row_slots is None:
+            return sum_by(terms, self.rows, self.size[0])
+        return jnp.append(terms, 0)[self.row_slots].sum(0)
 
     def apply(self, x: ReIm) -> ReIm:
+        if not on_accelerator():
+            return self._product(x)
+        # Reverse mode would turn the gathers into a scatter, which a GPU adds in any order. So the derivative
+        # is written as the transpose of the adjoint's gathers, which reverse mode turns back into those.
+        fixed = self._product(stop_gradient(x))
+        (change,) = jax.linear_transpose(frozen(self).adjoint()._product, fixed)(x)
+        return fixed.plus(change.map(derivative_only))
+
+    def _product(self, x: ReIm) -> ReIm:
         if self.on_diagonal:
             return x.times(self.diagonal()[:, None])
         if self.row_slots is None:
             terms = x.map(lambda part: part[self.columns]).times(jnp.asarray(self.values)[:, None])
-            return terms.map(lambda part: jax.ops.segment_sum(part, self.rows, self.size[0]))
+            return terms.map(lambda part: sum_by(part, self.rows, self.size[0]))
         values = jnp.append(self.values, 0)[self.row_slots]
         columns = jnp.append(self.columns, 0)[self.row_slots]
 
@@ -88,13 +114,13 @@ class Sparse(Operator):
     def blockwise(self, x: ReIm) -> ReIm:
         block, rows = jnp.divmod(self.rows, self.size[1])
         terms = x.map(lambda part: part[block, self.columns]).times(jnp.asarray(self.values)[:, None])
-        return terms.map(lambda part: jax.ops.segment_sum(part, rows, self.size[1]))
+        return terms.map(lambda part: sum_by(part, rows, self.size[1]))
 
     def dense(self) -> Array:
         return jnp.zeros_like(jnp.asarray(self.values), shape=self.size).at[self.rows, self.columns].add(self.values)
 
     def diagonal(self) -> Array:
-        return jax.ops.segment_sum(jnp.where(self.rows == self.columns, self.values, 0), self.rows, self.size[0])
+        return self._by_row(jnp.where(self.rows == self.columns, self.values, 0))
 
     def row_sums(self) -> Array:
-        return jax.ops.segment_sum(jnp.abs(self.values), self.rows, self.size[0])
+        return self._by_row(jnp.abs(self.values))

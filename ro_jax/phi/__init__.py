@@ -4,10 +4,26 @@ A Φ is a subclass of `Phi`, or any module or function that is called as `phi(eq
 """
 
 from .base import Phi, QubitJumps, QubitPoint, Training
+from .counting import Counting
 from .fixed_basis import FixedBasis
 from .linear import Linear
+from .local import Local
+from .local_neural import LocalNeural
 from .neural import Neural
 from .orthogonal import Orthogonal
 from .zero import Zero
 
-__all__ = ["FixedBasis", "Linear", "Neural", "Orthogonal", "Phi", "QubitJumps", "QubitPoint", "Training", "Zero"]
+__all__ = [
+    "Counting",
+    "FixedBasis",
+    "Linear",
+    "Local",
+    "LocalNeural",
+    "Neural",
+    "Orthogonal",
+    "Phi",
+    "QubitJumps",
+    "QubitPoint",
+    "Training",
+    "Zero",
+]

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import equinox as eqx
 import jax
@@ -16,7 +16,19 @@ from ..equation.master import MasterEquation
 from ..equation.tables import Piecewise, Tabulated
 from ..operators.bloch import Bloch
 
-_SHORTCUTS = ("channel_shifts", "qubit_jumps", "runs_user_code")
+_SHORTCUTS = ("channel_shifts", "qubit_jumps", "runs_user_code", "controls", "cut", "jumps_by")
+
+
+class Effort(NamedTuple):
+    """The updates, the trajectories in each, the peak learning rate, the trajectories of a validation, and how
+    many random starts are tried.
+    """
+
+    steps: int
+    ntraj: int
+    learning_rate: float
+    validation: int
+    starts: int = 1
 
 
 class Training(NamedTuple):
@@ -27,15 +39,21 @@ class Training(NamedTuple):
             and above a qubit with a small cost on jumps.
         negative_rates: "weights", or "reverse" for a Φ that is made for reverse jumps.
         targets: with reverse jumps, the most distinct states that its jumps may add.
+        gradient: the estimator.
+        effort: how long and how hard to train. None goes by the dimension.
+        jump_cost: the weight of that cost, on the logarithm of the number of jumps, in units of the first objective.
 
     Examples:
-        >>> ro.phi.FixedBasis().training_defaults()
-        Training(layered=False, negative_rates='reverse', targets=2)
+        >>> ro.phi.FixedBasis().training_defaults().negative_rates
+        'reverse'
     """
 
     layered: bool = False
     negative_rates: str = "weights"
     targets: int = 15
+    gradient: str = "straight_through"
+    effort: Effort | None = None
+    jump_cost: float = 0.12
 
 
 class QubitPoint(NamedTuple):
@@ -66,6 +84,25 @@ class QubitJumps(NamedTuple):
     rates: tuple[Float[Array, " n"], ...]
     targets: tuple[Bloch, ...]
     vector: Bloch | None
+
+
+class SitePoint(NamedTuple):
+    """One group of channels in a batch of trajectories."""
+
+    rho: ReIm
+    """The reduced state of its sites, of shape (p, p, n)."""
+    neighbours: Float[Array, "p*p n"] | None
+    """For a single site, the sum of the `coordinates` of those that it is coupled to. None for several sites."""
+    rates: Float[Array, " k"]
+    t: Scalar
+    parameters: AnyArray
+
+
+class Steering(NamedTuple):
+    """For one group: the operator A that shifts its channels, and the unitary of its cut. None is 0 and no cut."""
+
+    shift: ReIm | None = None
+    unitary: ReIm | None = None
 
 
 class Packed(NamedTuple):
@@ -112,7 +149,34 @@ class Phi(eqx.Module):
     def check_equation(self, eq: MasterEquation) -> None:
         """Raise a `ValueError` if this Φ does not fit the equation. By default it fits all."""
 
-    def channel_shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar) -> ReIm | None:
+    def jumps_by(self) -> Literal["spectrum", "channel", "site"]:
+        """Whether the whole R is cut into jumps, or each channel's term is a jump, or each site's share is cut."""
+        return "spectrum"
+
+    def controls(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar) -> Float[Array, "c n"] | None:
+        """Numbers that are costly to compute, such as a network's output. They are held until a jump or the end of
+        the step, and handed to `channel_shifts` and `cut`. Any Φ is exact, so holding them adds no bias.
+        """
+        return None
+
+    def cut(self, controls: Array | None, size: int) -> ReIm | None:
+        """A unitary U of shape (size, size, n), so that jumps go to the columns of √R⁺ U and not to eigenvectors.
+
+        `size` is the smaller of d and the number of channels.
+        """
+        return None
+
+    def block(self) -> int:
+        """With jumps by site: how many neighbouring sites count as one."""
+        return 1
+
+    def steering(self, at: SitePoint) -> Steering:
+        """With jumps by site: what to do on one group of channels. By default, that group's own W."""
+        return Steering()
+
+    def channel_shifts(
+        self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None
+    ) -> ReIm | None:
         """The c_α, if R = Σ γ_α (L_α − c_α)|ψ⟩⟨ψ|(L_α − c_α)†, and otherwise None.
 
         Such an R is positive while the rates are, so that only trajectories that jump need its spectrum.

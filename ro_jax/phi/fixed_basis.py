@@ -12,8 +12,8 @@ from .._numerics.precision import complex_dtype
 from .._numerics.reim import ReIm, einsum
 from .._numerics.tracing import known, namespace
 from .._numerics.types import AnyArray, KeyWords, Scalar
-from ..equation.arrays import as_array, plain_dense
 from ..equation.master import MasterEquation, generator
+from ..equation.reading.arrays import as_array, plain_dense
 from ..equation.types import MatrixLike
 from ..operators.bloch import PAULI, Bloch, bloch_vector
 from .base import Packed, Phi, QubitJumps, QubitPoint, Training, check_dimension, for_each_ket

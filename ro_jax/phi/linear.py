@@ -7,7 +7,7 @@ from jaxtyping import Array, Complex, Inexact
 from .._numerics.reim import ReIm
 from .._numerics.types import Scalar
 from ..equation.master import MasterEquation
-from ..equation.reader import Reader, as_sum
+from ..equation.reading.reader import Reader, as_sum
 from ..equation.sums import OperatorSum
 from ..equation.types import OperatorLike
 from ..operators.sparse import Sparse

@@ -1,26 +1,34 @@
 """A Φ given by a small neural network."""
 
+import math
 from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from .._checks import as_times
+from .._numerics.matrices import cayley, hermitian
+from .._numerics.precision import real_dtype
 from .._numerics.primitives import fused
-from .._numerics.reim import ReIm
-from .._numerics.tracing import add
+from .._numerics.reim import ReIm, matmul
+from .._numerics.tracing import add, assembled
 from .._numerics.types import AnyArray, Scalar
 from ..equation.liouvillian import traceless_basis
 from ..equation.master import MasterEquation, channel_count, generator
 from ..equation.types import KeyLike, TimesLike
 from ..operators.bloch import Bloch
-from ..operators.dense import Dense
-from .base import Packed, Phi, QubitJumps, QubitPoint, Training, check_dimension
+from .base import Effort, Packed, Phi, QubitJumps, QubitPoint, Training, check_dimension
 from .network import Network, as_family
 from .shift import Shift
 
 FULL_BASIS_DIMENSION = 8
+_EFFORT_WITH_CUT = {
+    4: Effort(1000, 128, 7e-3, 4096),
+    8: Effort(700, 64, 5e-3, 2048),
+    math.inf: Effort(200, 32, 3e-3, 512),
+}
 
 
 class Neural(Shift):
@@ -37,6 +45,8 @@ class Neural(Shift):
         width: the size of the hidden layers.
         depth: their number.
         key: seeds the hidden weights.
+        cut: above a qubit, also learn where jumps land: on the columns of √R⁺ U, for a unitary U that the network
+            gives. The Φ that `learn` makes has this. Its network is evaluated once a step.
 
     Examples:
         >>> model = ro.models.qutrit()
@@ -47,6 +57,7 @@ class Neural(Shift):
     _network: Network
     dim: int = eqx.field(static=True)
     _scales: tuple[float, ...] = eqx.field(static=True)
+    _cut: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -56,26 +67,46 @@ class Neural(Shift):
         width: int = 32,
         depth: int = 2,
         key: KeyLike = 0,
+        cut: bool = False,
     ) -> None:
         family = as_family(eq)
         self.dim = family[0].dim
         self._scales = () if self.dim <= FULL_BASIS_DIMENSION else _channel_scales(family[0], as_times(ts))
-        features, outputs = network_ends(self.dim, len(self._scales))
+        self._cut = min(self.dim, channel_count(family[0])) if cut and self.dim > 2 else 0
+        features, outputs = network_ends(self.dim, len(self._scales), self._cut)
         self._network = Network.create(family, ts, features, outputs, width, depth, key)
 
-    def _shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar) -> ReIm:
-        means = psi.dot(channels)
-        across = channels.minus(psi.times(means.map(lambda part: part[:, None])))
+    def _outputs(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar) -> Float[Array, "c n"]:
         if self._scales:
+            means = psi.dot(channels)
             scales = np.array(self._scales, psi.re.dtype)[:, None]
             features = jnp.concatenate([means.re / scales, means.im / scales, channels.squared_norm() / scales**2 - 1])
-            z = ReIm(*jnp.split(self._network(features, t, eq.parameters), 2))
-            chi = across.times(z.map(lambda part: (part / scales)[:, None])).sum(0)
         else:
-            basis = Dense(2**0.5 * traceless_basis(self.dim).toarray().reshape(-1, self.dim))
-            images = basis.apply(psi).map(lambda part: part.reshape(-1, *psi.re.shape))
-            chi = images.times(self._network(psi.dot(images).re, t, eq.parameters)[:, None]).sum(0)
-        return means.minus(chi.dot(across))
+            # For Hermitian A and B, tr AB is the dot product of Re A + Im A with Re B + Im B.
+            projector = psi.pick(np.s_[:, None]).times(psi.conj()).reshape(self.dim**2, -1)
+            features = matmul(self._coordinates(), projector.re + projector.im)
+        return self._network(features, t, eq.parameters)
+
+    def _coordinates(self) -> Float[np.ndarray, "k d*d"]:
+        basis = 2**0.5 * traceless_basis(self.dim).toarray()
+        return (basis.real + basis.imag).astype(real_dtype())
+
+    def controls(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar) -> Array | None:
+        return self._outputs(eq, psi, channels, t) if self._cut else None
+
+    def cut(self, controls: Array | None, size: int) -> ReIm | None:
+        return cayley(hermitian(controls[-(size**2) :])) if controls is not None and size == self._cut else None
+
+    def _shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm:
+        outputs = self._outputs(eq, psi, channels, t) if controls is None else controls
+        outputs = outputs[: len(outputs) - self._cut**2]
+        if self._scales:
+            factors = ReIm(*jnp.split(outputs, 2)).times(1 / np.array(self._scales, psi.re.dtype)[:, None])
+            chi = channels.times(factors.pick(np.s_[:, None])).sum(0)
+        else:
+            chi = hermitian(matmul(self._coordinates().T, outputs)).times(psi).sum(1)
+        # ⟨ψ − Qχ|L_α ψ⟩.
+        return fused(psi.minus(chi).plus(psi.times(psi.dot(chi)))).dot(channels)
 
     def qubit_jumps(self, eq: MasterEquation, at: QubitPoint) -> QubitJumps:
         """With χ = u·σ ψ, R = w[|ψ⊥⟩⟨ψ⊥| + |u|²|ψ⟩⟨ψ| + u·σ] has rank one."""
@@ -85,25 +116,26 @@ class Neural(Shift):
         return QubitJumps((at.w * (1 + size),), fused((target,)), u.times(at.w))
 
     def training_defaults(self) -> Training:
-        return Training(layered=True)
+        if not self._cut:
+            return Training(layered=True)
+        effort = next(effort for limit, effort in _EFFORT_WITH_CUT.items() if self.dim <= limit)
+        return Training(layered=True, gradient="score", effort=effort)
 
     def hidden_width(self) -> int:
         return len(self._network.weights[0])
 
     def packed(self) -> Packed:
         network, arrays = self._network.packed()
-        return Packed({"dim": self.dim, "scales": self._scales, "network": network}, arrays)
+        return Packed({"dim": self.dim, "scales": self._scales, "cut": self._cut, "network": network}, arrays)
 
     @classmethod
     def unpacked(cls, stored: Packed) -> Phi:
         header, arrays = stored
         dim = int(header["dim"])
         scales = tuple(map(float, header["scales"]))
-        network = Network.unpacked(Packed(header["network"], arrays), *network_ends(dim, len(scales)))
-        phi = object.__new__(cls)
-        for name, value in (("_network", network), ("dim", dim), ("_scales", scales)):
-            object.__setattr__(phi, name, value)
-        return phi
+        cut = int(header.get("cut", 0))
+        network = Network.unpacked(Packed(header["network"], arrays), *network_ends(dim, len(scales), cut))
+        return assembled(cls, _network=network, dim=dim, _scales=scales, _cut=cut)
 
     def check_equation(self, eq: MasterEquation) -> None:
         check_dimension(self, self.dim, eq)
@@ -114,12 +146,14 @@ class Neural(Shift):
 
     def __repr__(self) -> str:
         weights = self._network.weights
-        return f"Neural(dim={self.dim}, width={len(weights[0])}, depth={len(weights) - 1})"
+        return (
+            f"Neural(dim={self.dim}, width={len(weights[0])}, depth={len(weights) - 1}{', cut=True' * bool(self._cut)})"
+        )
 
 
-def network_ends(dim: int, channels: int) -> tuple[int, int]:
+def network_ends(dim: int, channels: int, cut: int) -> tuple[int, int]:
     """The numbers of features and of outputs. `channels` is 0 for the full basis."""
-    return (3 * channels, 2 * channels) if channels else (dim**2 - 1, dim**2 - 1)
+    return (3 * channels, 2 * channels + cut**2) if channels else (dim**2 - 1, dim**2 - 1 + cut**2)
 
 
 def _channel_scales(eq: MasterEquation, ts: AnyArray) -> tuple[float, ...]:

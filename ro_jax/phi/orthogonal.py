@@ -1,5 +1,7 @@
 """The orthogonal unraveling."""
 
+from jaxtyping import Array
+
 from .._numerics.reim import ReIm
 from .._numerics.types import Scalar
 from ..equation.master import MasterEquation
@@ -20,7 +22,7 @@ class Orthogonal(Shift):
         0.0
     """
 
-    def _shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar) -> ReIm:
+    def _shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm:
         return psi.dot(channels)
 
     def qubit_jumps(self, eq: MasterEquation, at: QubitPoint) -> QubitJumps:

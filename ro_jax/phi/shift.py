@@ -14,10 +14,10 @@ class Shift(Phi):
     """Such an R has no more eigenvalues than there are channels, and is positive if the rates are."""
 
     @abc.abstractmethod
-    def _shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar) -> ReIm: ...
+    def _shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm: ...
 
-    def channel_shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar) -> ReIm:
-        return self._shifts(eq, psi, channels, t)
+    def channel_shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm:
+        return self._shifts(eq, psi, channels, t, controls)
 
     def runs_user_code(self) -> bool:
         return False
@@ -26,7 +26,7 @@ class Shift(Phi):
         now = generator(eq, t)
         ket = ReIm.of(psi).map(lambda part: part[:, None])
         channels = now.channels(ket)
-        shift = self._shifts(eq, ket, channels, t)
+        shift = self._shifts(eq, ket, channels, t, None)
         pull = now.weigh(channels).times(shift.conj().map(lambda part: part[:, None])).sum(0)
         return ket.times(shift.dot(now.weigh(shift)).re).minus(pull.times(2)).join()[:, 0]
 

@@ -1,6 +1,7 @@
 """Φ = 0."""
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._numerics.reim import ReIm
 from .._numerics.types import Scalar
@@ -18,7 +19,7 @@ class Zero(Shift):
         False
     """
 
-    def _shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar) -> ReIm:
+    def _shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm:
         return channels.map(lambda part: jnp.zeros_like(part[:, 0]))
 
     def qubit_jumps(self, eq: MasterEquation, at: QubitPoint) -> QubitJumps:

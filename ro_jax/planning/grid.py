@@ -1,11 +1,14 @@
 """The steps of a run, which all trajectories share. They are even between one knot and the next."""
 
+import itertools
+import math
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._numerics.platform import on_accelerator
 from .._numerics.tracing import concrete, is_traced, namespace, padded, power_of_two, search
 from .._numerics.types import AnyArray, Index, Scalar
 from ..equation.functions import Moment
@@ -44,6 +47,25 @@ class Spacing(NamedTuple):
         return xp.asarray(self.limits)[search(self.changes, times, "right")]
 
 
+class Segments(eqx.Module):
+    """For loops of a fixed length: runs of at most `length` steps, from `starts` up to `ends`, that cross no save time."""
+
+    starts: Int[AnyArray, " segments"]
+    ends: Int[AnyArray, " segments"]
+    length: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(saves: np.ndarray) -> "Segments":
+        """With the length that wastes least, counting a record as one step."""
+        stops = np.unique(saves)
+        counts = np.diff(stops)
+        longest = min(counts.max(initial=1), 2 * math.isqrt(stops[-1]) + 8)
+        lengths = np.unique(np.append(np.geomspace(1, longest, 64).round(), longest)).astype(int)
+        length = int(min(lengths, key=lambda length: (-(-counts // length)).sum() * (length + 1)))
+        starts = np.concatenate([stops[:0], *(np.arange(a, b, length) for a, b in itertools.pairwise(stops))])
+        return Segments(starts.astype(np.int32), np.append(starts, stops[-1])[1:].astype(np.int32), length)
+
+
 class Grid(eqx.Module):
     """Interval j runs from `knots[j]`, in steps of `widths[j]`, numbered from `firsts[j]`.
 
@@ -54,6 +76,11 @@ class Grid(eqx.Module):
     widths: Float[AnyArray, " intervals"]
     firsts: Int[AnyArray, " intervals"]
     saves: Int[AnyArray, " times"]
+    segments: Segments | None = None
+
+    def saving_at(self, saves: AnyArray) -> "Grid":
+        segments = Segments.of(np.asarray(saves)) if on_accelerator() and not is_traced(saves) else None
+        return Grid(self.knots, self.widths, self.firsts, saves, segments)
 
     @property
     def steps(self) -> AnyArray:
@@ -100,4 +127,5 @@ def make_grid(ts: AnyArray, edges: AnyArray, spacing: Spacing) -> Grid:
         )
     counts = xp.minimum(counts, MAX_STEPS / (1 if xp is np else len(knots))).astype(np.int32)
     firsts = (xp.cumsum(counts) - counts).astype(np.int32)
-    return Grid(knots, lengths / xp.maximum(counts, 1), firsts, firsts[search(knots, ts)])
+    saves = firsts[search(knots, ts)]
+    return Grid(knots, lengths / xp.maximum(counts, 1), firsts, saves).saving_at(saves)

@@ -1,21 +1,28 @@
 """What every solver settles before it starts."""
 
 import functools
+import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from .._numerics.platform import on_accelerator
 from .._numerics.tracing import concrete, is_staging, is_traced, known, nodes_of, when_known
-from .._numerics.types import AnyArray
+from .._numerics.types import AnyArray, Scalar
+from ..equation.by_site import local_supports
 from ..equation.functions import UserFunction
-from ..equation.master import MasterEquation, edges_of
+from ..equation.master import MasterEquation, constant_hamiltonian, edges_of
 from ..equation.tables import sorted_edges
 from ..errors import warn
+from ..kernel.propagator import spectral_range
+from ..operators.tensor import size_on
 from ..results.failure import Failure
 from .grid import Grid, Spacing, make_grid
+from .probes import Probes, Scales
 from .problem import Problem, span_of
-from .scales import Probes, Scales, check_values, measure_scales
-from .scanned import Scanned, scan_equation
+from .scales import check_values, measure_scales
+from .scanning.scanned import Scanned, scan_equation
 
 
 class Plan(NamedTuple):
@@ -38,6 +45,26 @@ class Plan(NamedTuple):
     def mean(self, values: AnyArray) -> AnyArray:
         """Over the run, of something that was measured at the probes."""
         return (values * self.probes.shares).sum()
+
+    def for_steps(self, longest: Scalar) -> Problem:
+        """The problem, and on an accelerator a bound on how far H turns a ket in half of such a step."""
+        problem = self.problem
+        if not on_accelerator() or is_traced(longest, self.span):
+            return problem
+        size = problem.eq.dim
+        if problem.by_site:
+            dims, terms, _ = local_supports(problem.eq, problem.phi.block())
+            size = max(*dims, *(size_on(dims, support) for support in terms), 2)
+        if (H := constant_hamiltonian(problem.eq)) is not None and not problem.by_site and not is_traced(H):
+            with jax.ensure_compile_time_eval():
+                speed = float(spectral_range(H)[1])
+        elif not is_traced(self.scales):
+            # The energy is a root mean square over the levels, and the largest row sum may be `size` times that.
+            speed = float((self.scales.width.max() or size * self.scales.energy.max()) / self.span)
+        else:
+            return problem
+        angle = 2.0 ** math.ceil(math.log2(max(speed * float(longest), 0.25)))
+        return problem.replace(method=problem.method._replace(angle=angle))
 
     def grid(self, spacing: Spacing) -> Grid:
         return make_grid(self.problem.ts, self.edges, spacing)

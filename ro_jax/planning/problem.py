@@ -6,19 +6,24 @@ from collections.abc import Hashable
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from .._checks import as_times
 from .._numerics.tracing import compilation_stamp, is_traced, namespace, nodes_of
 from .._numerics.types import AnyArray, Index
+from ..equation.by_site import on_whole_space
+from ..equation.chains import as_chains
 from ..equation.functions import Moment, UserFunction
-from ..equation.master import MasterEquation, check_equation, structure_of_equation
+from ..equation.master import MasterEquation, check_equation, site_dims, structure_of_equation
 from ..equation.observables import Layout, Listed, Observables, as_observables
 from ..equation.states import Drawn, Start, as_start, structure_with_state
 from ..equation.tables import Tabulated
 from ..equation.types import ObservablesLike, StateLike, TimesLike
+from ..kernel.backend import Backend, Method
+from ..kernel.choice import backend_for
 from ..phi.base import Phi, PhiLike
 from ..phi.custom import as_phi, phi_stamp
+from .representation import on_chain, represented
 
 
 class Problem(eqx.Module):
@@ -30,6 +35,15 @@ class Problem(eqx.Module):
     ts: Float[AnyArray, " times"]
     observables: Observables
     stamp: tuple[Hashable, ...] = eqx.field(static=True)
+    method: Method = eqx.field(static=True, default=Method())
+
+    def backend(self, *, differentiable: bool = False) -> Backend[PyTree]:
+        return backend_for(self.eq, self.phi, self.method, differentiable=differentiable)
+
+    @property
+    def by_site(self) -> bool:
+        """Whether it is stepped site by site."""
+        return site_dims(self.eq) is not None and self.phi.jumps_by() != "spectrum"
 
     @property
     def captures_tracer(self) -> bool:
@@ -51,22 +65,37 @@ class Problem(eqx.Module):
 
 
 def prepare(
-    eq: MasterEquation, state: StateLike, ts: TimesLike, phi: PhiLike | None = None, observables: ObservablesLike = None
+    eq: MasterEquation,
+    state: StateLike,
+    ts: TimesLike,
+    phi: PhiLike | None = None,
+    observables: ObservablesLike = None,
+    *,
+    bond: int | None = None,
+    whole: str | None = None,
 ) -> Problem:
+    """`whole` names a solver that needs operators on the whole space."""
     check_equation(eq)
     times = as_times(ts)
-    start = as_start(state, eq.dim)
     structure = structure_with_state(structure_of_equation(eq), state)
+    dims = site_dims(eq)
+    eq, phi = represented(eq, phi, structure, bond, whole)
     checked = as_phi(phi, eq)
     if not is_traced(times):
         for function in nodes_of(eq, UserFunction):
             for table in nodes_of(function, Tabulated):
                 table.check_covers(float(times[0]), float(times[-1]), f"the table in `{function.name}`")
+    measured = as_observables(Listed.of(observables), eq.dim, structure, times, dims)
+    if bond is None:
+        start = as_start(state, eq.dim)
+        measured = on_whole_space(measured) if checked.jumps_by() == "spectrum" or site_dims(eq) is None else measured
+    else:
+        start = as_chains(state, site_dims(eq) or (), checked.block(), bond)
+        measured = on_chain(measured, site_dims(eq) or (), checked.block())
     stamp = [phi_stamp(checked, eq)]
     if isinstance(start, Drawn):
         stamp.append(compilation_stamp(start, jax.random.key(0)))
-    measured = as_observables(Listed.of(observables), eq.dim, structure, times)
-    return Problem(eq, checked, start, times, measured, tuple(stamp))
+    return Problem(eq, checked, start, times, measured, tuple(stamp), Method(bond))
 
 
 def span_of(ts: AnyArray) -> AnyArray:

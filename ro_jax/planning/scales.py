@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
 
 from .._numerics.guarded import divide
 from .._numerics.precision import epsilon, is_double
@@ -17,43 +16,12 @@ from .._numerics.types import AnyArray, Index
 from ..equation.master import has_constant_operators
 from ..errors import Status
 from ..results.failure import Failure
+from .probes import Probes, Scales
 from .problem import Problem, span_of
-from .scanned import Scanned
+from .scanning.scanned import Scanned
+from .site_scales import site_scales
 from .tabulation import at_times
 from .views import View, Views, analyse, even_fractions, inner_products, probe_vectors, rate_sizes
-
-
-class Probes(NamedTuple):
-    """Each probe stands for the cell of time around it. No cell crosses an edge of a piece that has a probe."""
-
-    times: Float[AnyArray, " p"]
-    pieces: Int[AnyArray, " p"]
-    """Which interval between edges each lies in."""
-    borders: Float[AnyArray, " p-1"]
-    shares: Float[AnyArray, " p"]
-    """The lengths of the cells, as fractions of the run."""
-
-
-class Scales(NamedTuple):
-    """Each has a value for each probe."""
-
-    damping: AnyArray
-    """An estimate of ‖Σ|γ| L†L‖."""
-    gain: AnyArray
-    """The part of that which may come from negative rates."""
-    energy: AnyArray
-    slope: AnyArray
-    """How fast the generator changes."""
-    magnus: AnyArray
-    """‖[H, dH/dt]‖."""
-    leap: AnyArray
-    """Change since the previous probe that the slope does not explain: a jump that only a traced scan has seen."""
-    frequency: AnyArray
-    """How fast H turns the jump operators into other operators."""
-    width: AnyArray
-    """Half the spectral width of H, where a series applies the propagator."""
-    defects: AnyArray
-    """H not Hermitian, B not Hermitian, not a generator, then each rate not real."""
 
 
 def _probe_times(problem: Problem, knots: AnyArray) -> AnyArray:
@@ -108,9 +76,12 @@ def measure_scales(problem: Problem, edges: AnyArray) -> tuple[Probes, Scales]:
 
     rows = len(times) if len(times) <= 256 or xp is not np else power_of_two(len(times))
     both = xp.concatenate([padded(times, rows), padded(partners, rows)])
-    vectors = probe_vectors(problem.eq.dim)
-    constant = has_constant_operators(problem.eq)
-    scales = analyse(_measure, at_times(problem, both), both, padded(gaps, rows), vectors, constant)
+    table = at_times(problem, both)
+    if problem.by_site:
+        scales = site_scales(table, both, problem.phi.block())
+    else:
+        constant = has_constant_operators(problem.eq)
+        scales = analyse(_measure, table, both, padded(gaps, rows), probe_vectors(problem.eq.dim), constant)
     scales = Scales(*(part[: len(times)] for part in scales))
     return Probes(times, pieces, borders, cells / span), _with_edges(scales, ((knots > ts[0]) & (knots < ts[-1])).sum())
 

@@ -1,5 +1,6 @@
 """Takes the signature of a problem. Files hold it, so nothing here may change what it computes."""
 
+import functools
 import hashlib
 from collections.abc import Hashable
 
@@ -12,15 +13,17 @@ from jaxtyping import Array
 from .._numerics.reim import ReIm
 from .._numerics.tracing import namespace, nodes_of
 from .._numerics.types import AnyArray
+from ..equation.by_site import local_operators
 from ..equation.functions import Moment, Table, TimeFunction, pin
-from ..equation.master import MasterEquation, edges_of
+from ..equation.master import MasterEquation, edges_of, generator, site_dims
 from ..equation.observables import Observables
-from ..equation.states import Drawn, Start
+from ..equation.states import Chains, Drawn, Start
+from ..operators.site_sum import generic_kets
 from ..phi.base import Phi, for_each_ket
 from ..phi.custom import name_of
 from ..results.identity import Signature
 from .problem import Problem
-from .scanned import Scanned
+from .scanning.scanned import Scanned
 from .tabulation import fits_in_table, for_compiled_code, source_of
 from .views import Views, analyse, even_fractions, inner_products, probe_vectors
 
@@ -48,7 +51,7 @@ def _point_times(problem: Problem) -> np.ndarray:
 
 def signature_of(problem: Problem) -> Signature:
     """Of a scanned problem that is not traced."""
-    v = probe_vectors(problem.eq.dim)
+
     points = _point_times(problem)
     windows = np.linspace(problem.ts[0], problem.ts[-1], len(even_fractions(problem.eq)) + 1)
     times = np.concatenate([points, (windows[1:] + windows[:-1]) / 2])
@@ -59,6 +62,9 @@ def signature_of(problem: Problem) -> Signature:
         return Table(np.concatenate([f.sample(points), f.averages(windows, tilted=True)]), source_of(f, problem))
 
     table = for_compiled_code(problem, convert)
+    if problem.by_site:
+        return _by_site(problem, table, times, len(points))
+    v = probe_vectors(problem.eq.dim)
     values = analyse(_equation_values, table, times, v, np.arange(len(times)))
     u = np.roll(v, 1, axis=1)
     mixtures = np.concatenate([v, v + u, v + 1j * u], axis=1)
@@ -75,6 +81,59 @@ def signature_of(problem: Problem) -> Signature:
         later_observables=(observed[2:] if varies else observed[:1].repeat(len(problem.ts), 0)).sum((1, 2)),
         phi=np.zeros(0) if built_in else np.asarray(_phi_values(table.eq, table.phi, points, v, table.stamp), float),
     )
+
+
+def _by_site(problem: Problem, table: Problem, times: np.ndarray, points: int) -> Signature:
+    """From means in a few product states, since no vector on the whole space can be made."""
+    values, observed = map(np.asarray, _site_values(table.eq, table.observables, times, problem.ts, table.stamp))
+    return Signature(
+        equation=values[:points],
+        state=_site_state_values(problem),
+        observables=observed[[0, -1]].ravel(),
+        parameters=np.asarray(problem.eq.parameters, float),
+        integrals=values[points:],
+        later_observables=observed.sum((1, 2)),
+        phi=np.zeros(0),
+    )
+
+
+@eqx.filter_jit
+def _site_values(
+    eq: MasterEquation, observables: Observables, times: AnyArray, ts: AnyArray, stamp: Hashable
+) -> tuple[Array, Array]:
+    def value(row: Array) -> Array:
+        now = generator(pin(eq, Moment(row, times[row])), times[row])
+        H, jumps = local_operators(now)
+        return jnp.nan_to_num(
+            (now.rates[:, None] * abs(jumps.generic_means()) ** 2).sum() + H.generic_means().real.sum()
+        )
+
+    def observed(s: Array) -> Array:
+        stack = observables.at(Moment(s, ts[s]))
+        if stack is not None and (local := stack.by_site()) is not None:
+            return observables.as_rows(ReIm.of(local.generic_means()))
+        return observables.measure(
+            ReIm.of(np.ones((1, 3)) if stack is None else probe_vectors(eq.dim)), Moment(s, ts[s])
+        )
+
+    return jax.lax.map(value, jnp.arange(len(times))), jax.lax.map(observed, jnp.arange(len(ts)))
+
+
+def _site_state_values(problem: Problem) -> np.ndarray:
+    start = problem.start
+    if not isinstance(start, Chains):
+        kets = generic_kets(site_dims(problem.eq) or ())
+        return _state_values(start, functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, 3), kets))
+    # The overlap with a product state is tiny, so what is kept is the mean logarithm of its factors.
+    count, sites, bond, levels, _ = start.tensors.shape
+    row = np.tile(np.eye(1, bond), (count, 3, 1))
+    logarithms = np.zeros((count, 3))
+    for tensor, kets in zip(np.asarray(start.tensors).swapaxes(0, 1), generic_kets((levels,) * sites), strict=True):
+        row = np.einsum("kja,kapb,pj->kjb", row, tensor, kets.conj())
+        norms = np.linalg.norm(row, axis=2)
+        logarithms += np.log(norms)
+        row = row / norms[..., None]
+    return start.probabilities @ logarithms / sites
 
 
 def _equation_values(views: Views, v: AnyArray, rows: AnyArray) -> np.ndarray:
@@ -94,6 +153,7 @@ def _equation_values(views: Views, v: AnyArray, rows: AnyArray) -> np.ndarray:
 
 
 def _state_values(start: Start, mixtures: np.ndarray) -> np.ndarray:
+    assert not isinstance(start, Chains)
     if isinstance(start, Drawn):
         kets = np.stack([start(jax.random.key(i)) for i in range(2)], axis=1)
         return (np.abs(mixtures.conj().T @ kets) ** 2).mean(1)

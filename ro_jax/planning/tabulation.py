@@ -31,7 +31,7 @@ from ..errors import warn
 from ..phi.zero import Zero
 from .grid import Grid
 from .problem import Problem
-from .scanned import Averaged, Scanned
+from .scanning.scanned import Averaged, Scanned
 
 _MAX_TABLE_STEPS = 2**22
 _TRACED_TABLE_ENTRIES = 2**21

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.precision import epsilon, precision
-from .._numerics.types import Scalar
+from .._numerics.types import AnyArray, Scalar
 from ..errors import warn
 
 
@@ -25,6 +25,25 @@ def warn_of_rounding(phase: Scalar) -> None:
         warn(
             f"{precision()} precision cannot resolve a phase of {float(phase):.2g} rad. "
             'Use a rotating frame, start `ts` near 0, or call jax.config.update("jax_enable_x64", True).'
+        )
+
+
+def warn_of_truncation(error: AnyArray, ess: AnyArray) -> None:
+    """If it exceeds the scale of the sampling error."""
+    with np.errstate(all="ignore"):
+        exceeds = np.asarray(error) > np.clip(0.5 / np.sqrt(ess), 1e-4, 0.05)
+    if exceeds.any():
+        warn(
+            f"truncation to this `bond` may bias a local mean of size 1 by about {np.nanmax(error):.1g}, which the "
+            "error bars do not include. Compare with a larger `bond`."
+        )
+
+
+def warn_of_divisor(mean: AnyArray, variance: AnyArray) -> None:
+    if (np.asarray(mean) < 4 * np.sqrt(variance)).any():
+        warn(
+            "`normalize` divides by a mean weight that is within four standard errors of zero, so the result and its "
+            "error bars cannot be trusted. Use more trajectories, a `memory` window, or a Φ from `ro.learn`."
         )
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -9,12 +10,12 @@ import numpy as np
 from .._numerics.tracing import is_traced
 from .._numerics.types import AnyArray, Scalar, Tree
 from ..equation.observables import Layout
-from ..errors import Status
-from .cautions import warn_of_bias
+from ..errors import Status, warn
+from .cautions import warn_of_bias, warn_of_truncation
 from .failure import Failure
 from .identity import Signature, agree, same_phi
 from .run import Estimate, Run, Tallies, make_run
-from .statistics import Moments, Scatter
+from .statistics import Divisor, Moments, Scatter
 
 
 def merge(runs: Iterable[Run]) -> Run:
@@ -61,10 +62,15 @@ def merge(runs: Iterable[Run]) -> Run:
         shapes = {tuple(leaf.shape[1:] for leaf in jax.tree.leaves(part)) for part in parts}
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts) if len(shapes) == 1 else None
 
-    means = [layout.separate(run._expect) for run in runs]
+    def optional(values: Sequence[AnyArray | None]) -> AnyArray | None:
+        present = [value for value in values if value is not None]
+        return average(present) if len(present) == len(runs) else None
+
+    weights = [np.ones(len(run.ts)) if run._divisor is None else run._divisor.mean for run in runs]
+    means = [layout.separate(run._expect) * weight for run, weight in zip(runs, weights, strict=True)]
     masses = [run.negative_mass for run in runs]
     scatters = [_scatter_of(run, layout) for run in runs]
-    densities = [run.rho for run in runs if run.rho is not None]
+    densities = [None if run.rho is None else run.rho * w[:, None, None] for run, w in zip(runs, weights, strict=True)]
     found = Estimate(
         ntraj=sum(run.ntraj for run in runs),
         means=average(means),
@@ -84,13 +90,34 @@ def merge(runs: Iterable[Run]) -> Run:
         ),
         bias=average([run.step_error for run in runs]),
         failure=Failure(),
-        rho=average(densities) if len(densities) == len(runs) else None,
+        rho=optional(densities),
+        divisor=model._divisor and _merged_divisor([cast(Divisor, run._divisor) for run in runs], means, counts),
+        window_bias=optional([run._window_bias for run in runs]),
+        truncation=optional([run._truncation for run in runs]),
         trajectories=joined([run.trajectories for run in runs]),
         jump_records=joined([run.jump_records for run in runs]),
         ensemble=model.ensemble if len(runs) == 1 else None,
     )
     warn_of_bias(found.bias, model.dt, 0, found.ntraj)
-    return make_run(found, model.ts, model.dt, layout, model._signature, model.provenance | {"streams": streams})
+    merged = make_run(found, model.ts, model.dt, layout, model._signature, model.provenance | {"streams": streams})
+    warn_of_truncation(merged.truncation_error, merged.ess)
+    if found.window_bias is not None and (np.abs(found.window_bias) > 2 * found.reported()[1] + 1e-12).any():
+        warn("the bias of the `memory` window, in `run.bias`, exceeds the error bars of the merged run.")
+    return merged
+
+
+def _merged_divisor(parts: Sequence[Divisor], means: Sequence[AnyArray], counts: np.ndarray) -> Divisor:
+    weights = np.array([part.mean for part in parts])
+    mean = np.average(weights, 0, counts)
+
+    def covariance(within: Sequence[AnyArray], values: np.ndarray) -> np.ndarray:
+        gaps = values - np.average(values, 0, counts)
+        rows = zip(counts, within, gaps, weights - mean, strict=True)
+        sums = np.sum([n * (n - 1) * own + n * gap * other for n, own, gap, other in rows], axis=0)
+        return sums / (counts.sum() * (counts.sum() - 1))
+
+    variance = covariance([part.variance for part in parts], weights)
+    return Divisor(mean, variance, covariance([part.covariance for part in parts], np.array(means)))
 
 
 def _scatter_of(run: Run, layout: Layout) -> Scatter:
@@ -118,7 +145,8 @@ def _differences(model: Run, signature: Signature, run: Run, other: Signature) -
     ours = model.provenance
     theirs = run.provenance
     tolerance = 1e-9 if ours["precision"] == "double" else 3e-5
-    if settings := [name for name in ("precision", "negative_rates") if ours[name] != theirs[name]]:
+    names = ("precision", "negative_rates", "bond", "memory", "normalize")
+    if settings := [name for name in names if ours.get(name) != theirs.get(name)]:
         return settings
     if not agree(model.ts, run.ts, tolerance):
         return ["ts"]

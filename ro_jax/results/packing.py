@@ -11,12 +11,13 @@ from ..equation.observables import Layout
 from ..errors import Status
 from .identity import Signature
 from .run import Ensemble, JumpRecords, Run, Trajectories
-from .statistics import Scatter
+from .statistics import Divisor, Scatter
 
 _ARRAYS = (
     *("ts", "_expect", "_stderr", "negative_mass", "negative_mass_stderr", "reverse_jumps", "direct_jumps", "ess"),
     *("dt", "step_error", "failure_time"),
 )
+_OPTIONAL = ("rho", "_window_bias", "_truncation")
 _GROUPS = {"trajectories": Trajectories, "jump_records": JumpRecords, "ensemble": Ensemble}
 
 
@@ -26,13 +27,16 @@ def pack_run(run: Run) -> tuple[Json, dict[str, AnyArray]]:
         raise TypeError("to be saved, the keys of `observables` must be strings or integers")
     arrays = {name.lstrip("_"): getattr(run, name) for name in _ARRAYS}
     arrays["status"] = np.array(run.status, object).astype(str)
-    arrays |= {} if run.rho is None else {"rho": run.rho}
+    arrays |= {name.lstrip("_"): getattr(run, name) for name in _OPTIONAL}
+    if run._divisor is not None:
+        arrays |= {f"divisor.{name}": part for name, part in run._divisor._asdict().items()}
     arrays |= {f"signature.{i}": part for i, part in enumerate(run._signature or ()) if part is not None}
     if run._scatter is not None:
         arrays |= {f"scatter.{name}": part for name, part in run._scatter._asdict().items()}
     for name, kind in _GROUPS.items():
         if (group := getattr(run, name)) is not None:
             arrays |= {f"{name}.{field.name}": getattr(group, field.name) for field in dataclasses.fields(kind)}
+    arrays = {name: array for name, array in arrays.items() if array is not None}
     ntraj = None if run.ntraj == np.inf else run.ntraj
     return {"ntraj": ntraj, "names": names, "hermitian": run._layout.hermitian, "provenance": run.provenance}, arrays
 
@@ -41,13 +45,20 @@ def unpack_run(header: Json, arrays: dict[str, np.ndarray]) -> Run:
     fields: dict[str, Any] = {name: arrays[name.lstrip("_")][()] for name in _ARRAYS}
     for name, kind in _GROUPS.items():
         keys = [f"{name}.{field.name}" for field in dataclasses.fields(kind)]
-        fields[name] = kind(*(arrays[key] for key in keys)) if keys[0] in arrays else None
+        fields[name] = (
+            kind(*(arrays[key] for key in keys if key in arrays or key != "jump_records.channels"))
+            if keys[0] in arrays
+            else None
+        )
     if fields["_expect"].shape[-2:] != (len(header["hermitian"]), fields["ts"].shape[-1]):
         raise ValueError("the means do not match the observables and times")
     parts = [arrays[f"signature.{i}"] for i in range(len(Signature._fields)) if f"signature.{i}" in arrays]
     return Run(
         **fields,
-        rho=arrays.get("rho"),
+        **{name: arrays.get(name.lstrip("_")) for name in _OPTIONAL},
+        _divisor=Divisor(*(arrays[f"divisor.{name}"] for name in Divisor._fields))
+        if "divisor.mean" in arrays
+        else None,
         ntraj=np.inf if header["ntraj"] is None else header["ntraj"],
         _code=np.vectorize(lambda text: Status(text).code)(arrays["status"])[()],
         _scatter=Scatter(*(arrays[f"scatter.{name}"] for name in Scatter._fields))

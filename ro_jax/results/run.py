@@ -16,14 +16,17 @@ from ..errors import Status
 from .failure import Failure
 from .identity import Signature
 from .solution import Solution
-from .statistics import Scatter
+from .statistics import Divisor, Scatter
+
+TRUNCATION_CONSTANT = 0.5
 
 
 class Trajectories(eqx.Module):
-    """Single trajectories. The mean of `weights` × `expect` over all of them is the run's mean.
+    """Single trajectories. The mean of `weights` × `expect` over all of them is the run's mean,
+    unless that has `normalize` or `memory`.
 
     Attributes:
-        kets: shape (trajectories, times, d), each up to a phase.
+        kets: shape (trajectories, times, d), each up to a phase. With `bond` above d = 2¹⁶, the last axis is empty.
         weights: shape (trajectories, times).
         expect: shape (trajectories, observables, times), without the weights.
     """
@@ -37,16 +40,18 @@ class JumpRecords(eqx.Module):
     """The jumps of single trajectories, of shape (trajectories, room) and padded with NaN.
 
     Attributes:
-        times: the midpoint of the step in which each jump happened.
+        times: the midpoint of the step in which each jump happened; with `Counting`, a random time within it.
         rates: its rate λ, which is negative for a reverse jump.
         weights: the trajectory's weight at the end of that step.
         count: how many jumps each trajectory made, recorded or not.
+        channels: with `ro.phi.Counting`, each jump's position in the list of channels, padded with −1.
     """
 
     times: AnyArray
     rates: AnyArray
     weights: AnyArray
     count: AnyArray
+    channels: AnyArray | None = None
 
     @property
     def overflow(self) -> AnyArray:
@@ -113,6 +118,26 @@ class Run(eqx.Module):
     _signature: Signature | None
     _layout: Layout
     _provenance: str = eqx.field(static=True)
+    _divisor: Divisor | None = None
+    _window_bias: AnyArray | None = None
+    _truncation: AnyArray | None = None
+
+    @property
+    def bias(self) -> Any:
+        """The estimated bias of the `memory` window, shaped like `expect`. It is zero without one."""
+        return self._layout.arrange(
+            0 * self._expect if self._window_bias is None else self._layout.join(self._window_bias)
+        )
+
+    @property
+    def discarded(self) -> AnyArray:
+        """With `bond`: the weight that truncation has discarded up to each time, per trajectory."""
+        return 0 * self.negative_mass if self._truncation is None else self._truncation[..., 0, :]
+
+    @property
+    def truncation_error(self) -> AnyArray:
+        """With `bond`: a rough estimate of the bias that truncation leaves in a local observable of size 1."""
+        return 0 * self.negative_mass if self._truncation is None else TRUNCATION_CONSTANT * self._truncation[..., 1, :]
 
     @property
     def expect(self) -> Any:
@@ -190,6 +215,15 @@ class Estimate(NamedTuple):
     trajectories: Trajectories | None = None
     jump_records: JumpRecords | None = None
     ensemble: Ensemble | None = None
+    divisor: Divisor | None = None
+    window_bias: AnyArray | None = None
+    truncation: AnyArray | None = None
+
+    def reported(self) -> tuple[AnyArray, AnyArray]:
+        """The means and the error bars that a user gets."""
+        with np.errstate(all="ignore"):
+            means, scatter = self[1:3] if self.divisor is None else self.divisor.divided(self.means, self.scatter)
+            return means, scatter.error if self.ntraj == np.inf else scatter.error_bars(means, self.ntraj)
 
 
 def make_run(
@@ -206,8 +240,8 @@ def make_run(
 
     tallies = Tallies(*map(blank, found.tallies))
     kept = found.trajectories
-    with np.errstate(all="ignore"):
-        errors = found.scatter.error if found.ntraj == np.inf else found.scatter.error_bars(found.means, found.ntraj)
+    means, errors = found.reported()
+    rho = found.rho if found.rho is None or found.divisor is None else found.rho / found.divisor.mean[:, None, None]
     return Run(
         ts=ts,
         negative_mass=tallies.mass,
@@ -215,7 +249,7 @@ def make_run(
         reverse_jumps=tallies.reverse_jumps,
         direct_jumps=tallies.direct_jumps,
         ess=tallies.ess,
-        rho=None if found.rho is None else blank(found.rho, 0),
+        rho=None if rho is None else blank(rho, 0),
         trajectories=kept and Trajectories(blank(kept.kets, 1), blank(kept.weights), blank(kept.expect)),
         jump_records=found.jump_records,
         ensemble=jax.tree.map(lambda values: blank(values, 1), found.ensemble),
@@ -223,12 +257,15 @@ def make_run(
         dt=namespace(dt).asarray(dt)[()],
         step_error=found.bias,
         failure_time=xp.where(failed.code > 0, xp.maximum(failed.time, ts[0]), np.nan)[()],
-        _expect=blank(layout.join(found.means)),
+        _expect=blank(layout.join(means)),
         _stderr=blank(layout.join(errors)),
         _code=xp.where(failed.code > 0, failed.code, found.status.code)[()],
         _scatter=frozen(found.scatter),
         _signature=signature,
         _layout=layout,
+        _divisor=frozen(found.divisor),
+        _window_bias=found.window_bias,
+        _truncation=found.truncation,
         _provenance=json.dumps(record | {"versions": versions()}),
     )
 

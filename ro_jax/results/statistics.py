@@ -69,3 +69,22 @@ class Scatter(NamedTuple):
         added = xp.minimum(count * chance, _UNSEEN_EVENTS**0.5) ** 2 * xp.maximum(1 - seen / _ENOUGH_EVENTS, 0)
         size = xp.hypot(peak, xp.maximum(reach - peak, 0) / (1 + seen))
         return self.error + (xp.hypot(error, xp.sqrt(added) * size / count) - error)
+
+
+class Divisor(NamedTuple):
+    """The mean weight at each time, by which `normalize` divides; its variance; and its covariance with each mean."""
+
+    mean: AnyArray
+    variance: AnyArray
+    covariance: AnyArray
+
+    def divided(self, means: AnyArray, scatter: Scatter) -> tuple[AnyArray, Scatter]:
+        """The ratios, and their scatter to first order in the errors."""
+        xp = namespace(self, means, scatter)
+        ratios = means / self.mean
+        r, weight, scatter = frozen((ratios, self.mean, scatter))
+        variance = scatter.error**2 - 2 * r * self.covariance + r**2 * self.variance
+        # An observable with no range, such as the identity, is exact after dividing.
+        lowest, highest = (xp.where(scatter.reach > 0, end / abs(weight), r) for end in scatter[1:3])
+        error = xp.sqrt(xp.maximum(variance, 0)) / abs(weight)
+        return ratios, Scatter(error, lowest, highest, scatter.reach / abs(weight), scatter.chance)

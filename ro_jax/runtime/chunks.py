@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from .._numerics.platform import on_accelerator
 from .._numerics.precision import real_dtype
 from .._numerics.tracing import frozen, is_traced, power_of_two, rematerialised
 from .._numerics.types import AnyArray, Index, KeyWords
 from ..kernel.backend import Tuning
-from ..kernel.weighted import Streams
+from ..kernel.starts import Streams
 from .devices import on_each_device, to_host
 
 
@@ -55,19 +56,35 @@ class Summable(Protocol):
 Sums = TypeVar("Sums", bound=Summable)
 
 
+def _rounded_down(count: float) -> int:
+    return max(2 ** int(count).bit_length() // 2, 1)
+
+
+def device_memory() -> int:
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
+
+
 def default_lanes(tuning: Tuning) -> int:
     """On a CPU, what fits its cache. On an accelerator, what fits a share of its memory."""
-    size = tuning.numbers * real_dtype().itemsize
-    device = jax.local_devices()[0]
-    if device.platform == "cpu":
-        return int(np.clip(2 ** (2**20 // size).bit_length() // 2, 8, 4096))
-    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    return int(np.clip(2 ** (memory // (64 * size)).bit_length() // 2, 1, 2**20))
+    item = real_dtype().itemsize
+    if on_accelerator():
+        return min(_rounded_down(device_memory() / (item * (64 * tuning.numbers + 4 * tuning.workspace))), 2**20)
+    cached = int(np.clip(_rounded_down(2**20 // (item * tuning.numbers)), 8, 4096))
+    return min(cached, _rounded_down(2**28 / (item * max(tuning.numbers, tuning.workspace))))
 
 
-def choose_chunking(tuning: Tuning, ntraj: int, chunk: int | None = None, *, traced: bool = False) -> Chunking:
-    """A traced run stays on one device. Its `block` is still to be set from its grid."""
-    lanes = chunk or default_lanes(tuning)
+def choose_chunking(
+    tuning: Tuning, ntraj: int, chunk: int | None = None, *, traced: bool = False, may_stop: bool = False
+) -> Chunking:
+    """A traced run stays on one device. Its `block` is still to be set from its grid.
+
+    On an accelerator, a derivative needs room for the states that it stores, and a run that `may_stop` early
+    should not have to finish a huge chunk first.
+    """
+    lanes = default_lanes(tuning)
+    if on_accelerator():
+        lanes = max(lanes // 8, 1) if traced else min(lanes, 2**14) if may_stop else lanes
+    lanes = chunk or lanes
     if traced:
         return Chunking(-(-ntraj // -(-ntraj // lanes)), 1, 0)
     devices = jax.device_count()

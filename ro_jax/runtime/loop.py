@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from .._numerics.tracing import is_traced, rematerialised, search
+from .._numerics.tracing import is_traced, rematerialised, search, select
 from .._numerics.types import Tree
 from ..equation.functions import Moment
 from ..planning.grid import MAX_ABSTRACT_STEPS, Grid
@@ -52,6 +52,9 @@ def integrate(
     def one_step(i: Array, carry: Tree) -> Tree:
         return step(carry, grid.moment(i))
 
+    if grid.segments is not None and (block is None or len(grid.segments.starts) <= 4 * block):
+        return _in_segments(one_step, record, carry, grid, differentiable=block is not None)
+
     if block is None:
 
         def to_next_save(carry: Tree, s: Array) -> tuple[Tree, Record]:
@@ -91,3 +94,33 @@ def integrate(
 
     table = jax.tree.map(lambda a: jnp.zeros((len(saves), *a.shape), a.dtype), blank)
     return jax.lax.scan(outer, (carry, table), block * jnp.arange(block, dtype=jnp.int32))[0]
+
+
+def _in_segments(
+    step: Callable[[Array, Tree], Tree],
+    record: Callable[[Tree, Array], Record],
+    carry: Tree,
+    grid: Grid,
+    *,
+    differentiable: bool,
+) -> tuple[Tree, Record]:
+    """`integrate` without a branch or a loop of unknown length. Steps beyond the end of a segment are thrown away."""
+    segments = grid.segments
+    assert segments is not None
+
+    def stored(function: Callable[..., Tree]) -> Callable[..., Tree]:
+        return rematerialised(function, prevent_cse=False) if differentiable else function
+
+    def segment(carry: Tree, bounds: tuple[Array, Array]) -> tuple[Tree, Record]:
+        start, end = bounds
+
+        def guarded(carry: Tree, i: Array) -> tuple[Tree, None]:
+            return select(i < end, step(jnp.minimum(i, end - 1), carry), carry), None
+
+        row = record(carry, jnp.asarray(search(grid.saves, start), jnp.int32))
+        return jax.lax.scan(stored(guarded), carry, start + jnp.arange(segments.length, dtype=jnp.int32))[0], row
+
+    carry, rows = jax.lax.scan(stored(segment), carry, (segments.starts, segments.ends))
+    last = record(carry, jnp.int32(len(grid.saves) - 1))
+    chosen = search(jnp.append(segments.starts, grid.steps), grid.saves)
+    return carry, jax.tree.map(lambda earlier, final: jnp.concatenate([earlier, final[None]])[chosen], rows, last)

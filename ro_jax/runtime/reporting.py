@@ -13,7 +13,7 @@ from ..planning import step_size
 from ..planning.grid import Grid, Spacing
 from ..planning.plan import Plan, source_of_nan
 from ..planning.signing import phi_label
-from ..results.cautions import warn_of_bias, warn_of_rounding
+from ..results.cautions import warn_of_bias, warn_of_divisor, warn_of_rounding, warn_of_truncation
 from ..results.failure import REMEDIES
 from ..results.identity import Signature
 from ..results.run import Estimate, Run, make_run
@@ -53,6 +53,10 @@ def conclude(
     product = step_size.rate_times_step(plan, grid).max()
     bias = namespace(bias, failed).where(failed.code > 0, 0, bias)
     when_known(functools.partial(warn_of_bias, ntraj=found.ntraj), bias, grid.widths.max(), product)
+    if found.truncation is not None:
+        when_known(warn_of_truncation, run.truncation_error, run.ess)
+    if found.divisor is not None:
+        when_known(warn_of_divisor, found.divisor.mean, found.divisor.variance)
     scales = plan.scales
     xp = namespace(plan.ts, scales, plan.probes)
     # Times far from zero are rounded coarsely, and with them whatever changes in time.

@@ -19,11 +19,11 @@ from .._numerics.precision import complex_dtype, epsilon, is_double, real_dtype
 from .._numerics.reim import ReIm
 from .._numerics.tracing import frozen, is_traced, known, namespace, search, when_known
 from .._numerics.types import AnyArray, Scalar
-from ..equation.callbacks import StateFunction, is_state_function
 from ..equation.functions import pin
 from ..equation.master import MasterEquation, check_equation, generator, structure_of_equation
 from ..equation.observables import Layout, Listed
-from ..equation.reader import is_function
+from ..equation.reading.callbacks import StateFunction, is_state_function
+from ..equation.reading.reader import is_function
 from ..equation.states import Drawn, definite, structure_with_state
 from ..equation.types import ObservablesLike, StateLike, TimesLike
 from ..errors import IntegrationError, Status, warn
@@ -78,12 +78,12 @@ def solve_master(
         0.1353
     """
     check_equation(eq)
+    check_bytes(20 * eq.dim**2 * complex_dtype().itemsize, f"`solve_master` at d = {eq.dim}", "Use `ro.unravel`.")
     listed = Listed.of(observables)
     callbacks = _callbacks(listed, eq, state, ts)
     blank = scipy.sparse.csr_array((eq.dim, eq.dim)) if callbacks else None
-    problem = prepare(
-        eq, state, ts, None, listed.with_items([blank if i in callbacks else A for i, A in enumerate(listed.items)])
-    )
+    operators = listed.with_items([blank if i in callbacks else A for i, A in enumerate(listed.items)])
+    problem = prepare(eq, state, ts, None, operators, whole="`solve_master`")
     if isinstance(problem.start, Drawn):
         raise TypeError("`solve_master` needs `state` to be a ket or a density matrix, not a function")
     size = eq.dim**2 * complex_dtype().itemsize
@@ -188,7 +188,7 @@ def _warn_of_drift(ts: AnyArray, checks: AnyArray, looser: AnyArray, tolerance: 
 def _solve(
     problem: Problem,
     stretches: Stretches,
-    times: AnyArray,
+    times: Array,
     tolerance: AnyArray,
     *,
     save_rho: bool,

@@ -10,10 +10,10 @@ from .._checks import as_key
 from .._numerics.precision import real_dtype
 from .._numerics.tracing import frozen, known, namespace, when_known
 from .._numerics.types import KeyWords, Scalar
+from ..equation.master import site_dims
 from ..equation.states import Drawn, Start
 from ..equation.types import KeyLike, PathLike
 from ..errors import Status, warn
-from ..kernel.choice import backend_for
 from ..planning import step_size
 from ..planning.grid import Grid
 from ..planning.plan import Plan
@@ -23,13 +23,14 @@ from ..planning.step_size import BiasModel
 from ..planning.tabulation import on_grid, watch_zero_rates
 from ..results.cautions import WeightChecks, warn_of_weights
 from ..results.run import Estimate, Run, Tallies
-from ..results.statistics import Moments, Scatter
+from ..results.statistics import Divisor, Moments, Scatter
 from ..runtime.checkpoints import Checkpoint, Identity, Stored
 from ..runtime.chunks import Chunking, Numbered, choose_chunking, over_chunks
 from ..runtime.driver import Job, drive
 from ..runtime.loop import block_size
 from ..runtime.progress import Progress
 from ..runtime.reporting import conclude, provenance
+from .long_runs.windows import Memory, with_windows
 from .pilot import default_spacing
 from .records import Wanted, record_trajectories
 from .sampling import (
@@ -43,6 +44,7 @@ from .sampling import (
     WEIGHT,
     Settings,
     Totals,
+    Windows,
     restore_totals,
     sample_chunk,
 )
@@ -63,6 +65,7 @@ class Limits(NamedTuple):
     checkpoint: PathLike | None = None
     progress: bool | None = False
     chunk: int | None = None
+    memory: Memory | None = None
 
     @property
     def bias(self) -> float:
@@ -84,9 +87,10 @@ class _Sampling:
     settings: Settings
     limits: Limits
     chunks_a_batch: int = 1
+    windows: Windows | None = None
 
     def sample(self, first: int, stop: int) -> Totals:
-        context = self.problem, self.grid, self.model, self.settings
+        context = self.problem, self.grid, self.model, self.settings, self.windows
         totals = over_chunks(sample_chunk, Numbered.of(self.key, first, stop), self.chunking, *context)
         # Single precision cannot count past 2²⁴, so the host keeps the exact number.
         return totals._replace(moments=totals.moments._replace(count=np.float64(stop - first)))
@@ -102,7 +106,7 @@ class _Sampling:
 
     def largest_error(self, totals: Totals) -> float:
         with np.errstate(all="ignore"):
-            bars = _scatter(totals, self.problem).error_bars(totals.moments.mean.T[OBSERVABLES:], _count(totals))
+            bars = _estimate(totals, self.problem, Status.OK).reported()[1]
         return float(bars.max())
 
     def finished(self, totals: Totals | None) -> bool:
@@ -143,8 +147,15 @@ def _scatter(totals: Totals, problem: Problem) -> Scatter:
 def run_independent(
     plan: Plan, given_key: KeyLike, dt: float | None, settings: Settings, limits: Limits, wanted: Wanted, *, throw: bool
 ) -> Run:
-    tuning = backend_for(plan.problem.eq, plan.problem.phi).tuning(plan.problem.observables.rows)
-    chunking = choose_chunking(tuning, limits.ntraj, limits.chunk, traced=plan.traced)
+    tuning = plan.problem.backend().tuning(plan.problem.observables.rows)
+    if limits.memory is not None:
+        kept = 3 * len(plan.ts) * (plan.problem.observables.rows + 10 + 2 * plan.problem.eq.dim * settings.save_rho)
+        tuning = tuning._replace(workspace=tuning.workspace + kept)
+    may_stop = limits.target_stderr is not None or limits.deadline is not None
+    chunking = choose_chunking(tuning, limits.ntraj, limits.chunk, traced=plan.traced, may_stop=may_stop)
+    # Arguments that format 1 lacks count only where they are used.
+    later = {"bond": plan.problem.method.bond, "memory": limits.memory and limits.memory.length}
+    later["normalize"] = settings.normalize or None
     signature = None if plan.traced else signature_of(plan.problem)
     stored = Stored.open(limits.checkpoint, _KIND)
     key = as_key(given_key) if stored is None else stored.key(given_key)
@@ -152,7 +163,7 @@ def run_independent(
     if limits.checkpoint is not None and signature is not None:
         options = {"key": np.asarray(key).tolist(), "precision": real_dtype().name, "phi": phi_label(plan.problem.phi)}
         identity = Identity(
-            options | {"negative_rates": settings.strict, "save_rho": settings.save_rho}, plan.ts, [signature]
+            options | later | {"negative_rates": settings.strict, "save_rho": settings.save_rho}, plan.ts, [signature]
         )
     if stored is not None and identity is not None:
         stored.check(identity, dt)
@@ -162,7 +173,7 @@ def run_independent(
             plan, dt, lambda: default_spacing(plan, tuning, chunking, settings, limits.bias)
         )
     plan, grid = step_size.checked_grid(plan, spacing, throw=throw)
-    problem = on_grid(plan.problem, grid)
+    problem = on_grid(plan.for_steps(spacing.longest), grid)
     model = step_size.bias_model(plan, grid)
 
     if plan.traced:
@@ -172,8 +183,12 @@ def run_independent(
         status = Status.OK
     else:
         work = chunking.lanes * (int(grid.steps) + len(plan.ts)) * tuning.numbers
+        work *= len(site_dims(problem.eq) or (problem.eq.dim,))
+        stops, windows = (
+            (grid, None) if limits.memory is None else with_windows(grid, plan.problem.ts, limits.memory.length)
+        )
         job = _Sampling(
-            problem, grid, model, key, chunking, settings, limits, int(np.clip(_WORK_A_BATCH // work, 1, 256))
+            problem, stops, model, key, chunking, settings, limits, int(np.clip(_WORK_A_BATCH // work, 1, 256)), windows
         )
         checkpoint = None
         if limits.checkpoint is not None and identity is not None:
@@ -181,11 +196,14 @@ def run_independent(
         totals, status = _run_job(job, stored, checkpoint)
 
     found = _estimate(totals, problem, status)
+    if limits.memory is not None and totals.shorter is not None:
+        found = limits.memory.with_bias(found, totals.shorter, plan)
     kept = record_trajectories(
         problem, grid, key, chunking, settings, wanted._replace(count=min(wanted.count, _count(totals)))
     )
     treatment = "raise" if settings.strict else "weights"
     record = provenance(plan, grid, spacing, key, found.ntraj, negative_rates=treatment, automatic_step=dt is None)
+    record |= {name: value for name, value in later.items() if value is not None}
     found = found._replace(trajectories=kept.trajectories, jump_records=kept.jumps)
     run = conclude(found, plan, grid, spacing, signature, record, throw=throw)
     if throw or known(run.failure_time) is not None:
@@ -234,7 +252,11 @@ def _estimate(totals: Totals, problem: Problem, status: Status) -> Estimate:
         ess=ntraj / means[SQUARED_WEIGHT],
     )
     bias = namespace(means).nan_to_num(means[BIAS]).max()
-    return Estimate(ntraj, means[OBSERVABLES:], _scatter(totals, problem), tallies, bias, totals.failure, status, rho)
+    found = Estimate(ntraj, means[OBSERVABLES:], _scatter(totals, problem), tallies, bias, totals.failure, status, rho)
+    if totals.with_weight is not None:
+        products = frozen(totals.with_weight).T / max(ntraj * (ntraj - 1), 1)
+        found = found._replace(divisor=Divisor(means[WEIGHT], products[WEIGHT], products[OBSERVABLES:]))
+    return found if totals.truncation is None else found._replace(truncation=totals.truncation.T)
 
 
 def _check_weights(moments: Moments, failure_time: Scalar, count: int) -> None:

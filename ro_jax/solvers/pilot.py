@@ -5,6 +5,7 @@ The pilot's key is fixed, so the steps depend on the problem alone.
 
 import numpy as np
 
+from .._numerics.platform import on_accelerator
 from .._numerics.tracing import frozen, is_traced, namespace
 from ..kernel.backend import Tuning
 from ..planning import step_size
@@ -30,8 +31,9 @@ def default_spacing(plan: Plan, tuning: Tuning, chunking: Chunking, settings: Se
         windows = boundaries[np.linspace(0, len(boundaries) - 1, _WINDOWS + 1).round().astype(int)]
         plan = plan._replace(problem=plan.problem.without_observables(windows))
         settings = Settings(counts_pace=True)
-    if windows is not None or chunking.block is not None:
-        chunking = Chunking(tuning.pilot)
+    if windows is not None or chunking.block is not None or on_accelerator() or settings.windowed:
+        chunking = Chunking(min(tuning.pilot, chunking.lanes))
+        settings = settings._replace(windowed=False)
     grid = plan.grid(spacing)
     context = frozen(on_grid(plan.problem, grid)), grid, step_size.bias_model(plan, grid, nominal=asked.pace), settings
     means = over_chunks(sample_chunk, Numbered.of(_KEY, 0, tuning.pilot), chunking, *context).moments.mean

@@ -1,19 +1,21 @@
 """Single trajectories and their jumps. They are run again from their own random streams."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics.reim import ReIm
+from .._numerics.precision import complex_dtype
+from .._numerics.random import START, threefry, uniform
 from .._numerics.tracing import namespace
 from .._numerics.types import AnyArray, KeyWords, Scalar
 from ..equation.functions import Moment
-from ..kernel.choice import backend_for
-from ..kernel.weighted import Streams, WeightedBatch
+from ..kernel.backend import Backend
+from ..kernel.starts import Streams
+from ..kernel.weighted import WeightedBatch
 from ..planning.grid import Grid
 from ..planning.problem import Problem
 from ..results.run import JumpRecords, Trajectories
@@ -36,25 +38,36 @@ class Kept(NamedTuple):
 
 
 class Log(NamedTuple):
-    """Time, rate and weight of each jump."""
+    """Time, rate, weight and channel of each jump."""
 
-    entries: Float[Array, "n room 3"]
+    entries: Float[Array, "n room 4"]
     number: Int[Array, " n"]
 
     @staticmethod
     def empty(n: int, room: int) -> "Log":
-        return Log(jnp.full((n, room, 3), jnp.nan, float), jnp.zeros(n, jnp.int32))
+        return Log(jnp.full((n, room, 4), jnp.nan, float), jnp.zeros(n, jnp.int32))
 
-    def add(self, t: Scalar, rate: Array, weight: Scalar) -> "Log":
+    def add(self, t: Scalar, rates: Float[Array, "slots n"], weights: Scalar, channels: Array | None) -> "Log":
+        """A rate of 0 is no jump."""
         n, room, _ = self.entries.shape
         if room == 0:
             return self
-        entry = stop_gradient(jnp.stack(jnp.broadcast_arrays(t, rate, weight), axis=1))
-        slot = jnp.where(rate != 0, self.number, room)
-        return Log(self.entries.at[jnp.arange(n), slot].set(entry, mode="drop"), self.number + (rate != 0))
+        entries = stop_gradient(
+            jnp.stack(jnp.broadcast_arrays(t, rates, weights, -1 if channels is None else channels), -1)
+        )
+        counts = jnp.cumsum(rates != 0, axis=0, dtype=jnp.int32)
+        slots = jnp.where(rates != 0, self.number + counts - 1, room)
+        return Log(self.entries.at[jnp.arange(n), slots].set(entries, mode="drop"), self.number + counts[-1])
 
-    def records(self) -> JumpRecords:
-        return JumpRecords(self.entries[..., 0], self.entries[..., 1], self.entries[..., 2], self.number)
+    def records(self, *, by_channel: bool) -> JumpRecords:
+        times, rates, weights, channels = jnp.unstack(self.entries, axis=2)
+        return JumpRecords(
+            times, rates, weights, self.number, jnp.nan_to_num(channels, nan=-1).astype(int) if by_channel else None
+        )
+
+
+def has_kets(problem: Problem) -> bool:
+    return problem.method.bond is None or problem.eq.dim <= 2**16
 
 
 class Snapshot(NamedTuple):
@@ -65,37 +78,60 @@ class Snapshot(NamedTuple):
     expect: AnyArray
 
     @staticmethod
-    def of(problem: Problem, psi: ReIm, weights: Array, s: Array) -> "Snapshot":
+    def of(problem: Problem, backend: Backend[PyTree], state: PyTree, weights: Array, s: Array) -> "Snapshot":
+        """A chain whose kets are too long to write out gets kets of length 0."""
         observables = problem.observables
-        return Snapshot(psi.join(), weights, observables.layout.join(observables.measure(psi, problem.save(s))))
+        kets = backend.decode(state).join() if has_kets(problem) else jnp.zeros((0, len(weights)), complex_dtype())
+        return Snapshot(kets, weights, observables.layout.join(backend.measure(state, observables, problem.save(s))))
 
     def over_time(self) -> Trajectories:
         """From snapshots that are stacked over the save times."""
         return Trajectories(self.kets.transpose(2, 0, 1), self.weights.T, self.expect.transpose(2, 1, 0))
 
 
+def _spread(parts: list[Any], streams: Streams, moment: Moment) -> list[Any]:
+    """Jumps get random times within their step, so that waiting times are not multiples of it.
+
+    Slots come in pairs, a first jump and a second, which keep their order.
+    """
+    slots = jnp.arange(len(parts[1]))[:, None]
+    shares = uniform(threefry(jnp.stack(streams.words(moment.number)), slots, START)[0])
+    pairs = shares.reshape(-1, 2, shares.shape[-1])
+    twice = (parts[1][1::2] != 0)[:, None]
+    shares = jnp.where(twice, jnp.sort(pairs, axis=1), pairs).reshape(shares.shape)
+    order = jnp.argsort(shares, axis=0)
+    return [jnp.take_along_axis(part, order, axis=0) for part in (parts[0] + moment.step * (shares - 0.5), *parts[1:])]
+
+
 @eqx.filter_jit
 def _record_chunk(
     problem: Problem, grid: Grid, key: KeyWords, first: Array, chunking: Chunking, gradient: str, wanted: Wanted
 ) -> Kept:
-    backend = backend_for(problem.eq, problem.phi, differentiable=chunking.block is not None)
+    backend = problem.backend(differentiable=chunking.block is not None)
+    by_channel = problem.phi.jumps_by() == "channel"
     streams = Streams(key, first + jnp.arange(chunking.lanes, dtype=jnp.uint32))
 
     def step(carry: tuple[WeightedBatch, Log], moment: Moment) -> tuple[WeightedBatch, Log]:
         batch, outcome = carry[0].step(backend, streams, moment, gradient)
-        between = batch.weight * jnp.where(outcome.second < 0, -1, 1)
-        log = carry[1].add(moment.time, outcome.first / moment.step, between)
-        return batch, log.add(moment.time, outcome.second / moment.step, batch.weight)
+        flips = jnp.where(outcome.rates < 0, -1, 1)
+        weights = batch.weight * jnp.cumprod(flips[::-1], axis=0)[::-1] * flips
+        parts = [moment.time + 0 * weights, outcome.rates / moment.step, weights, outcome.channels]
+        if by_channel:
+            parts = _spread(parts, streams, moment)
+        return batch, carry[1].add(*parts)
 
     def record(carry: tuple[WeightedBatch, Log], s: Array) -> Snapshot | None:
         batch = carry[0]
         # Multiplying the weight by 1 + score makes the derivative of any weighted mean unbiased.
         weight = batch.weight * (1 + batch.score)
-        return Snapshot.of(problem, backend.decode(batch.state), weight, s) if wanted.kets else None
+        return Snapshot.of(problem, backend, batch.state, weight, s) if wanted.kets else None
 
     start = WeightedBatch.start(backend, problem.start, streams), Log.empty(chunking.lanes, wanted.room)
     (_, log), snapshots = integrate(step, record, start, grid, chunking.block)
-    return Kept(None if snapshots is None else snapshots.over_time(), log.records() if wanted.room else None)
+    return Kept(
+        None if snapshots is None else snapshots.over_time(),
+        log.records(by_channel=by_channel) if wanted.room else None,
+    )
 
 
 def record_trajectories(

@@ -1,21 +1,24 @@
 """One chunk of weighted trajectories, reduced on the device to sums at the save times."""
 
+import functools
+import operator
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float, Int
 
 from .._numerics.precision import real_dtype
 from .._numerics.reim import matmul
 from .._numerics.tracing import namespace
-from .._numerics.types import AnyArray
+from .._numerics.types import AnyArray, Tree
 from ..equation.functions import Moment
 from ..errors import Status
-from ..kernel.choice import backend_for
-from ..kernel.weighted import Streams, WeightedBatch
+from ..kernel.starts import Streams
+from ..kernel.weighted import WeightedBatch
 from ..planning.grid import Grid
 from ..planning.problem import Problem
 from ..planning.step_size import BiasModel, accumulate_bias
@@ -38,6 +41,17 @@ class Settings(NamedTuple):
     save_rho: bool = False
     gradient: str = "score"
     counts_pace: bool = False
+    normalize: bool = False
+    windowed: bool = False
+
+
+class Windows(NamedTuple):
+    """For a run with a memory window, whose grid also stops where windows begin. All but the last index those stops."""
+
+    ends: Int[AnyArray, " times"]
+    starts: Int[AnyArray, " times"]
+    halfway: Int[AnyArray, " times"]
+    save_of: Int[AnyArray, " stops"]
 
 
 class Scored(NamedTuple):
@@ -58,14 +72,29 @@ class Totals(NamedTuple):
     failure: Failure
     lowest: AnyArray
     highest: AnyArray
+    with_weight: AnyArray | None = None
+    """With `normalize`, the sums of the products of each column's deviation with the weight's."""
+    shorter: Moments | None = None
+    """With a window, what halving it changes: in the weight, and then in the observables."""
+    truncation: AnyArray | None = None
 
     def merge(self, other: "Totals") -> "Totals":
         xp = namespace(self, other)
         moments = self.moments.merge(other.moments)
         share = other.moments.count / xp.maximum(moments.count, 1)
-        rho, scored = jax.tree.map(lambda a, b: a + share * (b - a), (self.rho, self.scored), (other.rho, other.scored))
+        ours = self.rho, self.scored, self.truncation
+        rho, scored, truncation = jax.tree.map(
+            lambda a, b: a + share * (b - a), ours, (other.rho, other.scored, other.truncation)
+        )
         extremes = xp.minimum(self.lowest, other.lowest), xp.maximum(self.highest, other.highest)
-        return Totals(moments, rho, scored, self.failure.earliest(other.failure), *extremes)
+        with_weight = None
+        if self.with_weight is not None and other.with_weight is not None:
+            gap = other.moments.mean - self.moments.mean
+            with_weight = self.with_weight + other.with_weight + self.moments.count * share * gap * gap[:, WEIGHT, None]
+        shorter = self.shorter and other.shorter and self.shorter.merge(other.shorter)
+        return Totals(
+            moments, rho, scored, self.failure.earliest(other.failure), *extremes, with_weight, shorter, truncation
+        )
 
     def emptied(self) -> "Totals":
         never = self.failure._replace(time=self.failure.time + np.inf)
@@ -95,7 +124,28 @@ class _Carry(NamedTuple):
     rate: Array | None
 
 
-def sample_chunk(
+class Seen(NamedTuple):
+    """The trajectories at one time."""
+
+    log_weight: Float[Array, " n"]
+    sign: Float[Array, " n"]
+    measured: Float[Array, "rows n"]
+    mass: Float[Array, " n"]
+    reverse_jumps: Float[Array, " n"]
+    jumps: Float[Array, " n"]
+    bias: Float[Array, " n"]
+    activity: Float[Array, " n"]
+    score: Float[Array, " n"]
+    kets: Complex[Array, "d n"] | None
+    truncation: Float[Array, "2 n"] | None
+
+    def weight_since(self, earlier: "Seen | None") -> Float[Array, " n"]:
+        if earlier is None:
+            return self.sign * jnp.exp(self.log_weight)
+        return self.sign * earlier.sign * jnp.exp(self.log_weight - earlier.log_weight)
+
+
+def follow(
     streams: Streams,
     valid: Array,
     chunking: Chunking,
@@ -103,10 +153,11 @@ def sample_chunk(
     grid: Grid,
     model: BiasModel,
     settings: Settings,
-) -> Totals:
-    backend = backend_for(problem.eq, problem.phi, differentiable=chunking.block is not None)
-    count = valid.sum().astype(real_dtype())
-    share = valid / jnp.maximum(count, 1)
+    keep: Callable[[Seen], Tree],
+    save_of: AnyArray | None = None,
+) -> tuple[Tree, Failure]:
+    """What `keep` makes of each stop of the grid, and the first failure. `save_of` gives the save time of a stop."""
+    backend = problem.backend(differentiable=chunking.block is not None)
 
     def step(carry: _Carry, moment: Moment) -> _Carry:
         batch, outcome = carry.batch.step(backend, streams, moment, settings.gradient)
@@ -120,32 +171,81 @@ def sample_chunk(
         activity = outcome.pace if settings.counts_pace else stop_gradient(outcome.activity)
         return _Carry(batch, bias, carry.activity + activity, carry.healthy + fine, rate)
 
-    def density(factors: Array, kets: Array) -> Array | None:
-        kets = jnp.where(valid, kets, 0)
-        return matmul(kets * jnp.where(valid, factors * share, 0), kets.conj().T) if settings.save_rho else None
-
-    def record(carry: _Carry, s: Array) -> Totals:
+    def record(carry: _Carry, s: Array) -> Tree:
         batch = carry.batch
-        psi = backend.decode(batch.state)
-        weight = batch.weight
-        measured = weight * problem.observables.measure(psi, problem.save(s))
-        columns = [batch.mass, batch.reverse_jumps, batch.jumps, weight**2, carry.bias, carry.activity, weight]
-        values = jnp.concatenate([jnp.stack(columns), measured])
-        scored = None
-        if backend.differentiable:
-            fixed, fixed_weight, kets = stop_gradient((jnp.where(valid, values, 0), weight, psi.join()))
-            products = (fixed * batch.score * share).sum(1)
-            scored = Scored(products, density(fixed_weight * batch.score, kets), (batch.score * share).sum())
-        measured = stop_gradient(measured)
-        extremes = jnp.where(valid, measured, np.inf).min(1), jnp.where(valid, measured, -np.inf).max(1)
-        moments = Moments(count, *mean_and_squares(values, valid))
-        return Totals(moments, density(weight, psi.join()), scored, cast(Failure, None), *extremes)
+        measured = backend.measure(batch.state, problem.observables, problem.save(s if save_of is None else save_of[s]))
+        counts = batch.mass, batch.reverse_jumps, batch.jumps, carry.bias, carry.activity, batch.score
+        kets = backend.decode(batch.state).join() if settings.save_rho else None
+        return keep(Seen(batch.log_weight, batch.sign, measured, *counts, kets, backend.truncation(batch.state)))
 
     zeros = jnp.zeros(chunking.lanes, real_dtype())
     batch = WeightedBatch.start(backend, problem.start, streams)
     start = _Carry(batch, zeros, zeros, jnp.zeros(chunking.lanes, jnp.int32), zeros if settings.strict else None)
-    last, totals = integrate(step, record, start, grid, chunking.block)
-    return totals._replace(moments=totals.moments._replace(count=count), failure=_first_failure(last, valid, grid))
+    last, kept = integrate(step, record, start, grid, chunking.block)
+    return kept, _first_failure(last, valid, grid)
+
+
+def _sums(seen: Seen, weight: Array, valid: Array, *, normalize: bool, differentiable: bool) -> Totals:
+    """Over the trajectories, at one time."""
+    count = valid.sum().astype(real_dtype())
+    share = valid / jnp.maximum(count, 1)
+
+    def density(factors: Array, kets: Array | None) -> Array | None:
+        if kets is None:
+            return None
+        kets = jnp.where(valid, kets, 0)
+        return matmul(kets * jnp.where(valid, factors * share, 0), kets.conj().T)
+
+    measured = weight * seen.measured
+    columns = [seen.mass, seen.reverse_jumps, seen.jumps, weight**2, seen.bias, seen.activity, weight]
+    values = jnp.concatenate([jnp.stack(columns), measured])
+    scored = None
+    if differentiable:
+        fixed, fixed_weight, kets = stop_gradient((jnp.where(valid, values, 0), weight, seen.kets))
+        products = (fixed * seen.score * share).sum(1)
+        scored = Scored(products, density(fixed_weight * seen.score, kets), (seen.score * share).sum())
+    measured = stop_gradient(measured)
+    extremes = jnp.where(valid, measured, np.inf).min(1), jnp.where(valid, measured, -np.inf).max(1)
+    moments = Moments(count, *mean_and_squares(values, valid))
+    totals = Totals(moments, density(weight, seen.kets), scored, cast(Failure, None), *extremes)
+    if normalize:
+        deviations = jnp.where(valid, values - moments.mean[:, None], 0)
+        totals = totals._replace(with_weight=(deviations * deviations[WEIGHT]).sum(1))
+    if seen.truncation is not None:
+        totals = totals._replace(truncation=mean_and_squares(seen.truncation, valid)[0])
+    return totals
+
+
+def sample_chunk(
+    streams: Streams,
+    valid: Array,
+    chunking: Chunking,
+    problem: Problem,
+    grid: Grid,
+    model: BiasModel,
+    settings: Settings,
+    windows: Windows | None = None,
+) -> Totals:
+    context = streams, valid, chunking, problem, grid, model, settings
+    count = valid.sum().astype(real_dtype())
+    sums = functools.partial(
+        _sums, valid=valid, normalize=settings.normalize, differentiable=chunking.block is not None
+    )
+    if windows is None:
+        totals, failure = follow(*context, lambda seen: sums(seen, seen.weight_since(None)))
+    else:
+        stops, failure = follow(*context, lambda seen: seen, windows.save_of)
+
+        def over_window(rows: tuple[Array, Array, Array]) -> Totals:
+            seen, start, halfway = (jax.tree.map(operator.itemgetter(row), stops) for row in rows)
+            weight = seen.weight_since(start)
+            change = seen.weight_since(halfway) - weight
+            changes = jnp.concatenate([change[None], change * seen.measured])
+            return sums(seen, weight)._replace(shorter=Moments(count, *mean_and_squares(changes, valid)))
+
+        totals = jax.lax.map(over_window, windows[:3])
+    shorter = totals.shorter and totals.shorter._replace(count=count)
+    return totals._replace(moments=totals.moments._replace(count=count), shorter=shorter, failure=failure)
 
 
 def _first_failure(last: _Carry, valid: Array, grid: Grid) -> Failure:

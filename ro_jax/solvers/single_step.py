@@ -9,17 +9,19 @@ from jaxtyping import Array, Complex, Float
 
 from .._checks import as_key, check_choice
 from .._numerics.precision import real_dtype
-from .._numerics.random import threefry
 from .._numerics.reim import ReIm
 from .._numerics.types import Scalar
-from ..equation.arrays import plain_dense
 from ..equation.functions import Moment
-from ..equation.master import MasterEquation, check_equation
+from ..equation.master import MasterEquation, check_equation, structure_of_equation
+from ..equation.reading.arrays import plain_dense
+from ..equation.sites import ProductState
 from ..equation.types import KeyLike, MatrixLike
 from ..kernel.choice import backend_for
-from ..kernel.step import GRADIENTS, advance
+from ..kernel.starts import Streams
+from ..kernel.step import GRADIENTS
 from ..phi.base import PhiLike
 from ..phi.custom import as_phi
+from ..planning.representation import represented
 
 
 class StepInfo(NamedTuple):
@@ -56,7 +58,7 @@ def step(
 
     Args:
         eq: the equation.
-        phi: the transformation Φ. None is `ro.phi.Orthogonal()`.
+        phi: the transformation Φ. None is `ro.phi.Orthogonal()`, or `ro.phi.Local()` for an equation on `Sites`.
         psi: a unit ket of shape (d,).
         t: the time at the start of the step.
         dt: its length.
@@ -76,16 +78,16 @@ def step(
     """
     check_equation(eq)
     check_choice(gradient, "gradient", GRADIENTS)
-    ket = ReIm.of(plain_dense(psi))
+    ket = ReIm.of(psi.to_ket() if isinstance(psi, ProductState) else plain_dense(psi))
     if ket.re.shape not in ((eq.dim,), (eq.dim, 1)):
         raise ValueError(f"`psi` must be a ket of shape ({eq.dim},), got {ket.re.shape}. Use `jax.vmap` for a batch.")
+    eq, phi = represented(eq, phi, structure_of_equation(eq), None, None)
     backend = backend_for(eq, as_phi(phi, eq), differentiable=True)
     through = gradient == "straight_through"
     h = jnp.asarray(dt, real_dtype())
-    flow, _ = backend.flow(Moment(0, t + h / 2, h))
-    bits = threefry(jnp.asarray(as_key(key)), jnp.zeros(1, jnp.uint32), jnp.uint32(0))[0]
+    streams = Streams(jnp.asarray(as_key(key)), jnp.zeros(1, jnp.uint32))
     state = backend.encode(ket.map(lambda part: part.reshape(-1, 1)))
-    state, outcome = advance(flow, state, bits, straight_through=through)
+    state, _, outcome = backend.step(state, None, streams, Moment(0, t + h / 2, h), straight_through=through)
     jumps, reverse = outcome.counts(straight_through=through)
     info = StepInfo(
         outcome.sign * jnp.exp(2 * outcome.mass), outcome.mass, jumps - reverse, reverse, outcome.log_probability

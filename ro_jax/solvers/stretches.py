@@ -16,7 +16,7 @@ from .._numerics.tracing import namespace, nodes_of, padded, power_of_two, searc
 from .._numerics.types import AnyArray, Scalar
 from ..equation.functions import Moment, Pinned, TimeFunction
 from ..planning.plan import Plan
-from ..planning.scanned import Scanned, Series
+from ..planning.scanning.scanned import Scanned, Series
 
 
 class Stretches(NamedTuple):

@@ -20,8 +20,9 @@ from ..planning.plan import make_plan
 from ..planning.problem import Problem, prepare
 from ..results.run import Run
 from .independent import MAX_TRAJECTORIES, Limits, run_independent
-from .records import Wanted
-from .reverse import EnsembleOptions, run_reverse
+from .long_runs.windows import Memory
+from .records import Wanted, has_kets
+from .reverse_jumps.reverse import EnsembleOptions, run_reverse
 from .sampling import Settings
 
 
@@ -37,6 +38,9 @@ def unravel(
     negative_rates: str = "weights",
     gradient: str = "score",
     *,
+    bond: int | None = None,
+    normalize: bool = False,
+    memory: float | None = None,
     save_rho: bool = False,
     save_trajectories: bool | int = False,
     save_jumps: int = 0,
@@ -58,7 +62,8 @@ def unravel(
         state: the state at `ts[0]`: a ket of shape (d,), a density matrix, a list of pairs (ket, probability),
             or a function from a JAX key to a ket.
         ts: increasing save times.
-        phi: the transformation Φ. None is `ro.phi.Orthogonal()`.
+        phi: the transformation Φ. None is `ro.phi.Orthogonal()`; or `ro.phi.Local()`, for an equation on `Sites`
+            or with `bond`.
         observables: an operator, a function f(t, state) that is linear in ρ, or a list or dict of these.
         ntraj: the number of trajectories: 10 000 by default, or no limit with `target_stderr` or
             `time_limit`. With reverse jumps, `math.inf` gives the deterministic limit.
@@ -67,6 +72,10 @@ def unravel(
         negative_rates: "weights" for signed weights, "reverse" for reverse jumps on an ensemble,
             or "raise" to stop at the first negative rate.
         gradient: what JAX's derivatives give: "score" is unbiased, "straight_through" is not.
+        bond: hold each trajectory as a matrix product state of this bond dimension. None is a state vector.
+        normalize: divide the means by the mean weight. That keeps the trace at 1, and often lowers the variance.
+        memory: weigh each trajectory by what its weight did in the last `memory` of time only. This bounds the
+            variance of a long run, and leaves a bias, which `run.bias` estimates.
         save_rho: keep the mean density matrix.
         save_trajectories: keep the kets of this many trajectories, or of all if True.
         save_jumps: keep up to this many jumps of each kept trajectory, or of all if none is kept.
@@ -91,9 +100,13 @@ def unravel(
     began = time.monotonic()
     check_choice(negative_rates, "negative_rates", ("weights", "reverse", "raise"))
     check_choice(gradient, "gradient", GRADIENTS)
-    problem = prepare(eq, state, ts, phi, observables)
-    words = as_key(key)
     reverse = negative_rates == "reverse"
+    if reverse:
+        _refuse({"bond": bond, "memory": memory}, 'with "reverse"')
+    bond = None if bond is None else as_count(bond, "bond")
+    problem = prepare(eq, state, ts, phi, observables, bond=bond, whole='negative_rates="reverse"' if reverse else None)
+    problem = problem.replace(method=problem.method._replace(thinned=negative_rates != "raise"))
+    words = as_key(key)
     dt = None if dt is None else as_positive(dt, "dt")
     batch_options = {"target_stderr": target_stderr, "time_limit": time_limit, "checkpoint": checkpoint}
     _refuse(batch_options if reverse else {"replicas": replicas, "max_states": max_states}, f'with "{negative_rates}"')
@@ -116,7 +129,13 @@ def unravel(
         run = run_reverse(plan, words, dt, options, wanted, throw=throw, progress=progress)
     else:
         if plan.traced:
-            _refuse(batch_options, "under `jit`, `vmap` or `grad`")
+            _refuse(batch_options | {"memory": memory}, "under `jit`, `vmap` or `grad`")
+
+        def rerun(start: StateLike, times: np.ndarray) -> Run:
+            count = int(min(members, 256))
+            return unravel(eq, start, times, phi, observables, count, dt=dt, bond=bond, normalize=True, progress=False)
+
+        window = None if memory is None else Memory(as_positive(memory, "memory"), rerun)
         limits = Limits(
             ntraj=int(members),
             open_ended=open_ended,
@@ -125,8 +144,10 @@ def unravel(
             checkpoint=checkpoint,
             progress=progress,
             chunk=chunk,
+            memory=window,
         )
         settings = Settings(negative_rates == "raise", bool(save_rho), gradient if plan.traced else "score")
+        settings = settings._replace(normalize=bool(normalize), windowed=window is not None)
         run = run_independent(plan, key, dt, settings, limits, wanted, throw=throw)
     if run.jump_records is not None and (throw or not plan.traced):
         when_known(lambda count: _warn_of_overflow(count, wanted.room), run.jump_records.count)
@@ -153,7 +174,7 @@ def _wanted(problem: Problem, ntraj: float, trajectories: bool | int, jumps: int
         check_bytes(
             times * d * d * item, f"`save_rho` at d = {d} and {times} times", "Use fewer times, or observables."
         )
-    needed = count * item * (kets * times * (d + 1 + problem.observables.rows) + 2 * room)
+    needed = count * item * (kets * times * (d * has_kets(problem) + 1 + problem.observables.rows) + 2 * room)
     check_bytes(needed, f"keeping {count:,.0f} trajectories", "Pass a smaller number as `save_trajectories`.")
     return Wanted(int(count), kets, room)
 

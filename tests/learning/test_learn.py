@@ -87,7 +87,9 @@ def test_one_phi_for_a_family_and_random_starts_and_never_a_worse_one():
 
 def test_a_noisy_optimiser_resumes_and_another_is_refused(tmp_path):
     def fit(optimizer):
-        return ro.learn(decay(), E, TS, Push(jnp.array(0.5 + 1.5j)), "jumps", "score", optimizer, 20, checkpoint=tmp_path / "a")
+        return ro.learn(
+            decay(), E, TS, Push(jnp.array(0.5 + 1.5j)), "jumps", "score", optimizer, 20, checkpoint=tmp_path / "a"
+        )
 
     first = fit(optax.noisy_sgd(0.3, eta=1e-4, key=0))
     assert abs(first.phi.z - (1 + 2j)) < 0.1

@@ -14,8 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ro_jax as ro
-from ro_jax.equation.reader import Reader
-from ro_jax.planning.scanned import Scanned
+from ro_jax.equation.reading.reader import Reader
+from ro_jax.planning.scanning.scanned import Scanned
 
 LONG = [0, 300, 700, 1000]
 
@@ -145,7 +145,12 @@ def test_a_singularity_that_is_not_integrable_is_refused(channel, solver):
 
 
 def test_a_removable_singularity_is_no_fault():
-    check_both(decay(lambda t: math.sin(t - 1 / 3) / (t - 1 / 3)), E, TS, np.exp(-scipy.special.sici(TS - 1 / 3)[0] - scipy.special.sici(1 / 3)[0]))
+    check_both(
+        decay(lambda t: math.sin(t - 1 / 3) / (t - 1 / 3)),
+        E,
+        TS,
+        np.exp(-scipy.special.sici(TS - 1 / 3)[0] - scipy.special.sici(1 / 3)[0]),
+    )
 
 
 def test_single_precision_finds_a_pulse_and_a_singularity():

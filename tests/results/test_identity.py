@@ -20,14 +20,20 @@ def bump(t, centre):
 @pytest.mark.parametrize(
     "first, second, what",
     [
-        ({"phi": ro.phi.Linear(scipy.sparse.csr_array(DOWN))}, {"phi": ro.phi.Linear(scipy.sparse.csr_array(DOWN.T))}, "phi"),
+        (
+            {"phi": ro.phi.Linear(scipy.sparse.csr_array(DOWN))},
+            {"phi": ro.phi.Linear(scipy.sparse.csr_array(DOWN.T))},
+            "phi",
+        ),
         ({"phi": lambda eq, psi, t: 0.1 * psi}, {"phi": lambda eq, psi, t: 0.2 * psi}, "phi"),
         ({"eq": decay(parameters=[1])}, {"eq": decay(parameters=[2])}, "parameters"),
         ({"eq": decay(lambda t: bump(t, 0.5003))}, {"eq": decay(lambda t: bump(t, 0.5008))}, "equation"),
     ],
 )
 def test_different_problems_are_not_merged(first, second, what):
-    runs = [population(**{"eq": decay()} | given, ntraj=500, key=key, dt=0.02) for key, given in enumerate((first, second))]
+    runs = [
+        population(**{"eq": decay()} | given, ntraj=500, key=key, dt=0.02) for key, given in enumerate((first, second))
+    ]
     with pytest.raises(ValueError, match=f"differs in {what}"):
         ro.merge(runs)
 
@@ -66,7 +72,9 @@ print(len(ro.learn(eq, [1, 0], [0, 1], ro.phi.Linear(np.eye(2)), steps=3, checkp
 def test_importing_dynamiqs_does_not_disown_a_checkpoint(tmp_path):
     """The import changes JAX's settings, and with them the text of every jaxpr that has a product."""
     for words in (["first", "100"], ["again", "200"]):
-        result = subprocess.run([sys.executable, "-c", SCRIPT, str(tmp_path / "a"), *words], capture_output=True, text=True)
+        result = subprocess.run(
+            [sys.executable, "-c", SCRIPT, str(tmp_path / "a"), *words], capture_output=True, text=True
+        )
         assert result.stdout.split() == [words[1], "3"], result.stderr
 
 

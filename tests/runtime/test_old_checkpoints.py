@@ -56,7 +56,9 @@ def test_a_stored_run_with_a_function_as_phi_merges_with_a_new_one():
     assert_within(merged, EXACT)
 
 
-@pytest.mark.parametrize("name, job", [("learning.ckpt", "train"), pytest.param("table.ckpt", "train_table", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name, job", [("learning.ckpt", "train"), pytest.param("table.ckpt", "train_table", marks=pytest.mark.slow)]
+)
 def test_a_training_of_format_1_resumes_on_its_step(copy, name, job):
     path = copy(name)
     dt, arrays = stored_step(path), ro._archive.read(path)[1]

@@ -6,15 +6,15 @@ from typing import cast
 
 import numpy as np
 
-from .._numerics.tracing import is_traced, known
-from ..errors import warn
+from ..._numerics.tracing import is_traced, known
+from ...errors import warn
+from ..functions import Constant, TimeFunction
+from ..sums import OperatorStack, OperatorSum, RateVector
+from ..types import OperatorLike
 from . import foreign
 from .arguments import parameters_of
 from .arrays import HERMITIAN_TOLERANCE, check_hermitian, is_sparse
-from .functions import Constant, TimeFunction
-from .reader import BATH_ADVICE, Converted, Reader, as_sum, is_function, stack_operators
-from .sums import OperatorStack, OperatorSum, RateVector
-from .types import OperatorLike
+from .reader import BATH_ADVICE, Converted, Reader, as_sum, constant_site_sum, is_function, stack_operators
 
 _FREQUENCY_NAMES = ("w", "omega", "ω", "freq", "frequency")
 
@@ -32,6 +32,9 @@ def read_hamiltonian(reader: Reader, H: OperatorLike | None) -> OperatorSum | No
     operator = reader.operator(H, "H")
     if not isinstance(operator, OperatorSum):
         check_hermitian(operator, "H")
+    elif (local := constant_site_sum(operator)) is not None and (means := known(local.generic_means())) is not None:
+        if np.abs(means.imag).max() > HERMITIAN_TOLERANCE * np.abs(means).max():
+            raise ValueError("`H` must be Hermitian, but the sum of its terms differs from its adjoint")
     return as_sum(operator)
 
 
@@ -70,7 +73,7 @@ def read_channels(
         if reader.is_coefficient(operator) and not reader.is_coefficient(rate):
             raise TypeError(f"`channels[{i}]` must be (operator, rate), but the rate comes first")
         parts.append(reader.operator(operator, f"the operator of channels[{i}]"))
-        if id(rate) not in position_of or not callable(rate):
+        if id(rate) not in position_of or not (callable(rate) or reader.site_dims):
             position_of[id(rate)] = len(rates)
             rates.append(_read_rate(reader, rate, f"the rate of channels[{i}]"))
         index.append(position_of[id(rate)])
@@ -78,5 +81,5 @@ def read_channels(
         return None, None
     constants = [rate.value for rate in rates if isinstance(rate, Constant)]
     if len(constants) == len(rates) and not is_traced(constants):
-        return stack_operators(parts), Constant(np.stack(constants))
+        return stack_operators(parts), Constant(np.stack(constants)[index])
     return stack_operators(parts), RateVector(tuple(rates), tuple(index))

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
-from .._numerics.tracing import is_traced
-from .._numerics.types import AnyArray, Scalar
+from ..._numerics.tracing import is_traced
+from ..._numerics.types import AnyArray, Scalar
 
 
 def _is(value: object, module: str, name: str) -> bool:

@@ -1,7 +1,9 @@
 """Reads users' spellings of coefficients and time-dependent operators."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TypeAlias, TypeGuard, cast
 
 import equinox as eqx
@@ -10,27 +12,28 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from .._checks import as_times
-from .._numerics.precision import real_dtype
-from .._numerics.tracing import is_traced
-from .._numerics.types import AnyArray
-from ..operators.base import Operator
-from ..operators.dense import Dense
-from ..operators.sparse import Sparse
+from ..._checks import as_times
+from ..._numerics.precision import real_dtype
+from ..._numerics.tracing import is_traced, namespace
+from ..._numerics.types import AnyArray, Scalar
+from ...operators.base import Operator
+from ...operators.dense import Dense
+from ...operators.site_sum import SiteSum
+from ...operators.sparse import Sparse
+from ...operators.tensor import Dims, Support
+from ..functions import Constant, Host, TimeFunction, Traceable, UserFunction, hashable, needs_jnp
+from ..sites import SiteOperator, as_site_sum
+from ..sums import OperatorStack, OperatorSum, SiteFunction
+from ..tables import seen_edges
+from ..types import Matrix, PeerObject, TimesLike
 from . import foreign
 from .arguments import bind
 from .arrays import as_array, as_matrix, check_square, is_sparse, plain, plain_dense, shape_of, stack_matrices
-from .functions import Constant, Host, TimeFunction, Traceable, UserFunction, hashable, needs_jnp
 from .structure import Structure
-from .sums import OperatorStack, OperatorSum
-from .tables import seen_edges
-from .types import Matrix, PeerObject, TimesLike
 
 MAX_FUNCTION_DIMENSION = 1024
-BATH_ADVICE = (
-    "For the `a_ops` of `brmesolve`, pass `qutip.bloch_redfield_tensor(H, a_ops, fock_basis=True)` to "
-    "`MasterEquation.from_liouvillian`."
-)
+_TRIAL_TIMES = (0.0, 1.0, 1e-3, 1e-9, 10.0, 1e3)
+BATH_ADVICE = "For the `a_ops` of `brmesolve`, use `MasterEquation.from_baths`."
 
 
 Converted: TypeAlias = Matrix | OperatorSum
@@ -39,7 +42,7 @@ Converted: TypeAlias = Matrix | OperatorSum
 
 def _first_value(function: Callable[..., object], name: str) -> Matrix | None:
     """A value of a function whose domain is not known yet; None if no trial time is in it."""
-    for t in (0.0, 1.0, 1e-3, 1e-9, 10.0, 1e3):
+    for t in _TRIAL_TIMES:
         try:
             with np.errstate(all="ignore"):
                 return plain(function(t))
@@ -48,6 +51,45 @@ def _first_value(function: Callable[..., object], name: str) -> Matrix | None:
         except (ArithmeticError, ValueError, IndexError):
             continue
     return None
+
+
+def _first_site_operator(function: Callable[..., object]) -> SiteOperator | None:
+    for t in _TRIAL_TIMES:
+        # `Reader.function` reports any real fault.
+        with contextlib.suppress(Exception), np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            value = function(t)
+            return value if isinstance(value, SiteOperator) else None
+    return None
+
+
+class _Entries(eqx.Module):
+    """The entries of the site operator that a user's function returns, as one vector."""
+
+    function: Callable[..., object]
+    supports: tuple[Support, ...] = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __call__(self, t: Scalar) -> AnyArray:
+        value = self.function(t)
+        if not isinstance(value, SiteOperator) or value.supports != self.supports:
+            raise TypeError(
+                f"`{self.name}` must return terms on the same sites at all times. Multiply one by 0 to drop it."
+            )
+        leaves = jax.tree.leaves(as_site_sum(value))
+        return namespace(leaves).concatenate([leaf.ravel() for leaf in leaves])
+
+
+def _merged(pairs: list[tuple[object, object, str]]) -> list[tuple[object, object, str]]:
+    """Site operators that share a coefficient are added, so that compiled code does not grow with their number."""
+    merged: dict[Hashable, tuple[object, object, str]] = {}
+    for position, (item, factor, label) in enumerate(pairs):
+        key = (item.dims, id(factor)) if isinstance(item, SiteOperator) else position
+        merged[key] = (
+            cast(SiteOperator, item) + cast(SiteOperator, merged[key][0]) if key in merged else item,
+            factor,
+            label,
+        )
+    return list(merged.values())
 
 
 def _is_scalar(value: object) -> bool:
@@ -69,6 +111,7 @@ class Reader:
     """Converts the parts of one equation, and collects their common size and their edges."""
 
     takes_superoperators = False
+    site_dims: Dims | None = None
 
     def __init__(
         self,
@@ -130,15 +173,45 @@ class Reader:
         if foreign.is_bath(value):
             return True
         if is_function(value):
-            return not foreign.is_evolving(value) and self.function(value, "coefficient", ()).size == 1
+            if foreign.is_evolving(value) or _first_site_operator(bind(value, self.args, "coefficient")) is not None:
+                return False
+            return self.function(value, "coefficient", ()).size == 1
         return isinstance(value, str) or _is_row(value)
 
     def _check_size(self, shape: tuple[int, ...], name: str) -> None:
+        if self.site_dims is not None and shape != (self.dim, self.dim):
+            raise ValueError(f"`{name}` has shape {shape}. Place it on the sites of the equation with `sites.op`.")
         check_square(shape, name, self.dim)
         self.dim = shape[0]
 
-    def _term(self, value: object, name: str) -> Matrix | Operator | UserFunction:
-        """A converted matrix, a sparse operator with traced entries, or a function."""
+    def _check_sites(self, operator: SiteOperator, name: str) -> None:
+        self.structure = self.structure.including(operator, name)
+        if self.dim not in (None, operator.shape[0]) or self.site_dims not in (None, operator.dims):
+            raise ValueError(
+                f"`{name}` is on sites of dimensions {list(operator.dims)}, which do not match the equation"
+            )
+        self.dim = operator.shape[0]
+        self.site_dims = operator.dims
+
+    def _site_function(self, function: Callable[..., object], name: str) -> SiteFunction | None:
+        """If it returns a site operator."""
+        if foreign.is_self_contained(function):
+            return None
+        function = bind(function, self.args, name)
+        example = _first_site_operator(function)
+        if example is None:
+            return None
+        self._check_sites(example, name)
+        template = as_site_sum(jax.tree.map(lambda matrix: np.ones(matrix.shape), example))
+        return SiteFunction(template, self.function(_Entries(function, example.supports, name), name, None))
+
+    def _term(self, value: object, name: str) -> Matrix | Operator | UserFunction | SiteFunction:
+        """A converted matrix, an operator that is sparse with traced entries or on sites, or a function."""
+        if isinstance(value, SiteOperator):
+            self._check_sites(value, name)
+            return as_site_sum(value)
+        if is_function(value) and (on_sites := self._site_function(value, name)) is not None:
+            return on_sites
         if is_function(value):
             f = self.function(value, name, None if self.dim is None else (self.dim, self.dim))
             self._check_size(f.shape, name)
@@ -185,7 +258,7 @@ class Reader:
         constants = []
         terms = []
         coefficients = []
-        for item, factor, label in self._pairs(value, name):
+        for item, factor, label in _merged(self._pairs(value, name)):
             term = self._term(item, label)
             f = self.scalar(factor, f"the coefficient of {label}")
             number = f.value if isinstance(f, Constant) and not is_traced(f) else None
@@ -215,8 +288,21 @@ def as_operator(matrix: Matrix) -> Operator:
     return Sparse.of(matrix) if is_sparse(matrix) else Dense(matrix)
 
 
+def constant_site_sum(value: Converted) -> SiteSum | None:
+    """If it is made of site operators, with numbers as their coefficients."""
+    if not isinstance(value, OperatorSum) or not all(isinstance(term, SiteSum) for term in value.terms):
+        return None
+    if not all(isinstance(f, Constant | None) for f in value.coefficients):
+        return None
+    factors = (f.value if isinstance(f, Constant) else 1.0 for f in value.coefficients)
+    return SiteSum.added([cast(SiteSum, term).times(f) for term, f in zip(value.terms, factors, strict=True)])
+
+
 def stack_operators(parts: Sequence[Converted]) -> OperatorSum | OperatorStack:
     """Operators one above the other, as one matrix where they are all constant."""
+    on_sites = [local for part in parts if (local := constant_site_sum(part)) is not None]
+    if len(on_sites) == len(parts):
+        return OperatorSum((SiteSum.stacked(on_sites),), (None,))
     matrices = [part for part in parts if not isinstance(part, OperatorSum)]
     tall = stack_matrices(matrices) if len(matrices) == len(parts) else None
     return OperatorStack(tuple(map(as_sum, parts))) if tall is None else as_sum(tall)

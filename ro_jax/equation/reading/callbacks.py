@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Complex
 
-from .._checks import check_bytes
-from .._numerics.tracing import is_traced
-from .._numerics.types import AnyArray, Scalar
+from ..._checks import check_bytes
+from ..._numerics.tracing import is_traced
+from ..._numerics.types import AnyArray, Scalar
 from . import foreign
 from .arguments import parameters_of, required_names
 from .arrays import plain_dense

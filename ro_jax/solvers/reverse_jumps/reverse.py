@@ -10,33 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import as_count, check_bytes
-from .._numerics.guarded import root
-from .._numerics.precision import is_double, real_dtype
-from .._numerics.reim import ReIm, matmul
-from .._numerics.tracing import frozen, is_traced, namespace
-from .._numerics.types import AnyArray, KeyWords
-from ..equation.functions import Moment
-from ..equation.states import definite
-from ..errors import Status
-from ..kernel.choice import backend_for
-from ..planning import step_size
-from ..planning.grid import Grid, Spacing
-from ..planning.plan import Plan
-from ..planning.problem import Problem
-from ..planning.signing import signature_of
-from ..planning.tabulation import on_grid, watch_zero_rates
-from ..results.failure import Failure
-from ..results.run import Ensemble, Estimate, JumpRecords, Run, Tallies
-from ..results.statistics import Scatter
-from ..runtime.devices import to_host
-from ..runtime.driver import drive
-from ..runtime.loop import block_size, integrate
-from ..runtime.progress import Progress
-from ..runtime.reporting import conclude, provenance
+from ..._checks import as_count, check_bytes
+from ..._numerics.guarded import root
+from ..._numerics.precision import is_double, real_dtype
+from ..._numerics.reim import matmul
+from ..._numerics.tracing import frozen, is_traced, namespace
+from ..._numerics.types import AnyArray, KeyWords
+from ...equation.functions import Moment
+from ...equation.states import definite
+from ...errors import Status
+from ...kernel.choice import whole_backend_for
+from ...planning import step_size
+from ...planning.grid import Grid, Spacing
+from ...planning.plan import Plan
+from ...planning.problem import Problem
+from ...planning.signing import signature_of
+from ...planning.tabulation import on_grid, watch_zero_rates
+from ...results.failure import Failure
+from ...results.run import Ensemble, Estimate, JumpRecords, Run, Tallies
+from ...results.statistics import Scatter
+from ...runtime.devices import to_host
+from ...runtime.driver import drive
+from ...runtime.loop import block_size, integrate
+from ...runtime.progress import Progress
+from ...runtime.reporting import conclude, provenance
+from ..independent import start_chance
+from ..records import Snapshot, Wanted
 from .ensemble import Members, Rules, advance_members, first_members
-from .independent import start_chance
-from .records import Snapshot, Wanted
 
 ENSEMBLE_BIAS = 2e-5
 _MAX_TAGS = 10**5
@@ -83,7 +83,7 @@ def _evolve(
     rules: Rules,
     block: int | None,
 ) -> _Evolution:
-    backend = backend_for(problem.eq, problem.phi, differentiable=block is not None)
+    backend = whole_backend_for(problem.eq, problem.phi, problem.method, differentiable=block is not None)
     first_key, key = jax.random.split(jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32"))
     shares = sizes.astype(real_dtype()) / sizes.astype(real_dtype()).sum()
 
@@ -106,7 +106,7 @@ def _evolve(
         mean = (values * shares).sum(1)
         variance = ((values - mean[:, None]) ** 2 * shares).sum(1) / max(len(sizes) - 1, 1)
         kets = jnp.where(occupied, psi.join(), 0)
-        tagged = ReIm(psi.re[:, m.tags], psi.im[:, m.tags])
+        tagged = jax.tree.map(lambda part: part[..., m.tags], m.state)
         return _Row(
             mean=mean,
             error=root(variance) + (np.nan if rules.finite and len(sizes) == 1 else 0),
@@ -115,12 +115,12 @@ def _evolve(
             seen=m.seen.astype(real_dtype()),
             populations=populations,
             bias=m.bias,
-            histories=Snapshot.of(problem, tagged, jnp.ones(rules.tags), s) if rules.tags else None,
+            histories=Snapshot.of(problem, backend, tagged, jnp.ones(rules.tags), s) if rules.tags else None,
         )
 
     start = first_members(backend, definite(problem.start, "reverse jumps"), sizes, first_key, rules)
     last, rows = integrate(step, record, start, grid, block)
-    return _Evolution(rows, last.failure, last.log.records())
+    return _Evolution(rows, last.failure, last.log.records(by_channel=problem.phi.jumps_by() == "channel"))
 
 
 def _sizes(ntraj: float, replicas: int | None) -> np.ndarray:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._numerics.chebyshev import ORDER
-from .._numerics.tracing import frozen, padded
-from .._numerics.types import AnyArray
-from ..equation.functions import UserFunction
-from ..equation.tables import knots_of
-from ..errors import Status
-from ..results.failure import Failure
+from ..._numerics.chebyshev import ORDER
+from ..._numerics.tracing import frozen, padded
+from ..._numerics.types import AnyArray
+from ...equation.functions import UserFunction
+from ...equation.tables import knots_of
+from ...errors import Status
+from ...results.failure import Failure
 from .panels import Features, Panels, Sketch
 
 _MAX_PANELS = 2**18

@@ -12,14 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from .._checks import as_count
-from .._numerics.tracing import is_traced, known, namespace
-from .._numerics.types import AnyArray
+from ..._checks import as_count
+from ..._numerics.tracing import is_traced, known, namespace
+from ..._numerics.types import AnyArray
+from ..types import Matrix, MatrixLike, SparseMatrix
 from . import foreign
-from .types import Matrix, MatrixLike, SparseMatrix
 
-MAX_DIMENSION = 2**24
+STATE_TOLERANCE = 1e-2
 from typing_extensions import TypeIs
+
+from ..._checks import MAX_DIMENSION
+from ...operators.tensor import Support, rows_by_support
 
 HERMITIAN_TOLERANCE = 1e-6
 
@@ -110,6 +113,21 @@ def stack_matrices(matrices: Sequence[Matrix]) -> Matrix | None:
     return scipy.sparse.csr_array(scipy.sparse.vstack(list(map(scipy.sparse.csr_array, matrices))))
 
 
+def unit_ket(ket: AnyArray, name: str) -> AnyArray:
+    xp = namespace(ket)
+    norm = xp.sqrt(xp.real(ket * ket.conj()).sum())
+    if (value := known(norm)) is not None and abs(value - 1) > STATE_TOLERANCE:
+        raise ValueError(f"`{name}` must be a ket of norm 1, got norm {value:.6g}")
+    return ket / norm + 0j
+
+
+def as_support(sites: int | Sequence[int], dims: Sequence[int]) -> Support:
+    support = tuple(as_count(site, "sites", 0, len(dims) - 1) for site in np.atleast_1d(sites))
+    if not support or len(set(support)) != len(support):
+        raise ValueError(f"`sites` must be distinct, got {list(support)}")
+    return support
+
+
 def local(operator: MatrixLike, sites: int | Sequence[int], dims: Sequence[int]) -> scipy.sparse.csr_array:
     """An operator on a few sites of a tensor product, as a SciPy sparse array on the whole space.
 
@@ -126,14 +144,12 @@ def local(operator: MatrixLike, sites: int | Sequence[int], dims: Sequence[int])
         raise TypeError("`operator` must be concrete. Put a traced factor beside it, as in H = [(local(...), g)].")
     dims = [as_count(d, "dims") for d in np.atleast_1d(dims)]
     size = as_count(math.prod(dims), "product of dims", 1, MAX_DIMENSION)
-    sites = [as_count(site, "sites", 0, len(dims) - 1) for site in np.atleast_1d(sites)]
-    if len(set(sites)) != len(sites):
-        raise ValueError(f"`sites` must be distinct, got {sites}")
+    sites = list(as_support(sites, dims))
     small = math.prod(dims[site] for site in sites)
     matrix = as_matrix(operator, "operator")
     if matrix.shape != (small, small):
         raise ValueError(f"`operator` must have shape {(small, small)} for sites {sites}, got {matrix.shape}")
     entries: Any = scipy.sparse.coo_array(matrix)
-    index = np.moveaxis(np.arange(size).reshape(dims), sites, range(len(sites))).reshape(small, -1)
+    index = rows_by_support(tuple(dims), tuple(sites))
     where = index[entries.row].ravel(), index[entries.col].ravel()
     return scipy.sparse.csr_array((np.repeat(entries.data, index.shape[1]), where), shape=(size, size))

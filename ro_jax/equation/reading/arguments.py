@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import equinox as eqx
 import numpy as np
 
-from .._numerics.types import Scalar
+from ..._numerics.types import Scalar
 from . import foreign
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 
+from ..sites import ProductState, SiteOperator
 from . import foreign
 
 
@@ -17,8 +18,10 @@ class Structure:
 
     def including(self, value: object, name: str) -> "Structure":
         """[4, 3] agrees with [2, 2, 3], which only divides it further, but [2, 3] does not agree with [3, 2]."""
-        dims = foreign.structure_of(value)
+        dims = value.dims if isinstance(value, SiteOperator | ProductState) else foreign.structure_of(value)
         if dims is None:
+            return self
+        if dims == self.dims:
             return self
         ours = _cuts(self.dims)
         theirs = _cuts(dims)

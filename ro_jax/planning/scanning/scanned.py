@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._numerics.chebyshev import NODES, ORDER, coefficients_of, evaluate
-from .._numerics.precision import real_dtype
-from .._numerics.tracing import concrete, frozen, is_traced, map_nodes, namespace, padded, power_of_two, search
-from .._numerics.types import AnyArray, Index, Scalar
-from ..equation.functions import Host, Moment, Pinned, TimeFunction, UserFunction
-from ..equation.master import MasterEquation, edges_of, map_jump_functions
+from ..._numerics.chebyshev import NODES, ORDER, coefficients_of, evaluate
+from ..._numerics.precision import real_dtype
+from ..._numerics.tracing import concrete, frozen, is_traced, map_nodes, namespace, padded, power_of_two, search
+from ..._numerics.types import AnyArray, Index, Scalar
+from ...equation.functions import Host, Moment, Pinned, TimeFunction, UserFunction
+from ...equation.master import MasterEquation, edges_of, map_jump_functions
 from .panels import Features
 from .scan import scan
 from .traced_scan import traced_scan

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .._numerics.chebyshev import NODES, ORDER, coefficients_of, evaluate
-from .._numerics.precision import epsilon
-from .._numerics.reim import matmul
-from .._numerics.tracing import frozen, is_traced, namespace
-from .._numerics.types import AnyArray, Scalar
-from ..equation.functions import BLOCK, UserFunction
-from ..results.failure import Failure
+from ..._numerics.chebyshev import NODES, ORDER, coefficients_of, evaluate
+from ..._numerics.precision import epsilon
+from ..._numerics.reim import matmul
+from ..._numerics.tracing import frozen, is_traced, namespace
+from ..._numerics.types import AnyArray, Scalar
+from ...equation.functions import BLOCK, UserFunction
+from ...results.failure import Failure
 
 SCAN_POINTS = 3 * BLOCK
 """Their spacing is below 1e-4 of the run, which is therefore the shortest feature that is always found."""

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from .._numerics.guarded import divide
-from .._numerics.precision import epsilon, real_dtype
-from .._numerics.tracing import search
-from .._numerics.types import AnyArray
-from ..equation.functions import UserFunction
+from ..._numerics.guarded import divide
+from ..._numerics.precision import epsilon, real_dtype
+from ..._numerics.tracing import search
+from ..._numerics.types import AnyArray
+from ...equation.functions import UserFunction
+from ..problem import span_of
 from .panels import Features, Panels, Sketch
-from .problem import span_of
 
 _PANELS = 2048
 _ROUNDS = 44

@@ -12,23 +12,25 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, PyTree
 
-from .._checks import not_differentiable
-from .._numerics.guarded import divide
-from .._numerics.precision import epsilon, real_dtype
-from .._numerics.primitives import derivative_only
-from .._numerics.reim import ReIm
-from .._numerics.tracing import add, select
-from .._numerics.types import AnyArray, Scalar
-from ..equation.functions import Moment
-from ..equation.states import Mixed, Pure
-from ..errors import Status
-from ..kernel.backend import Backend, Cache
-from ..kernel.flow import Flow, State
-from ..kernel.weighted import eigenstates
-from ..planning.step_size import accumulate_bias
-from ..results.failure import Failure
+from ..._checks import not_differentiable
+from ..._numerics.guarded import divide
+from ..._numerics.platform import sum_by
+from ..._numerics.precision import epsilon, real_dtype
+from ..._numerics.primitives import derivative_only
+from ..._numerics.reim import ReIm
+from ..._numerics.tracing import add, select
+from ..._numerics.types import AnyArray, Scalar
+from ...equation.functions import Moment
+from ...equation.states import Mixed, Pure
+from ...errors import Status
+from ...kernel.backend import WholeBackend
+from ...kernel.flow import Flow, State
+from ...kernel.propagator import Cache
+from ...kernel.starts import eigenstates
+from ...planning.step_size import accumulate_bias
+from ...results.failure import Failure
+from ..records import Log
 from .multinomial import take_edges
-from .records import Log
 
 SAME_STATE = 1e-8
 """States are one if their infidelity is below this."""
@@ -75,7 +77,9 @@ def _follow(key: Array, shares: Array) -> tuple[Array, Array]:
     return passed < len(shares), jnp.minimum(passed, len(shares) - 1).astype(jnp.int32)
 
 
-def first_members(backend: Backend[PyTree], start: Pure | Mixed, sizes: AnyArray, key: Array, rules: Rules) -> Members:
+def first_members(
+    backend: WholeBackend[PyTree], start: Pure | Mixed, sizes: AnyArray, key: Array, rules: Rules
+) -> Members:
     p, kets = eigenstates(start)
     k = len(p)
     slots = jnp.arange(rules.capacity)
@@ -110,7 +114,7 @@ class _Slots(NamedTuple):
     overflow: Array
 
 
-def _place(backend: Backend[PyTree], slots: _Slots, targets: PyTree, needed: Array, reuse: Array) -> _Slots:
+def _place(backend: WholeBackend[PyTree], slots: _Slots, targets: PyTree, needed: Array, reuse: Array) -> _Slots:
     """Find each needed target among the states by fidelity, or give it a slot."""
     order = jnp.nonzero(needed, size=len(needed))[0]
 
@@ -139,7 +143,7 @@ def _drift(flow: Flow[State], x: State) -> State:
 
 
 def _exchange(
-    backend: Backend[PyTree],
+    backend: WholeBackend[PyTree],
     flow: Flow[PyTree],
     m: Members,
     arrivals: Array,
@@ -166,7 +170,7 @@ def _exchange(
     counts = m.counts.astype(real_dtype())
 
     def into(slot: Array, amounts: Array) -> Array:
-        return jax.ops.segment_sum(amounts, slot, size)
+        return sum_by(amounts, slot, size)
 
     loss = values.sum(0)
     pool = jnp.where(second, arrivals / 2, counts / (1 + loss / 2 + loss**2 / 12)[:, None])
@@ -208,7 +212,8 @@ def _exchange(
         shares = jnp.where(donor[:, None] == tags, divide(jnp.abs(moved), counts[donor])[:, replica], 0)
         jumped, edge = _follow(tag_key, stop_gradient(shares))
         tags = jnp.where(jumped, jnp.where(backward[:, 0], source, target)[edge], tags)
-        log = log.add(t, jnp.where(jumped, rates[edge] / moment.step, 0), 1.0)
+        channels = edge[None] // size if backend.phi.jumps_by() == "channel" else None
+        log = log.add(t, jnp.where(jumped, rates[edge] / moment.step, 0)[None], 1.0, channels)
 
     forward = jnp.where(backward, 0, moved).astype(real_dtype())
     tallies = jnp.stack([-jnp.where(backward, expected, 0).sum(0), (forward - moved).sum(0), forward.sum(0)])
@@ -231,7 +236,7 @@ def _exchange(
 
 
 def advance_members(
-    backend: Backend[PyTree],
+    backend: WholeBackend[PyTree],
     m: Members,
     key: Array,
     moment: Moment,

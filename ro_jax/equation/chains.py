@@ -1,0 +1,54 @@
+"""Initial states as matrix product states."""
+
+import functools
+import math
+from typing import cast
+
+import numpy as np
+
+from .._numerics.tracing import is_traced, namespace
+from ..operators.site_sum import joined_dims
+from ..operators.tensor import Dims
+from .reading.reader import is_function
+from .sites import ProductState
+from .states import Chains, as_start, definite, is_mixture, mixture_weights
+from .types import StateLike
+
+
+def as_chains(state: StateLike, dims: Dims, block: int, bond: int) -> Chains:
+    """Each run of `block` sites counts as one, and every site gets as many levels as the largest has."""
+    if is_function(state):
+        raise ValueError("`bond` needs `state` to be a product state, a ket, a density matrix or a mixture of them")
+    pairs = state if is_mixture(state) else [(state, 1.0)]
+    probabilities = []
+    chains = []
+    for (part, _), weight in zip(pairs, mixture_weights(pairs), strict=True):
+        if isinstance(part, ProductState):
+            runs = (part.kets[first : first + block] for first in range(0, len(dims), block))
+            chains.append([functools.reduce(namespace(run).kron, run)[None, :, None] for run in runs])
+            probabilities.append(weight)
+            continue
+        whole = definite(as_start(cast(StateLike, part), math.prod(dims)), "`bond`")
+        if is_traced(whole):
+            raise TypeError("with `bond`, a traced `state` must be a product state from `sites.product`")
+        chains += [_factorised(ket, joined_dims(dims, block), bond) for ket in np.asarray(whole.kets).T]
+        probabilities += list(weight * whole.probabilities)
+    xp = namespace(chains, probabilities)
+    shape = np.max([tensor.shape for chain in chains for tensor in chain], axis=0)
+    shape[[0, 2]] = shape[[0, 2]].max()
+    tensors = [[xp.pad(t, [(0, gap) for gap in shape - t.shape]) for t in chain] for chain in chains]
+    return Chains(xp.stack(probabilities), xp.stack([xp.stack(chain) for chain in tensors]))
+
+
+def _factorised(ket: np.ndarray, dims: Dims, bond: int) -> list[np.ndarray]:
+    """By singular values, from the last site to the first."""
+    tensors = []
+    rest = ket[:, None]
+    for dim in reversed(dims[1:]):
+        left, values, right = np.linalg.svd(rest.reshape(-1, dim * rest.shape[1]), full_matrices=False)
+        rank = int((values > 1e-6).sum())
+        if rank > bond:
+            raise ValueError(f"`state` is too entangled for bond = {bond}: it needs at least {rank}")
+        tensors.append(right[:rank].reshape(rank, dim, -1))
+        rest = left[:, :rank] * values[:rank]
+    return [rest[None], *reversed(tensors)]

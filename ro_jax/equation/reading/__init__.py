@@ -1,0 +1,1 @@
+"""Reads what users pass: arrays, functions, and the objects of QuTiP and dynamiqs."""

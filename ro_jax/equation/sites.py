@@ -1,0 +1,244 @@
+"""Registers of many sites, their operators and their product states."""
+
+import dataclasses
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Iterable, Sequence
+from typing import cast
+
+import equinox as eqx
+import numpy as np
+import scipy.sparse
+from jaxtyping import Complex
+
+from .._checks import MAX_DIMENSION, as_count
+from .._numerics.reim import matmul
+from .._numerics.tracing import is_traced, namespace
+from .._numerics.types import AnyArray, Scalar
+from ..operators.site_sum import SiteSum, Term
+from ..operators.tensor import Dims, Support, dims_on, embedded, size_on
+from .reading import foreign
+from .reading.arrays import as_array, as_support, unit_ket
+from .types import MatrixLike, PeerObject
+
+_MAX_SITES = 10**5
+_MAX_TERM_SIZE = 4096
+
+
+class SiteOperator(eqx.Module):
+    """A sum of terms that act on a few sites each. `Sites.op` makes one.
+
+    They add, subtract, scale by numbers, and multiply with `@` or `*`. Adding a number adds that multiple
+    of the identity.
+
+    Attributes:
+        dims: the dimensions of the sites.
+        supports: the sites of each term.
+        matrices: the matrix of each term.
+
+    Examples:
+        >>> sites = ro.Sites([2] * 50)
+        >>> z = [sites.op(np.diag([1, -1]), j) for j in range(50)]
+        >>> (z[0] @ z[49] + 0.5 * z[3]).supports
+        ((0, 49), (3,))
+    """
+
+    dims: Dims = eqx.field(static=True)
+    supports: tuple[Support, ...] = eqx.field(static=True)
+    matrices: tuple[AnyArray, ...]
+
+    __array_ufunc__ = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.dims), math.prod(self.dims)
+
+    def _terms(self) -> list[tuple[Support, AnyArray]]:
+        return list(zip(self.supports, self.matrices, strict=True))
+
+    def _of(self, terms: Iterable[tuple[Support, AnyArray]]) -> "SiteOperator":
+        merged: dict[Support, AnyArray] = {}
+        for support, matrix in terms:
+            merged[support] = merged[support] + matrix if support in merged else matrix
+        return SiteOperator(self.dims, tuple(merged), tuple(merged.values()))
+
+    def _checked(self, other: "SiteOperator") -> "SiteOperator":
+        if other.dims != self.dims:
+            raise ValueError(f"the operators belong to different `Sites`: {list(self.dims)} and {list(other.dims)}")
+        return other
+
+    def __add__(self, other: "SiteOperator | Scalar | complex") -> "SiteOperator":
+        if isinstance(other, SiteOperator):
+            return self._of(self._terms() + self._checked(other)._terms())
+        return self._of([*self._terms(), (self.supports[0], _factor(other) * np.eye(len(self.matrices[0])))])
+
+    def __mul__(self, other: "SiteOperator | Scalar | complex") -> "SiteOperator":
+        if isinstance(other, SiteOperator):
+            return self @ other
+        return self._of((support, matrix * _factor(other)) for support, matrix in self._terms())
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "SiteOperator":
+        return self * -1
+
+    def __sub__(self, other: "SiteOperator | Scalar | complex") -> "SiteOperator":
+        return self + -other
+
+    def __rsub__(self, other: Scalar | complex) -> "SiteOperator":
+        return -self + other
+
+    def __truediv__(self, other: Scalar | complex) -> "SiteOperator":
+        return self * (1 / _factor(other))
+
+    def __pow__(self, power: int) -> "SiteOperator":
+        return functools.reduce(operator.matmul, [self] * as_count(power, "power"))
+
+    def __matmul__(self, other: "SiteOperator") -> "SiteOperator":
+        if not isinstance(other, SiteOperator):
+            return NotImplemented
+
+        def multiplied(*factors: tuple[Support, AnyArray]) -> tuple[Support, AnyArray]:
+            union = tuple(sorted({site for support, _ in factors for site in support}))
+            _check_size(self.dims, union)
+            a, b = (embedded(m, tuple(map(union.index, own)), dims_on(self.dims, union)) for own, m in factors)
+            return union, matmul(a, b) if is_traced(a, b) else a @ b
+
+        return self._of(itertools.starmap(multiplied, itertools.product(self._terms(), self._checked(other)._terms())))
+
+    def dag(self) -> "SiteOperator":
+        """The adjoint.
+
+        Examples:
+            >>> ro.Sites([2, 2]).op([[0, 1], [0, 0]], 1).dag().matrices[0].tolist()
+            [[0.0, 0.0], [1.0, 0.0]]
+        """
+        return self._of((support, matrix.conj().T) for support, matrix in self._terms())
+
+    def to_sparse(self) -> scipy.sparse.csr_array:
+        """The matrix on the whole space.
+
+        Examples:
+            >>> ro.Sites([2, 3]).op(np.diag([1, -1]), 0).to_sparse().diagonal().tolist()
+            [1.0, 1.0, 1.0, -1.0, -1.0, -1.0]
+        """
+        return as_site_sum(self).sparse().to_scipy()
+
+    def __repr__(self) -> str:
+        return f"SiteOperator(sites={len(self.dims)}, terms={len(self.supports)})"
+
+
+def as_site_sum(operator: SiteOperator) -> SiteSum:
+    return SiteSum.of(operator.dims, zip(map(Term, operator.supports), operator.matrices, strict=True))
+
+
+def _factor(value: object) -> AnyArray:
+    if callable(value) or np.shape(cast(AnyArray, value)):
+        raise TypeError(
+            f"a site operator combines with numbers and site operators, got {type(value).__name__}. "
+            "For time dependence write the pair (operator, f), and for a matrix use `sites.op`."
+        )
+    return as_array(value, "the factor of a site operator")
+
+
+def _check_size(dims: Dims, support: Support) -> None:
+    if (size := size_on(dims, support)) > _MAX_TERM_SIZE:
+        raise ValueError(f"a term on the sites {list(support)} has dimension {size}, and the limit is {_MAX_TERM_SIZE}")
+
+
+class ProductState(eqx.Module):
+    """One unit ket for each site. `Sites.product` makes one."""
+
+    kets: tuple[Complex[AnyArray, " p"], ...]
+
+    @property
+    def dims(self) -> Dims:
+        return tuple(map(len, self.kets))
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (math.prod(self.dims),)
+
+    def to_ket(self) -> Complex[AnyArray, " d"]:
+        """The ket on the whole space.
+
+        Examples:
+            >>> ro.Sites([2, 2]).product([[0, 1], [1, 0]]).to_ket().real.tolist()
+            [0.0, 0.0, 1.0, 0.0]
+        """
+        as_count(self.shape[0], "dimension of the whole space", 1, MAX_DIMENSION)
+        return functools.reduce(namespace(self).kron, self.kets)
+
+    def __repr__(self) -> str:
+        return f"ProductState(sites={len(self.kets)})"
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class Sites:
+    """A register. Its operators go wherever a matrix does, and never build one on the whole space.
+
+    Args:
+        dims: the dimension of each site; or a `Qobj` or `QArray`, whose `dims` are taken. Site 0 is the
+            leftmost Kronecker factor.
+
+    Examples:
+        >>> sites = ro.Sites([2] * 100)
+        >>> down = [sites.op([[0, 0], [1, 0]], j) for j in range(100)]
+        >>> hopping = sum(a.dag() @ b for a, b in zip(down, down[1:]))
+        >>> ro.MasterEquation(hopping + hopping.dag(), [(a, 0.1) for a in down])
+        MasterEquation(sites=100, channels=100)
+    """
+
+    dims: Dims
+
+    def __init__(self, dims: Sequence[int] | PeerObject) -> None:
+        listed = foreign.structure_of(dims) or dims
+        if not isinstance(listed, Sequence | np.ndarray) or not len(listed):
+            raise TypeError(f"`dims` must list the dimension of each site, such as [2] * 10, got {dims!r}")
+        as_count(len(listed), "number of sites", 1, _MAX_SITES)
+        object.__setattr__(self, "dims", tuple(as_count(dim, "dims", 2, _MAX_TERM_SIZE) for dim in listed))
+
+    def __len__(self) -> int:
+        return len(self.dims)
+
+    def op(self, matrix: MatrixLike, sites: int | Sequence[int]) -> SiteOperator:
+        """An operator on one site or a few.
+
+        Args:
+            matrix: it acts on the product of those sites, in their order. It may be traced.
+            sites: a site number, counted from 0, or several. They need not be adjacent or sorted.
+
+        Examples:
+            >>> ro.Sites([2, 3, 2]).op(np.eye(6), (2, 1))
+            SiteOperator(sites=3, terms=1)
+        """
+        chosen = as_support(sites, self.dims)
+        _check_size(self.dims, chosen)
+        array = as_array(matrix, "matrix")
+        size = size_on(self.dims, chosen)
+        if array.shape != (size, size):
+            raise ValueError(f"`matrix` must have shape {(size, size)} for sites {list(chosen)}, got {array.shape}")
+        support = tuple(sorted(chosen))
+        ordered = embedded(array, tuple(map(support.index, chosen)), dims_on(self.dims, support))
+        return SiteOperator(self.dims, (support,), (ordered,))
+
+    def product(self, kets: Sequence[MatrixLike | Sequence[complex]]) -> ProductState:
+        """A product state. For a mixture, pass a list of pairs (product state, probability) as the state.
+
+        Args:
+            kets: one unit ket for each site.
+
+        Examples:
+            >>> ro.Sites([2] * 100).product([[1, 0]] * 100)
+            ProductState(sites=100)
+        """
+        if len(kets) != len(self):
+            raise ValueError(f"`kets` must hold one ket for each of the {len(self)} sites, got {len(kets)}")
+        arrays = [as_array(ket, f"kets[{site}]") for site, ket in enumerate(kets)]
+        for site, (array, dim) in enumerate(zip(arrays, self.dims, strict=True)):
+            if array.shape not in ((dim,), (dim, 1)):
+                raise ValueError(f"`kets[{site}]` must be a ket of shape ({dim},), got shape {array.shape}")
+        return ProductState(tuple(unit_ket(array.reshape(-1), f"kets[{site}]") for site, array in enumerate(arrays)))

@@ -1,0 +1,243 @@
+"""A chain as a matrix product state of fixed bond dimension.
+
+Between steps, every tensor but the first is a right isometry. A step sweeps the centre to the right and back. At each
+bond it joins two tensors, acts on them, and cuts them apart again, keeping the largest Schmidt values. A spare site at
+the right end lets the last real site be treated like the others.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..._checks import not_differentiable
+from ..._numerics.guarded import divide
+from ..._numerics.jacobi import eigh
+from ..._numerics.platform import on_accelerator
+from ..._numerics.precision import complex_dtype, epsilon, real_dtype
+from ..._numerics.reim import ReIm, einsum, matmul, total
+from ..._numerics.types import AnyArray
+from ...equation.functions import Moment
+from ...equation.master import site_dims
+from ...equation.observables import Observables
+from ...equation.states import Chains, Start
+from ...operators.site_sum import joined_dims
+from ...operators.tensor import Dims, Support, reduced_state
+from ..backend import Backend, Tuning
+from ..propagator import Cache
+from ..starts import Streams, draw_index
+from ..step import Outcome
+from .group import Group
+from .sweep import Marginals, Sweep, first_marginals, means_of, summed
+
+_NO_GRADIENT = (
+    "a run with `bond` has no derivative: truncation is not smooth where Schmidt values cross. "
+    "Differentiate a smaller register with `bond=None`."
+)
+
+
+class Chain(NamedTuple):
+    tensors: Complex[Array, "sites+1 n bond p bond"]
+    marginals: Marginals
+    discarded: Float[Array, " n"]
+    amplitudes: Float[Array, "sites n"]
+    """For each bond, the sum of the norms of what was cut off. Unlike the weight, it does not vanish with the step."""
+
+
+def useful_bond(dims: Dims, bond: int) -> int:
+    """No state needs more."""
+    return min(bond, max(dims) ** (len(dims) // 2))
+
+
+class ChainBackend(Backend[Chain]):
+    @property
+    def dims(self) -> Dims:
+        return joined_dims(site_dims(self.eq) or (), self.phi.block())
+
+    @property
+    def bond(self) -> int:
+        return useful_bond(self.dims, self.method.bond or 1)
+
+    def start(self, start: Start, streams: Streams) -> tuple[Chain, Array]:
+        assert isinstance(start, Chains)
+        index, score = draw_index(start.probabilities, streams)
+        spare = self.bond - start.tensors.shape[-1]
+        tensors = jnp.pad(jnp.asarray(start.tensors, complex_dtype()), [(0, 0), (0, 1), (0, spare), (0, 0), (0, spare)])
+        tensors = tensors.at[:, -1, 0, 0, 0].set(1)[index].swapaxes(0, 1)
+        marginals = first_marginals(_single_states(tensors, _environments(tensors))).at[-2].set(0)[:-1]
+        zeros = jnp.zeros((len(self.dims), len(index)), real_dtype())
+        return Chain(not_differentiable(tensors, _NO_GRADIENT), marginals, zeros[0], zeros), score
+
+    def encode(self, psi: ReIm) -> Chain:
+        raise TypeError("a matrix product state starts from `Chains`")
+
+    def decode(self, x: Chain) -> ReIm:
+        kets = x.tensors[0, :, :1, : self.dims[0]].reshape(len(x.discarded), -1, self.bond)
+        for tensor, levels in zip(x.tensors[1:], (*self.dims[1:], 1), strict=True):
+            kets = einsum("nda,napb->ndpb", kets, tensor[:, :, :levels]).reshape(len(kets), -1, self.bond)
+        return ReIm.of(kets[..., 0].T)
+
+    def measure(self, x: Chain, observables: Observables, save: Moment) -> Array:
+        stack = observables.at(save)
+        if stack is None or (local := stack.by_site()) is None:
+            return jnp.zeros((0, len(x.discarded)), real_dtype())
+        environments = _environments(x.tensors)
+
+        def states_on(supports: list[Support]) -> ReIm:
+            sites = np.array(supports, np.int32)
+            if sites.shape[1] == 1:
+                return _single_states(x.tensors[sites[:, 0]], environments[sites[:, 0]])
+            return jax.lax.map(lambda pair: _pair_state(x.tensors, environments, *pair), sites)
+
+        return observables.as_rows(means_of(local.joined(self.phi.block()).levelled(), states_on))
+
+    def truncation(self, x: Chain) -> Array:
+        errors = x.amplitudes**2
+        return jnp.stack([x.discarded, divide(total(errors**2, 0), total(errors, 0))])
+
+    def step(
+        self, x: Chain, cache: Cache | None, streams: Streams, moment: Moment, *, straight_through: bool
+    ) -> tuple[Chain, None, Outcome]:
+        sweep = Sweep(self, streams, moment, straight_through=False, levelled=True)
+        now = sweep.now
+        sites = [(site, site + 1) for site in range(len(now.dims))]
+        size = now.dims[0] ** 2
+        gates = sweep.half_step(_by_bond(now.couplings if now.bonds else np.zeros((0, size, size)), now.bonds, sites))
+
+        def pairs(*, backward: bool) -> Group | None:
+            groups = sweep.wider(backward=backward)
+            return now.wider and jax.tree.map(lambda part: _by_bond(part, now.wider.supports, sites), groups)  # pyright: ignore
+
+        rightward = functools.partial(_rightward, sweep)
+        start = x.tensors[0], x.marginals
+        bonds = x.tensors[1:], gates, pairs(backward=False), sweep.single()
+        (centre, marginals), (left, lost, outcomes) = jax.lax.scan(rightward, start, bonds)
+        leftward = functools.partial(_leftward, sweep, marginals)
+        centre, (right, more, later) = jax.lax.scan(leftward, centre, (left, gates, pairs(backward=True)), reverse=True)
+        tensors = not_differentiable(jnp.concatenate([centre[None], right]), _NO_GRADIENT)
+        amplitudes = x.amplitudes + jnp.sqrt(lost) + jnp.sqrt(more)
+        return (
+            Chain(tensors, marginals, x.discarded + total(lost + more, 0), amplitudes),
+            None,
+            summed(outcomes + later),
+        )
+
+    def tuning(self, rows: int) -> Tuning:
+        side = self.bond * max(self.dims)
+        return Tuning(
+            numbers=max(16 * side**2, 1024),
+            least_lanes=16,
+            pilot=8,
+            training_pace=0.15,
+            resolved_activity=0.5 * len(self.dims),
+            rough=True,
+            stored_numbers=math.inf,
+            workspace=chain_numbers(self.dims, self.bond),
+        )
+
+
+def chain_numbers(dims: Dims, bond: int) -> int:
+    """The real numbers that a step holds for one trajectory: several copies of the tensors, and a workspace."""
+    return 12 * (len(dims) + 1) * bond**2 * max(dims) + 16 * (bond * max(dims)) ** 2
+
+
+def _by_bond(values: AnyArray, supports: Sequence[Support], bonds: Sequence[Support]) -> Array:
+    """A row for every bond, with zeros for those that have none."""
+    row_of = {support: row for row, support in enumerate(supports)}
+    padding = jnp.zeros((1, *values.shape[1:]), values.dtype)
+    return jnp.concatenate([values, padding])[np.array([row_of.get(bond, len(values)) for bond in bonds])]
+
+
+def _joined(left: Array, right: Array) -> Complex[Array, "n bond p*p bond"]:
+    n, bond, levels, _ = left.shape
+    return matmul(left.reshape(n, -1, bond), right.reshape(n, bond, -1)).reshape(n, bond, levels**2, bond)
+
+
+def _applied(matrix: Complex[Array, "#n p p"], block: Complex[Array, "n a p b"]) -> Array:
+    if block.shape[2] > 4:
+        return einsum("...pq,...aqb->...apb", matrix, block)
+    return functools.reduce(
+        jnp.add, (matrix[:, None, :, q, None] * block[:, :, None, q] for q in range(block.shape[2]))
+    )
+
+
+def _acted(sweep: Sweep, group: Group, block: Array, marginals: Marginals) -> tuple[Array, Marginals, Outcome]:
+    """A group's part of the step, on a centre of shape (n, anything, p, anything)."""
+    n, _, levels, _ = block.shape
+    kets = ReIm.of(block.transpose(2, 1, 3, 0).reshape(levels, -1, n))
+    matrix, marginals, outcome = sweep.act(group, reduced_state(kets), marginals)
+    return _applied(matrix.join().transpose(2, 0, 1), block), marginals, outcome
+
+
+def _cut(matrix: Complex[Array, "n side side"], bond: int) -> tuple[Array, Array, Float[Array, " n"]]:
+    """The isometry Q that keeps the most of a matrix, Q† times that matrix with norm 1, and the weight lost."""
+    square = matmul(matrix, matrix.conj().mT)
+    if on_accelerator() and matrix.shape[1] <= 32:
+        values, vectors = eigh(ReIm.of(square.transpose(1, 2, 0)))
+        order = jnp.argsort(values.T)
+        values = jnp.take_along_axis(values.T, order, axis=1)
+        vectors = jnp.take_along_axis(vectors.join().transpose(2, 0, 1), order[:, None], axis=2)
+    else:
+        values, vectors = jnp.linalg.eigh(square, symmetrize_input=False)
+    isometry = vectors[..., -bond:]
+    kept = values[:, -bond:].sum(1)
+    lost = jnp.where(values > 16 * epsilon(), values, 0)[:, :-bond].sum(1)
+    return isometry, matmul(isometry.conj().mT, matrix) * jax.lax.rsqrt(kept)[:, None, None], lost
+
+
+def _rightward(
+    sweep: Sweep, carry: tuple[Array, Marginals], at: tuple[Array, Array, Group | None, Group]
+) -> tuple[tuple[Array, Marginals], tuple[Array, Array, list[Outcome]]]:
+    centre, marginals = carry
+    following, gate, pair, single = at
+    n, bond, levels, _ = centre.shape
+    block = _applied(gate[None], _joined(centre, following))
+    outcomes = []
+    if pair is not None:
+        block, _, outcome = _acted(sweep, pair, block, marginals)
+        outcomes.append(outcome)
+    block, marginals, outcome = _acted(sweep, single, block.reshape(n, bond, levels, -1), marginals)
+    isometry, rest, lost = _cut(block.reshape(n, bond * levels, -1), bond)
+    return (rest.reshape(centre.shape), marginals), (isometry.reshape(centre.shape), lost, [*outcomes, outcome])
+
+
+def _leftward(
+    sweep: Sweep, marginals: Marginals, centre: Array, at: tuple[Array, Array, Group | None]
+) -> tuple[Array, tuple[Array, Array, list[Outcome]]]:
+    preceding, gate, pair = at
+    n, bond, levels, _ = centre.shape
+    block = _joined(preceding, centre)
+    outcomes = []
+    if pair is not None:
+        block, _, outcome = _acted(sweep, pair, block, marginals)
+        outcomes.append(outcome)
+    isometry, rest, lost = _cut(_applied(gate[None], block).reshape(n, bond * levels, -1).mT, bond)
+    return rest.mT.reshape(centre.shape), (isometry.mT.reshape(centre.shape), lost, outcomes)
+
+
+def _through(environment: Array, tensor: Array) -> Array:
+    """From the left of a site to its right. The first axis is the trajectory, and the last two are bonds."""
+    return einsum("n...ab,napc,nbpd->n...cd", environment, tensor, tensor.conj())
+
+
+def _environments(tensors: Array) -> Complex[Array, "sites+1 n bond bond"]:
+    """For each site, the contraction of ket and bra over all the sites to its left."""
+    _, n, bond, _, _ = tensors.shape
+    first = jnp.broadcast_to(jnp.eye(bond, dtype=tensors.dtype), (n, bond, bond))
+    return jax.lax.scan(lambda left, tensor: (_through(left, tensor), left), first, tensors)[1]
+
+
+def _single_states(tensors: Array, environments: Array) -> ReIm:
+    return ReIm.of(einsum("snab,snapc,snbqc->spqn", environments, tensors, tensors.conj()))
+
+
+def _pair_state(tensors: Array, environments: Array, first: Array, second: Array) -> ReIm:
+    opened = einsum("nab,napc,nbqd->npqcd", environments[first], tensors[first], tensors[first].conj())
+    opened = jax.lax.fori_loop(first + 1, second, lambda site, left: _through(left, tensors[site]), opened)
+    rho = einsum("npqab,narc,nbsc->prqsn", opened, tensors[second], tensors[second].conj())
+    return ReIm.of(rho).reshape(len(rho) ** 2, len(rho) ** 2, -1)

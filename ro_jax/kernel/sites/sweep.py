@@ -1,0 +1,123 @@
+"""What both backends of a register share: the parts of one step, and their order.
+
+A step is the couplings for half its length, the groups on several sites for half, each single site with its field for
+the whole, and then the first two again in reverse order. That symmetry makes it second order. Each group sees
+the state that those before it have left, so any number of them may jump in one step.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ..._numerics.guarded import divide
+from ..._numerics.matrices import diagonal, enlarged, identity, shared
+from ..._numerics.random import threefry
+from ..._numerics.reim import ReIm, total
+from ..._numerics.types import AnyArray
+from ...equation.by_site import Groups, site_generator
+from ...equation.functions import Moment, pin
+from ...equation.master import generator
+from ...operators.site_sum import SiteSum, sum_rows
+from ...operators.tensor import Support
+from ...phi.base import SitePoint, Steering
+from ...phi.local_neural import coordinates, impurity
+from ..backend import Backend
+from ..propagator import half_step_matrix
+from ..starts import Streams
+from ..step import Outcome, advance
+from .group import Group, GroupFlow
+
+Marginals: TypeAlias = Float[Array, "sites+1 p*p n"]
+"""The last known `coordinates` of each site, for its neighbours' Φ, and a row of zeros."""
+
+
+class Sweep:
+    """The equation frozen over one step."""
+
+    def __init__(
+        self, backend: Backend[PyTree], streams: Streams, moment: Moment, *, straight_through: bool, levelled: bool
+    ) -> None:
+        self.backend = backend
+        self.moment = moment
+        self.straight_through = straight_through
+        self.now = site_generator(
+            generator(pin(backend.eq, moment), moment.time), backend.phi.block(), levelled=levelled
+        )
+        self.words = jnp.stack(streams.words(moment.number))
+
+    def half_step(self, H: AnyArray) -> Array:
+        return half_step_matrix(H, self.moment.step, self.backend.loops)
+
+    def _batch(self, groups: Groups, part: int, turn: Array | None, neighbours: np.ndarray | None) -> Group:
+        numbers = jnp.arange(len(groups.supports), dtype=jnp.int32)
+        bits = threefry(self.words, numbers[:, None], np.uint32(part))[0]
+        return Group(jnp.asarray(groups.operators), groups.rates, groups.channels, turn, bits, neighbours, numbers)
+
+    def single(self) -> Group:
+        return self._batch(self.now.single, 0, self.half_step(self.now.fields), self.now.neighbours())
+
+    def wider(self, *, backward: bool) -> Group | None:
+        return None if self.now.wider is None else self._batch(self.now.wider, 1 + backward, None, None)
+
+    def act(self, group: Group, rho: ReIm, marginals: Marginals) -> tuple[ReIm, Marginals, Outcome]:
+        """The matrix that takes the ket through this group's part of the step, and leaves it with norm 1."""
+        size = len(rho.re)
+        norm = total(diagonal(rho.re), 0)
+        rho = enlarged(rho.times(1 / norm), group.operators.shape[-1])
+        around = None if group.neighbours is None else total(marginals[group.neighbours], 0)
+        phi = self.backend.phi
+
+        def steer(rho: ReIm) -> Steering:
+            return phi.steering(SitePoint(rho, around, group.rates, self.moment.time, self.backend.eq.parameters))
+
+        length = self.moment.step / (2 if around is None else 1)
+        flow = GroupFlow(group, group.rates * length, rho, steer, by_channel=phi.jumps_by() == "channel")
+        start = identity(len(rho.re)).map(lambda part: jnp.broadcast_to(part, rho.re.shape))
+        matrix, outcome = advance(flow, start, group.bits, straight_through=self.straight_through)
+        if around is not None:
+            after = flow.state_after(matrix)
+            marginals = marginals.at[group.number].set(coordinates(after))
+            outcome = outcome._replace(impurity=impurity(after.pick(np.s_[:size, :size])))
+        return matrix.pick(np.s_[:size, :size]).times(jax.lax.rsqrt(norm)), marginals, outcome
+
+
+def first_marginals(states: ReIm) -> Marginals:
+    """From the reduced states of all sites."""
+    own = jax.vmap(coordinates)(states)
+    return jnp.concatenate([own, jnp.zeros_like(own[:1])])
+
+
+def summed(parts: Sequence[Outcome]) -> Outcome:
+    """The outcome of a step, from those of its groups, which are stacked along a first axis in each part."""
+    impurities = jnp.concatenate([part.impurity for part in parts if part.impurity is not None])
+    each = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *(part._replace(impurity=None) for part in parts))
+    n = each.mass.shape[-1]
+    return Outcome(
+        mass=total(each.mass, 0),
+        activity=total(each.activity, 0),
+        jumps=total(each.jumps, 0),
+        reverse_jumps=total(each.reverse_jumps, 0),
+        rates=each.rates.reshape(-1, n),
+        channels=None if each.channels is None else each.channels.reshape(-1, n),
+        log_probability=total(each.log_probability, 0),
+        lowest=each.lowest.min(0),
+        # A step biases a site's observables by that site's pace, so this is a mean that favours the busiest.
+        pace=divide(total(each.pace**2, 0), total(each.pace, 0)),
+        impurity=total(impurities, 0) / len(impurities),
+    )
+
+
+def means_of(operators: SiteSum, states_on: Callable[[list[Support]], ReIm]) -> ReIm:
+    """Of shape (operators, n), from a function that gives the reduced states on supports of one shape."""
+    parts = []
+    for block in operators.blocks:
+        row_of = {support: row for row, support in enumerate(dict.fromkeys(term.support for term in block.terms))}
+        states = states_on(list(row_of)).pick(np.array([row_of[term.support] for term in block.terms]))
+        terms = states.times(shared(block.matrices.swapaxes(1, 2)))
+        parts.append(terms.reshape(len(block.terms), -1, terms.re.shape[-1]).sum(1))
+    owners = [term.owner for term in operators.terms]
+    return ReIm.concatenate(parts).map(lambda part: jnp.asarray(sum_rows(part, owners, operators.count)))

@@ -1,0 +1,1 @@
+"""Finds the pulses, jumps and singularities of the functions of time."""

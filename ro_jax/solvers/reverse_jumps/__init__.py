@@ -1,0 +1,1 @@
+"""The ensemble of distinct states, with its reverse jumps."""
