@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .guarded import divide, root
 from .platform import on_accelerator
 from .precision import epsilon
-from .primitives import derivative_only
+from .primitives import derivative_only, fused
 from .reim import ReIm, einsum
 from .tracing import select
 from .types import AnyArray, Index, Tree
@@ -26,7 +26,7 @@ def product(a: ReIm, b: ReIm) -> ReIm:
     """Either factor may have a last axis of length 1, and is then shared by all trajectories."""
     if a.re.shape[1] <= _WRITTEN_OUT:
         terms = (a.pick(np.s_[:, j, None]).times(b.pick(np.s_[None, j])) for j in range(a.re.shape[1]))
-        return functools.reduce(ReIm.plus, terms)
+        return fused(functools.reduce(ReIm.plus, terms))
     wide = jnp.concatenate([jnp.concatenate([a.re, -a.im], axis=1), jnp.concatenate([a.im, a.re], axis=1)])
     return ReIm(*jnp.split(einsum("ij...,jk...->ik...", wide, jnp.concatenate(b)), 2))
 
@@ -80,16 +80,16 @@ def cholesky(matrix: ReIm) -> ReIm:
     """The lower triangular C with CC† = `matrix`, a Gram matrix that may be singular."""
     size = len(matrix.re)
     norms = root(diagonal(matrix.re))
-    inverse = divide(1, norms)
-    cosines = matrix.times(inverse[:, None] * inverse[None]).plus(identity(size).times(8 * size * epsilon()))
+    norms, inverse = fused((norms, divide(1, norms)))
+    cosines = fused(matrix.times(inverse[:, None] * inverse[None]).plus(identity(size).times(8 * size * epsilon())))
     if uses_library(size, 6):
         factor = ReIm.of(jnp.linalg.cholesky(cosines.join().transpose(2, 0, 1)).transpose(1, 2, 0))
         return factor.times(norms[:, None])
 
     def eliminate(rest: ReIm, j: Index) -> tuple[ReIm, ReIm]:
         pivot = jnp.maximum(rest.re[j, j], epsilon())
-        column = rest.pick(np.s_[:, j]).times(jax.lax.rsqrt(pivot) * (j <= np.arange(size))[:, None])
-        return rest.minus(column.pick(np.s_[:, None]).times(column.conj())), column
+        column = fused(rest.pick(np.s_[:, j]).times(jax.lax.rsqrt(pivot) * (j <= np.arange(size))[:, None]))
+        return fused(rest.minus(column.pick(np.s_[:, None]).times(column.conj()))), column
 
     return _in_turn(eliminate, cosines, size)[1].map(lambda part: part.swapaxes(0, 1)).times(norms[:, None])
 

@@ -74,3 +74,11 @@ def fused(tree: Tree) -> Tree:
     for i, leaf in zip(chosen, _fused.bind(*(leaves[i] for i in chosen)), strict=True):
         leaves[i] = leaf
     return jax.tree.unflatten(structure, leaves)
+
+
+def stored(x: AnyArray) -> Array:
+    """The same small array, computed once. On a CPU, XLA would look it up again inside every loop over
+    trajectories that uses it, and then fail to vectorise that loop.
+    """
+    first, second = fused((x / 2, x / 2))
+    return jnp.add(first, second)

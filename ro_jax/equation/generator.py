@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
+from .._numerics.primitives import stored
 from .._numerics.reim import ReIm
 from .._numerics.types import Scalar
 from ..operators.base import Operator
@@ -31,7 +32,7 @@ class Generator(NamedTuple):
 
     def scaled(self, h: Scalar) -> "Generator":
         """With rates counted per step of length h, which frees the kernel of the user's units."""
-        return self._replace(rates=self.rates * h)
+        return self._replace(rates=stored(self.rates * h))
 
     def channels(self, psi: ReIm) -> ReIm:
         """L_α ψ, of shape (m, d, n)."""

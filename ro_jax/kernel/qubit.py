@@ -63,8 +63,8 @@ class QubitRateOperator(NamedTuple):
     values: tuple[Array, ...]
     targets: tuple[Bloch, ...]
 
-    def where_jumped(self, jumped: Array, function: Callable[..., Tree], *args: Array) -> Tree:
-        return function(self, *args)
+    def where_jumped(self, flow: object, jumped: Array, function: Callable[..., Tree], *args: Array) -> Tree:
+        return function(flow, self, *args)
 
     def sizes(self, u: Array | None = None) -> RateSizes:
         below = [jnp.where(value < 0, value, 0) for value in self.values]

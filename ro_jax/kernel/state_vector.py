@@ -18,7 +18,7 @@ from .._numerics.matrices import adjoint, combined, product, shared
 from .._numerics.platform import on_accelerator
 from .._numerics.precision import epsilon
 from .._numerics.primitives import fused
-from .._numerics.reim import ReIm, total
+from .._numerics.reim import ReIm, matmul, total
 from .._numerics.tracing import select
 from .._numerics.types import Scalar, Tree
 from ..equation.functions import Moment, pin
@@ -28,13 +28,12 @@ from ..operators.dense import Dense
 from ..phi.base import for_each_ket
 from .backend import Tuning, WholeBackend
 from .cuts import ByChannel, Cut, cut_of
-from .flow import Jump, RateSizes, jump_odds
+from .flow import Jump, RateSizes
 from .propagator import Cache, first_cache, half_step_action, half_step_matrix, uses_matrix
 from .rare import on_lanes
 from .spectrum import Spectrum
+from .thinning import thinned_sizes
 
-_EXTRA_LOOKS = 8
-"""Thinning looks this many times more often than the negative channels fire. ln E[w²] then grows an eighth faster."""
 
 
 class StateVectorBackend(WholeBackend[ReIm]):
@@ -85,7 +84,7 @@ class StateVectorRateOperator:
         self.psi = psi
         now = flow.now
         self.phi = phi = flow.backend.phi
-        channels = now.channels(psi)
+        channels = fused(now.channels(psi))
         self.controls = phi.controls(flow.eq, psi, channels, flow.moment.time) if controls is None else controls
         self.scale = total(jnp.abs(now.rate_matrix).sum(1)[:, None] * stop_gradient(channels).squared_norm(), 0)
         shift = phi.channel_shifts(flow.eq, psi, channels, flow.moment.time, self.controls)
@@ -117,26 +116,23 @@ class StateVectorRateOperator:
         backend = self.flow.backend
         if u is None or backend.differentiable or not self.shifted or self.phi.jumps_by() == "channel":
             return self.cut.sizes()
-        # The channels of each sign alone bound the two parts of R, and need no spectrum.
-        trace = self._trace(self.weights)
-        gain = self._trace(self.flow.negative_part)
-        zeros = jnp.zeros_like(trace)
-        unseen = RateSizes(jnp.maximum(trace + gain, gain), zeros, zeros)
 
-        if not backend.method.thinned and on_accelerator():
-            return self.cut.sizes()
-        if not backend.method.thinned:
-            return jax.lax.cond((gain > 0).any(), lambda: copy.copy(self).cut.sizes(), lambda: unseen)
-        odds = jump_odds(trace + 2 * gain)
-        watched = jnp.minimum(odds / (1 + odds) + _EXTRA_LOOKS * gain, 1)
-        looked = (u < watched) & (gain > 0)
-        seen = self.where_jumped(looked, lambda R: R.cut.sizes())
-        return select(looked, seen, unseen)._replace(watched=watched)
+        def look(lanes: Array | None) -> RateSizes:
+            if lanes is None:
+                return copy.copy(self).cut.sizes()
+            return self.where_jumped(self.flow, lanes, lambda _, R: R.cut.sizes())
 
-    def _trace(self, rates: Array) -> Array:
-        if rates.ndim == 1:
-            return total(rates[:, None] * self.vectors.squared_norm(), 0)
-        return total(self.vectors.dot(self.flow.now._replace(rates=rates).weigh(self.vectors)).re, 0)
+        return thinned_sizes(*self._traces(), u, look, thinned=backend.method.thinned)
+
+    def _traces(self) -> tuple[Array, Array]:
+        """Of R, and of the part that the negative channels give."""
+        both = self.weights, self.flow.negative_part
+        if self.weights.ndim == 1:
+            trace, gain = matmul(jnp.stack(both), self.vectors.squared_norm())
+        else:
+            weighed = (self.flow.now._replace(rates=rates).weigh(self.vectors) for rates in both)
+            trace, gain = (total(self.vectors.dot(vectors).re, 0) for vectors in weighed)
+        return trace, gain
 
     def _targets(self, columns: ReIm) -> ReIm:
         """Unit kets of shape (c, d, n). Φ may be called on the target of a jump of rate 0, so that is ψ."""
@@ -153,13 +149,13 @@ class StateVectorRateOperator:
     def branches(self) -> tuple[Array, ReIm]:
         return self.cut.rates, self._targets(self.cut.all_columns())
 
-    def where_jumped(self, jumped: Array, function: Callable[..., Tree], *args: Array) -> Tree:
+    def where_jumped(self, flow: object, jumped: Array, function: Callable[..., Tree], *args: Array) -> Tree:
         """A CPU gathers the few that need it. An accelerator would wait for their number, so it takes all."""
         if self.flow.backend.differentiable or on_accelerator():
-            return function(self, *args)
+            return function(flow, self, *args)
 
         def evaluate(psi: ReIm, controls: Array | None, *args: Array) -> Tree:
-            return function(StateVectorRateOperator(self.flow, psi, controls), *args)
+            return function(flow, StateVectorRateOperator(self.flow, psi, controls), *args)
 
         return on_lanes(jumped, evaluate, self.psi, self.controls, *args)
 

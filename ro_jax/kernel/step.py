@@ -1,6 +1,5 @@
 """One step of the stochastic Schrödinger equation: rate operator, drift, jump. It is second order in the weak sense."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -80,7 +79,7 @@ def advance(
     # The jump, with probability 1 − exp(−Σ|λ|).
     odds = jump_odds(sizes.total)
     u = u * (1 + odds)
-    landing = R.where_jumped(u < odds, functools.partial(_jump, flow), u, odds, v)
+    landing = R.where_jumped(flow, u < odds, _jump, u, odds, v)
     jumped = (u < odds) & (landing.first != 0)
     x = select(jumped, landing.state, drifted)
 

@@ -36,7 +36,7 @@ def default_spacing(plan: Plan, tuning: Tuning, chunking: Chunking, settings: Se
         settings = settings._replace(windowed=False)
     grid = plan.grid(spacing)
     context = frozen(on_grid(plan.problem, grid)), grid, step_size.bias_model(plan, grid, nominal=asked.pace), settings
-    means = over_chunks(sample_chunk, Numbered.of(_KEY, 0, tuning.pilot), chunking, *context).moments.mean
+    means = over_chunks(sample_chunk, Numbered.of(_KEY, 0, tuning.pilot), chunking, *context, None).moments.mean
     means = namespace(means).nan_to_num(means)
     factor = step_size.refinement(means[:, BIAS].max(), bias)
     if windows is not None and not is_traced(means):

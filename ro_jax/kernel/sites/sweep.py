@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._numerics.guarded import divide
 from ..._numerics.matrices import diagonal, enlarged, identity, shared
+from ..._numerics.primitives import fused, stored
 from ..._numerics.random import threefry
 from ..._numerics.reim import ReIm, total
 from ..._numerics.types import AnyArray
@@ -67,15 +68,17 @@ class Sweep:
         """The matrix that takes the ket through this group's part of the step, and leaves it with norm 1."""
         size = len(rho.re)
         norm = total(diagonal(rho.re), 0)
-        rho = enlarged(rho.times(1 / norm), group.operators.shape[-1])
+        rho = fused(enlarged(rho.times(1 / norm), group.operators.shape[-1]))
         around = None if group.neighbours is None else total(marginals[group.neighbours], 0)
         phi = self.backend.phi
 
-        def steer(rho: ReIm) -> Steering:
+        def steer(rho: ReIm, around: Array | None) -> Steering:
             return phi.steering(SitePoint(rho, around, group.rates, self.moment.time, self.backend.eq.parameters))
 
         length = self.moment.step / (2 if around is None else 1)
-        flow = GroupFlow(group, group.rates * length, rho, steer, by_channel=phi.jumps_by() == "channel")
+        turn = None if group.turn is None else stored(group.turn)
+        group = group._replace(operators=stored(group.operators), turn=turn)
+        flow = GroupFlow(group, stored(group.rates * length), rho, around, steer, self.backend)
         start = identity(len(rho.re)).map(lambda part: jnp.broadcast_to(part, rho.re.shape))
         matrix, outcome = advance(flow, start, group.bits, straight_through=self.straight_through)
         if around is not None:
@@ -107,6 +110,7 @@ def summed(parts: Sequence[Outcome]) -> Outcome:
         lowest=each.lowest.min(0),
         # A step biases a site's observables by that site's pace, so this is a mean that favours the busiest.
         pace=divide(total(each.pace**2, 0), total(each.pace, 0)),
+        excess=None if each.excess is None else total(each.excess, 0),
         impurity=total(impurities, 0) / len(impurities),
     )
 
