@@ -8,6 +8,7 @@ from . import models, phi
 from .analysis.divisibility import Divisibility, divisibility
 from .analysis.floor import Floor, floor
 from .analysis.witness import Report, witness
+from .equation.baths.bath import Bath
 from .equation.master import MasterEquation
 from .equation.reading.arrays import local
 from .equation.sites import SiteOperator, Sites
@@ -24,6 +25,7 @@ from .results.run import Run
 from .results.solution import Solution
 from .runtime.devices import use_cpu_cores
 from .solvers.density import solve_master
+from .solvers.long_runs.steady import Steady, steady_state
 from .solvers.single_step import StepInfo, step
 from .solvers.unravel import unravel
 
@@ -33,6 +35,7 @@ if _typing.TYPE_CHECKING:
 __version__ = _metadata.version("ro_jax")
 __all__ = [
     "AccuracyWarning",
+    "Bath",
     "Divisibility",
     "EnsembleError",
     "Fit",
@@ -51,6 +54,7 @@ __all__ = [
     "Solution",
     "StateLike",
     "Status",
+    "Steady",
     "StepInfo",
     "Tabulated",
     "UnravelingError",
@@ -66,6 +70,7 @@ __all__ = [
     "plot",
     "save",
     "solve_master",
+    "steady_state",
     "step",
     "unravel",
     "use_cpu_cores",

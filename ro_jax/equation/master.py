@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Self, TypeAlias, TypeVar
+from typing import Self, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from ..operators.site_sum import SiteSum, Term
 from ..operators.sparse import Sparse
 from ..operators.tensor import Dims
 from . import liouvillian
+from .baths.bath import Bath
+from .baths.redfield import bath_terms
 from .functions import Constant, TimeFunction, UserFunction
 from .generator import Generator
 from .reading import foreign
@@ -32,6 +34,8 @@ from .sums import OperatorStack, OperatorSum, RateVector
 from .tables import Piecewise, sorted_edges
 from .types import OperatorLike, RateLike, TimesLike
 
+BathLike: TypeAlias = Bath | Callable[..., object] | str | object
+"""The last stands for QuTiP's environments."""
 ArgsLike: TypeAlias = Mapping[str, object] | None
 ParametersLike: TypeAlias = Scalar | Sequence[float] | None
 
@@ -185,6 +189,45 @@ class MasterEquation(eqx.Module):
             _structure=reader.structure,
         )
 
+    @classmethod
+    def from_baths(
+        cls,
+        H: OperatorLike,
+        couplings: Iterable[Sequence[OperatorLike | BathLike]],
+        *,
+        transient: bool = False,
+        lamb_shift: bool = True,
+        channels: Iterable[Sequence[OperatorLike | RateLike]] | None = (),
+        parameters: ParametersLike = None,
+    ) -> Self:
+        r"""The non-secular Redfield or TCL2 equation of a system in independent baths. Each bath is two channels.
+
+        $$\frac{d\rho}{dt} = -i[H, \rho] + \sum \left([\Lambda\rho, A] + [A, \rho\Lambda^\dagger]\right),
+        \qquad \Lambda = \int_0^t C(s)\, e^{-iHs} A e^{iHs}\, ds$$
+
+        Args:
+            H: the system's Hamiltonian, which must be constant.
+            couplings: pairs (A, bath), like the `a_ops` of `brmesolve`. A is Hermitian. A bath is a `ro.Bath`,
+                a bosonic environment of QuTiP's, or a power spectrum as a function of ω.
+            transient: keep the upper limit t, which is TCL2 for a coupling that begins at t = 0.
+                False takes it to infinity, which is Redfield.
+            lamb_shift: False drops the imaginary part of ∫ C(s) exp(iωs) ds, as `brmesolve` does.
+            channels: further pairs (L, γ).
+            parameters: as for `MasterEquation`.
+
+        Examples:
+            >>> bath = ro.Bath.drude_lorentz(0.1, 1, 1)
+            >>> eq = ro.MasterEquation.from_baths([[1, 1], [1, -1]], [(np.diag([1, -1]), bath)])
+            >>> eq.rates(0.0).tolist()
+            [1.0, -1.0]
+        """
+        reader = Reader()
+        terms, pairs = bath_terms(reader, H, couplings, transient=bool(transient), lamb_shift=bool(lamb_shift))
+        further = cast(list[Sequence[OperatorLike | RateLike]], as_list(channels, "channels"))
+        read_channels(Reader(dim=reader.dim, structure=reader.structure), further)
+        eq = cls(terms, [*further, *pairs], parameters=parameters)
+        return _with_fields(eq, _structure=reader.structure)
+
     def hamiltonian(self, t: Scalar) -> Complex[Array, "d d"]:
         """H(t), as a dense matrix.
 
@@ -263,8 +306,9 @@ def has_rate_matrix(eq: MasterEquation) -> bool:
     return eq._superoperator is not None or isinstance(eq._rates, OperatorSum)
 
 
-def is_constant(eq: MasterEquation) -> bool:
-    return not _varies(eq)
+def is_constant(tree: object) -> bool:
+    """Whether an equation, or a part of one, does not depend on time."""
+    return not _varies(tree)
 
 
 def map_operators(change: Callable[[OperatorSum, str], OperatorSum], eq: MasterEquation) -> MasterEquation:

@@ -1,7 +1,7 @@
 """The examples in the README, the docs and the docstrings run, and so does the built package."""
 
 import doctest
-import importlib
+import inspect
 import os
 import re
 import subprocess
@@ -9,6 +9,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 import ro_jax as ro
@@ -40,10 +42,28 @@ def test_the_command_line_example_runs(tmp_path):
     assert ro.load(tmp_path / "all.npz").ntraj == 40_000 and (tmp_path / "all.png").exists()
 
 
-@pytest.mark.parametrize("module", ["equation.master", "solvers.unravel"])
-def test_the_examples_in_docstrings(module):
-    failed, attempted = doctest.testmod(importlib.import_module(f"ro_jax.{module}"))
-    assert attempted and not failed
+def public_objects():
+    modules = ro, ro.phi, ro.models, ro.plot
+    objects = [getattr(module, name) for module in modules for name in module.__all__]
+    return [value for value in objects if inspect.isfunction(value) or inspect.isclass(value)]
+
+
+@pytest.mark.slow
+def test_the_examples_in_docstrings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner, names = doctest.DocTestRunner(), {"ro": ro, "np": np, "jax": jax, "jnp": jax.numpy}
+    for value in public_objects():
+        for example in doctest.DocTestFinder().find(value, globs=names):
+            runner.run(example)
+    failed, attempted = runner.summarize()
+    assert attempted > 100 and not failed
+
+
+def test_most_public_callables_and_all_solvers_and_phis_have_an_example():
+    lacking = [value for value in public_objects() if ">>>" not in (value.__doc__ or "")]
+    needed = [ro.unravel, ro.solve_master, ro.steady_state, ro.learn, ro.step, *ro.phi.Phi.__subclasses__()]
+    needed += [value for value in public_objects() if inspect.isclass(value) and issubclass(value, ro.phi.Phi)]
+    assert len(lacking) < 0.25 * len(public_objects()) and not set(lacking) & set(needed)
 
 
 def test_the_api_page_names_everything_public_and_links_lead_somewhere():
@@ -61,6 +81,6 @@ def test_the_api_page_names_everything_public_and_links_lead_somewhere():
 def test_the_wheel_holds_every_module_the_type_marker_and_the_cuda_extra(tmp_path):
     run([sys.executable, "-m", "build", "--wheel", "--outdir", str(tmp_path), str(ROOT)], tmp_path)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        modules = {str(path.relative_to(ROOT / "src")) for path in (ROOT / "src").rglob("*.py")}
+        modules = {str(path.relative_to(ROOT)) for path in (ROOT / "ro_jax").rglob("*.py")}
         assert modules | {"ro_jax/py.typed"} <= set(wheel.namelist())
         assert b"Provides-Extra: cuda" in wheel.read(f"ro_jax-{ro.__version__}.dist-info/METADATA")

@@ -10,7 +10,7 @@ from helpers import EXCITED, E, decay
 import ro_jax as ro
 from ro_jax.learning.optimizers import initial_state
 from ro_jax.learning.schedule import make_schedule
-from ro_jax.learning.training import Context, Recipe, update
+from ro_jax.learning.training import Context, Recipe, updates
 from ro_jax.planning.grid import Spacing
 from ro_jax.planning.plan import make_plan
 from ro_jax.planning.problem import prepare
@@ -46,7 +46,7 @@ def test_sampling_and_a_training_step_lower_for_cuda_in_single_precision(name):
         recipe = Recipe((("negative_mass", 1.0),), "score", 64, 1, 1)
         context = Context(rest, make_schedule([plan], [Spacing.even(0.1)], 2), KEY, np.ones(()), recipe)
         state = initial_state(optimizer, parameters)
-        texts.append(lowered_for_cuda(update, optimizer, parameters, state, np.uint32(0), context))
+        texts.append(lowered_for_cuda(updates, optimizer, parameters, state, np.uint32(0), np.int32(1), context))
     for text in texts:
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert products and all("HIGHEST" in line for line in products)

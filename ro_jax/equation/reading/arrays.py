@@ -11,19 +11,16 @@ from typing import Any, cast
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from typing_extensions import TypeIs
 
-from ..._checks import as_count
+from ..._checks import MAX_DIMENSION, as_count
 from ..._numerics.tracing import is_traced, known, namespace
 from ..._numerics.types import AnyArray
+from ...operators.tensor import Support, rows_by_support
 from ..types import Matrix, MatrixLike, SparseMatrix
 from . import foreign
 
 STATE_TOLERANCE = 1e-2
-from typing_extensions import TypeIs
-
-from ..._checks import MAX_DIMENSION
-from ...operators.tensor import Support, rows_by_support
-
 HERMITIAN_TOLERANCE = 1e-6
 
 

@@ -36,6 +36,17 @@ def is_bath(value: object) -> bool:
     return any(_is(owner, "qutip", name) for name in ("BosonicEnvironment", "FermionicEnvironment"))
 
 
+def kind_of_environment(value: Any) -> str | None:
+    """What a QuTiP environment is best known by, or None for anything else."""
+    kinds = {
+        "FermionicEnvironment": "fermionic",
+        "ExponentialBosonicEnvironment": "exponentials",
+        "DrudeLorentzEnvironment": "drude_lorentz",
+        "BosonicEnvironment": "correlation" if getattr(value, "tMax", None) else "spectrum",
+    }
+    return next((kind for name, kind in kinds.items() if _is(value, "qutip", name)), None)
+
+
 def structure_of(value: Any) -> tuple[int, ...] | None:
     """The dimensions of the subsystems that a QuTiP or dynamiqs object says it acts on."""
     if _is(value, "qutip", "Qobj") or _is(value, "qutip", "QobjEvo"):

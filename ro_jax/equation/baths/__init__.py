@@ -1,0 +1,1 @@
+"""Baths, and the Redfield and TCL2 equations that they give."""

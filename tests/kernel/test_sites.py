@@ -1,0 +1,139 @@
+"""The two backends of a register, against each other and against the density matrix."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import qutip as qt
+from helpers import DOWN, PLUS, UP, E, X, Y, Z, assert_within, random_ket, random_matrix
+
+import ro_jax as ro
+
+TS = [0, 0.5, 1]
+ZZ = {
+    "x": [2**-0.5, 0.109359, 0.102316, 0.027229],
+    "y": [0, -0.041292, -0.066673, -0.033427],
+    "z": [-(2**-0.5), -0.193954, -0.193344, -0.257194],
+}
+
+
+def shaken(phi, size=0.1):
+    """With random numbers in its last layer, so that it is far from W."""
+    rng = np.random.default_rng(0)
+    return jax.tree.map(lambda a: a + size * rng.normal(size=a.shape) if eqx.is_array(a) else a, phi)
+
+
+def unequal_sites():
+    """A qubit, a qutrit and a qubit, with a drive, a negative rate and a channel on two sites."""
+    rng, sites = np.random.default_rng(1), ro.Sites([2, 3, 2])
+    H = [sites.op(2 * random_matrix(rng, 6, True), pair) for pair in ((0, 1), (1, 2))] + [(sites.op(X, 0), np.cos)]
+    channels = [(sites.op(random_matrix(rng, dim), j), 0.6) for j, dim in enumerate(sites.dims)]
+    channels += [(sites.op(Z, 2), lambda t: -0.3 * t), (sites.op(random_matrix(rng, 6), (1, 2)), 0.5)]
+    observables = [sites.op(random_matrix(rng, 3, True), 1), sites.op(np.kron(Z, X), (0, 2)) + sites.op(Y, 2)]
+    return ro.MasterEquation(H, channels), sites.product([random_ket(rng, dim) for dim in sites.dims]), observables
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bond", [None, 3])
+def test_unequal_sites_and_a_channel_on_two_of_them(bond):
+    eq, state, observables = unequal_sites()
+    run = ro.unravel(eq, state, TS, None, observables, 8000, dt=0.04, bond=bond)
+    assert_within(run, ro.solve_master(eq, state, TS, observables).expect)
+    assert run.stderr.max() < 0.012 and run.discarded[-1] < 1e-10
+
+
+@pytest.mark.slow
+def test_a_chain_at_full_bond_repeats_the_state_vector_under_a_steered_phi():
+    """With diagonal couplings and no field, both take the same step from the same random numbers."""
+    model = ro.models.register(4, "zz")
+    phi = shaken(ro.phi.LocalNeural(model.eq, model.ts))
+    vector, chain = (
+        ro.unravel(model.eq, model.state, [0, 1], phi, model.observables, 4000, dt=0.025, bond=bond) for bond in (None, 4)
+    )
+    for run in (vector, chain):
+        assert_within(run, np.array(list(ZZ.values()))[:, :2])
+    np.testing.assert_allclose(chain.negative_mass, vector.negative_mass, atol=4 * vector.negative_mass_stderr[-1])
+    assert vector.stderr["x"].max() < 0.012
+
+
+@pytest.mark.parametrize("bond", [None, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore:the step")
+def test_the_step_is_of_second_order_when_many_sites_jump_in_it(bond):
+    model = ro.models.register(4, "ising", kappa=0.5)
+    problem = model.eq, model.state, [0, 1]
+    observable = sum(ro.Sites([2] * 4).op(Y + Z, j) for j in range(4))
+    exact = ro.solve_master(*problem, observable).expect[0, 1]
+    coarse, fine = (ro.unravel(*problem, None, observable, 150_000, dt=dt, bond=bond) for dt in (1 / 2, 1 / 4))
+    errors = [abs(run.expect[0, 1] - exact) for run in (coarse, fine)]
+    assert errors[0] > 25 * coarse.stderr[0, 1]
+    assert errors[1] < errors[0] / 3.3
+
+
+@pytest.mark.slow
+def test_truncation_is_reported_and_a_chain_resumes_merges_and_saves(tmp_path):
+    model = ro.models.noisy_ising(6)
+
+    def sample(ntraj, **options):
+        with pytest.warns(ro.AccuracyWarning, match="truncation"):
+            return ro.unravel(model.eq, model.state, model.ts, None, model.observables, ntraj, bond=1, **options)
+
+    options = {"chunk": 256, "checkpoint": tmp_path / "run.ckpt"}
+    sample(512, **options)
+    resumed, whole = sample(1024, **options), sample(1024, chunk=256)
+    np.testing.assert_allclose(resumed.expect["z"], whole.expect["z"], atol=1e-12)
+    ro.save(tmp_path / "run.npz", whole)
+    other = sample(1024, chunk=256, key=1)
+    with pytest.warns(ro.AccuracyWarning, match="truncation"):
+        merged = ro.merge([ro.load(tmp_path / "run.npz"), other])
+    np.testing.assert_allclose(merged.discarded, (whole.discarded + other.discarded) / 2)
+    assert whole.discarded[-1] > 0.01
+
+
+@pytest.mark.slow
+def test_qobjs_are_counted_site_by_site_on_a_chain():
+    def at(operator, site):
+        return qt.expand_operator(qt.Qobj(operator), [2] * 3, site)
+
+    H = at(X, 0) + at(UP, 0) * at(DOWN, 1) + at(DOWN, 0) * at(UP, 1) + at(Z, 1) * at(Z, 2)
+    rates, state = [0.3, 0.6, 0.9], qt.tensor(qt.Qobj(E), qt.Qobj(PLUS), qt.Qobj(E))
+    eq, ts = ro.MasterEquation(H, [(at(DOWN, j), rate) for j, rate in enumerate(rates)]), np.linspace(0, 1, 21)
+    excited = [at(UP @ DOWN, j) for j in range(3)]
+    run = ro.unravel(eq, state, ts, ro.phi.Counting(), excited, 10_000, bond=2, save_jumps=8)
+    exact = np.array(qt.mesolve(H, state, ts, [r**0.5 * at(DOWN, j) for j, r in enumerate(rates)], e_ops=excited).expect)
+    assert_within(run, exact, floor=2e-4)
+    expected = 10_000 * np.array(rates) * np.trapezoid(exact, ts)
+    counts = np.bincount(run.jump_records.channels[run.jump_records.channels >= 0])
+    assert (abs(counts - expected) < 4 * expected**0.5).all()
+
+
+@pytest.mark.slow
+def test_the_gradient_on_a_register_is_that_of_the_density_matrix():
+    sites = ro.Sites([2, 2])
+
+    def final(solver, p, **options):
+        H = p[0] * sites.op(np.kron(X, X), (0, 1)) + sites.op(Z, 0)
+        eq = ro.MasterEquation(H, [(sites.op(DOWN, 0), p[1]), (sites.op(Z, 1), -0.1), (sites.op(UP, 1), 0.8)])
+        return solver(eq, sites.product([E, PLUS]), [0, 1], observables=[sites.op(Z, 0)], **options).expect[0, 1]
+
+    p = jnp.array([0.8, 0.7])
+    slope = jax.jit(jax.jacfwd(lambda p, key: final(ro.unravel, p, ntraj=4000, dt=0.05, key=key)))
+    slopes = np.array([slope(p, jax.random.key(key)) for key in range(16)])
+    exact = [(final(ro.solve_master, p + h) - final(ro.solve_master, p - h)) / 2e-4 for h in 1e-4 * np.eye(2)]
+    errors = slopes.std(0, ddof=1) / 4
+    assert (abs(slopes.mean(0) - exact) < 4 * errors).all() and (errors < 0.006).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gradient", ["score", "straight_through"])
+def test_a_phi_learned_on_three_sites_serves_twenty(gradient, tmp_path):
+    small, large = ro.models.register(3), ro.models.register(20)
+    fit = ro.learn(small.eq, small.state, small.ts, gradient=gradient, steps=80)
+    assert fit.before == pytest.approx(0.5, abs=0.04) and fit.after < 0.06
+    ro.save(tmp_path / "fit.npz", fit)
+    phi = ro.load(tmp_path / "fit.npz").phi
+    assert eqx.tree_equal(phi, fit.phi)
+    if gradient == "score":
+        run = ro.unravel(large.eq, large.state, [0, 1, 2, 3], phi, large.observables, 512, dt=0.05, bond=4)
+        assert_within(run, list(ZZ.values()))
+        assert run.negative_mass[-1] < 0.4

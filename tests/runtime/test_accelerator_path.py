@@ -1,0 +1,61 @@
+"""The code that an accelerator gets, run on the CPU and held equal to the CPU's own."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import random_problem
+
+import ro_jax as ro
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ro_jax.AccuracyWarning")]
+
+
+def on_both_paths(function, monkeypatch):
+    jax.clear_caches()
+    cpu = function()
+    jax.clear_caches()
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        accelerator = function()
+    jax.clear_caches()
+    return cpu, accelerator
+
+
+def six_levels():
+    eq, _, ket, observables = random_problem(2, 6)
+    channels = [(L, rate) for L, rate in zip(np.asarray(eq.operators(0.0)), (0.8, -0.2), strict=True)]
+    more = [(L @ L, 0.3) for L, _ in channels] + [(observables[1], 0.5)]
+    return ro.models.Model(ro.MasterEquation(np.asarray(eq.hamiltonian(0.0)), channels + more), ket, [], observables)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [(six_levels, {}), (lambda: ro.models.register(4, "ising", 0.5), {"bond": 2})],
+    ids=["dense", "chain"],
+)
+def test_sampling(model, options, monkeypatch):
+    model = model()
+
+    def sample():
+        run = ro.unravel(model.eq, model.state, [0, 0.25, 1], None, model.observables, 64, dt=0.05, **options)
+        return np.concatenate([run._expect.ravel(), run.negative_mass, run.direct_jumps])
+
+    np.testing.assert_allclose(*on_both_paths(sample, monkeypatch), atol=1e-6)
+
+
+def test_a_gradient_through_a_sparse_series(monkeypatch):
+    a = scipy.sparse.diags_array(np.sqrt(np.arange(1.0, 70)), offsets=1)
+
+    def photons(p):
+        eq = ro.MasterEquation([a.T @ a, (a + a.T, 0.7)], [(a, p[0]), (a.T, p[1])])
+        return ro.unravel(eq, np.eye(70)[2], [0, 0.2, 0.5], None, [a.T @ a], 32, dt=0.02).expect[0, -1]
+
+    np.testing.assert_allclose(*on_both_paths(lambda: jax.grad(photons)(jnp.array([0.5, 0.1])), monkeypatch), rtol=1e-6)
+
+
+def test_training(monkeypatch):
+    model = ro.models.phase_covariant()
+    histories = on_both_paths(lambda: ro.learn(model.eq, model.state, model.ts, steps=13).history, monkeypatch)
+    np.testing.assert_allclose(*histories, rtol=1e-6)

@@ -1,0 +1,98 @@
+"""Dividing by the mean weight, the memory window, and steady states."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from helpers import DOWN, EXCITED, PLUS, UP, E, X, Y, Z, assert_within, decay, generator_of
+
+import ro_jax as ro
+
+SIGNED = ro.MasterEquation(X / 2 + Z / 3, [(DOWN, 0.5), (UP, 0.05), (Z, -0.05)])
+OBSERVABLES = [X, Z, np.eye(2)]
+LONG = np.linspace(0, 60, 7)
+
+
+def stationary(eq, observables):
+    (rho,) = scipy.linalg.null_space(generator_of(eq, 0.0), 1e-10).T
+    rho = rho.reshape(eq.dim, eq.dim).T
+    return np.array([np.trace(A @ rho) / np.trace(rho) for A in observables]).real
+
+
+def test_normalize_is_the_ratio_of_the_kept_trajectories_with_the_error_of_a_ratio():
+    run = ro.unravel(SIGNED, E, [0, 10], None, OBSERVABLES, 5000, normalize=True, save_trajectories=True, chunk=1024)
+    weights, values = run.trajectories.weights[:, -1], run.trajectories.expect[:, :, -1]
+    ratio = weights @ values / weights.sum()
+    errors = (weights[:, None] * (values - ratio)).std(0, ddof=1) / weights.mean() / 5000**0.5
+    assert weights.std() > 0.2
+    np.testing.assert_allclose(run.expect[:, -1], ratio, atol=1e-10)
+    np.testing.assert_allclose(run.stderr[:, -1], errors, atol=1e-7)
+
+
+def test_normalize_and_memory_survive_files_merges_and_checkpoints(tmp_path):
+    def sample(ntraj, **options):
+        return ro.unravel(SIGNED, E, LONG, None, OBSERVABLES, ntraj, normalize=True, memory=25, **options)
+
+    whole = sample(8192)
+    sample(4096, checkpoint=tmp_path / "run.ckpt")
+    np.testing.assert_allclose(sample(8192, checkpoint=tmp_path / "run.ckpt").stderr, whole.stderr, atol=1e-8)
+    ro.save(tmp_path / "run.npz", whole)
+    np.testing.assert_array_equal(ro.load(tmp_path / "run.npz").bias, whole.bias)
+    merged = ro.merge([ro.load(tmp_path / "run.npz"), sample(8192, key=1)])
+    np.testing.assert_allclose(merged.stderr[:2, 1:], whole.stderr[:2, 1:] / 2**0.5, rtol=0.15)
+    assert_within(merged, ro.solve_master(SIGNED, E, LONG, OBSERVABLES).expect)
+    assert merged.ess[-1] > 0.8 * merged.ess[3]
+    with pytest.raises(ValueError, match="differs in memory"):
+        ro.unravel(SIGNED, E, LONG, None, OBSERVABLES, normalize=True, memory=9, checkpoint=tmp_path / "run.ckpt")
+
+
+def test_the_bias_of_a_short_window_is_estimated_and_reported():
+    with pytest.warns(ro.AccuracyWarning, match="memory = 5"):
+        run = ro.unravel(SIGNED, E, LONG, None, OBSERVABLES, 100_000, normalize=True, memory=5)
+    real = (run.expect - ro.solve_master(SIGNED, E, LONG, OBSERVABLES).expect)[0, -1]
+    assert abs(real) > 5 * run.stderr[0, -1]
+    assert 0.4 < run.bias[0, -1] / real < 2.5
+
+
+def test_a_conserved_quantity_that_defeats_the_window_is_reported():
+    eq = ro.MasterEquation(None, [(Z, lambda t: 0.1 + 0.3 * np.cos(t))])
+    with pytest.warns(ro.AccuracyWarning, match="does not forget its start"):
+        ro.unravel(eq, [0.6, 0.8], LONG, None, OBSERVABLES, normalize=True, memory=10)
+
+
+def test_the_steady_state_of_resonance_fluorescence_is_its_closed_form():
+    steady = ro.steady_state(ro.MasterEquation(X, [(DOWN, 1.0)]), E, {"e": EXCITED, "y": Y}, target_stderr=1e-3)
+    assert abs(steady.expect["e"] - 4 / 9) < 4 * steady.stderr["e"] <= 4e-3
+    assert abs(steady.expect["y"] - 4 / 9) < 4 * steady.stderr["y"] <= 4e-3
+    assert steady.bias["e"] == 0 and steady.memory == np.inf
+
+
+def test_steady_error_bars_cover_with_negative_rates():
+    exact = stationary(SIGNED, [X, Z])
+    runs = [ro.steady_state(SIGNED, E, [X, Z], target_stderr=4e-3, key=key, ntraj=1e4) for key in range(20)]
+    distances = np.array([(run.expect - exact) / run.stderr for run in runs])
+    assert 0.5 < np.sqrt((distances**2).mean()) < 1.35
+    assert all(np.isfinite(run.memory) and 1 < run.squared_weight < 10 for run in runs)
+
+
+@pytest.mark.slow
+def test_the_steady_state_of_transport():
+    model = ro.models.transport(4)
+    steady = ro.steady_state(model.eq, model.state, model.observables, target_stderr=5e-3)
+    assert abs(steady.expect["z1"] + 0.340597) < 4 * steady.stderr["z1"] <= 0.02
+
+
+def test_a_steady_state_that_is_not_unique_or_not_reached_is_reported():
+    with pytest.warns(ro.AccuracyWarning, match="not unique"):
+        steady = ro.steady_state(ro.MasterEquation(X / 9, [(X, 1.0)]), PLUS, [X, Z])
+    np.testing.assert_allclose(steady.expect, [1, 0], atol=1e-6)
+    with pytest.warns(ro.AccuracyWarning, match="has not forgotten|above"):
+        ro.steady_state(ro.MasterEquation(X, [(DOWN, 1.0)]), E, [X, Z], burn_in=0.5, ntraj=256)
+
+
+@pytest.mark.parametrize(
+    ("eq", "observables", "message"),
+    [(decay(np.cos), [Z], "does not depend on time"), (decay(), None, "needs `observables`"), (decay(0), Z, "no damp")],
+)
+def test_what_has_no_steady_state_is_refused(eq, observables, message):
+    with pytest.raises(ValueError, match=message):
+        ro.steady_state(eq, E, observables)
