@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint notebooks
+.PHONY: demo test test-slow test-floors lint docs notebooks gpu-check
 
 demo: .venv/installed
 	$(BIN)/ro-jax demo
@@ -12,10 +12,27 @@ test: .venv/installed-dev
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 -m slow
 
+# The oldest versions that pyproject.toml allows, in an environment of their own.
+test-floors:
+	$(PYTHON) tests/floors.py
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+	$(BIN)/lint-imports --no-cache
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict --quiet
+
+# Compiles for an A100 without one. Its environment takes about 6 GB.
+gpu-check: .venv-cuda/installed
+	.venv-cuda/bin/python experiments/gpu_compile.py $(ROWS)
+
+.venv-cuda/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/python -m pip install --quiet -e . 'jax[cuda12]==0.10.2'
+	touch $@
 
 # `make notebooks NOTEBOOK_FLAGS=--store` also writes the new outputs into the files.
 notebooks: .venv/installed-dev
@@ -30,5 +47,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile -e '.[dev]'
+	$(BIN)/python -m pip install --quiet -e '.[dev]'
 	touch $@ .venv/installed

@@ -2,7 +2,8 @@
 
 Each measurement runs in a fresh process. A peer runs as two processes at once, one on each core, with
 the fastest of its methods, and is extrapolated from its measured variance and time a trajectory.
-Name some of eternal, phase_covariant, driven_decay, kerr, chain and costs to run only those.
+Name some of eternal, phase_covariant, driven_decay, kerr, chain, register, yaqs and costs to run only those.
+MQT YAQS is optional: install `mqt-yaqs`, or set YAQS_PYTHON to a Python that has it.
 """
 
 import json
@@ -20,15 +21,16 @@ WORK = {
     "phase_covariant": ("`phase_covariant(4, π/8)`, cold, with learning", 1e-3, ["qutip"]),
     "driven_decay": ("`driven_decay`, warm", 1e-3, ["qutip", "dynamiqs"]),
     "kerr": ("`kerr(32)`, warm", 1e-2, ["qutip", "dynamiqs"]),
-    "chain": ("`chain(10)`, cold", 1e-2, ["qutip"]),
+    "chain": ("`chain(10)` on `Sites`, cold", 1e-2, ["qutip"]),
+    "register": ('`register(8, "zz")`, cold, with learning', 1e-2, ["qutip"]),
 }
 
 
-def launch(cores, module, function, *args):
+def launch(cores, module, function, *args, python=sys.executable):
     code = f"import json, os; os.sched_setaffinity(0, {cores}); import {module}; "
     code += f"print(json.dumps({module}.{function}(*{args!r})))"
     return subprocess.Popen(
-        [sys.executable, "-c", code], cwd=Path(__file__).parent / "benchmarks", stdout=subprocess.PIPE, text=True
+        [python, "-c", code], cwd=Path(__file__).parent / "benchmarks", stdout=subprocess.PIPE, text=True
     )
 
 
@@ -48,7 +50,7 @@ def compare(name):
     ours = collect(launch(CORES, "ours", "to_accuracy", name, error))
     total = ours["warm"] + (0 if "warm" in title else ours["compilation"] + ours["learning"])
     for peer in peers:
-        budget = 30 if name == "chain" else 6
+        budget = 20 if name in ("chain", "register") else 6
         processes = [launch([core], "peers", peer, name, core, budget, error, ours["exact"]) for core in CORES]
         parts = list(map(collect, processes))
         counts = [part["count"] for part in parts]
@@ -74,6 +76,16 @@ def compare(name):
     return f"`{name}` {ours['density']:.2g} s"
 
 
+def against_yaqs():
+    python = os.environ.get("YAQS_PYTHON", sys.executable)
+    if subprocess.run([python, "-c", "import mqt.yaqs"], capture_output=True).returncode:
+        print("MQT YAQS is not installed.\n")
+        return
+    both = launch(CORES[:1], "ours", "chain_seconds"), launch(CORES[-1:], "peers", "yaqs", python=python)
+    ours, theirs = map(collect, both)
+    print(f"`noisy_ising(30)`, a trajectory: {ours:.3g} s; MQT YAQS {theirs:.3g} s; {theirs / ours:.0f}×\n")
+
+
 def costs():
     two, one = (collect(launch(cores, "ours", "step_cost", cores == CORES)) for cores in (CORES, CORES[:1]))
     header("measurement", "result")
@@ -94,8 +106,8 @@ def costs():
 
 
 def main():
-    chosen = sys.argv[1:] or [*WORK, "costs"]
-    if names := [name for name in chosen if name != "costs"]:
+    chosen = sys.argv[1:] or [*WORK, "yaqs", "costs"]
+    if names := [name for name in chosen if name in WORK]:
         header(
             "work",
             "standard error",
@@ -107,7 +119,13 @@ def main():
             "variance, ours / peer's",
             "distance from exact",
         )
-        print("\n`solve_master`, warm (the chain at 7 sites): " + ", ".join([compare(name) for name in names]) + "\n")
+        print(
+            "\n`solve_master`, warm (the chain at 7 sites, the register at 3): "
+            + ", ".join([compare(name) for name in names])
+            + "\n"
+        )
+    if "yaqs" in chosen:
+        against_yaqs()
     if "costs" in chosen:
         costs()
 

@@ -1,5 +1,7 @@
 """What the experiments share: double precision, every core, and Markdown tables."""
 
+import sys
+import time
 from pathlib import Path
 
 import jax
@@ -13,6 +15,26 @@ FIGURES = Path(__file__).parent.parent / "docs" / "figures"
 def set_up():
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__}, {ro.use_cpu_cores()} CPU cores\n")
+
+
+def timed(function):
+    began = time.perf_counter()
+    result = function()
+    return time.perf_counter() - began, result
+
+
+def best_time(function, repeats=7):
+    function()
+    return min(timed(function)[0] for _ in range(repeats))
+
+
+def run_parts(*parts):
+    """Those that the command line names, or all."""
+    set_up()
+    by_name = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()
+        print()
 
 
 def row(*cells):

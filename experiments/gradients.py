@@ -10,6 +10,7 @@ import ro_jax as ro
 
 X, Y, Z = ro.models.eternal().observables.values()
 DOWN = (X - 1j * Y) / 2
+KEYS = 192
 ESTIMATORS = ("score", "straight_through")
 
 
@@ -58,21 +59,23 @@ def estimator_table():
     def difference(p, key):
         return [(mass(p + h, key, ntraj=32768) - mass(p - h, key, ntraj=32768)) / 0.04 for h in 0.02 * np.eye(2)]
 
+    def over_window(derivative):
+        """A difference is the mean of the derivative over its window, within which this one varies by 2%."""
+        return lambda p, key: [derivative(p + 0.04 * ((key + 0.5) / KEYS - 0.5) * np.eye(2)[i], key)[i] for i in (0, 1)]
+
     def listed(means, errors):
         return ", ".join(f"{mean:.3f} ± {error:.3f}" for mean, error in zip(means, errors, strict=True))
 
-    reference, reference_error, _ = statistics(difference, point)
+    reference, reference_error, _ = statistics(difference, point, 48)
     print(f"\nfinite differences: {listed(reference, reference_error)}\n")
-    learned = {"`phase_covariant(7, π/4)`": ro.models.phase_covariant(7, np.pi / 4), "`qutrit`": ro.models.qutrit()}
-    header("estimator", "bias", "variance of one trajectory", *(f"final mass, {title}" for title in learned))
+    header("estimator", "bias", "variance of one trajectory")
     for name in ESTIMATORS:
         derivative = jax.jit(jax.grad(lambda p, key, name=name: mass(p, key, ntraj=ntraj, gradient=name, throw=False)))
-        mean, error, variance = statistics(derivative, point, 96)
+        mean, error, variance = statistics(over_window(derivative), point, KEYS)
         row(
             f"`{name}`",
             listed(mean - reference, np.hypot(error, reference_error)),
             ", ".join(f"{v * ntraj:.2g}" for v in variance),
-            *(f"{ro.learn(m.eq, m.state, m.ts, gradient=name).after:.2g}" for m in learned.values()),
         )
 
 

@@ -12,11 +12,11 @@ def main():
     set_up()
     warnings.simplefilter("ignore", ro.AccuracyWarning)
     header("model", "default step", "step used", "largest bias", "its standard error", "`step_error`")
-    for name in ("eternal", "phase_covariant", "driven_pauli", "jaynes_cummings", "driven_decay"):
+    for name in ("eternal", "phase_covariant", "driven_pauli", "jaynes_cummings", "driven_decay", "noisy_ising"):
         model = getattr(ro.models, name)()
         problem, observables = (model.eq, model.state, [0, 1, 2, 3]), list(model.observables.values())
         default = float(ro.unravel(*problem, observables=observables).dt)
-        run = ro.unravel(*problem, observables=observables, ntraj=6e6, dt=6 * default)
+        run = ro.unravel(*problem, observables=observables, ntraj=2e6 if model.eq.dim == 2 else 2e5, dt=6 * default)
         bias = np.abs(run.expect - ro.solve_master(*problem, observables).expect)
         row(
             f"`{name}`",

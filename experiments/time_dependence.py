@@ -1,27 +1,16 @@
 """What following the equation costs and gains: steps, bias, and times against the declared form and `mesolve`."""
 
 import math
-import time
 
 import numpy as np
 import qutip as qt
 import scipy.special
-from common import header, row, set_up
+from common import best_time, header, row, set_up
 
 import ro_jax as ro
 
 X, Y, Z = ro.models.eternal().observables.values()
 DOWN = np.real(X - 1j * Y) / 2
-
-
-def best_time(function):
-    function()
-    times = []
-    for _ in range(7):
-        began = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - began)
-    return min(times)
 
 
 def gaussian():

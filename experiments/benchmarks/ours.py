@@ -19,7 +19,8 @@ PROBLEMS = {
     "phase_covariant": (lambda: ro.models.phase_covariant(4, math.pi / 8), "x"),
     "driven_decay": (ro.models.driven_decay, "z"),
     "kerr": (ro.models.kerr, "n"),
-    "chain": (lambda: ro.models.chain(10), "z1"),
+    "chain": (lambda: ro.models.chain(10, on_sites=True), "z1"),
+    "register": (lambda: ro.models.register(8), "x"),
 }
 
 
@@ -37,26 +38,19 @@ def best_time(function):
 def to_accuracy(name, error):
     model, observable = PROBLEMS[name][0](), PROBLEMS[name][1]
     problem, observables = (model.eq, model.state, model.ts), [model.observables[observable]]
-    learning, fit = timed(lambda: ro.learn(*problem)) if name == "phase_covariant" else (0.0, None)
-    # The chain is extrapolated from a short run, as its peer is.
-    options = {"ntraj": 384, "dt": 0.1} if name == "chain" else {"target_stderr": error}
+    # Beyond seven sites, or three for the register, the mean no longer changes at this accuracy.
+    small = {"chain": ro.models.chain(7), "register": ro.models.register(3)}.get(name, model)
+    learning, fit = 0.0, None
+    if name in ("phase_covariant", "register"):
+        learning, fit = timed(lambda: ro.learn(small.eq, small.state, small.ts))
+    options = {"target_stderr": error, "dt": 0.1 if name == "chain" else None}
 
-    def sample(**changes):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore" if changes else "default")
-            return ro.unravel(*problem, fit and fit.phi, observables, **options | changes)
+    def sample():
+        return ro.unravel(*problem, fit and fit.phi, observables, **options)
 
-    if name in ("eternal", "driven_decay"):
-        cold = timed(sample)[0]
-        warm, run = timed(sample)
-        compilation = cold - warm
-    else:
-        few = {"ntraj": 16} if name == "chain" else {"time_limit": 1e-9}
-        compilation = timed(lambda: sample(**few))[0] - timed(lambda: sample(**few))[0]
-        warm, run = timed(sample)
-    warm *= (run.stderr.max() / error) ** 2 if name == "chain" else 1
-    # Beyond seven sites, the first site's mean no longer changes at this accuracy.
-    small = ro.models.chain(7) if name == "chain" else model
+    cold = timed(sample)[0]
+    warm, run = timed(sample)
+    compilation = cold - warm
 
     def exact():
         return ro.solve_master(small.eq, small.state, small.ts, [small.observables[observable]]).expect[0]
@@ -67,6 +61,18 @@ def to_accuracy(name, error):
     ].max()
     times = {"learning": learning, "compilation": compilation, "warm": warm, "density": timed(exact)[0]}
     return times | {"exact": reference.tolist(), "distance": distance, "variance": run.stderr.max() ** 2 * run.ntraj}
+
+
+def chain_seconds():
+    """Seconds a trajectory of `noisy_ising(30)`, at bond 8 and a step of 0.1."""
+    model = ro.models.noisy_ising(30)
+
+    def sample():
+        with warnings.catch_warnings(action="ignore"):
+            return ro.unravel(model.eq, model.state, model.ts, None, model.observables["z"], 32, dt=0.1, bond=8)
+
+    sample()
+    return timed(sample)[0] / 32
 
 
 def step_cost(with_baseline):

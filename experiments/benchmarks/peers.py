@@ -8,7 +8,7 @@ import numpy as np
 TS = np.linspace(0, 3, 31)
 
 
-def problem(name):
+def problem(name, kappa=4):
     """H, channels, the state and one observable, as QuTiP objects."""
     import qutip as qt
 
@@ -20,7 +20,7 @@ def problem(name):
         rates = (
             lambda t: math.exp(-t / 2),
             lambda t: math.exp(-t / 4),
-            lambda t: 2 * math.exp(-3 * t / 8) * math.cos(2 * t),
+            lambda t: kappa / 2 * math.exp(-3 * t / 8) * math.cos(2 * t),
         )
         return 0 * z, list(zip((up, down, z), rates, strict=True)), ket, x
     if name == "driven_decay":
@@ -29,14 +29,19 @@ def problem(name):
         a = qt.destroy(32)
         return 0.05 * a.dag() ** 2 * a**2 + a + a.dag(), [(a, 1.0), (a.dag(), 0.09)], qt.coherent(32, 2), a.dag() * a
 
-    def on(operator, site):
-        return qt.expand_operator(operator, [2] * 10, site).to("csr")
+    n = 8 if name == "register" else 10
 
-    H = sum(on(z, i) * on(z, i + 1) for i in range(9)) + sum(on(x, i) for i in range(10)) / 2
+    def on(operator, site):
+        return qt.expand_operator(operator, [2] * n, site).to("csr")
+
+    bonds = sum(on(z, i) * on(z, i + 1) for i in range(n - 1))
+    if name == "register":
+        channels = [(on(L, i), rate) for i in range(n) for L, rate in problem("phase_covariant", kappa=2)[1]]
+        return bonds / 4, channels, qt.tensor([ket] * n), on(x, n // 2)
     channels = [
-        (on(L, i), rate) for i in range(10) for L, rate in ((up, 0.1), (down, 0.1), (z, lambda t: -0.02 * math.tanh(t)))
+        (on(L, i), rate) for i in range(n) for L, rate in ((up, 0.1), (down, 0.1), (z, lambda t: -0.02 * math.tanh(t)))
     ]
-    return H, channels, qt.basis([2] * 10, [0] * 10), on(z, 0)
+    return bonds + sum(on(x, i) for i in range(n)) / 2, channels, qt.basis([2] * n, [0] * n), on(z, 0)
 
 
 def _fastest(candidates, trial, seconds):
@@ -73,7 +78,7 @@ def qutip(name, seed, seconds, error, exact):
 
         return sample
 
-    trial = 1 if name == "chain" else 40
+    trial = 1 if name in ("chain", "register") else 40
     label, sample, batches = _fastest(
         {method: sampler(method) for method in ("adams", "vern7", "dop853")}, trial, seconds
     )
@@ -118,6 +123,25 @@ def dynamiqs(name, seed, seconds, error, exact):
     began = time.perf_counter()
     values = np.concatenate([sample(trial) for _ in range(batches)])
     return _summary(f"dynamiqs `jssesolve`, {label}", values, time.perf_counter() - began)
+
+
+def yaqs(count=2, n=30):
+    """Seconds a trajectory of `noisy_ising(30)` on one core, at bond 8 and a step of 0.1, after one that warms up."""
+    from mqt import yaqs
+
+    rates = {"raising": 0.25, "lowering": 0.25, "pauli_z": 0.125}
+    noise = yaqs.NoiseModel([{"name": k, "sites": [j], "strength": v} for j in range(n) for k, v in rates.items()])
+    ket = np.array([math.sin(math.pi / 8), math.cos(math.pi / 8)], complex).reshape(2, 1, 1)
+
+    def sample(count, end):
+        settings = yaqs.AnalogSimParams([yaqs.Observable("z", n // 2)], end, 0.1, count, max_bond_dim=8, order=2)
+        state, H = yaqs.State(tensors=[ket.copy() for _ in range(n)]), yaqs.Hamiltonian.ising(n, -0.5, -0.5)
+        yaqs.Simulator(parallel=False, show_progress=False).run(state, H, settings, noise)
+
+    sample(1, 0.5)
+    began = time.perf_counter()
+    sample(count, 3.0)
+    return (time.perf_counter() - began) / count
 
 
 def _summary(label, values, seconds):

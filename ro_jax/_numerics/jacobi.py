@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .guarded import divide, inverse_root
 from .matrices import adjoint, diagonal, enlarged, identity, uses_library
+from .platform import on_accelerator
 from .precision import epsilon
 from .primitives import fused
 from .reim import ReIm, total
@@ -83,7 +84,7 @@ def _entry_by_entry(matrix: ReIm) -> tuple[Array, ReIm]:
         {pair: matrix.pick(pair) for pair in pairs},
         [[ReIm(zero + (i == j), zero) for j in range(size)] for i in range(size)],
     )
-    values, _, vectors = jax.lax.fori_loop(0, _sweeps(size), sweep, start)
+    values, _, vectors = jax.lax.fori_loop(0, _sweeps(size), sweep, start, unroll=on_accelerator())
     return jnp.stack(values), ReIm.stack([ReIm.stack(row) for row in vectors])
 
 

@@ -8,8 +8,9 @@ from typing import Any, NoReturn
 from ..kernel.step import GRADIENTS
 from ..learning.objectives import NAMES
 from . import commands
+from .benchmark import CASES, benchmark
 from .demo import demo
-from .problems import number
+from .problems import PHI_NAMES, number
 
 _EXAMPLES = """examples:
   ro-jax run eternal --ntraj 1e5 -o eternal.npz
@@ -51,7 +52,7 @@ def _problem(parser: argparse.ArgumentParser) -> None:
     add("problem", help="a model's name, or FILE.py[:NAME] that defines `model` or NAME")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter of the model, such as theta=pi/8")
     add("--times", metavar="START:STOP:COUNT", help="save times in place of the model's; or a list a,b,c")
-    add("--phi", help="orthogonal, zero, fixed-basis, local, counting, a file written by `learn`, or FILE.py:NAME")
+    add("--phi", help=f"the Φ: {', '.join(PHI_NAMES)}, a file written by `learn`, or FILE.py:NAME")
     add("--key", type=int, default=0, help="the random seed (default: 0)")
     _machine(parser)
 
@@ -127,4 +128,9 @@ def build_parser() -> argparse.ArgumentParser:
     showcase = _command(group, "demo", demo, "learn a Φ for a qubit that is not P-divisible, and sample with it")
     showcase.add_argument("-o", "--output", default="demo.png", metavar="FIGURE", help="default: demo.png")
     _machine(showcase)
+
+    speed = _command(group, "benchmark", benchmark, "measure this machine's speed, and check its answers")
+    speed.add_argument("cases", nargs="*", metavar="CASE", help=f"some of {', '.join(CASES)} (default: all)")
+    speed.add_argument("--seconds", type=number, default=10, help="how long to sample each (default: 10)")
+    _machine(speed)
     return parser

@@ -57,7 +57,9 @@ class RateOperator(Protocol[State]):
         """Every λ_i and φ_i, along a new first axis."""
         ...
 
-    def where_jumped(self, flow: "Flow[State]", jumped: Bool[Array, " n"], function: Callable[..., Tree], *args: Array) -> Tree:
+    def where_jumped(
+        self, flow: "Flow[State]", jumped: Bool[Array, " n"], function: Callable[..., Tree], *args: Array
+    ) -> Tree:
         """`function(flow, self, *args)`, which has to be right only for the trajectories that jumped."""
         ...
 

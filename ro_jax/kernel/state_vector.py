@@ -35,7 +35,6 @@ from .spectrum import Spectrum
 from .thinning import thinned_sizes
 
 
-
 class StateVectorBackend(WholeBackend[ReIm]):
     def encode(self, psi: ReIm) -> ReIm:
         return psi

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._numerics.platform import on_accelerator
 from .._numerics.reim import total
 from .._numerics.tracing import rematerialised
 from .._numerics.types import AnyArray, Index, Tree
@@ -124,7 +125,9 @@ def trajectories(
 
     start = WeightedBatch.start(backend, problem.start, streams)
     moments = schedule.moments(jitter)
-    recompute = len(streams.numbers) * schedule.times.shape[1] * tuning.stored_numbers > _STORED_NUMBERS
+    # An accelerator spends a kernel on each array that is stored, which is more than the step itself takes.
+    stored = len(streams.numbers) * schedule.times.shape[1] * tuning.stored_numbers
+    recompute = stored > _STORED_NUMBERS or on_accelerator()
     history, activity, impurity = jax.lax.scan(
         rematerialised(step, prevent_cse=False) if recompute else step, start, moments
     )[1]

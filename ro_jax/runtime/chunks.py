@@ -83,7 +83,7 @@ def choose_chunking(
     """
     lanes = default_lanes(tuning)
     if on_accelerator():
-        lanes = max(lanes // 8, 1) if traced else min(lanes, 2**14) if may_stop else lanes
+        lanes = max(lanes // 4, 1) if traced else min(lanes, 2**14) if may_stop else lanes
     lanes = chunk or lanes
     if traced:
         return Chunking(-(-ntraj // -(-ntraj // lanes)), 1, 0)

@@ -2,18 +2,20 @@
 
 import contextlib
 import os
+import re
 import signal
 import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import ro_jax as ro
-from ro_jax.cli import main
+from ro_jax.cli import benchmark, main
 
 PROBLEM = """
 import numpy as np
@@ -168,6 +170,39 @@ def test_learning_on_two_hosts_survives_sigterm_and_equals_learning_on_one(envir
     np.testing.assert_allclose([*two.history, two.before, two.after], [*one.history, one.before, one.after], atol=1e-8)
     finish(start(environment, *job, "-o", tmp_path / "single"))
     np.testing.assert_allclose(two.history[:20], ro.load(tmp_path / "single").history[:20], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_the_slurm_script_of_the_manual_checkpoints_and_requeues(environment, tmp_path):
+    """With stand-ins for Slurm's three commands."""
+    manual = (Path(__file__).parents[2] / "docs" / "batch.md").read_text()
+    (script,) = re.findall(r"```slurm\n(.*?)```", manual, re.DOTALL)
+    (tmp_path / "mine.py").write_text("from ro_jax.models import phase_covariant as model")
+    stand_ins = {
+        "srun": f'echo $$ > task; shift; exec {sys.executable} -m ro_jax "${{@/--distributed/--cores=1}}"',
+        "scancel": 'kill -s "${1#--signal=}" "$(cat task)"',
+        "scontrol": 'echo "$@" > asked',
+    }
+    for name, body in stand_ins.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    variables = environment | {"SLURM_JOB_ID": "7", "PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
+    job = subprocess.Popen(["bash", "-c", script], cwd=tmp_path, env=variables, stderr=subprocess.PIPE, text=True)
+    try:
+        wait_for_write(job, tmp_path / "run.ckpt")
+    finally:
+        job.send_signal(signal.SIGUSR1)
+    assert "to resume" in job.communicate(timeout=120)[1]
+    assert (tmp_path / "asked").read_text() == "requeue 7\n" and np.load(tmp_path / "run.ckpt")["state.0"] > 0
+
+
+def test_the_benchmark_reports_a_speed_and_notices_a_wrong_answer(monkeypatch, capsys):
+    jax.devices()
+    assert main(["benchmark", "qubit", "--seconds", "0.3"]) == 0
+    assert "| qubit | 1 × cpu | double | 200 |" in capsys.readouterr().out
+    monkeypatch.setitem(benchmark.CASES, "qubit", benchmark.CASES["qubit"]._replace(exact=ro.models.driven_decay))
+    assert main(["benchmark", "qubit", "--seconds", "0.3"]) == 1
+    assert "WRONG" in capsys.readouterr().out
 
 
 def test_sweep_merge_and_plot_a_users_file(tmp_path, monkeypatch, capsys):

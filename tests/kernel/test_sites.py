@@ -49,7 +49,8 @@ def test_a_chain_at_full_bond_repeats_the_state_vector_under_a_steered_phi():
     model = ro.models.register(4, "zz")
     phi = shaken(ro.phi.LocalNeural(model.eq, model.ts))
     vector, chain = (
-        ro.unravel(model.eq, model.state, [0, 1], phi, model.observables, 4000, dt=0.025, bond=bond) for bond in (None, 4)
+        ro.unravel(model.eq, model.state, [0, 1], phi, model.observables, 4000, dt=0.025, bond=bond)
+        for bond in (None, 4)
     )
     for run in (vector, chain):
         assert_within(run, np.array(list(ZZ.values()))[:, :2])
@@ -100,7 +101,9 @@ def test_qobjs_are_counted_site_by_site_on_a_chain():
     eq, ts = ro.MasterEquation(H, [(at(DOWN, j), rate) for j, rate in enumerate(rates)]), np.linspace(0, 1, 21)
     excited = [at(UP @ DOWN, j) for j in range(3)]
     run = ro.unravel(eq, state, ts, ro.phi.Counting(), excited, 10_000, bond=2, save_jumps=8)
-    exact = np.array(qt.mesolve(H, state, ts, [r**0.5 * at(DOWN, j) for j, r in enumerate(rates)], e_ops=excited).expect)
+    exact = np.array(
+        qt.mesolve(H, state, ts, [r**0.5 * at(DOWN, j) for j, r in enumerate(rates)], e_ops=excited).expect
+    )
     assert_within(run, exact, floor=2e-4)
     expected = 10_000 * np.array(rates) * np.trapezoid(exact, ts)
     counts = np.bincount(run.jump_records.channels[run.jump_records.channels >= 0])

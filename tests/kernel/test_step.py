@@ -176,8 +176,8 @@ def test_both_propagators_match_the_matrix_exponential():
     @jax.jit
     def both(H, h):
         return propagator.half_step_action(
-            H, h, ReIm.of(psi), differentiable=False
-        ).join(), propagator.half_step_matrix(H, h, differentiable=False) @ psi
+            H, h, ReIm.of(psi), loops=propagator.Loops(differentiable=False)
+        ).join(), propagator.half_step_matrix(H, h, loops=propagator.Loops(differentiable=False)) @ psi
 
     for h in (0.0, 0.01, 20.0):
         for ours in both(Sparse.of(H), h):

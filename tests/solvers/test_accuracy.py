@@ -37,7 +37,7 @@ def reference(name):
     [
         ("eternal", "orthogonal", 400_000, 0.0016),
         ("phase_covariant", "zero", 400_000, 0.02),
-        ("driven_pauli", "orthogonal", 400_000, 0.002),
+        ("driven_pauli", "orthogonal", 1_200_000, 0.002),
         ("jaynes_cummings", "zero", 100_000, 0.001),
         ("revival", "orthogonal", 2_000_000, 0.0055),
         ("driven_decay", "nonlinear", 100_000, 0.003),

@@ -189,4 +189,4 @@ def test_a_large_sparse_problem_needs_no_matrix_at_a_save_time():
     a, ts = scipy.sparse.diags_array(np.sqrt(np.arange(1, 200)), offsets=1), np.linspace(0, 1, 500)
     run = ro.unravel(ro.MasterEquation(3 * (a + a.T), [(a, 1.0)]), np.eye(200)[0], ts, observables=a, ntraj=8)
     np.testing.assert_allclose(run.expect[0], -6j * (1 - np.exp(-ts / 2)), atol=1e-4)
-    assert max(np.size(leaf) for leaf in jax.tree.leaves(run)) == 500
+    assert max(np.size(leaf) for leaf in jax.tree.leaves(run)) == 2 * 500

@@ -65,7 +65,9 @@ def fit_correlation(correlation: Callable[[np.ndarray], np.ndarray], end: float,
     times = np.linspace(0, end, 4095)
     values = np.asarray(correlation(times), complex)
     if not np.isfinite(values).all():
-        raise ValueError(f"the correlation function of `{name}` is not finite at s = {times[~np.isfinite(values)][0]:g}")
+        raise ValueError(
+            f"the correlation function of `{name}` is not finite at s = {times[~np.isfinite(values)][0]:g}"
+        )
     samples = values[::2]
     _, sizes, rows = np.linalg.svd(scipy.linalg.hankel(samples[:-255], samples[-256:]), full_matrices=False)
     basis = rows[: np.clip((sizes > 1e-9 * sizes[0]).sum(), 1, 60)].T

@@ -51,7 +51,9 @@ def average_chunk(
     ) -> tuple[Averages, Failure]:
         numbers = numbered.first + jnp.uint32(device) * chunking.lanes + jnp.arange(chunking.lanes, dtype=jnp.uint32)
         streams = Streams(numbered.key, numbers)
-        seen, failure = follow(streams, numbers < numbered.stop, chunking, problem, grid, model, Settings(), lambda s: s)
+        seen, failure = follow(
+            streams, numbers < numbered.stop, chunking, problem, grid, model, Settings(), lambda s: s
+        )
         ends = jnp.arange(BURN_IN, STOPS) + 1
         later = jax.tree.map(lambda leaf: leaf[ends], seen)
 
