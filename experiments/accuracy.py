@@ -65,7 +65,7 @@ def coverage():
 
     header("case", "runs", "within 1.96 error bars", "warned", "either")
     revival = ro.models.revival()
-    signed = ro.MasterEquation(X / 2 + Z / 3, [(DOWN, 0.5), (DOWN.T, 0.05), (Z, -0.05)])
+    signed = ro.MasterEquation(X / 2 + Z / 3, [(DOWN, 0.5), (Z, -0.05)])
     final("2 jumps in 1000 trajectories", ro.MasterEquation(None, [(DOWN, 1)]), [1, 0], 0.002, Z, 1000)
     final("`revival`, 1000 trajectories", revival.eq, revival.state, np.pi, X, 1000, dt=0.02)
     final("`normalize=True`, 1000 trajectories", signed, [1, 0], 20, X, 1000, normalize=True, dt=0.1)

@@ -1,37 +1,46 @@
-"""The validated negative-rate mass that `learn` reaches with its defaults. Name some rows to run only those."""
+"""What `learn` reaches with its defaults, on seeds that played no part in tuning. Name some rows to run only those."""
 
+import functools
 import math
 import sys
-import time
 
-from common import header, row, set_up
+import numpy as np
+from common import header, row, set_up, timed
 
 import ro_jax as ro
 from ro_jax import models
 
+
+def as_one_system(model):
+    """With plain matrices, so that its sites are not known."""
+    eq = model.eq
+    channels = [(L, lambda t, k=k: eq.rates(t)[k]) for k, L in enumerate(np.asarray(eq.operators(0.0)))]
+    return models.Model(ro.MasterEquation(np.asarray(eq.hamiltonian(0.0)), channels), model.state.to_ket(), model.ts)
+
+
 CASES = {
-    "kappa7": (lambda: models.phase_covariant(7, math.pi / 4), None, 3),
-    "haar": (models.phase_covariant, ro.haar(2), 3),
-    "qutrit": (models.qutrit, None, 3),
-    "coupled_pair": (models.coupled_pair, None, 5),
-    "redfield_pair": (models.redfield_pair, None, 3),
-    "chain4": (lambda: models.chain(4), None, 1),
-    "chain6": (lambda: models.chain(6), None, 1),
+    "kappa7": (lambda: models.phase_covariant(7, math.pi / 4), {}, 3),
+    "haar": (models.phase_covariant, {"state": ro.haar(2)}, 3),
+    "qutrit": (models.qutrit, {}, 5),
+    "coupled_pair": (models.coupled_pair, {}, 5),
+    "xy2": (lambda: as_one_system(models.register(2, "xy")), {}, 5),
+    "redfield_pair": (models.redfield_pair, {}, 1),
+    "chain4": (lambda: models.chain(4), {}, 1),
+    "xy6": (lambda: models.register(6, "xy"), {"objective": "sampling_cost"}, 5),
 }
 
 
 def main():
     set_up()
-    header("problem", "orthogonal Φ, by seed", "learned, by seed", "largest standard error", "longest time")
+    header("problem", "seed", "mass of W", "learned", "E[w²] of W", "learned", "time")
     for name in sys.argv[1:] or CASES:
-        build, state, seeds = CASES[name]
-        model, fits, times = build(), [], []
-        for seed in range(seeds):
-            began = time.perf_counter()
-            fits.append(ro.learn(model.eq, state or model.state, model.ts, key=seed))
-            times.append(time.perf_counter() - began)
-        before, after = ", ".join(f"{fit.before:.3g}" for fit in fits), ", ".join(f"{fit.after:.2g}" for fit in fits)
-        row(name, before, after, f"{max(fit.after_stderr for fit in fits):.1g}", f"{max(times):.0f} s")
+        build, options, seeds = CASES[name]
+        model = build()
+        for seed in range(1, seeds + 1):
+            arguments = {"state": model.state, "ts": model.ts, "key": seed} | options
+            seconds, fit = timed(functools.partial(ro.learn, model.eq, **arguments))
+            costs = np.exp([fit.sampling_cost_before, fit.sampling_cost_after])
+            row(name, seed, fit.mass_before, fit.mass_after, *costs, f"{seconds:.0f} s")
 
 
 if __name__ == "__main__":

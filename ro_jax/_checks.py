@@ -69,7 +69,7 @@ def wide_key(key: object) -> list[int] | None:
 
 
 def as_key(key: object) -> KeyWords:
-    """The two words of an int or a JAX key. An int n is `jax.random.key(n)`, which in single precision keeps 32 bits."""
+    """The two words of an int or a JAX key. An int n is `jax.random.key(n)`, of 32 bits in single precision."""
     if (words := wide_key(key)) is not None:
         return np.array([words[0] if is_double() else 0, words[1]], np.uint32)
     if isinstance(key, jax.Array | np.ndarray):

@@ -296,7 +296,7 @@ def chain(n: int = 4, on_sites: bool = False) -> Model:
         MasterEquation(dim=8, channels=9)
     """
     if on_sites:
-        model = _on_sites(n, np.kron(_Z, _Z), _X / 2, [0.1, 0.1, _chain_rate], _EXCITED)
+        model = _on_sites(n, (np.kron(_Z, _Z), _X / 2), [0.1, 0.1, _chain_rate], _EXCITED)
         return dataclasses.replace(model, observables={"z1": Sites([2] * n).op(_Z, 0)})
     n = as_count(n, "n", 1, 20)
     dims = [2] * n
@@ -309,10 +309,9 @@ def chain(n: int = 4, on_sites: bool = False) -> Model:
     return Model(eq, np.eye(1, 2**n)[0], _times(), {"z1": local(_Z, 0, dims)})
 
 
-def _on_sites(
-    n: int, coupling: np.ndarray, field: np.ndarray | None, rates: Sequence[RateLike], ket: AnyArray
-) -> Model:
+def _on_sites(n: int, terms: tuple[np.ndarray, np.ndarray | None], rates: Sequence[RateLike], ket: AnyArray) -> Model:
     """An open chain with σ₊, σ₋ and σz on every site, and the Bloch vector of a middle site as its observables."""
+    coupling, field = terms
     sites = Sites([2] * as_count(n, "n"))
     each = range(len(sites))
     H = [sites.op(coupling, (j, j + 1)) for j in each[:-1]] + [sites.op(field, j) for j in each if field is not None]
@@ -339,7 +338,7 @@ def register(n: int = 3, coupling: str = "zz", kappa: Scalar = 2.0) -> Model:
         MasterEquation(sites=100, channels=300)
     """
     check_choice(coupling, "coupling", tuple(_COUPLINGS))
-    return _on_sites(n, *_COUPLINGS[coupling], _phase_covariant_rates(kappa), _ket(math.pi / 8))
+    return _on_sites(n, _COUPLINGS[coupling], _phase_covariant_rates(kappa), _ket(math.pi / 8))
 
 
 def noisy_ising(n: int = 4) -> Model:
@@ -349,7 +348,7 @@ def noisy_ising(n: int = 4) -> Model:
         >>> ro.models.noisy_ising(1).eq.rates(0.0).tolist()
         [0.25, 0.25, 0.125]
     """
-    return _on_sites(n, *_COUPLINGS["ising"], [0.25, 0.25, 0.125], _ket(math.pi / 8))
+    return _on_sites(n, _COUPLINGS["ising"], [0.25, 0.25, 0.125], _ket(math.pi / 8))
 
 
 def spin_boson(lam: Scalar = 0.1, gamma: Scalar = 1.0, T: Scalar = 1.0, end: float = 60.0) -> Model:

@@ -73,7 +73,7 @@ def _entry_by_entry(matrix: ReIm) -> tuple[Array, ReIm]:
             upper[p, q] = ReIm(zero, zero)
             for r in sorted(set(range(size)) - {p, q}):
                 row = [upper[r, c] if r < c else upper[c, r].conj() for c in (p, q)]
-                for c, entry in zip((p, q), _mixed(*row, cosine, sine), strict=True):
+                for c, entry in zip((p, q), _mixed(row[0], row[1], cosine, sine), strict=True):
                     upper[min(r, c), max(r, c)] = entry if r < c else entry.conj()
             for row in vectors:
                 row[p], row[q] = _mixed(row[p], row[q], cosine, sine)
@@ -109,4 +109,8 @@ def _round_robin(matrix: ReIm) -> tuple[Array, ReIm]:
     even = enlarged(matrix, 2 * half)
     start = even, identity(2 * half).map(lambda part: jnp.broadcast_to(part, even.re.shape))
     a, vectors = jax.lax.fori_loop(0, _sweeps(size) * (2 * half - 1), one_round, start)
-    return diagonal(a.re)[:size], vectors.pick(np.s_[:size, :size])
+    # In LAPACK's order, so that a trajectory makes the same jumps on every device.
+    values = diagonal(a.re)[:size]
+    order = jnp.argsort(values, axis=0)
+    vectors = vectors.map(lambda part: jnp.take_along_axis(part[:size, :size], order[None], axis=1))
+    return jnp.take_along_axis(values, order, axis=0), vectors

@@ -1,4 +1,4 @@
-"""One small complex matrix for each trajectory, of shape (rows, columns, n). The arithmetic runs across trajectories."""
+"""One small complex matrix for each trajectory, of shape (rows, columns, n). Loops run across trajectories."""
 
 import functools
 import math
@@ -110,7 +110,7 @@ def cayley(generator: ReIm) -> ReIm:
 
     def eliminate(rest: ReIm, j: Index) -> tuple[ReIm, None]:
         """Gauss–Jordan elimination in place."""
-        here = (j == np.arange(size))[:, None]
+        here = jnp.equal(j, np.arange(size)[:, None])
         pivot = rest.pick((j, j))
         row = select(here, one.pick((0, 0)), rest.pick(j)).times(pivot.conj().times(1 / (pivot.re**2 + pivot.im**2)))
         others = rest.times(~here).minus(rest.pick(np.s_[:, j, None]).times(row))

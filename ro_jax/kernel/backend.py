@@ -85,7 +85,7 @@ class Backend(eqx.Module, Generic[State]):
         return observables.measure(self.decode(x), save)
 
     def truncation(self, x: State) -> Float[Array, "2 n"] | None:
-        """If states are truncated: the weight that has been discarded, and an estimate of the error that this leaves."""
+        """If states are truncated: the discarded weight, and an estimate of the error that this leaves."""
         return None
 
     @abc.abstractmethod

@@ -39,7 +39,7 @@ class Loops(NamedTuple):
     angle: float | None = None
 
 
-def _repeat(count: Array, limit: int, body: Callable[[Array, Tree], Tree], carry: Tree, loops: Loops) -> Tree:
+def _repeat(count: AnyArray, limit: int, body: Callable[[Array, Tree], Tree], carry: Tree, loops: Loops) -> Tree:
     """`count` turns of a loop, which are at most `limit`. Reverse mode stores a carry for each block of turns."""
     if loops.angle is None and not loops.differentiable:
         return jax.lax.fori_loop(0, count, body, carry)

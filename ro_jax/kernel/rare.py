@@ -12,7 +12,7 @@ _GROUPS = 16
 
 
 def on_lanes(needed: Bool[Array, " n"], function: Callable[..., Tree], *args: object) -> Tree:
-    """`function(*args)` where it is `needed`, in small groups, and zeros elsewhere. Arrays have the trajectories last."""
+    """`function(*args)` where it is `needed`, in small groups, and zeros elsewhere. Trajectories come last."""
     n = len(needed)
     group = max(n // _GROUPS, 1)
     order = jnp.nonzero(needed, size=n + group, fill_value=n)[0]

@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
 
 
 class _Landing(NamedTuple):
-    """Where a trajectory ends if it jumps, the rates of its one or two jumps, and the sizes of R at the first target."""
+    """Where a trajectory ends if it jumps, the rates of its one or two jumps, and R's sizes at the first target."""
 
     state: PyTree
     first: Float[Array, " n"]
@@ -106,7 +106,7 @@ def _jump(flow: Flow[State], R: RateOperator[State], u: Array, odds: Array, v: A
 
 
 def _with_straight_through(flow: Flow[State], R: RateOperator[State], x: State, drifted: State, scale: Array) -> State:
-    """The hard choice forward; backward, the derivative of the projectors' mixture. A jump has probability |λ|·scale."""
+    """The hard choice forward; backward, the derivative of the projectors' mixture. A jump's chance is |λ|·scale."""
     rates, targets = R.branches()
     chances = derivative_only(jnp.abs(rates) * scale)
     fixed, targets, drifted = stop_gradient((x, targets, jax.tree.map(lambda part: part[None], drifted)))

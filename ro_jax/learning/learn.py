@@ -46,8 +46,6 @@ from .training import SELECTION, VALIDATION, Assessment, Context, Recipe, update
 _JITTERS = 7
 _FINER = 5
 _SEED_STRIDE = np.array([1, 0], np.uint32)
-
-
 _KIND = "learning checkpoint"
 
 
@@ -80,7 +78,8 @@ def learn(
         state: a ket, a density matrix, or a function from a JAX key to a ket, such as `ro.haar(d)`.
         ts: the times. The mass and the counts depend on the first and the last alone.
         phi: where to start: any module, whose floating-point arrays are trained. None is a new
-            `ro.phi.Neural`, with a learned cut above a qubit; or on `Sites`, a `ro.phi.LocalNeural`. A `FixedBasis` without a split gets a network as its split.
+            `ro.phi.Neural`, with a learned cut above a qubit; or on `Sites`, a `ro.phi.LocalNeural`.
+            A `FixedBasis` without a split gets a network as its split.
         objective: "negative_mass"; "reverse_jump_frequency", per trajectory and unit time; "jumps";
             "sampling_cost", which is ln E[w²]; "entanglement", the impurity of a site, averaged over the sites and
             over time; "variance", summed over `observables` and averaged over `ts`; a function from one `Path`
@@ -88,7 +87,7 @@ def learn(
         gradient: "straight_through" or "score". None asks Φ: "score" for a learned cut and for `LocalNeural`,
             and otherwise "straight_through".
         optimizer: any optax optimiser. It sees the objective divided by its starting value.
-            The default is Muon for a `Neural`, or a module that holds one, and Adam otherwise, with clipping and a cosine decay.
+            The default is Muon for a network and Adam otherwise, with clipping and a cosine decay.
         steps: the number of updates. With None, learning also stops after 60 updates in a row
             that meet no negative rate.
         key: an int or a JAX key.
@@ -186,10 +185,8 @@ def learn(
     def assess(phi: Phi, purpose: int) -> Assessment:
         return validate(phi, fine, words, purpose, defaults.validation // (1 if purpose == VALIDATION else 4), checking)
 
-    before = assess(
-        baseline if jax.tree.structure(baseline) != jax.tree.structure(start) else eqx.combine(parameters, rest),
-        VALIDATION,
-    )
+    same_kind = jax.tree.structure(baseline) == jax.tree.structure(start)
+    before = assess(eqx.combine(parameters, rest) if same_kind else baseline, VALIDATION)
     if np.isnan(before.mean):
         for member in family:
             unravel(member, state, ts, start, ntraj=256, dt=validation_dt)

@@ -40,8 +40,9 @@ class SearchState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """A `Job`. `update(parameters, state, first, count)` gives the next two and sampled values; `assess` gives a better one.
+    """A `Job`. `update(parameters, state, first, count)` gives the next two and sampled values.
 
+    `assess` gives a better value.
     `starts` holds parameters with their optimiser state. With `may_stop`, a run of zero values ends the search.
     """
 

@@ -156,7 +156,7 @@ class LocalNeural(Shift):
         self._networks[0].check(eq)
 
     def training_defaults(self) -> Training:
-        return Training(layered=True, gradient="score", effort=Effort(600, 64, 1e-2, 1024))
+        return Training(layered=True, gradient="score", effort=Effort(450, 64, 1e-2, 1024))
 
     def hidden_width(self) -> int:
         return len(self._networks[0].weights[0])

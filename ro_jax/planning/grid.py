@@ -48,7 +48,7 @@ class Spacing(NamedTuple):
 
 
 class Segments(eqx.Module):
-    """For loops of a fixed length: runs of at most `length` steps, from `starts` up to `ends`, that cross no save time."""
+    """For loops of a fixed length: runs of at most `length` steps, from `starts` to `ends`, between save times."""
 
     starts: Int[AnyArray, " segments"]
     ends: Int[AnyArray, " segments"]

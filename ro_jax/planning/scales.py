@@ -87,7 +87,7 @@ def measure_scales(problem: Problem, edges: AnyArray) -> tuple[Probes, Scales]:
 
 
 def _with_edges(scales: Scales, count: Index) -> Scales:
-    """The error of splitting H from the dissipator cancels as H turns, but each edge leaves damping × frequency × h²/24.
+    """The error of splitting off H cancels as H turns, but each edge leaves damping × frequency × h²/24.
 
     Those within a damping time of each other add with random signs. They count as a slope, which enters as h²/8.
     """

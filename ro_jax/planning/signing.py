@@ -105,7 +105,7 @@ def _site_values(
         now = generator(pin(eq, Moment(row, times[row])), times[row])
         H, jumps = local_operators(now)
         return jnp.nan_to_num(
-            (now.rates[:, None] * abs(jumps.generic_means()) ** 2).sum() + H.generic_means().real.sum()
+            (now.rates[:, None] * abs(jumps.generic_means()) ** 2).sum() + np.real(H.generic_means()).sum()
         )
 
     def observed(s: Array) -> Array:
@@ -133,7 +133,7 @@ def _site_state_values(problem: Problem) -> np.ndarray:
         norms = np.linalg.norm(row, axis=2)
         logarithms += np.log(norms)
         row = row / norms[..., None]
-    return start.probabilities @ logarithms / sites
+    return np.asarray(start.probabilities) @ logarithms / sites
 
 
 def _equation_values(views: Views, v: AnyArray, rows: AnyArray) -> np.ndarray:

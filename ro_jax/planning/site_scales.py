@@ -119,7 +119,7 @@ def _turning(now: SiteGenerator) -> Array:
 
 
 def _splitting(now: SiteGenerator, joint: np.ndarray) -> Array:
-    """What does not commute at the busiest site, times how fast that turns. Diagonal couplings commute with each other."""
+    """What does not commute at the busiest site, times how fast that turns. Diagonal couplings all commute."""
     if not now.bonds:
         return jnp.zeros(())
     count = len(now.dims)

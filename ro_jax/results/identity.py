@@ -53,5 +53,5 @@ def agree(a: AnyArray, b: AnyArray, tolerance: float) -> bool:
 
 
 def same_phi(ours: str, theirs: str, *, comparable: bool) -> bool:
-    """From two labels "name digest". In format 1 the digest of a user's code cannot be made again, so its name stands."""
+    """From two labels "name digest". In format 1 the digest of a user's code cannot be remade, so its name stands."""
     return ours == theirs if comparable else ours.rpartition(" ")[0] == theirs.rpartition(" ")[0]

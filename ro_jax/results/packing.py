@@ -43,6 +43,7 @@ def pack_run(run: Run) -> tuple[Json, dict[str, AnyArray]]:
 
 def unpack_run(header: Json, arrays: dict[str, np.ndarray]) -> Run:
     fields: dict[str, Any] = {name: arrays[name.lstrip("_")][()] for name in _ARRAYS}
+    fields |= {name: arrays.get(name.lstrip("_")) for name in _OPTIONAL}
     for name, kind in _GROUPS.items():
         keys = [f"{name}.{field.name}" for field in dataclasses.fields(kind)]
         fields[name] = (
@@ -55,7 +56,6 @@ def unpack_run(header: Json, arrays: dict[str, np.ndarray]) -> Run:
     parts = [arrays[f"signature.{i}"] for i in range(len(Signature._fields)) if f"signature.{i}" in arrays]
     return Run(
         **fields,
-        **{name: arrays.get(name.lstrip("_")) for name in _OPTIONAL},
         _divisor=Divisor(*(arrays[f"divisor.{name}"] for name in Divisor._fields))
         if "divisor.mean" in arrays
         else None,

@@ -42,7 +42,7 @@ def mean_and_squares(values: Float[Array, "... n"], valid: Bool[Array, " n"]) ->
 
 
 class Scatter(NamedTuple):
-    """What the error bars of a run are made from. Each has a real row for each observable and a column for each time."""
+    """What a run's error bars are made from. Each has a real row for each observable and a column for each time."""
 
     error: AnyArray
     """The plain standard error of the mean."""

@@ -15,6 +15,7 @@ from ..equation.functions import Moment
 from ..planning.grid import MAX_ABSTRACT_STEPS, Grid
 
 Record = TypeVar("Record")
+Result = TypeVar("Result")
 
 
 def block_size(grid: Grid) -> int:
@@ -108,7 +109,7 @@ def _in_segments(
     segments = grid.segments
     assert segments is not None
 
-    def stored(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    def stored(function: Callable[..., Result]) -> Callable[..., Result]:
         return rematerialised(function, prevent_cse=False) if differentiable else function
 
     def segment(carry: Tree, bounds: tuple[Array, Array]) -> tuple[Tree, Record]:

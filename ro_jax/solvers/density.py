@@ -153,7 +153,7 @@ def _checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> _Saved:
         raise _stalled(float(frozen(reached)))
     saved = saved if plan.traced else jax.tree.map(np.asarray, saved)
     when_known(warn_of_rounding, plan.mean(plan.scales.energy))
-    # Negative rates can amplify an error by up to exp(2∫gain). If that could matter, a looser solution shows whether it does.
+    # Negative rates can amplify an error by up to exp(2∫gain). A looser solution shows whether they do.
     looser = saved.checks
     gain = known(plan.mean(plan.scales.gain))
     if gain is not None and 2 * gain > np.log(1e4) and not is_traced(fine):

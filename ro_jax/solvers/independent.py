@@ -211,7 +211,8 @@ def run_independent(
     if stored is not None and dt is None and limits.bias < min(float(run.step_error), step_size.DEFAULT_BIAS):
         warn(
             f"{stored.path} was started with the step {float(run.dt):.3g}, which is kept. Its bias, about "
-            f"{float(run.step_error):.1g}, is too coarse for this `target_stderr`. Start a new checkpoint for a finer step."
+            f"{float(run.step_error):.1g}, is too coarse for this `target_stderr`. "
+            "Start a new checkpoint for a finer step."
         )
     return run
 
@@ -235,7 +236,8 @@ def _run_job(job: _Sampling, stored: Stored | None, checkpoint: Checkpoint | Non
         and not job.largest_error(totals) <= target
     ):
         warn(
-            f"after all {_count(totals)} trajectories the standard error is {job.largest_error(totals):.2g}, above {target:g}"
+            f"after all {_count(totals)} trajectories the standard error is {job.largest_error(totals):.2g}, "
+            f"above {target:g}"
         )
     return totals, status
 

@@ -115,7 +115,7 @@ class Totals(NamedTuple):
 
 
 class _Carry(NamedTuple):
-    """Beside each trajectory: its step bias, its expected jumps, its steps before a failure, and the rate that failed."""
+    """Beside each trajectory: its step bias, expected jumps and steps before a failure, and the rate that failed."""
 
     batch: WeightedBatch
     bias: Array

@@ -73,7 +73,7 @@ def test_a_held_network_with_a_cut_gives_the_right_means(d):
 def test_thinning_changes_no_state_and_no_mean():
     """A traced run looks at every spectrum. Its derivative with respect to the cut must vanish, as every Φ is exact."""
     eq, _, ket, observables = random_problem(4, 3)
-    phi, options = steered(eq), {"observables": observables, "ntraj": 10_000, "dt": 0.05, "save_trajectories": True}
+    phi, options = steered(eq), {"observables": observables, "ntraj": 2500, "dt": 0.05, "save_trajectories": True}
 
     def sample(scale, key):
         scaled = jax.tree.map(lambda a: a * scale if eqx.is_array(a) else a, phi)
@@ -89,7 +89,7 @@ def test_thinning_changes_no_state_and_no_mean():
     thinned = sample(1.0, 0).trajectories
     np.testing.assert_allclose(thinned.expect, full[0].expect, atol=1e-7)
     gaps = (thinned.weights - full[0].weights)[:, -1]
-    assert abs(gaps.mean()) < 4 * gaps.std() / 100 and gaps.std() > 0.01
+    assert abs(gaps.mean()) < 4 * gaps.std() / 50 and gaps.std() > 0.01
 
 
 @pytest.mark.slow

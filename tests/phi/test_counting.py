@@ -51,7 +51,7 @@ def test_records_agree_with_those_of_mcsolve(clicks):
 
 def test_a_negative_channel_gives_the_right_mean():
     eq, ts = ro.MasterEquation(X, [(DOWN, 1.0), (Z, -0.1)]), [0, 1, 2]
-    run = ro.unravel(eq, G, ts, ro.phi.Counting(), [EXCITED], 100_000)
+    run = ro.unravel(eq, G, ts, ro.phi.Counting(), [EXCITED], 150_000)
     assert_within(run, ro.solve_master(eq, G, ts, [EXCITED]).expect)
     assert run.stderr.max() < 0.002
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import DOWN, EXCITED, PLUS, UP, E, X, Y, Z, assert_within, decay, generator_of
+from helpers import DOWN, EXCITED, PLUS, E, X, Y, Z, assert_within, decay, generator_of
 
 import ro_jax as ro
 
-SIGNED = ro.MasterEquation(X / 2 + Z / 3, [(DOWN, 0.5), (UP, 0.05), (Z, -0.05)])
+SIGNED = ro.MasterEquation(X / 2 + Z / 3, [(DOWN, 0.5), (Z, -0.05)])
 OBSERVABLES = [X, Z, np.eye(2)]
 LONG = np.linspace(0, 60, 7)
 

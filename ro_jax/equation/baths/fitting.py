@@ -54,10 +54,10 @@ def _through(omega: np.ndarray, values: np.ndarray, scale: float) -> Bath:
     with warnings.catch_warnings(action="ignore"):
         poles = scipy.interpolate.AAA(omega, values, rtol=1e-11, max_terms=120, clean_up=False).poles()
     exponents = np.append(1j * poles[poles.imag < -1e-12 * abs(poles)], 1.0)
-    columns = 2 * exponents.real / (exponents - 1j * omega[:, None])
+    columns = 2 * np.real(exponents) / (exponents - 1j * omega[:, None])
     solution = np.linalg.lstsq(np.hstack([columns.real, -columns.imag]), values, rcond=1e-13)[0]
     real, imaginary = np.split(solution, 2)
-    return Bath((real + 1j * imaginary) * exponents.real * scale, exponents * scale)
+    return Bath((real + 1j * imaginary) * np.real(exponents) * scale, exponents * scale)
 
 
 def fit_correlation(correlation: Callable[[np.ndarray], np.ndarray], end: float, name: str) -> Bath:

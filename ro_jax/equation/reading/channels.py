@@ -32,9 +32,10 @@ def read_hamiltonian(reader: Reader, H: OperatorLike | None) -> OperatorSum | No
     operator = reader.operator(H, "H")
     if not isinstance(operator, OperatorSum):
         check_hermitian(operator, "H")
-    elif (local := constant_site_sum(operator)) is not None and (means := known(local.generic_means())) is not None:
-        if np.abs(means.imag).max() > HERMITIAN_TOLERANCE * np.abs(means).max():
-            raise ValueError("`H` must be Hermitian, but the sum of its terms differs from its adjoint")
+    local = constant_site_sum(operator)
+    means = None if local is None else known(local.generic_means())
+    if means is not None and np.abs(np.imag(means)).max() > HERMITIAN_TOLERANCE * np.abs(means).max():
+        raise ValueError("`H` must be Hermitian, but the sum of its terms differs from its adjoint")
     return as_sum(operator)
 
 

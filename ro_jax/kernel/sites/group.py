@@ -140,7 +140,7 @@ class GroupRateOperator:
 
     def sizes(self, u: Array | None = None) -> RateSizes:
         flow = self.flow
-        if u is None or flow.backend.differentiable or flow.by_channel or on_accelerator():
+        if u is None or flow.backend.differentiable or flow.by_channel:
             return self.cut.sizes()
 
         def look(lanes: Array | None) -> RateSizes:

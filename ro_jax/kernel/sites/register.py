@@ -150,7 +150,8 @@ def _wider_groups(sweep: Sweep, x: Register, *, backward: bool) -> tuple[Registe
             return x._replace(kets=kets), outcome
 
         strides = np.array([[math.prod(dims[site + 1 :]) for site in support] for support in supports[run]], np.int32)
-        x, outcome = jax.lax.scan(visit, x, (jax.tree.map(operator.itemgetter(run), groups), strides), reverse=backward)
+        each = jax.tree.map(operator.itemgetter(run), groups), jnp.asarray(strides)
+        x, outcome = jax.lax.scan(visit, x, each, reverse=backward)
         outcomes.append(outcome)
     return x, outcomes
 

@@ -35,7 +35,7 @@ class Features(NamedTuple):
 
 
 class Sketch(NamedTuple):
-    """A function as a few real numbers at each time: itself if it is a scalar, or else fixed mixtures of its entries."""
+    """A function as a few real numbers at each time: itself if it is a scalar, or fixed mixtures of its entries."""
 
     function: UserFunction
 

@@ -78,8 +78,8 @@ def sampled(problem: Problem, rerun: Rerun, start: float, length: float) -> tupl
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         runs = [curves_of(rerun(state, start + length * np.array([0, 0.5, 1]))) for state in _starts(problem)]
     separate = problem.observables.layout.separate
-    means = np.array([separate(np.array([curve.mean for curve in curves])) for curves in runs]).real
-    errors = np.array([separate(np.array([curve.error for curve in curves])) for curves in runs]).real
+    means = np.array([separate(np.array([curve.mean for curve in curves])) for curves in runs])
+    errors = np.array([separate(np.array([curve.error for curve in curves])) for curves in runs])
     ranges = np.asarray(problem.observables.ranges)[:, -1:]
     ranges = np.where(ranges > 0, ranges, np.inf)
     noise = 2**0.5 * np.sqrt((errors**2).mean(0))

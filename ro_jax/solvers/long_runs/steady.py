@@ -100,7 +100,7 @@ class _Averaging:
         parts = [] if found is None else [found]
         for first in range(done, stop, unit):
             new, failures = to_host(average_chunk(Numbered.of(self.key, first, stop), self.chunking, *context))
-            for failure in map(Failure, *failures):
+            for failure in map(Failure, *map(np.asarray, failures)):
                 if failure.code:
                     raise failure.exception("phi")
             parts.append(jax.tree.map(np.concatenate, new))
