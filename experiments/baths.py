@@ -19,7 +19,7 @@ STEADY = {4: -0.340597, 6: -0.34045}
 def fmo():
     def solve():
         model = models.fmo()
-        options = {"normalize": True, "memory": 5, "target_stderr": 0.01, "dt": 0.01}
+        options = {"normalize": True, "memory": 7, "target_stderr": 0.01, "dt": 0.01}
         return model, ro.unravel(model.eq, model.state, model.ts, None, list(model.observables.values()), **options)
 
     seconds, (model, run) = timed(solve)

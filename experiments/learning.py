@@ -25,8 +25,7 @@ CASES = {
     "coupled_pair": (models.coupled_pair, {}, 5),
     "xy2": (lambda: as_one_system(models.register(2, "xy")), {}, 5),
     "redfield_pair": (models.redfield_pair, {}, 1),
-    "chain4": (lambda: models.chain(4), {}, 1),
-    "xy6": (lambda: models.register(6, "xy"), {"objective": "sampling_cost"}, 5),
+    "xy6": (lambda: models.register(6, "xy"), {"objective": "sampling_cost"}, 1),
 }
 
 

@@ -3,6 +3,7 @@
 The parts are zz (which draws the figure), ising, entanglement, truncation and cost.
 """
 
+import dataclasses
 import functools
 import resource
 import warnings
@@ -34,7 +35,7 @@ def exact(model):
 
 
 def distance(run, reference):
-    return max((abs(run.expect[name] - reference[name]) / run.stderr[name])[1:].max() for name in reference)
+    return max((abs(run.expect[name] - reference[name]) / run.stderr[name])[1:].max() for name in run.expect)
 
 
 def peak_gigabytes():
@@ -43,7 +44,8 @@ def peak_gigabytes():
 
 def hundred():
     phi, model = learned(models.register, "zz"), models.register(100)
-    seconds, run = timed(lambda: sample(model, phi, None, bond=4, target_stderr=0.02))
+    model = dataclasses.replace(model, observables={"x": model.observables["x"]})
+    seconds, run = timed(lambda: sample(model, phi, None, bond=4, dt=0.05, target_stderr=0.02))
     header("sites", "mass a site", "E[w²]", "trajectories", "largest error bar", "distance", "time", "peak memory")
     figures = run.negative_mass[-1] / 100, run.ntraj / run.ess[-1], run.ntraj, np.max(list(run.stderr.values()))
     row(100, *figures, distance(run, exact(models.register(3))), f"{seconds:.0f} s", f"{peak_gigabytes():.1f} GB")
@@ -53,8 +55,8 @@ def hundred():
 def zz():
     at_hundred = hundred()
     curves = {
-        "W": (ro.phi.Orthogonal(), (2, 4, 6)),
-        "W by site": (ro.phi.Local(), (2, 4, 8)),
+        "W": (ro.phi.Orthogonal(), (2, 4)),
+        "W by site": (ro.phi.Local(), (2, 8)),
         "learned on 3 sites": (learned(models.register, "zz"), (2, 8)),
     }
     figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
@@ -62,7 +64,7 @@ def zz():
     header("Φ", "sites", "mass a site", "E[w²]")
     for label, (phi, sizes) in curves.items():
         with warnings.catch_warnings(action="ignore", category=ro.AccuracyWarning):
-            runs = {n: sample(models.register(n), phi, 1024, dt=0.025) for n in sizes}
+            runs = {n: sample(models.register(n), phi, 1024, dt=0.05) for n in sizes}
         costs = {n: run.ntraj / run.ess[-1] for n, run in runs.items()}
         for n, run in runs.items():
             row(label, n, run.negative_mass[-1] / n, costs[n])
@@ -79,7 +81,7 @@ def ising():
     reference = exact(models.register(7, "ising"))
     header("n = 8", "mass a site", "E[w²]", "largest error bar", "distance")
     for title, bond in (("state vector", None), ("bond 4", 4)):
-        run = sample(model, phi, 2048, bond=bond)
+        run = sample(model, phi, 1024, bond=bond, dt=0.04)
         errors = np.max(list(run.stderr.values()))
         row(title, run.negative_mass[-1] / 8, run.ntraj / run.ess[-1], errors, distance(run, reference))
 

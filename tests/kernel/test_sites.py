@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import qutip as qt
+import scipy.linalg
 from helpers import DOWN, PLUS, UP, E, X, Y, Z, assert_within, random_ket, random_matrix
 
 import ro_jax as ro
@@ -58,17 +59,30 @@ def test_a_chain_at_full_bond_repeats_the_state_vector_under_a_steered_phi():
     assert vector.stderr["x"].max() < 0.012
 
 
-@pytest.mark.parametrize("bond", [None, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("bond", [None, 2])
 @pytest.mark.filterwarnings("ignore:the step")
-def test_the_step_is_of_second_order_when_many_sites_jump_in_it(bond):
+def test_the_splitting_is_of_second_order(bond):
+    """Faint coherent states stay coherent and never jump, so their amplitudes are a closed form without noise."""
+    sites, kets = ro.Sites([2] * 3), [[1, 1e-3], [1, 0], [1, 0]]
+    a, detunings, rates = [sites.op(UP, j) for j in range(3)], [0, 1.5, -1], [1.5, 0.2, 0.8]
+    hopping = a[0].dag() @ a[1] + a[1].dag() @ a[2]
+    H = hopping + hopping.dag() + sum(w * b.dag() @ b for w, b in zip(detunings, a, strict=True))
+    eq = ro.MasterEquation(H, list(zip(a, rates, strict=True)))
+    exact = scipy.linalg.expm(-1j * (np.diag(detunings) + np.eye(3, k=1) + np.eye(3, k=-1)) - np.diag(rates) / 2)[:, 0]
+    runs = (ro.unravel(eq, sites.product(kets), [0, 1], None, a, 16, dt=dt, bond=bond) for dt in (0.2, 0.1, 0.05))
+    errors = np.array([np.linalg.norm(1e3 * run.expect[:, 1] - exact) for run in runs])
+    np.testing.assert_allclose(errors[:-1] / errors[1:], 4, rtol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:the step")
+def test_many_sites_jump_in_one_step():
+    """A step holds more than one jump on average."""
     model = ro.models.register(4, "ising", kappa=0.5)
-    problem = model.eq, model.state, [0, 1]
-    observable = sum(ro.Sites([2] * 4).op(Y + Z, j) for j in range(4))
-    exact = ro.solve_master(*problem, observable).expect[0, 1]
-    coarse, fine = (ro.unravel(*problem, None, observable, 150_000, dt=dt, bond=bond) for dt in (1 / 2, 1 / 4))
-    errors = [abs(run.expect[0, 1] - exact) for run in (coarse, fine)]
-    assert errors[0] > 25 * coarse.stderr[0, 1]
-    assert errors[1] < errors[0] / 3.3
+    problem, observable = (model.eq, model.state, [0, 1]), sum(ro.Sites([2] * 4).op(Y + Z, j) for j in range(4))
+    run = ro.unravel(*problem, None, observable, 40_000, dt=1 / 4)
+    assert run.direct_jumps[-1] > 4 and run.stderr.max() < 0.007
+    assert_within(run, ro.solve_master(*problem, observable).expect)
 
 
 @pytest.mark.slow

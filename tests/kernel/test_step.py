@@ -101,6 +101,14 @@ def test_the_fast_paths_give_the_textbook_rate_operator_and_drift(d, name, gener
     np.testing.assert_allclose(change.ravel("F"), liouvillian(0 * P, operators, B) @ P.ravel("F"), atol=1e-5)
 
 
+def test_orthogonal_jumps_of_a_state_vector_are_orthogonal():
+    rng = np.random.default_rng(0)
+    eq, psi = ro.MasterEquation(None, [(np.eye(3) + random_matrix(rng, 3), 1.0)]), random_ket(rng, 3)
+    kets, info = jax.vmap(lambda key: ro.step(eq, ro.phi.Orthogonal(), psi, 0.0, 0.01, key))(jax.numpy.arange(20_000))
+    once = np.asarray(kets)[info.direct_jumps == 1]
+    assert len(once) > 20 and abs(once @ psi.conj()).max() < 0.03
+
+
 def test_a_neural_phi_at_large_d_starts_orthogonal_and_does_not_grow_with_d():
     small, large = (ro.models.kerr(d) for d in (12, 400))
     phis = [ro.phi.Neural(model.eq, model.ts) for model in (small, large)]
@@ -177,7 +185,7 @@ def test_both_propagators_match_the_matrix_exponential():
     def both(H, h):
         return propagator.half_step_action(
             H, h, ReIm.of(psi), loops=propagator.Loops(differentiable=False)
-        ).join(), propagator.half_step_matrix(H, h, loops=propagator.Loops(differentiable=False)) @ psi
+        ).join(), propagator.half_step_matrix(H.dense(), h, loops=propagator.Loops(differentiable=False)) @ psi
 
     for h in (0.0, 0.01, 20.0):
         for ours in both(Sparse.of(H), h):
