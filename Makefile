@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# The tests spend most of their time compiling, and share what they have compiled.
+test test-slow notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.cache/jax
+
 .PHONY: demo test test-slow test-floors lint docs notebooks gpu-check
 
 demo: .venv/installed
@@ -10,7 +13,7 @@ test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 # The oldest versions that pyproject.toml allows, in an environment of their own.
 test-floors:

@@ -116,6 +116,7 @@ def without_proxies(environment):
     return {name: value for name, value in environment.items() if not name.lower().endswith("_proxy")}
 
 
+@pytest.mark.slow
 def test_two_hosts_and_four_devices_change_the_result_by_rounding_only(tmp_path):
     address, direct = f"127.0.0.1:{free_port()}", without_proxies(os.environ)
     commands = [[sys.executable, "-c", HOST, address, str(i), str(tmp_path / str(i))] for i in range(2)]

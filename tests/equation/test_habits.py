@@ -116,6 +116,7 @@ def test_a_bath_or_a_superoperator_in_a_channel_points_to_the_right_door():
             ro.MasterEquation(None, channels)
 
 
+@pytest.mark.slow
 def test_an_observable_may_be_a_function_of_the_state():
     eq = ro.MasterEquation(None, [(qt.sigmam(), 1)])
     state = qt.Qobj(PLUS)

@@ -97,6 +97,7 @@ def test_every_dynamiqs_operator_evaluates_alike():
     np.testing.assert_allclose(traced[0], 2 * dq.destroy(3).to_jax())
 
 
+@pytest.mark.slow
 def test_a_dynamiqs_model_gives_the_same_means():
     H = dq.sigmaz() + dq.pwc(jnp.array([0.31, 0.77]), jnp.array([3.0]), dq.sigmax())
     jump, start, observables = (

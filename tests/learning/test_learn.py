@@ -48,6 +48,7 @@ def late_jumps(path):
     return path.direct_jumps[-1] - path.direct_jumps[1] + 0 * path.expect["e"][-1]
 
 
+@pytest.mark.slow
 def test_a_complex_parameter_descends_under_a_sum_of_objectives():
     """Every objective here has a closed form for decay, and Φ adds |z − 1 − 2i|² jumps a unit of time."""
     objective = {"jumps": 1.0, "variance": 2.0, late_jumps: 0.5, "reverse_jump_frequency": 1.0}
@@ -85,6 +86,7 @@ def test_one_phi_for_a_family_and_random_starts_and_never_a_worse_one():
         ro.unravel(decay(), E, ts, good.phi)
 
 
+@pytest.mark.slow
 def test_a_noisy_optimiser_resumes_and_another_is_refused(tmp_path):
     def fit(optimizer):
         return ro.learn(

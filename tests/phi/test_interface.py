@@ -52,6 +52,7 @@ def test_a_module_that_wraps_a_network_trains_like_it():
     np.testing.assert_allclose(around.history[:5], own.history[:5], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_times_of_tables_are_not_trained():
     start = Scheduled(ro.Tabulated([-1, 0.5, 2], [1.0, 1, 1], "linear"), ro.Piecewise([0, 2], [1.0]))
     fit = ro.learn(decay(), E, TS, start, "jumps", optimizer=optax.adam(0.05), steps=20)

@@ -70,6 +70,7 @@ def test_a_pulse_that_covers_a_save_time_is_found_however_short():
     check_both(eq, G, LONG, [0, 0, 0.5, 1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_given_step_stays_even_unless_a_pulse_needs_shorter_ones():
     assert population(decay(np.cos), dt=1 / 30).provenance["steps"] == 30
     eq = ro.MasterEquation([Z, (X, pulse)])
@@ -102,6 +103,7 @@ def test_a_drive_switched_on_by_if_is_within_the_step_error():
     np.testing.assert_allclose(run.expect[0], np.sin(3 * np.maximum(TS - 0.4321, 0)) ** 2, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_steps_follow_an_operator_that_is_fast_only_for_a_while():
     """Each of the three quanta is lost on its own, so ⟨n⟩ = 3 exp(−∫49 exp(−t²/8) dt)."""
     a = np.diag(np.sqrt([1, 2, 3]), 1)
@@ -153,6 +155,7 @@ def test_a_removable_singularity_is_no_fault():
     )
 
 
+@pytest.mark.slow
 def test_single_precision_finds_a_pulse_and_a_singularity():
     with jax.enable_x64(False):
         check_both(decay(lambda t: pulse(t, xp=jnp)), E, LONG, np.exp([0, 0, -np.pi / 2, -np.pi / 2]), atol=2e-4)

@@ -27,17 +27,20 @@ def test_rare_jumps(events):
     assert share >= 0.93 and bar < 1.6 * (p / 1000) ** 0.5
 
 
+@pytest.mark.slow
 def test_rare_survivors_and_a_rare_channel_among_frequent_jumps():
     assert coverage(decay(), E, 6.5, EXCITED, np.exp(-6.5), 100, dt=0.05)[0] >= 0.93
     eq = ro.MasterEquation(None, [(DOWN, 0.002), (Z, 1.0)])
     assert coverage(eq, E, 1, EXCITED, np.exp(-0.002), 100, dt=0.05, phi=ro.phi.Zero())[0] >= 0.93
 
 
+@pytest.mark.slow
 def test_a_reverse_jump_ensemble_with_no_jump_yet():
     run = ro.unravel(decay(), E, [0, 1e-3], ro.phi.Zero(), [EXCITED], 100, negative_rates="reverse")
     assert run.direct_jumps[-1] == 0 and 1e-3 < 2 * run.stderr[0, 1] < 0.05
 
 
+@pytest.mark.slow
 def test_signed_weights_on_revival():
     assert coverage(ro.models.revival().eq, PLUS, np.pi, X, 1, dt=0.05)[0] >= 0.93
 

@@ -38,6 +38,7 @@ def test_different_problems_are_not_merged(first, second, what):
         ro.merge(runs)
 
 
+@pytest.mark.slow
 def test_other_spellings_of_one_problem_are_merged():
     spellings = [
         (ro.MasterEquation([(X, np.cos)], [(DOWN, 1)]), lambda eq, psi, t: 0.5 * psi),

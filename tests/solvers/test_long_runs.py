@@ -68,9 +68,9 @@ def test_the_steady_state_of_resonance_fluorescence_is_its_closed_form():
 
 def test_steady_error_bars_cover_with_negative_rates():
     exact = stationary(SIGNED, [X, Z])
-    runs = [ro.steady_state(SIGNED, E, [X, Z], target_stderr=4e-3, key=key, ntraj=1e4) for key in range(20)]
+    runs = [ro.steady_state(SIGNED, E, [X, Z], target_stderr=4e-3, key=key, ntraj=1e4, dt=0.09) for key in range(100)]
     distances = np.array([(run.expect - exact) / run.stderr for run in runs])
-    assert 0.5 < np.sqrt((distances**2).mean()) < 1.35
+    assert 0.75 < np.sqrt((distances**2).mean()) < 1.25 and (abs(distances) < 1.96).mean() > 0.88
     assert all(np.isfinite(run.memory) and 1 < run.squared_weight < 10 for run in runs)
 
 

@@ -43,6 +43,7 @@ def test_finite_ensembles_have_honest_errors_and_histories():
     assert abs(reverse.mean() - 0.11413) < 4 * reverse.std() / len(reverse) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [True, False])
 def test_jaynes_cummings_needs_two_states(double):
     """Few members sit in the target here, so an inverted population ratio would be far off."""
@@ -55,6 +56,7 @@ def test_jaynes_cummings_needs_two_states(double):
     assert_within(run, [abs(c) ** 2 / 2, c.real], sigmas=4.5, floor=2e-5)
 
 
+@pytest.mark.slow
 def test_a_three_level_ladder_with_negative_rates_from_a_mixed_start():
     upper, lower, ts = np.diag([1.0, 0], -1), np.diag([0, 1.0], -1), np.linspace(0, 3, 7)
     H, ket, observables = np.diag([1.0, 0.3, 0]), np.ones(3) / 3**0.5, [np.diag([0, 1.0, 0]), upper + upper.T]

@@ -81,7 +81,10 @@ class Ratios(NamedTuple):
     @staticmethod
     def of(halves: Float[AnyArray, "n 2 windows columns"]) -> "Ratios":
         def error(values: np.ndarray) -> np.ndarray:
-            return values.std(0, ddof=1) / len(values) ** 0.5
+            """Widened for skewness, by what Cornish and Fisher's expansion gives at three standard errors."""
+            spread = values.std(0, ddof=1)
+            skewness = np.nan_to_num((((values - values.mean(0)) / spread) ** 3).mean(0))
+            return spread / len(values) ** 0.5 * (1 + abs(skewness) / len(values) ** 0.5)
 
         halves = np.asarray(halves)
         with np.errstate(all="ignore"):

@@ -115,7 +115,7 @@ class _Averaging:
             biases = window_biases(ratios.means, self.shares)
             sizes = abs(biases).max(1)
             sizes[1:] = np.maximum(sizes[1:], sizes[:-1] / FALL ** (1 / RUNGS))
-            small = np.append(sizes[:-1] <= self.target / 3, True)
+            small = np.append(sizes[:-1] <= self.target / 4, True)
             rung = RUNGS + int(small.argmax())
             bias = biases[rung - RUNGS]
         return _Choice(rung, bias, np.sqrt(ratios.errors[rung] ** 2 + bias**2 + self.leftover**2), ratios)
@@ -151,7 +151,7 @@ def steady_state(
     """The long-time means of a constant equation, averaged over time and trajectories.
 
     It finds how long the equation takes to forget its start, and with negative rates the shortest memory window
-    whose bias is below a third of `target_stderr`. With positive rates it needs no window.
+    whose bias is below a quarter of `target_stderr`. With positive rates it needs no window.
 
     Args:
         eq: an equation that does not depend on time.
