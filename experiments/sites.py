@@ -35,7 +35,7 @@ def exact(model):
 
 
 def distance(run, reference):
-    return max((abs(run.expect[name] - reference[name]) / run.stderr[name])[1:].max() for name in run.expect)
+    return max((abs(run.expect[name] - reference[name])[1:] / run.stderr[name][1:]).max() for name in run.expect)
 
 
 def peak_gigabytes():

@@ -40,22 +40,22 @@ def square_wave():
     )
 
 
-def against_mesolve(library, end):
+def against_mesolve(library, end, d=2):
     def rate(t):
         return 0.2 + 0.3 * library.cos(2 * t) * library.exp(-t / 10)
 
     ts = np.linspace(0, end, 101)
-    eq = ro.MasterEquation(X, [(DOWN, rate), (Z, 0.05)])
-    generator = qt.liouvillian(qt.sigmax(), [0.05**0.5 * qt.sigmaz()]) + qt.QobjEvo(
-        [qt.lindblad_dissipator(qt.sigmam()), rate]
-    )
+    a, state = qt.destroy(d), qt.basis(d, 1)
+    H, number = a + a.dag() + (a.dag() * a) ** 2, a.dag() * a
+    eq = ro.MasterEquation(H, [(a, rate)])
+    generator = qt.liouvillian(H) + qt.QobjEvo([qt.lindblad_dissipator(a), rate])
 
     def theirs(**options):
-        return best_time(lambda: qt.mesolve(generator, qt.basis(2, 0), ts, e_ops=[qt.sigmaz()], options=options))
+        return best_time(lambda: qt.mesolve(generator, state, ts, e_ops=[number], options=options), 3)
 
-    ours = best_time(lambda: ro.solve_master(eq, [1, 0], ts, [Z]))
+    ours = best_time(lambda: ro.solve_master(eq, state, ts, [number]), 3)
     row(
-        f"a `{library.__name__}` rate to t = {end}: `solve_master` / `mesolve` at our tolerance / at its default",
+        f"a `{library.__name__}` rate, d = {d}, to t = {end}: `solve_master` / `mesolve` at 1e-10 / at its default",
         f"{ours * 1e3:.1f} / {theirs(atol=1e-10, rtol=1e-10) * 1e3:.1f} / {theirs() * 1e3:.1f} ms",
     )
 
@@ -64,7 +64,7 @@ if __name__ == "__main__":
     set_up()
     header("problem", "result")
     square_wave()
-    for end in (3, 30, 300):
-        against_mesolve(np, end)
+    for end, d in ((3, 2), (300, 2), (30, 10)):
+        against_mesolve(np, end, d)
     against_mesolve(math, 30)
     gaussian()

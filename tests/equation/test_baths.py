@@ -83,6 +83,18 @@ def test_tcl2_is_exact_for_pure_dephasing():
     )
 
 
+def test_a_warm_sub_ohmic_bath_has_a_transient_and_no_limit():
+    bath = qt.OhmicEnvironment(T=0.5, alpha=0.05, wc=3, s=0.5)
+
+    def exponent(w):
+        return 4 / np.pi * bath.spectral_density(w) / np.tanh(w) * 2 * (np.sin(w) / w) ** 2
+
+    coherence = ro.solve_master(from_baths(Z, [(Z, bath)], transient=True), PLUS, [0, 2]).rho[1, 0, 1]
+    assert 2 * abs(coherence) == pytest.approx(np.exp(-scipy.integrate.quad(exponent, 0, 90, limit=200)[0]), abs=1e-4)
+    with pytest.raises(ValueError, match="use transient=True"):
+        from_baths(Z, [(Z, bath)])
+
+
 SPIN_BOSON = {
     "warm": ((0.1, 1, 1), [0, 6, 18, 60], [1, -0.166344, -0.429566, -0.461371]),
     "cold": ((0.05, 0.5, 0.2), [0, 20, 60, 200], [1, -0.224465, -0.630456, -0.800834]),

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 from helpers import DOWN, EXCITED, PLUS, E, X, Y, Z, assert_within, decay, generator_of
 
 import ro_jax as ro
@@ -79,6 +80,14 @@ def test_the_steady_state_of_transport():
     model = ro.models.transport(4)
     steady = ro.steady_state(model.eq, model.state, model.observables, target_stderr=5e-3)
     assert abs(steady.expect["z1"] + 0.340597) < 4 * steady.stderr["z1"] <= 0.02
+
+
+@pytest.mark.slow
+def test_above_64_levels_trajectories_tell_how_fast_the_start_is_forgotten():
+    a = scipy.sparse.diags_array(np.sqrt(np.arange(1.0, 66)), offsets=1)
+    eq, parity = ro.MasterEquation(a.T @ a, [(a, 1.0), (a.T, 0.25)]), np.diag(np.resize([1.0, -1], 66))
+    steady = ro.steady_state(eq, np.eye(66)[3], [parity], target_stderr=0.02, dt=0.02)
+    assert abs(steady.expect[0] - 0.6) < 4 * steady.stderr[0] and 3 < steady.burn_in < 40
 
 
 def test_a_steady_state_that_is_not_unique_or_not_reached_is_reported():

@@ -151,9 +151,13 @@ def bath_terms(
         def G(omega: AnyArray, given: Bath | Spectrum = given, bath: Bath | Spectrum = bath) -> AnyArray:
             """The real part comes from the spectrum itself, and only the rest from its fit."""
             fitted = _stationary(bath, omega, lamb_shift=lamb_shift)
-            if given is bath or transient:
+            if given is bath:
                 return fitted
-            return _stationary(given, omega, lamb_shift=False) + 1j * np.imag(fitted)
+            exact = _stationary(given, omega, lamb_shift=False)
+            if transient:
+                # This only balances the two channels, and a transient stays finite where the limit is not.
+                return fitted * namespace(exact).isfinite(exact)
+            return exact + 1j * np.imag(fitted)
 
         filtered = levels.filtered(A, G)
         if (values := known(filtered)) is not None and not np.isfinite(values).all():
