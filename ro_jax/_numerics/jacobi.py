@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PyTree
 
 from .guarded import divide, inverse_root
-from .matrices import adjoint, diagonal, enlarged, identity, uses_library
+from .matrices import adjoint, diagonal, each_matrix, enlarged, identity, uses_library
 from .platform import on_accelerator
 from .precision import epsilon
 from .primitives import fused
@@ -27,12 +27,17 @@ def eigh(matrix: ReIm) -> tuple[Float[Array, "k n"], ReIm]:
     matrix = stop_gradient(matrix)
     size = len(matrix.re)
     if uses_library(size, _WRITTEN_OUT):
-        values, vectors = jnp.linalg.eigh(matrix.join().transpose(2, 0, 1))
+        values, vectors = each_matrix(library_eigh, matrix.join().transpose(2, 0, 1))
         return values.T, ReIm.of(vectors.transpose(1, 2, 0))
     scale = total((jnp.abs(matrix.re) + jnp.abs(matrix.im)).reshape(size * size, -1), 0)
     rotate = _entry_by_entry if size <= _WRITTEN_OUT else _round_robin
     values, vectors = rotate(matrix.times(divide(1, scale)))
     return values * scale, vectors
+
+
+def library_eigh(matrix: Array) -> tuple[Array, Array]:
+    """LAPACK's or cuSOLVER's, in increasing order. It reads one triangle."""
+    return jnp.linalg.eigh(matrix, symmetrize_input=False)
 
 
 def _sweeps(size: int) -> int:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from .guarded import divide, root
 from .platform import on_accelerator
@@ -76,6 +76,13 @@ def uses_library(size: int, largest_own: int) -> bool:
     return size > largest_own and not on_accelerator()
 
 
+def each_matrix(factorise: Callable[[Array], Tree], matrices: Inexact[Array, "n k k"]) -> Tree:
+    """A call of LAPACK for each matrix. Given a batch, JAX hands parts of it to its thread pool and waits,
+    which never ends when there is a CPU device on every thread of that pool.
+    """
+    return factorise(matrices) if on_accelerator() else jax.lax.map(factorise, matrices)
+
+
 def cholesky(matrix: ReIm) -> ReIm:
     """The lower triangular C with CC† = `matrix`, a Gram matrix that may be singular."""
     size = len(matrix.re)
@@ -83,7 +90,7 @@ def cholesky(matrix: ReIm) -> ReIm:
     norms, inverse = fused((norms, divide(1, norms)))
     cosines = fused(matrix.times(inverse[:, None] * inverse[None]).plus(identity(size).times(8 * size * epsilon())))
     if uses_library(size, 6):
-        factor = ReIm.of(jnp.linalg.cholesky(cosines.join().transpose(2, 0, 1)).transpose(1, 2, 0))
+        factor = ReIm.of(each_matrix(jnp.linalg.cholesky, cosines.join().transpose(2, 0, 1)).transpose(1, 2, 0))
         return factor.times(norms[:, None])
 
     def eliminate(rest: ReIm, j: Index) -> tuple[ReIm, ReIm]:

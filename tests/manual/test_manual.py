@@ -24,7 +24,9 @@ def blocks(page, language):
 
 
 def run(command, directory, **environment):
-    result = subprocess.run(command, cwd=directory, env=os.environ | environment, capture_output=True, text=True)
+    """The limit turns a deadlock into a failure."""
+    options = {"capture_output": True, "text": True, "timeout": 1500}
+    result = subprocess.run(command, cwd=directory, env=os.environ | environment, **options)
     assert result.returncode == 0 and "AccuracyWarning" not in result.stderr, result.stderr
     return result.stdout
 

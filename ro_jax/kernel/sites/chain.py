@@ -17,7 +17,8 @@ from jaxtyping import Array, Complex, Float
 
 from ..._checks import not_differentiable
 from ..._numerics.guarded import divide
-from ..._numerics.jacobi import eigh
+from ..._numerics.jacobi import eigh, library_eigh
+from ..._numerics.matrices import each_matrix
 from ..._numerics.platform import on_accelerator
 from ..._numerics.precision import complex_dtype, epsilon, real_dtype
 from ..._numerics.reim import ReIm, einsum, matmul, total
@@ -183,7 +184,7 @@ def _cut(matrix: Complex[Array, "n side side"], bond: int) -> tuple[Array, Array
         values = jnp.take_along_axis(values.T, order, axis=1)
         vectors = jnp.take_along_axis(vectors.join().transpose(2, 0, 1), order[:, None], axis=2)
     else:
-        values, vectors = jnp.linalg.eigh(square, symmetrize_input=False)
+        values, vectors = each_matrix(library_eigh, square)
     isometry = vectors[..., -bond:]
     kept = values[:, -bond:].sum(1)
     lost = jnp.where(values > 16 * epsilon(), values, 0)[:, :-bond].sum(1)
