@@ -66,7 +66,7 @@ def scaling():
     for n in (4, 6, 8):
         model = models.transport(n)
         problem = model.eq, model.state, ts
-        exact_seconds, exact = timed(functools.partial(ro.solve_master, *problem, model.observables, tolerance=1e-7))
+        exact_seconds, exact = timed(functools.partial(ro.solve_master, *problem, model.observables, tolerance=1e-6))
         options = {"observables": model.observables, "normalize": True, "target_stderr": 0.02, "dt": 0.1}
         seconds, run = timed(functools.partial(ro.unravel, *problem, **options))
         peer = f"{timed(functools.partial(brmesolve, n, ts))[0]:.2g} s" if n <= 6 else "not run"

@@ -1,7 +1,5 @@
 """What a negative rate costs at the same step, and what a network costs. Name `signs` or `networks` to run one."""
 
-import time
-
 import numpy as np
 from common import best_time, header, row, run_parts
 
@@ -37,14 +35,12 @@ def signs():
 
 
 def networks():
-    header("problem", "`learn`, 200 updates", "its mass", "a trajectory with that Φ, at dt = 0.02")
+    header("problem", "a trajectory with a network and its cut, at dt = 0.02")
     for name in ("qutrit", "coupled_pair"):
         model = getattr(ro.models, name)()
-        began = time.perf_counter()
-        fit = ro.learn(model.eq, model.state, model.ts, steps=200)
-        learning = time.perf_counter() - began
-        each = best_time(lambda m=model, phi=fit.phi: ro.unravel(m.eq, m.state, m.ts, phi, ntraj=4096, dt=0.02), 2)
-        row(f"`{name}`", f"{learning:.0f} s", fit.after, f"{each / 4096 * 1e6:.0f} µs")
+        phi = ro.phi.Neural(model.eq, model.ts, cut=True)
+        each = best_time(lambda m=model, phi=phi: ro.unravel(m.eq, m.state, m.ts, phi, ntraj=4096, dt=0.02), 2)
+        row(f"`{name}`", f"{each / 4096 * 1e6:.0f} µs")
 
 
 if __name__ == "__main__":
