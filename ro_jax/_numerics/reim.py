@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .platform import on_accelerator
 from .precision import complex_dtype
 from .types import AnyArray, Scalar
+
+_TINY = 9
 
 
 def einsum(spec: str, *operands: AnyArray) -> Array:
@@ -17,6 +20,9 @@ def einsum(spec: str, *operands: AnyArray) -> Array:
 
 
 def matmul(a: AnyArray, b: AnyArray) -> Array:
+    """At full precision. On an accelerator a product is a kernel of its own, so a tiny one is written as a sum."""
+    if on_accelerator() and a.ndim == b.ndim == 2 and max(a.shape) <= _TINY and a.shape[1] == len(b):
+        return (jnp.asarray(a)[:, :, None] * b).sum(1)
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
@@ -81,12 +87,14 @@ class ReIm(NamedTuple):
 
 def total(x: Array, axis: int) -> Array:
     """A sum over any axis but the last. XLA's own is slow on a CPU, so short ones are written out
-    and long ones are products with a row of ones.
+    and long ones are, there, products with a row of ones.
     """
     axis %= x.ndim
     if x.shape[axis] <= 4:
         first, *rest = jnp.unstack(x, axis=axis)
         return sum(rest, first)
+    if on_accelerator():
+        return x.sum(axis)
     before = x.shape[:axis]
     after = x.shape[axis + 1 :]
     if after == (1,):

@@ -69,7 +69,9 @@ def default_lanes(tuning: Tuning) -> int:
     item = real_dtype().itemsize
     if on_accelerator():
         return min(_rounded_down(device_memory() / (item * (64 * tuning.numbers + 4 * tuning.workspace))), 2**20)
-    cached = int(np.clip(_rounded_down(2**20 // (item * tuning.numbers)), 8, 4096))
+    # Narrow chunks make poor matrix products, so the first 64 lanes may take more of the cache.
+    fitting = max(2**18 // (item * tuning.numbers), min(2**20 // (item * tuning.numbers), 64))
+    cached = int(np.clip(_rounded_down(fitting), 8, 4096))
     return min(cached, _rounded_down(2**28 / (item * max(tuning.numbers, tuning.workspace))))
 
 
