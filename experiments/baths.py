@@ -63,13 +63,13 @@ def scaling():
     """To t = 20, with compilation. Trajectories go to a standard error of 0.02."""
     ts = np.linspace(0, 20, 5)
     header("n", "`brmesolve`", "`solve_master`", "`unravel`", "its distance from `solve_master`")
-    for n in (4, 6, 8):
+    for n in (4, 6, 8, 9):
         model = models.transport(n)
         problem = model.eq, model.state, ts
         exact_seconds, exact = timed(functools.partial(ro.solve_master, *problem, model.observables, tolerance=1e-6))
         options = {"observables": model.observables, "normalize": True, "target_stderr": 0.02, "dt": 0.1}
         seconds, run = timed(functools.partial(ro.unravel, *problem, **options))
-        peer = f"{timed(functools.partial(brmesolve, n, ts))[0]:.2g} s" if n <= 6 else "not run"
+        peer = f"{timed(functools.partial(brmesolve, n, ts))[0]:.3g} s" if n <= 6 else "not run"
         distance = (abs(run.expect["z1"] - exact.expect["z1"]) / run.stderr["z1"].clip(1e-9))[1:].max()
         row(n, peer, f"{exact_seconds:.0f} s", f"{seconds:.0f} s", distance)
 

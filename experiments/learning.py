@@ -20,13 +20,20 @@ def as_one_system(model):
 
 CASES = {
     "kappa7": (lambda: models.phase_covariant(7, math.pi / 4), {}, 3),
-    "haar": (models.phase_covariant, {"state": ro.haar(2)}, 3),
+    "haar": (models.phase_covariant, {"state": ro.haar(2)}, 6),
     "qutrit": (models.qutrit, {}, 5),
     "coupled_pair": (models.coupled_pair, {}, 5),
     "xy2": (lambda: as_one_system(models.register(2, "xy")), {}, 5),
     "redfield_pair": (models.redfield_pair, {}, 1),
-    "xy6": (lambda: models.register(6, "xy"), {"objective": "sampling_cost"}, 1),
+    "xy6": (lambda: models.register(6, "xy"), {"objective": "sampling_cost"}, 5),
 }
+
+
+def redfield_floor():
+    """∫ p dp over the times at which the excited population p rises."""
+    model = models.redfield_pair()
+    p = ro.solve_master(model.eq, model.state, np.linspace(0, 2.5, 2501), [np.diag([1, 1, 1, 0])]).expect[0]
+    return np.maximum(np.diff(p**2 / 2), 0).sum()
 
 
 def main():
@@ -40,6 +47,7 @@ def main():
             seconds, fit = timed(functools.partial(ro.learn, model.eq, **arguments))
             costs = np.exp([fit.sampling_cost_before, fit.sampling_cost_after])
             row(name, seed, fit.mass_before, fit.mass_after, *costs, f"{seconds:.0f} s")
+    print(f"\nThe floor of redfield_pair is {redfield_floor():.4f}.")
 
 
 if __name__ == "__main__":
