@@ -146,7 +146,7 @@ def test_stopping_rules_and_checkpoints(tmp_path):
         population(decay(), ntraj=1000, target_stderr=2e-3)
     path = tmp_path / "checkpoint"
     first = population(decay(), time_limit=1e-9, checkpoint=path)
-    assert first.status == "time_limit" and first.ntraj == 4096
+    assert first.status == "time_limit" and first.ntraj == 1024
     np.testing.assert_allclose(population(decay(), checkpoint=path).expect, population(decay()).expect, atol=1e-14)
     for options, words in [
         ({"key": 1}, "differs in key"),

@@ -159,7 +159,8 @@ def bath_terms(
                 return fitted * namespace(exact).isfinite(exact)
             return exact + 1j * np.imag(fitted)
 
-        filtered = levels.filtered(A, G)
+        with np.errstate(invalid="ignore"):
+            filtered = levels.filtered(A, G)
         if (values := known(filtered)) is not None and not np.isfinite(values).all():
             raise ValueError(
                 f"`{name}` is not finite at a transition frequency, most likely at ω = 0. Give a formula its limit "
