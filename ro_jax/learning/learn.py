@@ -179,7 +179,9 @@ def learn(
         else None
     )
     recipe = _recipe(terms, gradient, ntraj, len(family), capacity)
-    lanes = 1 if reverse else min(default_lanes(tuning), -(-min(512, defaults.validation // 4) // recipe.devices))
+    # A batch's size fixes its random numbers. With this much room, one device takes the batch that several would share.
+    room = default_lanes(tuning, cache_bytes=2**20)
+    lanes = 1 if reverse else min(room, -(-min(512, defaults.validation // 4) // recipe.devices))
     checking = recipe._replace(lanes=lanes, gradient=None)
 
     def assess(phi: Phi, purpose: int) -> Assessment:

@@ -64,13 +64,13 @@ def device_memory() -> int:
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
 
 
-def default_lanes(tuning: Tuning) -> int:
-    """On a CPU, what fits its cache. On an accelerator, what fits a share of its memory."""
+def default_lanes(tuning: Tuning, *, cache_bytes: int = 2**18) -> int:
+    """On a CPU, what fits that much of its cache. On an accelerator, what fits a share of its memory."""
     item = real_dtype().itemsize
     if on_accelerator():
         return min(_rounded_down(device_memory() / (item * (64 * tuning.numbers + 4 * tuning.workspace))), 2**20)
     # Narrow chunks make poor matrix products, so the first 64 lanes may take more of the cache.
-    fitting = max(2**18 // (item * tuning.numbers), min(2**20 // (item * tuning.numbers), 64))
+    fitting = max(cache_bytes // (item * tuning.numbers), min(2**20 // (item * tuning.numbers), 64))
     cached = int(np.clip(_rounded_down(fitting), 8, 4096))
     return min(cached, _rounded_down(2**28 / (item * max(tuning.numbers, tuning.workspace))))
 
