@@ -13,7 +13,7 @@ import numpy as np
 
 from ._numerics.types import Json, Scalar
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def as_path(path: str | os.PathLike[str]) -> Path:

@@ -1,12 +1,9 @@
 """Small tools for code that runs both eagerly and under JAX's transformations."""
 
-import hashlib
-import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from types import ModuleType
 from typing import TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -110,22 +107,3 @@ def _nothing() -> Array:
 def is_staging() -> bool:
     """Whether the caller is inside `jit`, where even a call with concrete arguments gives a tracer."""
     return is_traced(_nothing())
-
-
-def compilation_stamp(function: Callable[..., object], *examples: object) -> Hashable:
-    """A value that changes when `function` computes something new. Its array fields do not enter it.
-
-    `jit` knows a Python function by identity alone, so it would reuse stale code after a global or
-    captured value has changed. A stamp, as a static argument, prevents that. Code that captures a
-    traced value must never be reused, and gets a stamp equal to no other. A stamp depends on JAX's
-    version and settings, so it must not be stored.
-    """
-    arrays, rest = eqx.partition(function, eqx.is_array)
-    closed = jax.make_jaxpr(lambda arrays, *args: eqx.combine(arrays, rest)(*args))(arrays, *examples)
-    if is_traced(closed.consts):
-        return object()
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(closed.jaxpr)).encode())
-    for constant in closed.consts:
-        is_key = jnp.issubdtype(jnp.result_type(constant), jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.hexdigest()

@@ -297,6 +297,18 @@ def generator_defect(eq: MasterEquation, t: Scalar) -> Float[Array, ""]:
     return jnp.maximum(*liouvillian.defects(matrix)) * jnp.abs(matrix).max()
 
 
+def parts_of(
+    eq: MasterEquation,
+) -> tuple[
+    OperatorSum | None,
+    OperatorSum | OperatorStack | None,
+    TimeFunction | RateVector | OperatorSum | None,
+    OperatorSum | None,
+]:
+    """H, the jump operators, the rates and the superoperator. If there is a superoperator, it alone counts."""
+    return eq._hamiltonian, eq._jumps, eq._rates, eq._superoperator
+
+
 def site_dims(eq: MasterEquation) -> Dims | None:
     """The dimensions of the sites, if any of the operators is held by site."""
     return next((local.dims for local in nodes_of(eq, SiteSum)), None)

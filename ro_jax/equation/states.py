@@ -12,6 +12,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from .._numerics.precision import complex_dtype
+from .._numerics.programs import Staged
 from .._numerics.tracing import is_traced, known, namespace
 from .._numerics.types import AnyArray
 from .reading.arrays import STATE_TOLERANCE, as_array, as_numbers, check_hermitian, plain_dense, shape_of, unit_ket
@@ -54,10 +55,17 @@ class Mixed(eqx.Module):
 class Drawn(eqx.Module):
     """A user's function from a JAX key to a ket."""
 
-    draw: Callable[[PRNGKeyArray], object]
+    draw: Staged
+
+    @staticmethod
+    def of(function: Callable[[PRNGKeyArray], object]) -> "Drawn":
+        def draw(key: PRNGKeyArray) -> Complex[Array, " d"]:
+            return jnp.asarray(plain_dense(function(key)), complex_dtype()).reshape(-1)
+
+        return Drawn(Staged.of(draw, jax.random.key(0, impl="threefry2x32")))
 
     def __call__(self, key: PRNGKeyArray) -> Complex[Array, " d"]:
-        ket = jnp.asarray(plain_dense(self.draw(key)), complex_dtype()).reshape(-1)
+        ket = self.draw(key)
         return ket / jnp.linalg.norm(ket)
 
 
@@ -66,6 +74,18 @@ class Chains(eqx.Module):
 
     probabilities: Float[AnyArray, " k"]
     tensors: Complex[AnyArray, "k sites bond p bond"]
+
+    def log_overlaps(self, factors: Sequence[Complex[np.ndarray, "p n"]]) -> Float[np.ndarray, " n"]:
+        """With n product states, as a mean over the mixture. The overlaps themselves would underflow."""
+        count, _, bond, _, _ = self.tensors.shape
+        row = np.tile(np.eye(1, bond), (count, factors[0].shape[1], 1))
+        logarithms = np.zeros(row.shape[:2])
+        for tensor, kets in zip(np.asarray(self.tensors).swapaxes(0, 1), factors, strict=True):
+            row = np.einsum("kja,kapb,pj->kjb", row, tensor, kets.conj())
+            norms = np.linalg.norm(row, axis=2)
+            logarithms += np.log(norms)
+            row = row / norms[..., None]
+        return np.asarray(self.probabilities) @ logarithms
 
 
 Start: TypeAlias = Pure | Mixed | Drawn | Chains
@@ -115,10 +135,11 @@ def structure_with_state(structure: Structure, state: StateLike) -> Structure:
 
 def as_start(state: StateLike, dim: int) -> Start:
     if is_function(state):
-        shape = jax.eval_shape(Drawn(state).__call__, jax.random.key(0)).shape
+        drawn = Drawn.of(state)
+        shape = drawn.draw.shape
         if shape != (dim,):
             raise ValueError(f"`state` is a function, so it must map a key to a ket of shape ({dim},), got {shape}")
-        return Drawn(state)
+        return drawn
     return _mixture(state, dim) if is_mixture(state) else _ket_or_density(state, dim)
 
 

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from .._archive import check_writable
 from .._checks import as_count, as_key, as_positive, check_choice
 from .._numerics.precision import real_dtype
+from .._numerics.programs import Stamp
 from .._numerics.tracing import map_nodes
 from ..equation.master import MasterEquation
 from ..equation.states import Drawn, definite
@@ -28,8 +29,7 @@ from ..planning.grid import Spacing
 from ..planning.plan import Plan, make_plan
 from ..planning.problem import prepare
 from ..planning.scanning.scanned import Scanned
-from ..planning.signing import phi_label, signature_of
-from ..runtime.checkpoints import Checkpoint, Identity, Stored
+from ..runtime.checkpoints import Checkpoint, Stored
 from ..runtime.chunks import default_lanes
 from ..runtime.devices import cache_can_deadlock
 from ..runtime.driver import drive
@@ -37,8 +37,9 @@ from ..solvers.unravel import unravel
 from . import objectives
 from .defaults import defaults_for, new_phi
 from .fit import Fit
+from .identity import identify_training
 from .objectives import ObjectiveLike, Terms
-from .optimizers import Optimizer, check_optimizer, default_optimizer, initial_state, optimizer_signature
+from .optimizers import Optimizer, checked_stamp, default_optimizer, initial_state
 from .schedule import Schedule, make_schedule, training_spacings
 from .search import TRIAL, Search
 from .training import SELECTION, VALIDATION, Assessment, Context, Recipe, updates, validate
@@ -145,10 +146,11 @@ def learn(
     steps = defaults.steps if steps is None else as_count(steps, "steps", 0, 10**8)
     ntraj = defaults.ntraj if ntraj is None or reverse else as_count(ntraj, "ntraj", 2, 2**24)
     parameters, rest = _trainable(start, stored)
+    optimizer_stamp = Stamp()
     if optimizer is None:
         optimizer = default_optimizer(defaults.learning_rate, steps, layered=start.training_defaults().layered)
     else:
-        check_optimizer(optimizer, parameters)
+        optimizer_stamp = checked_stamp(optimizer, parameters)
     seeds = [words + np.uint32(i + 1) * _SEED_STRIDE for i in range(extra_starts)]
     starts = [parameters, *(_trainable(new_phi(first, family, seed, cut=cut), None)[0] for seed in seeds)]
     steps += TRIAL * extra_starts
@@ -159,18 +161,12 @@ def learn(
     if checkpoint is not None:
         settings = {"key": np.asarray(words).tolist(), "steps": steps, "ntraj": ntraj, "gradient": gradient}
         settings |= {"objective": description, "negative_rates": negative_rates, "precision": real_dtype().name}
-        signatures = [signature_of(plan.problem) for plan in plans]
-        identity = Identity(
-            settings | {"phi": phi_label(start)},
-            first.ts,
-            signatures,
-            optimizer_signature(optimizer, parameters, steps),
-        )
+        computation = identify_training(settings, plans, terms, optimizer, parameters, stored)
         if stored is not None:
-            stored.check(identity, dt)
+            stored.check(computation, dt)
             spacings = [stored.spacing(member) for member in range(len(plans))]
         notes = {"given_dt": dt, "cut": cut, "trains_every_array": _trains_every_array(stored)}
-        saved = Checkpoint(checkpoint, _KIND, identity, spacings, notes)
+        saved = Checkpoint(checkpoint, _KIND, computation, spacings, notes)
 
     coarse, fine, validation_dt = _schedules(plans, spacings, terms)
     capacity = (
@@ -178,11 +174,11 @@ def learn(
         if reverse
         else None
     )
-    recipe = _recipe(terms, gradient, ntraj, len(family), capacity)
+    recipe = _recipe(terms, gradient, ntraj, len(family), capacity, optimizer_stamp)
     # A batch's size fixes its random numbers. With this much room, one device takes the batch that several would share.
     room = default_lanes(tuning, cache_bytes=2**20)
     lanes = 1 if reverse else min(room, -(-min(512, defaults.validation // 4) // recipe.devices))
-    checking = recipe._replace(lanes=lanes, gradient=None)
+    checking = recipe._replace(lanes=lanes, gradient=None, optimizer=Stamp())
 
     def assess(phi: Phi, purpose: int) -> Assessment:
         return validate(phi, fine, words, purpose, defaults.validation // (1 if purpose == VALIDATION else 4), checking)
@@ -293,14 +289,14 @@ def _schedules(plans: Sequence[Plan], spacings: Sequence[Spacing], terms: Terms)
     return make_schedule(plans, spacings, _JITTERS), make_schedule(plans, finer, 1), longest
 
 
-def _recipe(terms: Terms, gradient: str, ntraj: int, equations: int, capacity: int | None) -> Recipe:
+def _recipe(terms: Terms, gradient: str, ntraj: int, equations: int, capacity: int | None, optimizer: Stamp) -> Recipe:
     members = min(equations, 4)
     # A user's objective may capture values that have changed, so it is compiled afresh.
     stamp = object() if any(callable(term) for term, _ in terms) else None
     if capacity is not None:
-        return Recipe(terms, gradient, 1, members, 1, capacity, stamp)
+        return Recipe(terms, gradient, 1, members, 1, capacity, stamp, optimizer)
     devices = jax.device_count()
-    return Recipe(terms, gradient, -(-max(ntraj // members, 2) // devices), members, devices, None, stamp)
+    return Recipe(terms, gradient, -(-max(ntraj // members, 2) // devices), members, devices, None, stamp, optimizer)
 
 
 def _warn_of_outcome(history: np.ndarray, after: Assessment) -> None:

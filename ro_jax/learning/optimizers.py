@@ -11,12 +11,11 @@ import optax
 from jaxtyping import Array, PyTree
 
 from .._numerics.precision import real_dtype
+from .._numerics.programs import Stamp
 from .._numerics.tracing import nodes_of
 from .._numerics.types import Scalar, Tree
 
 Optimizer: TypeAlias = optax.GradientTransformation
-
-_SIGNED_UPDATES = 2048
 
 
 @functools.lru_cache(maxsize=8)
@@ -67,21 +66,24 @@ def apply(
     return optax.apply_updates(parameters, changes), _with_plain_keys(state)
 
 
-def _toy_update(optimizer: Optimizer, parameters: PyTree, state: PyTree, count: Scalar) -> tuple[PyTree, PyTree]:
+def _toy_update(
+    optimizer: Optimizer, parameters: PyTree, state: PyTree, count: Scalar, size: Scalar
+) -> tuple[PyTree, PyTree]:
     """One update on a linear loss whose slopes are fixed numbers that change with `count`."""
 
     def loss_of(trial: PyTree) -> Array:
         parts = [
             (jnp.cos(count + np.arange(leaf.size) ** 1.5) * leaf.real.ravel()).sum() for leaf in jax.tree.leaves(trial)
         ]
-        return jnp.stack(parts).sum()
+        return size * jnp.stack(parts).sum()
 
     loss, gradient = jax.value_and_grad(loss_of)(parameters)
     new = apply(optimizer, parameters, state, gradient, loss, loss_of)
     return jax.tree.map(lambda leaf, old: jnp.asarray(leaf, jnp.result_type(old)), new, (parameters, state))
 
 
-def check_optimizer(optimizer: Optimizer, parameters: PyTree) -> None:
+def checked_stamp(optimizer: Optimizer, parameters: PyTree) -> Stamp:
+    """Of a user's optimiser, whose schedule may read values that have changed since it was compiled."""
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"`optimizer` must be an optax optimiser such as optax.adam(1e-2), got {optimizer!r}")
     state = initial_state(optimizer, parameters)
@@ -91,20 +93,24 @@ def check_optimizer(optimizer: Optimizer, parameters: PyTree) -> None:
             "keeps one. Pass the fast optimiser alone, or write your own loop with `ro.step`."
         )
     try:
-        jax.eval_shape(functools.partial(_toy_update, optimizer), parameters, state, 0.0)
+        return Stamp.of(functools.partial(_toy_update, optimizer), parameters, state, 0.0, 1.0)
     except Exception as error:
         raise TypeError(f"`optimizer` cannot update Φ from its parameters, loss and gradient: {error!r}") from error
 
 
-def optimizer_signature(optimizer: Optimizer, parameters: PyTree, steps: int) -> np.ndarray:
-    """What it does over a run of fixed gradients, by which a checkpoint recognises it."""
+def toy_run(
+    optimizer: Optimizer, parameters: PyTree, steps: int, record: Callable[[PyTree, PyTree], Array], decades: float
+) -> np.ndarray:
+    """What `record` makes of the parameters before and after each update, on gradients whose size varies over
+    `decades` either side of 1.
+    """
 
     def update(carry: tuple[PyTree, PyTree], count: Array) -> tuple[tuple[PyTree, PyTree], Array]:
-        new = _toy_update(optimizer, *carry, count)
-        return new, optax.tree.norm(optax.tree.sub(new[0], carry[0]))
+        new = _toy_update(optimizer, *carry, count, 10 ** (decades * jnp.sin(0.7 * count)))
+        return new, record(carry[0], new[0])
 
     small = jax.tree.map(lambda leaf: jnp.ones([min(side, 3) for side in leaf.shape], leaf.dtype), parameters)
-    counts = jnp.arange(min(steps, _SIGNED_UPDATES), dtype=real_dtype())
+    counts = jnp.arange(steps, dtype=real_dtype())
     try:
         return np.asarray(jax.lax.scan(update, (small, initial_state(optimizer, small)), counts)[1], float)
     except (TypeError, ValueError):  # It was built for the shapes of these parameters.

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.precision import real_dtype
-from .._numerics.tracing import compilation_stamp, map_nodes, nodes_of
+from .._numerics.programs import Stamp
+from .._numerics.tracing import map_nodes, nodes_of
 from .._numerics.types import AnyArray, Index, Scalar, Tree
-from ..equation.functions import Moment, Table, TimeFunction, Traceable
+from ..equation.functions import Moment, Table, TimeFunction
 from ..equation.master import MasterEquation
 from ..kernel.backend import Tuning
 from ..planning import step_size
@@ -106,15 +106,11 @@ def make_schedule(plans: Sequence[Plan], spacings: Sequence[Spacing], jitters: i
         times.append(np.pad((boundaries[:, 1:] + boundaries[:, :-1]) / 2, padding, mode="edge"))
         widths.append(np.pad(np.diff(boundaries), padding))
         tables.append(over_steps(plan.problem, list(boundaries), length))
-    # A function too large to tabulate is known by its stamp alone, so the stamps must agree too.
-    family = [map_nodes(lambda table: Table(table.values), problem.eq, Table) for problem in tables]
-    example = jax.ShapeDtypeStruct((), real_dtype())
-    stamps = [[compilation_stamp(f, example) for f in nodes_of(eq, Traceable)] for eq in family]
-    eq, _ = _stacked(list(zip(family, stamps, strict=True)))
+    eq = _stacked([map_nodes(lambda table: Table(table.values), problem.eq, Table) for problem in tables])
     sources = (
         [table.source for table in nodes_of(problem.eq, Table) if table.source is not None] for problem in tables
     )
-    shared = tables[0].replace(eq=None, phi=None, stamp=tuple(part for problem in tables for part in problem.stamp))
+    shared = tables[0].replace(eq=None, phi=None, stamp=Stamp(tuple(problem.stamp for problem in tables)))
     saves = np.array([grid.saves for grid in grids])
     return Schedule(shared, eq, np.array(times), np.array(widths), saves, tuple(zip(*sources, strict=True)))
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._numerics.platform import on_accelerator
 from .._numerics.precision import real_dtype
+from .._numerics.programs import Stamp
 from .._numerics.random import threefry
 from .._numerics.tracing import select
 from .._numerics.types import AnyArray, Index, KeyWords
@@ -41,6 +42,7 @@ class Recipe(NamedTuple):
     devices: int
     capacity: int | None = None
     stamp: Hashable = None
+    optimizer: Stamp = Stamp()
 
 
 class Context(NamedTuple):

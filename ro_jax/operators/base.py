@@ -4,11 +4,13 @@ import abc
 from typing import TYPE_CHECKING
 
 import equinox as eqx
-from jaxtyping import Array, Float, Inexact
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
 
 from .._numerics.reim import ReIm
 
 if TYPE_CHECKING:
+    from .generic import GenericStates
     from .site_sum import SiteSum
 
 
@@ -38,6 +40,14 @@ class Operator(eqx.Module):
     @abc.abstractmethod
     def row_sums(self) -> Float[Array, " rows"]:
         """An upper bound on Σ_j |A_ij|, for Gershgorin's bound on the spectrum."""
+
+    def on_host(self) -> Inexact[np.ndarray, "rows columns"]:
+        """Dense, and without the rounding to JAX's precision where that can be spared."""
+        return np.asarray(self.dense())
+
+    def means_in(self, states: "GenericStates") -> Complex[np.ndarray, "count k"]:
+        """Of each square block, in NumPy."""
+        return states.means(self.on_host().reshape(-1, states.dim, states.dim))
 
     def by_site(self) -> "SiteSum | None":
         """As a sum of terms on a few sites each, if it is held as one."""

@@ -1,6 +1,7 @@
 """An operator held as a full matrix."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._numerics.reim import ReIm, matmul
@@ -32,6 +33,9 @@ class Dense(Operator):
 
     def dense(self) -> Array:
         return jnp.asarray(self.matrix)
+
+    def on_host(self) -> np.ndarray:
+        return np.asarray(self.matrix)
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.matrix)

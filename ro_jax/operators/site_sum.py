@@ -17,6 +17,7 @@ from .._numerics.reim import ReIm
 from .._numerics.tracing import is_traced, namespace
 from .._numerics.types import AnyArray, Scalar
 from .base import Operator
+from .generic import GenericStates, kron_columns
 from .sparse import Sparse
 from .tensor import Dims, Support, dims_on, embedded, rows_by_support, widened
 
@@ -147,12 +148,23 @@ class SiteSum(Operator):
         )
         return self if dims == self.dims else SiteSum(dims, self.count, _blocks(blocks, dims))
 
+    def entry_weights(self, states: GenericStates) -> list[Complex[np.ndarray, "terms p p k"]]:
+        """For each block, what its entries add to the means in `states`."""
+        return [np.array([states.entry_weights(self.dims, term.support) for term in b.terms]) for b in self.blocks]
+
+    def means_in(self, states: GenericStates) -> np.ndarray:
+        means = np.zeros((self.count, states.factors[0].shape[1]), complex)
+        for block, weights in zip(self.blocks, self.entry_weights(states), strict=True):
+            owners = [term.owner for term in block.terms]
+            np.add.at(means, owners, np.einsum("tab,tabk->tk", np.asarray(block.matrices), weights))
+        return means
+
     def generic_means(self) -> Complex[AnyArray, "count 3"]:
         """In three fixed product states, which tell operators apart. Stored signatures depend on them."""
         kets = generic_kets(self.dims)
         means = np.zeros((self.count, 3), complex)
         for block in self.blocks:
-            states = np.array([functools.reduce(_kron, dims_on(kets, term.support)) for term in block.terms])
+            states = np.array([functools.reduce(kron_columns, dims_on(kets, term.support)) for term in block.terms])
             values = (states.conj()[:, :, None] * block.matrices[..., None] * states[:, None]).sum((1, 2))
             means = means + sum_rows(values, [term.owner for term in block.terms], self.count)
         return means
@@ -205,7 +217,3 @@ def generic_kets(dims: Dims) -> tuple[Complex[np.ndarray, "p 3"], ...]:
     rng = np.random.RandomState(1)
     kets = (rng.standard_normal((dim, 3)) + 1j * rng.standard_normal((dim, 3)) for dim in dims)
     return tuple(ket / np.linalg.norm(ket, axis=0) for ket in kets)
-
-
-def _kron(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return (a[:, None] * b).reshape(-1, 3)

@@ -17,6 +17,7 @@ from .._numerics.reim import ReIm
 from .._numerics.tracing import frozen
 from .._numerics.types import AnyArray
 from .base import Operator
+from .generic import GenericStates
 
 _UNROLLED_WIDTH = 24
 
@@ -118,6 +119,16 @@ class Sparse(Operator):
 
     def dense(self) -> Array:
         return jnp.zeros_like(jnp.asarray(self.values), shape=self.size).at[self.rows, self.columns].add(self.values)
+
+    def on_host(self) -> np.ndarray:
+        return self.to_scipy().toarray()
+
+    def means_in(self, states: GenericStates) -> np.ndarray:
+        blocks, rows = np.divmod(np.asarray(self.rows), states.dim)
+        count = self.size[0] // states.dim
+        terms = (ket[rows].conj() * np.asarray(self.values) * ket[np.asarray(self.columns)] for ket in states.kets().T)
+        sums = [np.bincount(blocks, term.real, count) + 1j * np.bincount(blocks, term.imag, count) for term in terms]
+        return np.stack(sums, axis=1)
 
     def diagonal(self) -> Array:
         return self._by_row(jnp.where(self.rows == self.columns, self.values, 0))

@@ -1,14 +1,12 @@
 """Any callable as a Φ, and the checks of a user's code."""
 
-from collections.abc import Hashable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from .._numerics.precision import complex_dtype, real_dtype
-from .._numerics.tracing import compilation_stamp
+from .._numerics.programs import Stamp
 from .._numerics.types import Scalar
 from ..equation.master import MasterEquation
 from .base import Phi, PhiLike
@@ -66,6 +64,11 @@ def trial_call(function: PhiLike, eq: MasterEquation, name: str) -> jax.ShapeDty
         raise TypeError(f"`{name}` failed when called as {name}(eq, psi, t): {error}") from error
 
 
-def phi_stamp(phi: Phi, eq: MasterEquation) -> Hashable:
-    """See `compilation_stamp`."""
-    return compilation_stamp(eqx.Partial(phi, eq), *_example_arguments(eq)) if phi.runs_user_code() else ""
+def phi_stamp(phi: Phi, eq: MasterEquation) -> Stamp:
+    return Stamp.of(eqx.Partial(phi, eq), *_example_arguments(eq)) if phi.runs_user_code() else Stamp()
+
+
+def has_own_shortcuts(phi: Phi) -> bool:
+    """Whether the step reaches a user's code by another way than `__call__`."""
+    methods = (getattr(type(phi), name) for name in ("controls", "cut", "steering", "channel_shifts", "qubit_jumps"))
+    return any(not method.__module__.startswith("ro_jax.") for method in methods)

@@ -1,40 +1,44 @@
 """A user's problem, converted and checked once."""
 
 import dataclasses
-from collections.abc import Hashable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
 from .._checks import as_times
-from .._numerics.tracing import compilation_stamp, is_traced, namespace, nodes_of
-from .._numerics.types import AnyArray, Index
+from .._numerics.precision import real_dtype
+from .._numerics.programs import Stamp
+from .._numerics.tracing import is_traced, namespace, nodes_of
+from .._numerics.types import AnyArray, Index, Scalar
 from ..equation.by_site import on_whole_space
 from ..equation.chains import as_chains
 from ..equation.functions import Moment, UserFunction
 from ..equation.master import MasterEquation, check_equation, site_dims, structure_of_equation
 from ..equation.observables import Layout, Listed, Observables, as_observables
-from ..equation.states import Drawn, Start, as_start, structure_with_state
+from ..equation.states import Start, as_start, structure_with_state
 from ..equation.tables import Tabulated
 from ..equation.types import ObservablesLike, StateLike, TimesLike
 from ..kernel.backend import Backend, Method
 from ..kernel.choice import backend_for
+from ..kernel.starts import Streams
+from ..kernel.weighted import WeightedBatch
 from ..phi.base import Phi, PhiLike
-from ..phi.custom import as_phi, phi_stamp
+from ..phi.custom import as_phi, has_own_shortcuts, phi_stamp
 from .representation import on_chain, represented
 
 
 class Problem(eqx.Module):
-    """`stamp` tells `jit` when the Python functions inside compute something new; see `compilation_stamp`."""
+    """`stamp` tells `jit` when a user's Φ computes something new."""
 
     eq: MasterEquation
     phi: Phi
     start: Start
     ts: Float[AnyArray, " times"]
     observables: Observables
-    stamp: tuple[Hashable, ...] = eqx.field(static=True)
+    stamp: Stamp = eqx.field(static=True)
     method: Method = eqx.field(static=True, default=Method())
 
     def backend(self, *, differentiable: bool = False) -> Backend[PyTree]:
@@ -46,12 +50,8 @@ class Problem(eqx.Module):
         return site_dims(self.eq) is not None and self.phi.jumps_by() != "spectrum"
 
     @property
-    def captures_tracer(self) -> bool:
-        return not all(isinstance(part, str) for part in self.stamp)
-
-    @property
     def is_traced(self) -> bool:
-        return is_traced(self) or self.captures_tracer
+        return is_traced(self) or self.stamp.captures_tracer
 
     def save(self, s: Index) -> Moment:
         return Moment(s, self.ts[s])
@@ -92,10 +92,18 @@ def prepare(
     else:
         start = as_chains(state, site_dims(eq) or (), checked.block(), bond)
         measured = on_chain(measured, site_dims(eq) or (), checked.block())
-    stamp = [phi_stamp(checked, eq)]
-    if isinstance(start, Drawn):
-        stamp.append(compilation_stamp(start, jax.random.key(0)))
-    return Problem(eq, checked, start, times, measured, tuple(stamp), Method(bond))
+    problem = Problem(eq, checked, start, times, measured, Stamp(), Method(bond))
+    if has_own_shortcuts(checked):
+        return problem.replace(stamp=Stamp.of(eqx.Partial(_one_step, problem), jax.ShapeDtypeStruct((), real_dtype())))
+    return problem.replace(stamp=phi_stamp(checked, eq))
+
+
+def _one_step(problem: Problem, t: Scalar) -> object:
+    """It calls all that a run calls of Φ."""
+    backend = problem.backend()
+    streams = Streams(jnp.zeros(2, jnp.uint32), jnp.zeros(1, jnp.uint32))
+    batch = WeightedBatch.start(backend, problem.start, streams)
+    return batch.step(backend, streams, Moment(0, t, t, jnp.zeros((), jnp.int32)))[0]
 
 
 def span_of(ts: AnyArray) -> AnyArray:

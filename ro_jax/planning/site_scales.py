@@ -1,6 +1,6 @@
 """The scales of an equation that is stepped site by site. Each is that of the busiest site."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -135,7 +135,7 @@ def _splitting(now: SiteGenerator, joint: np.ndarray) -> Array:
 
 
 @eqx.filter_jit
-def _at_probes(eq: MasterEquation, times: AnyArray, span: Scalar, block: int, stamp: Hashable) -> Scales:
+def _at_probes(eq: MasterEquation, times: AnyArray, span: Scalar, block: int) -> Scales:
     count = len(times) // 2
 
     def at(row: Array) -> tuple[SiteGenerator, Array]:
@@ -156,5 +156,5 @@ def _at_probes(eq: MasterEquation, times: AnyArray, span: Scalar, block: int, st
 
 def site_scales(table: Problem, times: AnyArray, block: int) -> Scales:
     """For a problem that has been tabulated at the probes and then at their partners."""
-    found = frozen(_at_probes(frozen(table.eq), times, span_of(table.ts), block, table.stamp))
+    found = frozen(_at_probes(frozen(table.eq), times, span_of(table.ts), block))
     return found if is_traced(found) else jax.tree.map(lambda leaf: np.asarray(leaf, float), found)

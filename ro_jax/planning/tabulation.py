@@ -5,7 +5,6 @@ new compilation, and a NumPy function no call back to the host.
 """
 
 import dataclasses
-import inspect
 from collections.abc import Callable, Sequence
 
 import jax
@@ -14,8 +13,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._numerics.precision import real_dtype
+from .._numerics.programs import Staged, Stamp
 from .._numerics.tracing import (
-    compilation_stamp,
     is_traced,
     map_nodes,
     namespace,
@@ -24,7 +23,7 @@ from .._numerics.tracing import (
     power_of_two,
     when_known,
 )
-from .._numerics.types import AnyArray, Scalar
+from .._numerics.types import AnyArray
 from ..equation.functions import BLOCK, Constant, Host, Table, TimeFunction, Traceable, UserFunction
 from ..equation.master import map_rates, without_labels
 from ..errors import warn
@@ -38,26 +37,15 @@ _TRACED_TABLE_ENTRIES = 2**21
 _HOST_TABLE_ENTRIES = 2**25
 
 
-@dataclasses.dataclass(frozen=True)
-class _Anonymous:
-    """A function that `jit` knows by the problem's stamp alone, so an equal new lambda is not compiled again."""
-
-    function: Callable[..., object] = dataclasses.field(compare=False)
-
-    def __call__(self, t: Scalar) -> object:
-        return self.function(t)
-
-
-def _anonymous(f: Traceable) -> Traceable:
-    return dataclasses.replace(f, function=_Anonymous(f.function)) if inspect.isfunction(f.function) else f
+def _staged(f: Traceable) -> Traceable:
+    return dataclasses.replace(f, function=Staged.of(f, jax.ShapeDtypeStruct((), real_dtype())))
 
 
 def for_compiled_code(problem: Problem, convert: Callable[[Scanned], TimeFunction]) -> Problem:
-    """With each scanned function converted, and the stamp brought up to date for the code that is left."""
-    eq = map_nodes(_anonymous, map_nodes(convert, without_labels(problem.eq), Scanned), Traceable)
-    example = jax.ShapeDtypeStruct((), real_dtype())
-    stamps = [compilation_stamp(f, example) for f in nodes_of((eq, problem.observables), Traceable)]
-    return problem.replace(eq=eq, stamp=(*problem.stamp, *stamps))
+    """With each scanned function converted, and those that are left as code traced as they now stand."""
+    eq = map_nodes(convert, without_labels(problem.eq), Scanned)
+    eq, observables = map_nodes(_staged, (eq, problem.observables), Traceable)
+    return problem.replace(eq=eq, observables=observables)
 
 
 def fits_in_table(f: Scanned, rows: int) -> bool:
@@ -76,7 +64,7 @@ def at_times(problem: Problem, times: AnyArray) -> Problem:
     def convert(f: Scanned) -> TimeFunction:
         return Table(f.sample(times)) if fits_in_table(f, len(times)) else f.in_compiled_code()
 
-    return for_compiled_code(problem.replace(phi=Zero(), stamp=problem.stamp[1:]), convert)
+    return for_compiled_code(problem.replace(phi=Zero(), stamp=Stamp()), convert)
 
 
 def over_steps(problem: Problem, runs: Sequence[np.ndarray] | None, rows: int = 1) -> Problem:

@@ -5,7 +5,7 @@ which spares a compilation that would take longer than the run.
 """
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -65,7 +65,7 @@ def _dense(eq: MasterEquation, row: Index, t: Scalar) -> tuple[Array, ...]:
 
 
 @eqx.filter_jit
-def _all_dense(eq: MasterEquation, times: AnyArray, stamp: Hashable) -> tuple[Array, ...]:
+def _all_dense(eq: MasterEquation, times: AnyArray) -> tuple[Array, ...]:
     return jax.vmap(lambda row, t: _dense(eq, row, t))(jnp.arange(len(times)), times)
 
 
@@ -79,7 +79,7 @@ class Matrices(NamedTuple):
 
     @staticmethod
     def of(table: Problem, times: AnyArray, span: Scalar) -> "Matrices":
-        parts = _all_dense(frozen(table.eq), times, table.stamp)
+        parts = _all_dense(frozen(table.eq), times)
         H, jumps, rates, defect = (np.asarray(part, complex) for part in parts)
         return Matrices(H * float(span), jumps, rates * float(span), np.real(defect) * float(span))
 
@@ -141,17 +141,15 @@ def analyse(analysis: Callable[..., Tree], table: Problem, times: AnyArray, *arg
     span = span_of(table.ts)
     m = channel_count(eq)
     small = eq.dim <= MATRIX_DIMENSION and len(times) * ((m + 1) * eq.dim**2 + m * m) <= 2**22
-    if small and not (table.captures_tracer or is_traced(eq, times) or is_staging()):
+    if small and not (is_traced(eq, times) or is_staging()):
         with np.errstate(all="ignore"):
             return analysis(Views(Matrices.of(table, times, span).at, lambda f, rows: f(rows)), *args)
-    found = frozen(_compiled(analysis, eq, times, span, table.stamp, *args))
+    found = frozen(_compiled(analysis, eq, times, span, *args))
     return found if is_traced(found) else jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
 
 
 @eqx.filter_jit
-def _compiled(
-    analysis: Callable[..., Tree], eq: MasterEquation, times: AnyArray, span: Scalar, stamp: Hashable, *args: object
-) -> Tree:
+def _compiled(analysis: Callable[..., Tree], eq: MasterEquation, times: AnyArray, span: Scalar, *args: object) -> Tree:
     return analysis(Views(lambda row: Action(eq, Moment(row, times[row]), span), jax.lax.map), *args)
 
 

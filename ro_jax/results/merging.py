@@ -13,7 +13,7 @@ from ..equation.observables import Layout
 from ..errors import Status, warn
 from .cautions import warn_of_bias, warn_of_truncation
 from .failure import Failure
-from .identity import Signature, agree, same_phi
+from .identity import Identity, agree
 from .run import Estimate, Run, Tallies, make_run
 from .statistics import Divisor, Moments, Scatter
 
@@ -35,8 +35,8 @@ def merge(runs: Iterable[Run]) -> Run:
     runs = [runs] if isinstance(runs, Run) else list(runs)
     if not runs or not all(isinstance(run, Run) for run in runs):
         raise TypeError("`runs` must be a non-empty list of results of `unravel`")
-    # Runs are compared with one whose signature has every part, if there is one.
-    model = max(runs, key=lambda run: run._signature is not None and run._signature.is_complete)
+    # Runs are compared with one of the newest format, which knows most of its problem.
+    model = max(runs, key=lambda run: 0 if run._identity is None else run._identity.format)
     for number, run in enumerate(runs):
         _check(model, run, number)
     streams = [stream for run in runs for stream in run.provenance["streams"]]
@@ -99,7 +99,7 @@ def merge(runs: Iterable[Run]) -> Run:
         ensemble=model.ensemble if len(runs) == 1 else None,
     )
     warn_of_bias(found.bias, model.dt, 0, found.ntraj)
-    merged = make_run(found, model.ts, model.dt, layout, model._signature, model.provenance | {"streams": streams})
+    merged = make_run(found, model.ts, model.dt, layout, model._identity, model.provenance | {"streams": streams})
     warn_of_truncation(merged.truncation_error, merged.ess)
     if found.window_bias is not None and (np.abs(found.window_bias) > 2 * found.reported()[1] + 1e-12).any():
         warn("the bias of the `memory` window, in `run.bias`, exceeds the error bars of the merged run.")
@@ -128,19 +128,19 @@ def _scatter_of(run: Run, layout: Layout) -> Scatter:
 
 
 def _check(model: Run, run: Run, number: int) -> None:
-    if is_traced(run) or run._signature is None or model._signature is None:
+    if is_traced(run) or run._identity is None or model._identity is None:
         raise ValueError(f"run {number} was made under `jit`, `vmap` or `grad`, so its problem cannot be identified")
     if run.status not in (Status.OK, Status.TIME_LIMIT):
         raise ValueError(f"run {number} failed with status {run.status}, and cannot be merged")
     if run.ntraj == np.inf:
         raise ValueError(f"run {number} is the infinite ensemble, which has no sampling error to reduce")
-    if differences := _differences(model, model._signature, run, run._signature):
+    if differences := _differences(model, model._identity, run, run._identity):
         raise ValueError(
             f"run {number} is not of the same problem as the others: it differs in {', '.join(differences)}"
         )
 
 
-def _differences(model: Run, signature: Signature, run: Run, other: Signature) -> list[str]:
+def _differences(model: Run, identity: Identity, run: Run, other: Identity) -> list[str]:
     """The first kind that is found, since the later kinds follow from the earlier."""
     ours = model.provenance
     theirs = run.provenance
@@ -150,12 +150,12 @@ def _differences(model: Run, signature: Signature, run: Run, other: Signature) -
         return settings
     if not agree(model.ts, run.ts, tolerance):
         return ["ts"]
-    if inputs := signature.differences(other, tolerance):
+    if inputs := identity.differences(other, tolerance):
         return inputs
     if model._layout.names != run._layout.names:
         return ["observables"]
-    same_format = signature.is_complete == other.is_complete
-    if not same_phi(ours["phi"], theirs["phi"], comparable=same_format or signature.has_built_in_phi):
+    if not identity.same_label(ours["phi"], theirs["phi"], other):
         return ["phi"]
     # The default step of format 1 cannot be chosen again.
-    return [] if ours["dt"] == theirs["dt"] or (not same_format and ours["automatic_step"]) else ["dt"]
+    other_default = other.format == 1 < identity.format and ours["automatic_step"]
+    return [] if ours["dt"] == theirs["dt"] or other_default else ["dt"]

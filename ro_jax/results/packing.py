@@ -9,7 +9,7 @@ import numpy as np
 from .._numerics.types import AnyArray, Json
 from ..equation.observables import Layout
 from ..errors import Status
-from .identity import Signature
+from .identity import Identity
 from .run import Ensemble, JumpRecords, Run, Trajectories
 from .statistics import Divisor, Scatter
 
@@ -30,7 +30,7 @@ def pack_run(run: Run) -> tuple[Json, dict[str, AnyArray]]:
     arrays |= {name.lstrip("_"): getattr(run, name) for name in _OPTIONAL}
     if run._divisor is not None:
         arrays |= {f"divisor.{name}": part for name, part in run._divisor._asdict().items()}
-    arrays |= {f"signature.{i}": part for i, part in enumerate(run._signature or ()) if part is not None}
+    arrays |= {} if run._identity is None else run._identity.arrays()
     if run._scatter is not None:
         arrays |= {f"scatter.{name}": part for name, part in run._scatter._asdict().items()}
     for name, kind in _GROUPS.items():
@@ -53,7 +53,6 @@ def unpack_run(header: Json, arrays: dict[str, np.ndarray]) -> Run:
         )
     if fields["_expect"].shape[-2:] != (len(header["hermitian"]), fields["ts"].shape[-1]):
         raise ValueError("the means do not match the observables and times")
-    parts = [arrays[f"signature.{i}"] for i in range(len(Signature._fields)) if f"signature.{i}" in arrays]
     return Run(
         **fields,
         _divisor=Divisor(*(arrays[f"divisor.{name}"] for name in Divisor._fields))
@@ -64,7 +63,7 @@ def unpack_run(header: Json, arrays: dict[str, np.ndarray]) -> Run:
         _scatter=Scatter(*(arrays[f"scatter.{name}"] for name in Scatter._fields))
         if "scatter.error" in arrays
         else None,
-        _signature=Signature(*parts) if parts else None,
+        _identity=Identity.from_arrays(arrays),
         _layout=Layout(None if header["names"] is None else tuple(header["names"]), tuple(header["hermitian"])),
         _provenance=json.dumps(header["provenance"]),
     )

@@ -14,7 +14,7 @@ from .._numerics.types import AnyArray, Index, Json, Scalar
 from ..equation.observables import Layout
 from ..errors import Status
 from .failure import Failure
-from .identity import Signature
+from .identity import Identity
 from .solution import Solution
 from .statistics import Divisor, Scatter
 
@@ -115,7 +115,7 @@ class Run(eqx.Module):
     _stderr: AnyArray
     _code: Index
     _scatter: Scatter | None
-    _signature: Signature | None
+    _identity: Identity | None
     _layout: Layout
     _provenance: str = eqx.field(static=True)
     _divisor: Divisor | None = None
@@ -226,9 +226,7 @@ class Estimate(NamedTuple):
             return means, scatter.error if self.ntraj == np.inf else scatter.error_bars(means, self.ntraj)
 
 
-def make_run(
-    found: Estimate, ts: AnyArray, dt: Scalar, layout: Layout, signature: Signature | None, record: Json
-) -> Run:
+def make_run(found: Estimate, ts: AnyArray, dt: Scalar, layout: Layout, identity: Identity | None, record: Json) -> Run:
     """With NaN for what lies beyond a failure."""
     failed = found.failure
     xp = namespace(found, ts)
@@ -261,7 +259,7 @@ def make_run(
         _stderr=blank(layout.join(errors)),
         _code=xp.where(failed.code > 0, failed.code, found.status.code)[()],
         _scatter=frozen(found.scatter),
-        _signature=signature,
+        _identity=identity,
         _layout=layout,
         _divisor=frozen(found.divisor),
         _window_bias=found.window_bias,

@@ -1,5 +1,6 @@
 """Saving the state of a long computation, and resuming only the same computation from it."""
 
+import itertools
 import json
 import time
 from collections.abc import Sequence
@@ -14,19 +15,20 @@ from .._numerics.precision import epsilon
 from .._numerics.types import AnyArray, Json, KeyWords, Scalar, Tree
 from ..equation.types import KeyLike, PathLike
 from ..planning.grid import Spacing
-from ..results.identity import Signature, agree, same_phi
+from ..results.identity import Identity, Signature, agree
 
 INTERVAL = 5.0
 _REMEDY = "Use another `checkpoint` path, or delete the file to start again."
 
 
-class Identity(NamedTuple):
-    """What must agree for a file to be resumed. There is a signature for each equation of a family."""
+class Computation(NamedTuple):
+    """What must agree for a file to be resumed. There is an identity for each equation of a family."""
 
     settings: Json
     ts: AnyArray
-    signatures: Sequence[Signature]
-    optimizer: np.ndarray = np.zeros(0)
+    identities: Sequence[Identity]
+    old_optimizer: np.ndarray = np.zeros(0)
+    """As format 2 knows it."""
 
 
 class Stored(NamedTuple):
@@ -48,7 +50,7 @@ class Stored(NamedTuple):
 
     def _array(self, name: str) -> np.ndarray:
         if name not in self.arrays:
-            raise self.mismatch("the number of equations" if name.startswith("signature") else f"lacking {name}")
+            raise self.mismatch(f"lacking {name}")
         return self.arrays[name]
 
     def mismatch(self, *differences: str) -> ValueError:
@@ -64,30 +66,33 @@ class Stored(NamedTuple):
             return Spacing.even(self.settings["dt"])
         return Spacing(self._array(f"changes.{member}"), self._array(f"limits.{member}"))
 
-    def _signature(self, member: int) -> Signature:
+    def _identities(self) -> list[Identity]:
         if self.version == 1:
-            return Signature(*(self._array(f"signature.{4 * member + i}") for i in range(3)))
-        return Signature(*(self._array(f"signature.{member}.{i}") for i in range(len(Signature._fields))))
+            count = sum(name.startswith("signature.") for name in self.arrays) // 4
+            signed = ([self._array(f"signature.{4 * member + i}") for i in range(3)] for member in range(count))
+            return [Identity({}, Signature(*parts)) for parts in signed]
+        found = (Identity.from_arrays(self.arrays, f"{member}.") for member in itertools.count())
+        return [identity for identity in itertools.takewhile(bool, found) if identity is not None]
 
-    def check(self, identity: Identity, dt: float | None) -> None:
+    def check(self, computation: Computation, dt: float | None) -> None:
         """Refuse a file of another computation. Without a `dt`, any step will do."""
-        ours = json.loads(json.dumps(identity.settings))
-        comparable = self.version > 1 or identity.signatures[0].has_built_in_phi
-        same = same_phi(ours.pop("phi"), self.settings.get("phi", ""), comparable=comparable)
+        identities = self._identities()
+        if len(identities) != len(computation.identities):
+            raise self.mismatch("the number of equations")
+        ours = json.loads(json.dumps(computation.settings))
+        same = computation.identities[0].same_label(ours.pop("phi"), self.settings.get("phi", ""), identities[0])
         differences = [name for name, value in ours.items() if self.settings.get(name) != value]
         differences += [] if same else ["phi"]
         differences += [] if dt in (None, self.settings.get("dt"), self.settings.get("given_dt")) else ["dt"]
         if differences:
             raise self.mismatch(*differences)
         tolerance = 1e3 * epsilon()
-        if not agree(identity.ts, self._array("signature.3" if self.version == 1 else "ts"), tolerance):
+        if not agree(computation.ts, self._array("signature.3" if self.version == 1 else "ts"), tolerance):
             raise self.mismatch("ts")
-        for member, signature in enumerate(identity.signatures):
-            if differences := signature.differences(self._signature(member), tolerance):
+        for identity, theirs in zip(computation.identities, identities, strict=True):
+            if differences := identity.differences(theirs, tolerance):
                 raise self.mismatch(*differences)
-        if self.version > 1 and f"signature.{len(identity.signatures)}.0" in self.arrays:
-            raise self.mismatch("the number of equations")
-        if self.version > 1 and not agree(identity.optimizer, self._array("optimizer"), epsilon() ** 0.5):
+        if self.version == 2 and not agree(computation.old_optimizer, self._array("optimizer"), epsilon() ** 0.5):
             raise self.mismatch("optimizer")
 
     def fits(self, template: object) -> bool:
@@ -105,13 +110,15 @@ class Stored(NamedTuple):
 class Checkpoint:
     """A context that writes the latest state every few seconds, and on leaving for any reason."""
 
-    def __init__(self, path: PathLike, kind: str, identity: Identity, spacings: Sequence[Spacing], notes: Json) -> None:
+    def __init__(
+        self, path: PathLike, kind: str, computation: Computation, spacings: Sequence[Spacing], notes: Json
+    ) -> None:
         self.path = path
         self.kind = kind
-        self.header = {"identity": identity.settings | notes | {"dt": float(spacings[0].longest)}}
-        self.arrays: dict[str, Scalar] = {"ts": identity.ts, "optimizer": identity.optimizer}
-        for member, (signature, spacing) in enumerate(zip(identity.signatures, spacings, strict=True)):
-            self.arrays |= {f"signature.{member}.{i}": np.asarray(part) for i, part in enumerate(signature)}
+        self.header = {"identity": computation.settings | notes | {"dt": float(spacings[0].longest)}}
+        self.arrays: dict[str, Scalar] = {"ts": computation.ts}
+        for member, (identity, spacing) in enumerate(zip(computation.identities, spacings, strict=True)):
+            self.arrays |= Identity(identity.parts).arrays(f"{member}.")
             self.arrays |= {f"changes.{member}": spacing.changes, f"limits.{member}": spacing.limits}
         self.state: object = None
         self.written = time.monotonic()

@@ -11,11 +11,11 @@ from .._numerics.types import Json, KeyWords
 from ..errors import Status
 from ..planning import step_size
 from ..planning.grid import Grid, Spacing
+from ..planning.identifying.old_signature import phi_label
 from ..planning.plan import Plan, source_of_nan
-from ..planning.signing import phi_label
 from ..results.cautions import warn_of_bias, warn_of_divisor, warn_of_rounding, warn_of_truncation
 from ..results.failure import REMEDIES
-from ..results.identity import Signature
+from ..results.identity import Identity
 from ..results.run import Estimate, Run, make_run
 
 
@@ -34,12 +34,12 @@ def provenance(plan: Plan, grid: Grid, spacing: Spacing, key: KeyWords, ntraj: f
 
 
 def conclude(
-    found: Estimate, plan: Plan, grid: Grid, spacing: Spacing, signature: Signature | None, record: Json, *, throw: bool
+    found: Estimate, plan: Plan, grid: Grid, spacing: Spacing, identity: Identity | None, record: Json, *, throw: bool
 ) -> Run:
     failed = frozen(plan.failure.earliest(found.failure))
     bias = frozen(found.bias + step_size.averaging_bias(plan, grid))
     found = found._replace(failure=failed, bias=bias)
-    run = make_run(found, plan.ts, spacing.longest, plan.problem.observables.layout, signature, record)
+    run = make_run(found, plan.ts, spacing.longest, plan.problem.observables.layout, identity, record)
     if is_traced(failed, bias):
         if not throw:
             return run

@@ -16,15 +16,16 @@ from ..equation.types import KeyLike, PathLike
 from ..errors import Status, warn
 from ..planning import step_size
 from ..planning.grid import Grid
+from ..planning.identifying.identify import identity_of, with_old_signature
+from ..planning.identifying.old_signature import phi_label
 from ..planning.plan import Plan
 from ..planning.problem import Problem
-from ..planning.signing import phi_label, signature_of
 from ..planning.step_size import BiasModel
 from ..planning.tabulation import on_grid, watch_zero_rates
 from ..results.cautions import WeightChecks, warn_of_weights
 from ..results.run import Estimate, Run, Tallies
 from ..results.statistics import Divisor, Moments, Scatter
-from ..runtime.checkpoints import Checkpoint, Identity, Stored
+from ..runtime.checkpoints import Checkpoint, Computation, Stored
 from ..runtime.chunks import Chunking, Numbered, choose_chunking, over_chunks
 from ..runtime.driver import Job, drive
 from ..runtime.loop import block_size
@@ -156,17 +157,17 @@ def run_independent(
     # Arguments that format 1 lacks count only where they are used.
     later = {"bond": plan.problem.method.bond, "memory": limits.memory and limits.memory.length}
     later["normalize"] = settings.normalize or None
-    signature = None if plan.traced else signature_of(plan.problem)
+    identity = None if plan.traced else with_old_signature(identity_of(plan.problem), plan.problem)
     stored = Stored.open(limits.checkpoint, _KIND)
     key = as_key(given_key) if stored is None else stored.key(given_key)
-    identity = None
-    if limits.checkpoint is not None and signature is not None:
+    computation = None
+    if limits.checkpoint is not None and identity is not None:
         options = {"key": np.asarray(key).tolist(), "precision": real_dtype().name, "phi": phi_label(plan.problem.phi)}
-        identity = Identity(
-            options | later | {"negative_rates": settings.strict, "save_rho": settings.save_rho}, plan.ts, [signature]
+        computation = Computation(
+            options | later | {"negative_rates": settings.strict, "save_rho": settings.save_rho}, plan.ts, [identity]
         )
-    if stored is not None and identity is not None:
-        stored.check(identity, dt)
+    if stored is not None and computation is not None:
+        stored.check(computation, dt)
         spacing = stored.spacing()
     else:
         spacing = step_size.choose_spacing(
@@ -191,8 +192,8 @@ def run_independent(
             problem, stops, model, key, chunking, settings, limits, int(np.clip(_WORK_A_BATCH // work, 1, 256)), windows
         )
         checkpoint = None
-        if limits.checkpoint is not None and identity is not None:
-            checkpoint = Checkpoint(limits.checkpoint, _KIND, identity, [spacing], {"given_dt": dt})
+        if limits.checkpoint is not None and computation is not None:
+            checkpoint = Checkpoint(limits.checkpoint, _KIND, computation, [spacing], {"given_dt": dt})
         totals, status = _run_job(job, stored, checkpoint)
 
     found = _estimate(totals, problem, status)
@@ -205,7 +206,7 @@ def run_independent(
     record = provenance(plan, grid, spacing, key, found.ntraj, negative_rates=treatment, automatic_step=dt is None)
     record |= {name: value for name, value in later.items() if value is not None}
     found = found._replace(trajectories=kept.trajectories, jump_records=kept.jumps)
-    run = conclude(found, plan, grid, spacing, signature, record, throw=throw)
+    run = conclude(found, plan, grid, spacing, identity, record, throw=throw)
     if throw or known(run.failure_time) is not None:
         when_known(functools.partial(_check_weights, count=_count(totals)), totals.moments, run.failure_time)
     if stored is not None and dt is None and limits.bias < min(float(run.step_error), step_size.DEFAULT_BIAS):

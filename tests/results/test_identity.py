@@ -6,15 +6,20 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.sparse
-from helpers import DOWN, EXCITED, TS, E, X, assert_within, decay, population
+from helpers import DOWN, EXCITED, TS, E, X, Z, assert_within, decay, population
 
 import ro_jax as ro
 
 
 def bump(t, centre):
     return 1 + 5.0 * (abs(t - centre) < 1e-4)
+
+
+def driven(H):
+    return ro.MasterEquation(H, [(DOWN, 1.0)])
 
 
 @pytest.mark.parametrize(
@@ -26,16 +31,50 @@ def bump(t, centre):
             "phi",
         ),
         ({"phi": lambda eq, psi, t: 0.1 * psi}, {"phi": lambda eq, psi, t: 0.2 * psi}, "phi"),
+        ({"eq": driven(0.5 * X)}, {"eq": driven(2 * X)}, "equation"),
+        ({"eq": driven(X + Z)}, {"eq": driven(X - Z)}, "equation"),
         ({"eq": decay(parameters=[1])}, {"eq": decay(parameters=[2])}, "parameters"),
         ({"eq": decay(lambda t: bump(t, 0.5003))}, {"eq": decay(lambda t: bump(t, 0.5008))}, "equation"),
     ],
 )
-def test_different_problems_are_not_merged(first, second, what):
-    runs = [
-        population(**{"eq": decay()} | given, ntraj=500, key=key, dt=0.02) for key, given in enumerate((first, second))
-    ]
+def test_different_problems_are_neither_merged_nor_resumed(first, second, what, tmp_path):
+    def run(given, **options):
+        return population(**{"eq": decay()} | given, ntraj=500, dt=0.02, **options)
+
     with pytest.raises(ValueError, match=f"differs in {what}"):
-        ro.merge(runs)
+        ro.merge([run(first, checkpoint=tmp_path / "run"), run(second, key=1)])
+    with pytest.raises(ValueError, match=f"differs in {what}"):
+        run(second, checkpoint=tmp_path / "run")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"bond": 2}, {"phi": ro.phi.Counting()}])
+def test_swapped_rates_on_sites_are_another_problem(options, tmp_path):
+    sites = ro.Sites([2, 2])
+
+    def run(rates, key=0, path=None):
+        eq = ro.MasterEquation(None, [(sites.op(DOWN, 0), rates[0]), (sites.op(DOWN.T, 0), rates[1])])
+        start = sites.product([E, E])
+        return ro.unravel(eq, start, TS, observables=sites.op(Z, 0), ntraj=64, key=key, checkpoint=path, **options)
+
+    with pytest.raises(ValueError, match="differs in equation"):
+        ro.merge([run((2, 0.5), path=tmp_path / "run"), run((0.5, 2), key=1)])
+    with pytest.raises(ValueError, match="differs in equation"):
+        run((0.5, 2), path=tmp_path / "run")
+
+
+@pytest.mark.slow
+def test_another_training_is_not_resumed(tmp_path):
+    def train(H=X, rate=0.02, clip=1.0, save=1, C=X):
+        optimizer = optax.chain(optax.clip(100 * clip), optax.sgd(rate))
+        problem = driven(H), E, TS, ro.phi.Linear(C), lambda path: path.direct_jumps[save]
+        return ro.learn(*problem, None, optimizer, 3, dt=0.1, checkpoint=tmp_path / "fit")
+
+    np.testing.assert_array_equal(train().history, train().history)
+    changes = {"H": -X, "rate": -0.02, "clip": 2.0, "save": 2, "C": Z}
+    for name, what in zip(changes, ["equation", "optimizer", "optimizer", "objective", "phi"], strict=True):
+        with pytest.raises(ValueError, match=f"differs in {what}"):
+            train(**{name: changes[name]})
 
 
 @pytest.mark.slow

@@ -32,12 +32,22 @@ def lowered_for_cuda(function, *args):
     return jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
 
 
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """The package picks its branches by the default backend, and `jit` would recall those of a CPU."""
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    yield
+    jax.clear_caches()
+
+
 @pytest.mark.parametrize("name", ["driven_pauli", "redfield_pair"])
-def test_sampling_and_a_training_step_lower_for_cuda_in_single_precision(name):
+def test_sampling_and_a_training_step_lower_for_cuda_in_single_precision(name, as_on_a_gpu):
     with jax.enable_x64(False):
         model = getattr(ro.models, name)()
         phi, optimizer = ro.phi.Neural(model.eq, model.ts), optax.adam(1e-2)
         plan = make_plan(prepare(model.eq, model.state, model.ts, phi, model.observables))
+        plan = plan._replace(problem=plan.for_steps(0.1))
         grid = plan.grid(Spacing.even(0.1))
         chunks = sample_chunk, Numbered.of(KEY, 0, 64), Chunking(64), np.asarray(1, np.int32)
         arguments = on_grid(plan.problem, grid), grid, bias_model(plan, grid), Settings(save_rho=True)
@@ -47,7 +57,9 @@ def test_sampling_and_a_training_step_lower_for_cuda_in_single_precision(name):
         context = Context(rest, make_schedule([plan], [Spacing.even(0.1)], 2), KEY, np.ones(()), recipe)
         state = initial_state(optimizer, parameters)
         texts.append(lowered_for_cuda(updates, optimizer, parameters, state, np.uint32(0), np.int32(1), context))
+    assert plan.problem.method.angle is not None
     for text in texts:
+        assert "stablehlo.case" not in text, "a branch on a computed value makes the host wait"
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert products and all("HIGHEST" in line for line in products)
         calls = [line for line in text.splitlines() if "stablehlo.custom_call" in line]

@@ -49,15 +49,21 @@ def test_solve_master_compiles_a_new_lambda_only_if_it_computes_something_new(co
     assert final(4.0) == pytest.approx(np.exp(-2))
 
 
+@pytest.mark.slow
 def test_a_changed_global_is_not_served_from_a_stale_compilation():
-    size = [0.0]
+    """The same function object reads a number, then an array, and then an array inside an inner `jit`."""
+    scale = [None]
 
     def phi(eq, psi, t):
-        return size[0] * psi
+        return scale[0](psi)
 
-    first = population(decay(), G, phi=phi, ntraj=100).direct_jumps[-1]
-    size[0] = 2.0
-    assert first == 0 and population(decay(), G, phi=phi, ntraj=10_000).direct_jumps[-1] == pytest.approx(2, abs=0.06)
+    def times(factor):
+        return lambda psi: factor * psi
+
+    for holder in (times, lambda rate: times(np.full(2, rate)), lambda rate: jax.jit(times(np.full(2, rate)))):
+        for rate in (0.0, 2.0):
+            scale[0] = holder(rate)
+            assert population(decay(), G, phi=phi, ntraj=10_000).direct_jumps[-1] == pytest.approx(rate, abs=0.06)
 
 
 def test_ordinary_spellings_give_the_same_result():

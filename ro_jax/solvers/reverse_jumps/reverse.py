@@ -22,9 +22,9 @@ from ...errors import Status
 from ...kernel.choice import whole_backend_for
 from ...planning import step_size
 from ...planning.grid import Grid, Spacing
+from ...planning.identifying.identify import identity_of, with_old_signature
 from ...planning.plan import Plan
 from ...planning.problem import Problem
-from ...planning.signing import signature_of
 from ...planning.tabulation import on_grid, watch_zero_rates
 from ...results.failure import Failure
 from ...results.run import Ensemble, Estimate, JumpRecords, Run, Tallies
@@ -233,9 +233,9 @@ def run_reverse(
     record = provenance(
         plan, grid, last.spacing, key, ntraj, negative_rates="reverse", replicas=len(sizes), automatic_step=dt is None
     )
-    signature = None if plan.traced else signature_of(plan.problem)
+    identity = None if plan.traced else with_old_signature(identity_of(plan.problem), plan.problem)
     return conclude(
-        _estimate(evolution, plan.problem, ntraj, wanted), plan, grid, last.spacing, signature, record, throw=throw
+        _estimate(evolution, plan.problem, ntraj, wanted), plan, grid, last.spacing, identity, record, throw=throw
     )
 
 

@@ -1,8 +1,7 @@
-"""Takes the signature of a problem. Files hold it, so nothing here may change what it computes."""
+"""The signature by which files of formats 1 and 2 know a problem. Nothing here may change what it computes."""
 
 import functools
 import hashlib
-from collections.abc import Hashable
 
 import equinox as eqx
 import jax
@@ -10,22 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._numerics.reim import ReIm
-from .._numerics.tracing import namespace, nodes_of
-from .._numerics.types import AnyArray
-from ..equation.by_site import local_operators
-from ..equation.functions import Moment, Table, TimeFunction, pin
-from ..equation.master import MasterEquation, edges_of, generator, site_dims
-from ..equation.observables import Observables
-from ..equation.states import Chains, Drawn, Start
-from ..operators.site_sum import generic_kets
-from ..phi.base import Phi, for_each_ket
-from ..phi.custom import name_of
-from ..results.identity import Signature
-from .problem import Problem
-from .scanning.scanned import Scanned
-from .tabulation import fits_in_table, for_compiled_code, source_of
-from .views import Views, analyse, even_fractions, inner_products, probe_vectors
+from ..._numerics.programs import Stamp
+from ..._numerics.reim import ReIm
+from ..._numerics.tracing import namespace, nodes_of
+from ..._numerics.types import AnyArray
+from ...equation.by_site import local_operators
+from ...equation.functions import Moment, Table, TimeFunction, pin
+from ...equation.master import MasterEquation, edges_of, generator, site_dims
+from ...equation.observables import Observables
+from ...equation.states import Chains, Drawn, Start
+from ...operators.generic import kron_columns
+from ...operators.site_sum import generic_kets
+from ...phi.base import Phi, for_each_ket
+from ...phi.custom import name_of
+from ...results.identity import Signature
+from ..problem import Problem
+from ..scanning.scanned import Scanned
+from ..tabulation import fits_in_table, for_compiled_code, source_of
+from ..views import Views, analyse, even_fractions, inner_products, probe_vectors
 
 
 def phi_label(phi: Phi) -> str:
@@ -70,7 +71,7 @@ def signature_of(problem: Problem) -> Signature:
     mixtures = np.concatenate([v, v + u, v + 1j * u], axis=1)
     varies = bool(nodes_of(problem.observables, TimeFunction))
     saves = np.append([0, len(problem.ts) - 1], np.arange(len(problem.ts) * varies))
-    observed = np.asarray(_observed(problem.observables, mixtures, saves, problem.ts[saves], table.stamp), float)
+    observed = np.asarray(_observed(table.observables, mixtures, saves, problem.ts[saves]), float)
     built_in = not problem.phi.runs_user_code() and type(problem.phi).__module__.startswith("ro_jax")
     return Signature(
         equation=values[: len(points)],
@@ -85,7 +86,7 @@ def signature_of(problem: Problem) -> Signature:
 
 def _by_site(problem: Problem, table: Problem, times: np.ndarray, points: int) -> Signature:
     """From means in a few product states, since no vector on the whole space can be made."""
-    values, observed = map(np.asarray, _site_values(table.eq, table.observables, times, problem.ts, table.stamp))
+    values, observed = map(np.asarray, _site_values(table.eq, table.observables, times, problem.ts))
     return Signature(
         equation=values[:points],
         state=_site_state_values(problem),
@@ -98,9 +99,7 @@ def _by_site(problem: Problem, table: Problem, times: np.ndarray, points: int) -
 
 
 @eqx.filter_jit
-def _site_values(
-    eq: MasterEquation, observables: Observables, times: AnyArray, ts: AnyArray, stamp: Hashable
-) -> tuple[Array, Array]:
+def _site_values(eq: MasterEquation, observables: Observables, times: AnyArray, ts: AnyArray) -> tuple[Array, Array]:
     def value(row: Array) -> Array:
         now = generator(pin(eq, Moment(row, times[row])), times[row])
         H, jumps = local_operators(now)
@@ -123,17 +122,9 @@ def _site_state_values(problem: Problem) -> np.ndarray:
     start = problem.start
     if not isinstance(start, Chains):
         kets = generic_kets(site_dims(problem.eq) or ())
-        return _state_values(start, functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, 3), kets))
-    # The overlap with a product state is tiny, so what is kept is the mean logarithm of its factors.
-    count, sites, bond, levels, _ = start.tensors.shape
-    row = np.tile(np.eye(1, bond), (count, 3, 1))
-    logarithms = np.zeros((count, 3))
-    for tensor, kets in zip(np.asarray(start.tensors).swapaxes(0, 1), generic_kets((levels,) * sites), strict=True):
-        row = np.einsum("kja,kapb,pj->kjb", row, tensor, kets.conj())
-        norms = np.linalg.norm(row, axis=2)
-        logarithms += np.log(norms)
-        row = row / norms[..., None]
-    return np.asarray(start.probabilities) @ logarithms / sites
+        return _state_values(start, functools.reduce(kron_columns, kets))
+    _, sites, _, levels, _ = start.tensors.shape
+    return start.log_overlaps(generic_kets((levels,) * sites)) / sites
 
 
 def _equation_values(views: Views, v: AnyArray, rows: AnyArray) -> np.ndarray:
@@ -155,18 +146,18 @@ def _equation_values(views: Views, v: AnyArray, rows: AnyArray) -> np.ndarray:
 def _state_values(start: Start, mixtures: np.ndarray) -> np.ndarray:
     assert not isinstance(start, Chains)
     if isinstance(start, Drawn):
-        kets = np.stack([start(jax.random.key(i)) for i in range(2)], axis=1)
+        kets = np.stack([start(jax.random.key(i, impl="threefry2x32")) for i in range(2)], axis=1)
         return (np.abs(mixtures.conj().T @ kets) ** 2).mean(1)
     return (np.abs(mixtures.conj().T @ start.kets) ** 2 * start.probabilities).sum(1)
 
 
 @eqx.filter_jit
-def _observed(observables: Observables, vectors: AnyArray, saves: AnyArray, times: AnyArray, stamp: Hashable) -> Array:
+def _observed(observables: Observables, vectors: AnyArray, saves: AnyArray, times: AnyArray) -> Array:
     return jax.lax.map(lambda at: observables.measure(ReIm.of(vectors), Moment(*at)), (saves, times))
 
 
 @eqx.filter_jit
-def _phi_values(eq: MasterEquation, phi: Phi, times: AnyArray, v: AnyArray, stamp: Hashable) -> Array:
+def _phi_values(eq: MasterEquation, phi: Phi, times: AnyArray, v: AnyArray, stamp: Stamp) -> Array:
     def value(at: tuple[Array, Array]) -> Array:
         row, t = at
         images = for_each_ket(phi, pin(eq, Moment(row, t)), ReIm.of(v), t)

@@ -1,0 +1,129 @@
+"""Users' functions in a form that compiled code cannot get wrong.
+
+`jit` knows a Python function by its identity, so it would reuse stale code after a global or a captured value has
+changed. A function is therefore traced afresh in every call of a solver. What is left is a program, which is known
+by what it computes, and the arrays that it captured, which become arguments.
+"""
+
+import hashlib
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, Literal
+from jaxtyping import Array
+
+from .tracing import is_traced
+from .types import AnyArray
+
+_LIBRARIES = tuple(f" at {folder}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
+
+
+def _contents(array: object) -> Hashable:
+    is_key = isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    numbers = np.asarray(jax.random.key_data(array) if is_key else array)  # pyright: ignore[reportArgumentType]
+    return numbers.dtype.str, numbers.shape, hashlib.sha256(numbers.tobytes()).digest()
+
+
+def _described(part: Any) -> Hashable:
+    """Any part of a jaxpr. What cannot be looked into, such as a callback, equals only itself."""
+    if is_traced(part):
+        return object()
+    if isinstance(part, tuple | list):
+        return tuple(map(_described, part))
+    if isinstance(part, np.ndarray | jax.Array):
+        return _contents(part)
+    if hasattr(part, "eqns"):
+        # An inner `jit` keeps the arrays that it captured to itself.
+        return _instructions(getattr(part, "jaxpr", part)), _described(getattr(part, "consts", ()))
+    # A rule for a derivative is wrapped anew in each trace. Those of JAX and of this package capture nothing.
+    source = getattr(getattr(part, "debug_info", None), "func_src_info", "")
+    if any(library in source for library in _LIBRARIES):
+        return source
+    try:
+        hash(part)
+    except TypeError:
+        return object()
+    return part
+
+
+def _instructions(jaxpr: Jaxpr) -> Hashable:
+    numbers: dict[object, int] = {}
+
+    def named(variable: Any) -> Hashable:
+        if isinstance(variable, Literal):
+            return _contents(variable.val), variable.aval
+        return numbers.setdefault(variable, len(numbers)), variable.aval
+
+    inputs = tuple(map(named, [*jaxpr.constvars, *jaxpr.invars]))
+    steps = tuple(
+        (step.primitive, *map(named, [*step.invars, *step.outvars]), _described(sorted(step.params.items())))
+        for step in jaxpr.eqns
+    )
+    return inputs, steps, tuple(map(named, jaxpr.outvars))
+
+
+class Program:
+    """A jaxpr that equals any other with the same instructions."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.jaxpr = jaxpr
+        self._key = _instructions(jaxpr)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+
+class Staged(eqx.Module):
+    """A function of one argument that returns one array, as it stood when it was traced."""
+
+    program: Program = eqx.field(static=True)
+    captured: tuple[AnyArray, ...]
+
+    @staticmethod
+    def of(function: Callable[[Any], Array], example: object) -> "Staged":
+        # JAX would recall its first trace of a function that it has seen, so it gets a new one.
+        closed = jax.make_jaxpr(lambda argument: function(argument))(example)
+        # JAX keeps its single-precision copy of a NumPy array while that copy is alive, and would not see the
+        # array change in place. So that copy is not kept.
+        captured = tuple(np.array(array) if isinstance(array, np.ndarray) else array for array in closed.consts)
+        jaxpr = closed.jaxpr
+        bare = Jaxpr((), [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns, jaxpr.effects, _no_names(jaxpr))
+        return Staged(Program(bare), captured)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.program.jaxpr.outvars[0].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
+
+    def __call__(self, argument: object) -> Array:
+        expected = self.program.jaxpr.invars[-1].aval.dtype  # pyright: ignore[reportAttributeAccessIssue]
+        if jnp.issubdtype(expected, jnp.floating):
+            argument = jnp.asarray(argument, expected)
+        (value,) = jax.core.eval_jaxpr(self.program.jaxpr, (), *self.captured, argument)  # pyright: ignore[reportAttributeAccessIssue]
+        return value
+
+
+def _no_names(jaxpr: Jaxpr) -> Any:
+    return jaxpr.debug_info.with_unknown_names()
+
+
+class Stamp(NamedTuple):
+    """A static argument that changes when a function which is compiled as it stands computes something new."""
+
+    program: Hashable = None
+    captures_tracer: bool = False
+
+    @staticmethod
+    def of(function: Callable[..., object], *examples: object) -> "Stamp":
+        """The arrays in the fields of `function` do not enter it, since they are arguments."""
+        arrays, rest = eqx.partition(function, eqx.is_array)
+        closed = jax.make_jaxpr(lambda arrays, *args: eqx.combine(arrays, rest)(*args))(arrays, *examples)
+        return Stamp(_described(closed), is_traced(closed.consts))

@@ -1,0 +1,126 @@
+"""The identity of a whole problem: its equation, start, observables, parameters and Φ."""
+
+import collections
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._numerics.programs import Stamp
+from ..._numerics.reim import ReIm
+from ..._numerics.tracing import nodes_of
+from ..._numerics.types import AnyArray
+from ...equation.functions import UserFunction
+from ...equation.master import MasterEquation, edges_of, site_dims
+from ...equation.observables import Observables
+from ...equation.states import Chains, Drawn, Start
+from ...equation.sums import OperatorSum
+from ...operators.generic import STATES, GenericStates
+from ...phi.base import Phi, for_each_ket
+from ...phi.custom import name_of
+from ...results.identity import Fingerprint, Identity, Signature
+from ..problem import Problem
+from ..scanning.scanned import Scanned
+from ..tabulation import for_compiled_code
+from .equation import equation_parts
+from .fingerprints import mixing_weights, of_array, of_fields, of_text, tolerance
+from .means import Sampled
+from .old_signature import signature_of
+
+_MOST_DRAWS = 1024
+"""A start that is a function is known by this many draws, so a change of 1% in a probability shows."""
+_BLOCK_ENTRIES = 2**22
+_PHI_TIMES = 64
+_REMEMBERED_SIGNATURES = 16
+
+_signatures: collections.OrderedDict[bytes, Signature] = collections.OrderedDict()
+
+
+def identity_of(problem: Problem) -> Identity:
+    """Of a scanned problem that is not traced."""
+    ts = np.asarray(problem.ts, float)
+    dims = site_dims(problem.eq) if problem.by_site else None
+    states = GenericStates.of(dims or (problem.eq.dim,))
+    parts = equation_parts(problem.eq, ts, states, ordered=problem.phi.jumps_by() == "channel")
+    parts["state"] = _of_start(problem.start, states)
+    parts["observables"] = _of_observables(problem.observables, ts, states)
+    parameters = np.asarray(problem.eq.parameters, float)
+    parts["parameters"] = Fingerprint.of(parameters, tolerance() * abs(parameters))
+    parts["phi"] = _of_phi(problem, ts, states)
+    return Identity(parts)
+
+
+def with_old_signature(identity: Identity, problem: Problem) -> Identity:
+    """So that it can be compared with files of formats 1 and 2. A problem that is run again is not signed again."""
+    spelling = repr(jax.tree.structure(problem.eq)).encode()
+    numbers = jax.tree.leaves((problem.ts, edges_of(problem.eq), identity))
+    key = b"".join([spelling, *(np.asarray(array).tobytes() for array in numbers)])
+    signature = _signatures.pop(key, None) or signature_of(problem)
+    _signatures[key] = signature
+    if len(_signatures) > _REMEMBERED_SIGNATURES:
+        _signatures.popitem(last=False)
+    return identity._replace(signature=signature)
+
+
+def _of_start(start: Start, states: GenericStates) -> Fingerprint:
+    """The populations of the generic states. They may be of any size, so each is compared on its own scale."""
+    if isinstance(start, Chains):
+        logarithms = start.log_overlaps(GenericStates.of((start.tensors.shape[3],) * start.tensors.shape[1]).factors)
+        return Fingerprint.of(logarithms, 10 * tolerance(of_function=True))
+    if isinstance(start, Drawn):
+        count = int(np.clip(_BLOCK_ENTRIES // states.dim, 2, _MOST_DRAWS))
+        kets = _draws(start, count)
+        probabilities = np.full(count, 1 / count)
+    else:
+        kets = start.kets
+        probabilities = np.asarray(start.probabilities, float)
+    populations = abs(states.overlaps(np.asarray(kets, complex))) ** 2 @ probabilities
+    return Fingerprint.of(populations, tolerance(of_function=True) * (populations + np.median(populations)))
+
+
+@eqx.filter_jit
+def _draws(start: Drawn, count: int) -> Array:
+    words = np.stack([np.zeros(count), np.arange(count)], axis=1).astype(np.uint32)
+    return jax.vmap(start, out_axes=1)(jax.random.wrap_key_data(words, impl="threefry2x32"))
+
+
+def _of_observables(observables: Observables, ts: np.ndarray, states: GenericStates) -> Fingerprint:
+    """Random mixtures over the save times. Each observable is compared on its own scale."""
+    if observables.operators is None:
+        return Fingerprint.of([], 0)
+    sizes = [f.size for f in nodes_of(observables, UserFunction)]
+    block = max(_BLOCK_ENTRIES // max([STATES * observables.rows, *sizes]), 1)
+    weights = mixing_weights(len(ts)) / len(ts) ** 0.5
+    mixed = np.zeros(())
+    largest = np.zeros(())
+    for first in range(0, len(ts), block):
+        rows = slice(first, first + block)
+        means = Sampled(states, ts[rows], rows).means(observables.operators)
+        by_time = np.broadcast_to(means, (len(ts[rows]), *means.shape[1:]))
+        mixed = mixed + np.tensordot(weights[:, rows], by_time, 1)
+        largest = np.maximum(largest, abs(means).max((0, 2)))
+    return Fingerprint.of(mixed, 10 * tolerance() * largest[:, None])
+
+
+def _of_phi(problem: Problem, ts: np.ndarray, states: GenericStates) -> Fingerprint:
+    """Its name and its numbers, and if it runs a user's code on the whole space, what that makes of generic states."""
+    phi = problem.phi
+    acts = phi.runs_user_code() and not problem.by_site
+    # An operator has many spellings, and is known by its action.
+    parts = [of_text(name_of(phi)), *of_fields(phi, (MasterEquation, OperatorSum) if acts else (MasterEquation,))]
+    if acts:
+        times = ts[0] + (ts[-1] - ts[0]) * (np.arange(_PHI_TIMES) + 0.618034) / _PHI_TIMES
+        eq = for_compiled_code(problem, Scanned.in_compiled_code).eq
+        images = _images(phi, eq, times, states.kets(), problem.stamp)
+        parts.append(of_array(images, 10 * tolerance(of_function=True)))
+    return Fingerprint.joined(parts)
+
+
+@eqx.filter_jit
+def _images(phi: Phi, eq: MasterEquation, times: AnyArray, kets: AnyArray, stamp: Stamp) -> Array:
+    def seen(t: Array) -> Array:
+        return (jnp.conj(kets + jnp.roll(kets, 1, axis=1)) * for_each_ket(phi, eq, ReIm.of(kets), t)).sum(0)
+
+    return jax.lax.map(seen, times)
