@@ -5,10 +5,11 @@ changed. A function is therefore traced afresh in every call of a solver. What i
 by what it computes, and the arrays that it captured, which become arguments.
 """
 
+import dataclasses
 import hashlib
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -115,7 +116,8 @@ def _no_names(jaxpr: Jaxpr) -> Any:
     return jaxpr.debug_info.with_unknown_names()
 
 
-class Stamp(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Stamp:
     """A static argument that changes when a function which is compiled as it stands computes something new."""
 
     program: Hashable = None

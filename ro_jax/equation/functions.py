@@ -3,7 +3,6 @@
 import abc
 import contextlib
 import math
-import warnings
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._numerics.elementwise import all_at_once
 from .._numerics.precision import epsilon
 from .._numerics.tracing import is_traced, map_nodes, namespace, padded
 from .._numerics.types import AnyArray, Index, Scalar, Tree
@@ -143,7 +143,8 @@ class Host(UserFunction):
             return jax.pure_callback(self._in_callback, result, times, vmap_method="sequential")
         times = np.asarray(times, float)
         with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-            values = self._all_at_once(times) if len(times) > 64 and not self.shape else None
+            many = len(times) > 64 and not self.shape
+            values = all_at_once(self.function, times, self._one_by_one) if many else None
             values = self._one_by_one(times.tolist()) if values is None else values
         if is_traced(values):
             return values
@@ -151,20 +152,6 @@ class Host(UserFunction):
 
     def _in_callback(self, times: AnyArray) -> np.ndarray:
         return np.asarray(self.sample(np.asarray(times)), np.result_type(times.dtype, np.complex64))
-
-    def _all_at_once(self, times: np.ndarray) -> np.ndarray | None:
-        """One call on all the times, if the function takes that and then agrees with calls on single times."""
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                values = self.function(times.copy())
-        except Exception:  # It is then called on single times, where a real fault shows again.
-            return None
-        if not isinstance(values, np.ndarray) or values.shape != times.shape or values.dtype.kind not in "biufc":
-            return None
-        sizes = np.abs(values)
-        rows = [sizes.argmax(), sizes.argmin(), *range(len(times) // 9, len(times), len(times) // 5)]
-        gaps = np.abs(self._one_by_one(times[rows].tolist()) - values[rows])
-        return values if (gaps <= 1e-9 * sizes[rows]).all() else None
 
     def _one_by_one(self, times: list[float]) -> AnyArray:
         if not self.shape:

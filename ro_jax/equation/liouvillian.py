@@ -11,6 +11,8 @@ from .._numerics.tracing import known, namespace
 from .._numerics.types import AnyArray
 
 MAX_LIOUVILLIAN_DIMENSION = 64
+_SINGLE_ROUNDING = 2e-6
+"""What some tens of operations in single precision leave."""
 
 
 def traceless_basis(d: int) -> scipy.sparse.csr_array:
@@ -46,13 +48,17 @@ def canonical_form(superoperator: AnyArray) -> tuple[AnyArray, AnyArray]:
     return 0.5j * (left - left.conj().T), (rates + rates.conj().T) / 2
 
 
-def defects(superoperator: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """How far it is from preserving the trace and Hermiticity, relative to its largest entry."""
-    d = math.isqrt(superoperator.shape[0])
-    xp = namespace(superoperator)
+def _defects(superoperator: AnyArray) -> list[tuple[AnyArray, AnyArray]]:
+    """For the trace and for Hermiticity: the sums that should vanish, and the sizes of their terms."""
     process = _process_matrix(superoperator)
-    size = xp.maximum(abs(superoperator).max(), 1e-30)
-    return abs(superoperator[:: d + 1].sum(0)).max() / size, abs(process - process.conj().T).max() / size
+    diagonal = superoperator[:: math.isqrt(superoperator.shape[0]) + 1]
+    return [(abs(diagonal.sum(0)), abs(diagonal).sum(0)), (abs(process - process.conj().T), abs(process))]
+
+
+def defects(superoperator: AnyArray) -> tuple[AnyArray, ...]:
+    """How far it is from preserving the trace and Hermiticity, relative to its largest entry."""
+    size = namespace(superoperator).maximum(abs(superoperator).max(), 1e-30)
+    return tuple(sums.max() / size for sums, _ in _defects(superoperator))
 
 
 def defect_tolerance() -> float:
@@ -64,8 +70,12 @@ def check_generator(superoperator: AnyArray, when: str = "") -> None:
         return
     # A matrix made in single precision, as dynamiqs does by default, is only that accurate.
     single = np.array_equal(matrix, matrix.astype(np.complex64))
-    for defect, kept in zip(defects(matrix), ("the trace", "Hermiticity"), strict=True):
-        if defect > (1e-5 if single else defect_tolerance()):
+    rounding = (_SINGLE_ROUNDING if single else defect_tolerance()) * abs(matrix).max()
+    for (sums, terms), defect, kept in zip(
+        _defects(matrix), defects(matrix), ("the trace", "Hermiticity"), strict=True
+    ):
+        # Single entries may have passed through single precision too, as those of QuTiP's `piqs` do.
+        if (sums > rounding + _SINGLE_ROUNDING * terms).any():
             raise ValueError(
                 f"`superoperator` does not preserve {kept}{when}: the defect is {defect:.2g} of its largest entry. "
                 "It must act on column-stacked density matrices, as in QuTiP."

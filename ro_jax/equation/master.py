@@ -198,6 +198,7 @@ class MasterEquation(eqx.Module):
         transient: bool = False,
         lamb_shift: bool = True,
         channels: Iterable[Sequence[OperatorLike | RateLike]] | None = (),
+        args: ArgsLike = None,
         parameters: ParametersLike = None,
     ) -> Self:
         r"""The non-secular Redfield or TCL2 equation of a system in independent baths. Each bath is two channels.
@@ -208,11 +209,12 @@ class MasterEquation(eqx.Module):
         Args:
             H: the system's Hamiltonian, which must be constant.
             couplings: pairs (A, bath), like the `a_ops` of `brmesolve`. A is Hermitian. A bath is a `ro.Bath`,
-                a bosonic environment of QuTiP's, or a power spectrum as a function of ω.
+                a bosonic environment of QuTiP's, or a power spectrum in any spelling that `brmesolve` takes.
             transient: keep the upper limit t, which is TCL2 for a coupling that begins at t = 0.
                 False takes it to infinity, which is Redfield.
             lamb_shift: False drops the imaginary part of ∫ C(s) exp(iωs) ds, as `brmesolve` does.
             channels: further pairs (L, γ).
+            args: QuTiP's `args`, for the spectra and the channels.
             parameters: as for `MasterEquation`.
 
         Examples:
@@ -221,11 +223,11 @@ class MasterEquation(eqx.Module):
             >>> eq.rates(0.0).tolist()
             [1.0, -1.0]
         """
-        reader = Reader()
+        reader = Reader(args)
         terms, pairs = bath_terms(reader, H, couplings, transient=bool(transient), lamb_shift=bool(lamb_shift))
         further = cast(list[Sequence[OperatorLike | RateLike]], as_list(channels, "channels"))
-        read_channels(Reader(dim=reader.dim, structure=reader.structure), further)
-        eq = cls(terms, [*further, *pairs], parameters=parameters)
+        read_channels(Reader(args, dim=reader.dim, structure=reader.structure), further)
+        eq = cls(terms, [*further, *pairs], args=args, parameters=parameters)
         return _with_fields(eq, _structure=reader.structure)
 
     def hamiltonian(self, t: Scalar) -> Complex[Array, "d d"]:

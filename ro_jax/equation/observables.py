@@ -1,7 +1,7 @@
 """The operators whose means a solver reports."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,10 +21,13 @@ from .reading.arrays import HERMITIAN_TOLERANCE, non_hermiticity
 from .reading.callbacks import StateFunction, is_state_function
 from .reading.reader import Converted, Reader, is_function, is_term_list, stack_operators
 from .reading.structure import Structure
+from .spreads import grain_of, range_of
 from .sums import OperatorStack, OperatorSum, SiteFunction
 from .types import Matrix, ObservablesLike
 
 _TABLE_ENTRIES = 2**25
+
+Spread: TypeAlias = Callable[[Matrix | SiteSum], AnyArray]
 
 
 class Layout(eqx.Module):
@@ -60,11 +63,12 @@ class Layout(eqx.Module):
 class Observables(eqx.Module):
     """Their functions of time are tabulated at the save times, so they are measured by the index of one.
 
-    `ranges` bounds how far apart two values of each real row can be.
+    `ranges` bounds how far apart two values of each real row can be, and `grains` is how far one jump may move it.
     """
 
     operators: OperatorSum | OperatorStack | None
     ranges: Float[AnyArray, "rows times"]
+    grains: Float[AnyArray, "rows times"]
     layout: Layout
 
     @property
@@ -123,9 +127,12 @@ def as_observables(listed: Listed, dim: int, structure: Structure, ts: AnyArray,
     reader.site_dims = dims
     parts = [_read(reader, item, listed.name(i), ts) for i, item in enumerate(listed.items)]
     layout = Layout(listed.keys, tuple(_is_hermitian(part, ts) for part in parts))
-    ranges = [_range_of(part, ts) for part in parts] * (1 if layout.real else 2)
-    table = namespace(ranges).stack(ranges) if parts else np.zeros((0, len(ts)))
-    return Observables(stack_operators(parts) if parts else None, table, layout)
+
+    def table(spread: Spread) -> AnyArray:
+        rows = [_over_time(spread, part, ts) for part in parts] * (1 if layout.real else 2)
+        return namespace(rows).stack(rows) if parts else np.zeros((0, len(ts)))
+
+    return Observables(stack_operators(parts) if parts else None, table(range_of), table(grain_of), layout)
 
 
 def _read(reader: Reader, item: object, name: str, ts: AnyArray) -> Converted:
@@ -192,24 +199,15 @@ def _is_hermitian(part: Converted, ts: AnyArray) -> bool:
     return bool((defects <= HERMITIAN_TOLERANCE * sizes + 1e-14 * sizes.max()).all())
 
 
-def _range_of(part: Converted, ts: AnyArray) -> Float[AnyArray, " times"]:
-    """By Gershgorin's theorem, term by term."""
+def _over_time(spread: Spread, part: Converted, ts: AnyArray) -> Float[AnyArray, " times"]:
+    """The sum of the spreads of its terms."""
     part = frozen(part)
     if not isinstance(part, OperatorSum):
-        return np.ones(len(ts)) * _matrix_range(part)
-    ranges = np.zeros(len(ts))
+        return np.ones(len(ts)) * spread(part)
+    total = np.zeros(len(ts))
     for term, coefficient in zip(part.terms, part.coefficients, strict=True):
         # An operator that is a function of time is sized at a few save times.
         rows = range(1) if isinstance(term, Operator) else range(0, len(ts), -(-len(ts) // 8))
-        widths = [_matrix_range(frozen(_as_matrix(term, Moment(s, ts[s])))) for s in rows]
-        ranges = ranges + abs(_factors(coefficient, len(ts))) * namespace(widths).stack(widths).max()
-    return ranges
-
-
-def _matrix_range(matrix: Matrix | SiteSum) -> AnyArray:
-    if isinstance(matrix, SiteSum):
-        return sum((_matrix_range(term) for block in matrix.blocks for term in block.matrices), np.zeros(()))
-    diagonal = matrix.diagonal()
-    radii = (abs(matrix).sum(1) + abs(matrix).sum(0)) / 2 - abs(diagonal)
-    spans = [(part + radii).max() - (part - radii).min() for part in (np.real(diagonal), np.imag(diagonal))]
-    return namespace(spans).maximum(*spans)
+        widths = [spread(frozen(_as_matrix(term, Moment(s, ts[s])))) for s in rows]
+        total = total + abs(_factors(coefficient, len(ts))) * namespace(widths).stack(widths).max()
+    return total

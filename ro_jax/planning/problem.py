@@ -58,7 +58,8 @@ class Problem(eqx.Module):
 
     def without_observables(self, ts: AnyArray) -> "Problem":
         """And with other save times."""
-        return self.replace(ts=ts, observables=Observables(None, np.zeros((0, len(ts))), Layout(None, ())))
+        no_rows = np.zeros((0, len(ts)))
+        return self.replace(ts=ts, observables=Observables(None, no_rows, no_rows, Layout(None, ())))
 
     def replace(self, **changes: object) -> "Problem":
         return dataclasses.replace(self, **changes)

@@ -80,6 +80,8 @@ def merge(runs: Iterable[Run]) -> Run:
             highest=np.max([part.highest for part in scatters], 0),
             reach=np.max([part.reach for part in scatters], 0),
             chance=average([part.chance for part in scatters]),
+            grain=np.max([part.grain for part in scatters], 0),
+            flips=average([part.flips for part in scatters]),
         ),
         tallies=Tallies(
             mass=average(masses),
@@ -124,7 +126,7 @@ def _scatter_of(run: Run, layout: Layout) -> Scatter:
     """Format 1 kept the plain standard error alone."""
     means = layout.separate(run._expect)
     events = run.direct_jumps + run.reverse_jumps
-    return run._scatter or Scatter(layout.separate(run._stderr), means, means, 0 * means, events)
+    return run._scatter or Scatter.without_kinds(layout.separate(run._stderr), means, means, 0 * means, events)
 
 
 def _check(model: Run, run: Run, number: int) -> None:

@@ -60,10 +60,16 @@ def unpack_run(header: Json, arrays: dict[str, np.ndarray]) -> Run:
         else None,
         ntraj=np.inf if header["ntraj"] is None else header["ntraj"],
         _code=np.vectorize(lambda text: Status(text).code)(arrays["status"])[()],
-        _scatter=Scatter(*(arrays[f"scatter.{name}"] for name in Scatter._fields))
-        if "scatter.error" in arrays
-        else None,
+        _scatter=_unpacked_scatter(arrays),
         _identity=Identity.from_arrays(arrays),
         _layout=Layout(None if header["names"] is None else tuple(header["names"]), tuple(header["hermitian"])),
         _provenance=json.dumps(header["provenance"]),
     )
+
+
+def _unpacked_scatter(arrays: dict[str, np.ndarray]) -> Scatter | None:
+    """Format 1 has none, and format 2 lacks the kinds of event."""
+    parts = [arrays[f"scatter.{name}"] for name in Scatter._fields if f"scatter.{name}" in arrays]
+    if not parts:
+        return None
+    return Scatter(*parts) if "scatter.grain" in arrays else Scatter.without_kinds(*parts)

@@ -52,23 +52,46 @@ class Scatter(NamedTuple):
     """How far one event could move a trajectory's value."""
     chance: AnyArray
     """The expected number of random events in a trajectory. It has no rows."""
+    grain: AnyArray
+    """How far an ordinary jump may move it."""
+    flips: AnyArray
+    """The expected number of changes of sign in a trajectory's weight. It has no rows."""
+
+    @staticmethod
+    def without_kinds(
+        error: AnyArray, lowest: AnyArray, highest: AnyArray, reach: AnyArray, chance: AnyArray
+    ) -> "Scatter":
+        """For a sample of which it is not known what kinds of event it could have had."""
+        return Scatter(error, lowest, highest, reach, chance, 0 * reach, 0 * chance)
 
     def error_bars(self, mean: AnyArray, count: float) -> AnyArray:
         """The standard error, widened where it rests on fewer than 20 events.
 
         A sample with no event has no spread at all, and one with a few, or with a few large weights,
         usually has too little. So up to 2.5 events are added to the sum of squares, as in the
-        Agresti–Coull interval for a proportion. They have the size of the largest one seen; or, while
-        hardly any has been seen, the largest that is possible.
+        Agresti–Coull interval for a proportion. Many small events say nothing of the large ones, so
+        events are counted by size: as large as the largest seen, as a jump, and as a change of sign.
         """
         xp = namespace(self, mean)
-        error, lowest, highest, reach, chance = frozen(self)
-        peak = xp.maximum(highest - frozen(mean), frozen(mean) - lowest)
-        spread = peak > 1e3 * epsilon() * reach
-        seen = xp.where(spread, (count * error / xp.where(spread, peak, 1)) ** 2, 0)
-        added = xp.minimum(count * chance, _UNSEEN_EVENTS**0.5) ** 2 * xp.maximum(1 - seen / _ENOUGH_EVENTS, 0)
-        size = xp.hypot(peak, xp.maximum(reach - peak, 0) / (1 + seen))
-        return self.error + (xp.hypot(error, xp.sqrt(added) * size / count) - error)
+        error, lowest, highest, reach, chance, grain, flips = frozen(self)
+        mean = frozen(mean)
+
+        def seen(size: AnyArray) -> AnyArray:
+            """How many events of this size would make the whole variance."""
+            resolved = size > 1e3 * epsilon() * reach
+            return xp.where(resolved, (count * error / xp.where(resolved, size, 1)) ** 2, 0)
+
+        def added(size: AnyArray, each: AnyArray) -> AnyArray:
+            """The root of the number of events that are added, if a trajectory expects `each`."""
+            lacking = xp.maximum(1 - seen(size) / _ENOUGH_EVENTS, 0)
+            return xp.minimum(count * each, _UNSEEN_EVENTS**0.5) * xp.sqrt(lacking)
+
+        peak = xp.maximum(highest - mean, mean - lowest)
+        # While hardly any event has been seen, the next may be the largest that is possible.
+        largest = xp.hypot(peak, xp.maximum(reach - peak, 0) / (1 + seen(peak)))
+        flip = 2 * abs(mean)
+        unseen = xp.stack([added(peak, chance) * largest, added(grain, chance) * grain, added(flip, flips) * flip])
+        return self.error + (xp.hypot(error, unseen.max(0) / count) - error)
 
 
 class Divisor(NamedTuple):
@@ -87,4 +110,7 @@ class Divisor(NamedTuple):
         # An observable with no range, such as the identity, is exact after dividing.
         lowest, highest = (xp.where(scatter.reach > 0, end / abs(weight), r) for end in scatter[1:3])
         error = xp.sqrt(xp.maximum(variance, 0)) / abs(weight)
-        return ratios, Scatter(error, lowest, highest, scatter.reach / abs(weight), scatter.chance)
+        reach = scatter.reach / abs(weight)
+        grain = scatter.grain / abs(weight)
+        # A change of sign moves the divisor too, and so moves the ratio no further than a jump does.
+        return ratios, Scatter(error, lowest, highest, reach, scatter.chance, grain, 0 * scatter.flips)

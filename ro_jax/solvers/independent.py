@@ -136,12 +136,15 @@ def start_chance(start: Start) -> Scalar:
 
 def _scatter(totals: Totals, problem: Problem) -> Scatter:
     means = frozen(totals.moments.mean)
+    weight = means[:, SQUARED_WEIGHT] ** 0.5
     return Scatter(
         error=totals.moments.standard_error().T[OBSERVABLES:],
         lowest=totals.lowest.T,
         highest=totals.highest.T,
-        reach=problem.observables.ranges * means[:, SQUARED_WEIGHT] ** 0.5,
+        reach=problem.observables.ranges * weight,
         chance=means[:, ACTIVITY] + start_chance(problem.start),
+        grain=problem.observables.grains * weight,
+        flips=means[:, MASS],
     )
 
 

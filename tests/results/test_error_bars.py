@@ -4,17 +4,17 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import DOWN, EXCITED, PLUS, E, X, Z, decay
+from helpers import DOWN, EXCITED, PLUS, E, G, X, Z, decay
 
 import ro_jax as ro
 
 
-def coverage(eq, state, end, observable, exact, keys=300, **options):
+def coverage(eq, state, end, observable, exact, keys=300, ntraj=1000, **options):
     """The share of runs that are within two error bars or warned, and the median error bar."""
     covered, bars = [], []
     for key in range(keys):
         with warnings.catch_warnings(record=True, action="always") as caught:
-            run = ro.unravel(eq, state, [0, end], observables=[observable], ntraj=1000, key=key, **options)
+            run = ro.unravel(eq, state, [0, end], observables=[observable], ntraj=ntraj, key=key, **options)
         bars.append(run.stderr[0, 1])
         covered.append(bool(caught) or abs(run.expect[0, 1] - exact) <= 1.96 * bars[-1])
     return np.mean(covered), np.median(bars)
@@ -25,6 +25,23 @@ def test_rare_jumps(events):
     p = events / 1000
     share, bar = coverage(decay(), E, -np.log1p(-p), EXCITED, 1 - p, dt=0.02)
     assert share >= 0.93 and bar < 1.6 * (p / 1000) ** 0.5
+
+
+@pytest.mark.parametrize(("detuning", "ntraj"), [(-3.947, 500), (6.0, 200), (2.5, 1000)])
+def test_a_few_large_events_among_many_small(detuning, ntraj):
+    """A jump of Z far from resonance moves the population much further than the frequent decays do."""
+    eq = ro.MasterEquation(detuning * Z + X, [(DOWN, 1.0), (Z, 0.05)])
+    exact = ro.solve_master(eq, G, [0, 3], [EXCITED]).expect[0, 1]
+    assert coverage(eq, G, 3, EXCITED, exact, 150, ntraj, dt=0.02)[0] >= 0.93
+
+
+@pytest.mark.slow
+def test_a_rare_change_of_sign_among_many_jumps():
+    """It moves the mean of a shifted observable by far more than that observable's range."""
+    eq = ro.MasterEquation(X, [(DOWN, 1.0), (Z, lambda t: -0.02 * (t < 0.2))], edges=[0.2])
+    shifted = Z + 100 * np.eye(2)
+    exact = ro.solve_master(eq, G, [0, 2], [shifted]).expect[0, 1]
+    assert coverage(eq, G, 2, shifted, exact, 150, dt=0.02)[0] >= 0.93
 
 
 @pytest.mark.slow

@@ -66,7 +66,7 @@ def test_swapped_rates_on_sites_are_another_problem(options, tmp_path):
 @pytest.mark.slow
 def test_another_training_is_not_resumed(tmp_path):
     def train(H=X, rate=0.02, clip=1.0, save=1, C=X):
-        optimizer = optax.chain(optax.clip(100 * clip), optax.sgd(rate))
+        optimizer = optax.chain(optax.clip_by_global_norm(100 * clip), optax.sgd(rate))
         problem = driven(H), E, TS, ro.phi.Linear(C), lambda path: path.direct_jumps[save]
         return ro.learn(*problem, None, optimizer, 3, dt=0.1, checkpoint=tmp_path / "fit")
 

@@ -94,8 +94,9 @@ def test_a_steady_state_that_is_not_unique_or_not_reached_is_reported():
     with pytest.warns(ro.AccuracyWarning, match="not unique"):
         steady = ro.steady_state(ro.MasterEquation(X / 9, [(X, 1.0)]), PLUS, [X, Z])
     np.testing.assert_allclose(steady.expect, [1, 0], atol=1e-6)
-    with pytest.warns(ro.AccuracyWarning, match="has not forgotten|above"):
+    with pytest.warns(ro.AccuracyWarning) as caught:
         ro.steady_state(ro.MasterEquation(X, [(DOWN, 1.0)]), E, [X, Z], burn_in=0.5, ntraj=256)
+    assert "has not forgotten its start by burn_in = 0.5" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(

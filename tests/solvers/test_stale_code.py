@@ -85,9 +85,9 @@ def test_a_shortcut_of_a_phi_that_reads_a_global():
             return channels.map(lambda part: shift[0] + 0 * part[:, 0])
 
     eq = ro.MasterEquation(None, [(scipy.linalg.block_diag(DOWN, 0), 1.0)])
-    assert ro.unravel(eq, [0, 1, 0], TS, Shifted()).direct_jumps[-1] == 0
-    shift[0] = 1.0
-    assert ro.unravel(eq, [0, 1, 0], TS, Shifted()).direct_jumps[-1] == pytest.approx(2, abs=0.06)
+    for shift[0] in (0.0, 1.0):
+        jumps = ro.unravel(eq, [1, 0, 0], TS, Shifted(), dt=0.01).direct_jumps[-1]
+        assert jumps == pytest.approx(1 - np.exp(-1) + 2 * shift[0] ** 2, abs=0.07)
 
 
 @pytest.mark.slow

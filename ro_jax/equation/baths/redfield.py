@@ -19,7 +19,7 @@ from ..._numerics.guarded import divide
 from ..._numerics.precision import epsilon
 from ..._numerics.primitives import derivative_only
 from ..._numerics.reim import matmul
-from ..._numerics.tracing import frozen, is_traced, known, namespace, nodes_of
+from ..._numerics.tracing import frozen, is_traced, known, namespace, nodes_of, when_known
 from ..._numerics.types import AnyArray, Scalar
 from ..functions import UserFunction
 from ..reading.arrays import HERMITIAN_TOLERANCE, non_hermiticity, plain_dense
@@ -28,8 +28,10 @@ from ..reading.reader import Reader
 from ..sums import OperatorSum
 from ..types import OperatorLike
 from .bath import Bath, response
-from .fitting import fit_spectrum
-from .spectrum import Spectrum, as_bath
+from .correlation import Correlation
+from .fitting import fit_spectrum, used_frequencies
+from .spectrum import Spectrum
+from .spellings import as_bath
 
 
 def _product(*factors: AnyArray) -> AnyArray:
@@ -129,13 +131,30 @@ def _stationary(bath: Bath | Spectrum, omega: AnyArray, *, lamb_shift: bool) -> 
     return response(bath, omega) if lamb_shift else np.real(response(bath, omega))
 
 
+def _with_fit(
+    given: Bath | Spectrum | Correlation, levels: Levels, A: AnyArray, *, transient: bool, lamb_shift: bool
+) -> tuple[Bath | Spectrum, Bath | Spectrum]:
+    """What gives the rates, and what gives the rest. A fit is checked at the transitions that A makes."""
+    if isinstance(given, Bath) or (isinstance(given, Spectrum) and not (transient or lamb_shift)):
+        return given, given
+    coupling = _product(levels.vectors.conj().T, frozen(A), levels.vectors)
+    if isinstance(given, Spectrum):
+        return given, fit_spectrum(given, levels.frequencies, coupling, transient=transient)
+    bath = given.fit()
+
+    def check(frequencies: AnyArray, coupling: AnyArray) -> None:
+        given.check(bath, used_frequencies(frequencies, coupling), transient=transient, lamb_shift=lamb_shift)
+
+    when_known(check, levels.frequencies, coupling)
+    return bath, bath
+
+
 def bath_terms(
     reader: Reader, H: object, couplings: object, *, transient: bool, lamb_shift: bool
 ) -> tuple[list[OperatorLike], list[tuple[OperatorLike, float]]]:
     """The terms of the shifted H, and two channels for each bath."""
     system = _constant(reader, H, "H", "")
     levels = Levels.of(system)
-    widest = known(abs(levels.frequencies).max())
     terms: list[OperatorLike] = [system]
     channels: list[tuple[OperatorLike, float]] = []
     for i, pair in enumerate(as_list(couplings, "couplings")):
@@ -144,9 +163,8 @@ def bath_terms(
         advice = " A bath that couples through a and a† couples to the one operator a + a†."
         A = _constant(reader, pair[0], f"the operator of couplings[{i}]", advice)
         name = f"the bath of couplings[{i}]"
-        given = bath = as_bath(pair[1], name)
-        if isinstance(given, Spectrum) and (transient or lamb_shift):
-            bath = fit_spectrum(given, float(widest or 1), name)
+        spelled = as_bath(pair[1], reader.args, name)
+        given, bath = _with_fit(spelled, levels, A, transient=transient, lamb_shift=lamb_shift)
 
         def G(omega: AnyArray, given: Bath | Spectrum = given, bath: Bath | Spectrum = bath) -> AnyArray:
             """The real part comes from the spectrum itself, and only the rest from its fit."""

@@ -2,53 +2,71 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._numerics.elementwise import all_at_once
 from ..._numerics.primitives import derivative_only
 from ..._numerics.tracing import frozen, is_traced
 from ..._numerics.types import AnyArray
-from ..reading import foreign
-from .bath import Bath
-from .fitting import fit_correlation
+
+_FEW = 32
+"""Up to this many frequencies, single calls are the quicker way."""
+_TRIAL_TIMES = [np.nan, *(0.737 * np.logspace(-12, 12, 97)).tolist()]
+"""NaN shows any arithmetic on the time, and the others a switch in any units."""
 
 
 class Spectrum:
-    """S(ω), on the host."""
+    """S(ω), on the host. `on_arrays` says that the function is known to treat the entries of an array apart."""
 
-    def __init__(self, function: Callable[[Any], Any], name: str) -> None:
+    def __init__(self, function: Callable[[Any], Any], name: str, *, on_arrays: bool = False) -> None:
         self.function = function
         self.name = name
+        self.on_arrays = on_arrays
 
     def __call__(self, omega: np.ndarray) -> np.ndarray:
         distinct, where = np.unique(np.asarray(omega, float), return_inverse=True)
         with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-            values = self._all_at_once(distinct)
-            values = np.array(list(map(self._value, distinct.tolist()))) if values is None else values
+            values = self._values(distinct)
         if (abs(np.imag(values)) > 1e-8 * abs(values)).any():
             raise ValueError(f"`{self.name}` is a power spectrum, so it must be real")
-        return np.real(values)[where].reshape(np.shape(omega))
+        return np.real(values).astype(float)[where].reshape(np.shape(omega))
 
-    def _all_at_once(self, omega: np.ndarray) -> np.ndarray | None:
-        with contextlib.suppress(Exception):  # It is then called on single numbers, where a real fault shows again.
-            values = np.asarray(self.function(omega.copy()), complex)
-            if values.shape == omega.shape:
-                return values
-        return None
+    def _values(self, omega: np.ndarray) -> np.ndarray:
+        if self.on_arrays:
+            return np.asarray(self.function(omega))
+        if len(omega) > _FEW and (values := all_at_once(self.function, omega, self._one_by_one)) is not None:
+            return values
+        if len(omega) > _FEW and isinstance(self._value(float(omega[-1])), jax.Array):
+            with contextlib.suppress(Exception):  # It is then called on single numbers.
+                return np.asarray(jax.vmap(self.function)(jnp.asarray(omega))).reshape(omega.shape)
+        return self._one_by_one(omega.tolist())
 
-    def _value(self, omega: float) -> complex:
+    def _one_by_one(self, omega: list[float]) -> np.ndarray:
+        values = [np.asarray(self._value(w), complex) for w in omega]
+        if wrong := [value.shape for value in values if value.size != 1]:
+            raise ValueError(f"`{self.name}` must give one number for one frequency, got shape {wrong[0]}")
+        return np.array([value.item() for value in values])
+
+    def _value(self, omega: float) -> object:
         try:
             value = self.function(omega)
-        except (ZeroDivisionError, OverflowError):
-            return np.nan
         except Exception as error:
-            raise ValueError(f"`{self.name}` failed at ω = {omega:g}: {type(error).__name__}: {error}") from error
-        if is_traced(value):
+            value = self._as_array_of_one(omega, error)
+        if not isinstance(value, float | complex) and is_traced(value):
             raise TypeError(f"`{self.name}` depends on a traced value. Only a `ro.Bath` can have traced parameters.")
-        return complex(value)
+        return value
+
+    def _as_array_of_one(self, omega: float, error: Exception) -> object:
+        """For a function that was written for arrays alone, or that needs NumPy's rules for 1/0."""
+        with contextlib.suppress(Exception):
+            return self.function(np.array([omega]))
+        if isinstance(error, ZeroDivisionError | OverflowError):
+            return np.nan
+        raise ValueError(f"`{self.name}` failed at ω = {omega:g}: {type(error).__name__}: {error}") from error
 
     def at(self, omega: AnyArray) -> AnyArray:
         """For traced frequencies too, with the slope from a central difference."""
@@ -65,27 +83,30 @@ class Spectrum:
         return value + jnp.nan_to_num(slope) * derivative_only(omega)
 
 
-def as_bath(given: object, name: str) -> Bath | Spectrum:
-    if isinstance(given, Bath):
-        return given
-    kind = foreign.kind_of_environment(given)
-    environment = cast(Any, given)
-    if kind == "fermionic":
-        raise TypeError(f"`{name}` is a fermionic environment, and only bosonic ones are supported")
-    if kind == "exponentials":
-        terms = environment.exponents
-        return Bath([term.coefficient for term in terms], [term.exponent for term in terms])
-    if kind == "drude_lorentz" and environment.T is not None:
-        return Bath.drude_lorentz(environment.lam, environment.gamma, environment.T)
-    if kind == "correlation":
-        return fit_correlation(environment.correlation_function, float(environment.tMax), name)
-    if kind is not None:
-        return Spectrum(environment.power_spectrum, name)
-    if isinstance(given, str):
-        coefficient = cast(Any, foreign.from_string(given, {"w": 0.0}, name))
-        return Spectrum(lambda omega: coefficient(0.0, w=float(omega)), name)
-    if not callable(given) or foreign.library_of(given) is not None:
-        raise TypeError(
-            f"`{name}` must be a `ro.Bath`, a QuTiP environment or a power spectrum S(ω), got {type(given).__name__}"
-        )
-    return Spectrum(given, name)
+class SpectrumWithTime(Spectrum):
+    """A function of (t, ω), as `brmesolve` takes them. Wherever it is used, it is checked not to depend on t."""
+
+    def __init__(self, function: Callable[[float, Any], Any], name: str) -> None:
+        super().__init__(lambda omega: function(0.0, omega), name)
+        self.with_time = function
+
+    def _values(self, omega: np.ndarray) -> np.ndarray:
+        values = super()._values(omega)
+        for row in {int(np.nan_to_num(abs(values)).argmax()), *np.linspace(0, len(omega) - 1, 7).astype(int)}:
+            later = [self._at_time(t, float(omega[row])) for t in _TRIAL_TIMES]
+            if np.isfinite(values[row]) and not np.allclose(later, values[row], 1e-5, 0):
+                raise depends_on_time(self.name)
+        return values
+
+    def _at_time(self, t: float, omega: float) -> complex:
+        try:
+            return complex(self.with_time(t, omega))
+        except (ArithmeticError, ValueError):
+            return np.nan
+
+
+def depends_on_time(name: str) -> ValueError:
+    return ValueError(
+        f"`{name}` depends on the time t, but the Redfield and TCL2 equations are derived for a stationary bath. "
+        "For S(ω, t) = f(t) S(ω), build the equation for S(ω), and multiply its `rates` by f(t)."
+    )

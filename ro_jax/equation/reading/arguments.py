@@ -34,7 +34,7 @@ def required_names(parameters: Sequence[inspect.Parameter]) -> list[str]:
     return [p.name for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
 
 
-def bind(function: Callable[..., object], args: dict[str, object], name: str) -> Callable[..., object]:
+def bind(function: Callable[..., object], args: dict[str, object], name: str, of: str = "t") -> Callable[..., object]:
     """A function of t alone, from any of f(t, args), f(t, w, ...) and f(t, **kwargs)."""
     if foreign.is_self_contained(function):
         function = foreign.with_args(function, args)
@@ -45,7 +45,17 @@ def bind(function: Callable[..., object], args: dict[str, object], name: str) ->
     if named == ["args"] and len(extra) == 1:
         return _WithArgs(function, args, as_dict=True)
     if missing := [key for key in required_names(extra) if key not in args]:
-        raise TypeError(f"`{name}` must be a function of t alone, or get {', '.join(missing)} from `args=`")
+        raise TypeError(f"`{name}` must be a function of {of} alone, or get {', '.join(missing)} from `args=`")
     if not any(p.kind is p.VAR_KEYWORD for p in extra):
         args = {key: args[key] for key in named if key in args}
     return _WithArgs(function, args, as_dict=False) if args else function
+
+
+def with_frequency(function: Callable[..., object], args: dict[str, object], name: str) -> Callable[..., object]:
+    """A function of (t, ω), from a spectrum that is written as a coefficient with `w` among its arguments."""
+    bound = bind(function, args | {"w": 0.0}, name, "t and w")
+    if not isinstance(bound, _WithArgs) or "w" not in bound.args:
+        raise TypeError(f"`{name}` takes t first, so it must take the frequency as `w`. Or write it as S(w).")
+    if bound.as_dict:
+        return lambda t, omega: function(t, bound.args | {"w": omega})
+    return lambda t, omega: function(t, **bound.args | {"w": omega})

@@ -47,6 +47,21 @@ def kind_of_environment(value: Any) -> str | None:
     return next((kind for name, kind in kinds.items() if _is(value, "qutip", name)), None)
 
 
+def is_built_in_environment(value: object) -> bool:
+    """Whether its formulas are QuTiP's own, and none is a user's."""
+    return library_of(value) == "qutip" and not type(value).__name__.startswith("_")
+
+
+def functions_of_environment(value: object) -> tuple[object, object]:
+    """The power spectrum and the spectral density that it was made from, or None. A table is a SciPy spline."""
+    return getattr(value, "_ps", None), getattr(value, "_sd", None)
+
+
+def kind_of_coefficient(value: object) -> str | None:
+    """The class of a QuTiP coefficient, or None for anything else."""
+    return type(value).__name__ if _is(value, "qutip", "Coefficient") else None
+
+
 def structure_of(value: Any) -> tuple[int, ...] | None:
     """The dimensions of the subsystems that a QuTiP or dynamiqs object says it acts on."""
     if _is(value, "qutip", "Qobj") or _is(value, "qutip", "QobjEvo"):

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array, Float, Int
 
 from ..._numerics.types import AnyArray, Index
@@ -80,19 +81,38 @@ class Ratios(NamedTuple):
 
     @staticmethod
     def of(halves: Float[AnyArray, "n 2 windows columns"]) -> "Ratios":
-        def error(values: np.ndarray) -> np.ndarray:
-            """Widened for skewness, by what Cornish and Fisher's expansion gives at three standard errors."""
-            spread = values.std(0, ddof=1)
-            skewness = np.nan_to_num((((values - values.mean(0)) / spread) ** 3).mean(0))
-            return spread / len(values) ** 0.5 * (1 + abs(skewness) / len(values) ** 0.5)
-
-        halves = np.asarray(halves)
         with np.errstate(all="ignore"):
-            total = halves.mean((0, 1))
-            means = total[:, 1:] / total[:, :1]
-            residuals = (halves[..., 1:] - means * halves[..., :1]) / total[:, :1]
+            means, residuals = _linearised(halves)
             changes = residuals[:, 1] - residuals[:, 0]
-            return Ratios(means, error(residuals.mean(1)), changes.mean(0), error(changes))
+            return Ratios(means, _error(residuals.mean(1)), changes.mean(0), _error(changes))
+
+
+def paired_gap(ours: Averages, theirs: Averages) -> tuple[np.ndarray, np.ndarray]:
+    """The difference of two estimates from the same random numbers, and its error, for each window and row."""
+    count = min(len(ours.halves), len(theirs.halves))
+    with np.errstate(all="ignore"):
+        our_means, our_residuals = _linearised(ours.halves[:count])
+        their_means, their_residuals = _linearised(theirs.halves[:count])
+        return their_means - our_means, _error((their_residuals - our_residuals).mean(1))
+
+
+def _linearised(halves: Float[AnyArray, "n 2 windows columns"]) -> tuple[np.ndarray, np.ndarray]:
+    """The ratios of means, and what each half of each trajectory adds to them, to first order."""
+    halves = np.asarray(halves)
+    total = halves.mean((0, 1))
+    means = total[:, 1:] / total[:, :1]
+    return means, (halves[..., 1:] - means * halves[..., :1]) / total[:, :1]
+
+
+def _error(values: np.ndarray) -> np.ndarray:
+    """Widened for a small sample by Student's factor at 95%, and for skewness by what Cornish and Fisher's
+    expansion gives at three standard errors.
+    """
+    count = len(values)
+    spread = values.std(0, ddof=1)
+    skewness = np.nan_to_num((((values - values.mean(0)) / spread) ** 3).mean(0))
+    student = scipy.special.stdtrit(count - 1, 0.975) / scipy.special.ndtri(0.975)
+    return student * spread / count**0.5 * (1 + abs(skewness) / count**0.5)
 
 
 def window_biases(means: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -1,16 +1,37 @@
 """How long a constant equation takes to forget its start."""
 
+import bisect
 import itertools
-import math
+import time
 from typing import NamedTuple
 
 import numpy as np
 
 from ...planning.plan import Plan
-from .forgetting import EXACT_DIMENSION, Rerun, heisenberg, sampled
+from ...planning.problem import Problem
+from .forgetting import Rerun, sampled
+from .heisenberg import (
+    SQUARED_DIMENSION,
+    STEPPED_DIMENSION,
+    Adjoint,
+    Carried,
+    fits_on_host,
+    hermitian_rows,
+    implicit,
+    ranges_of,
+    shares_of,
+    squared,
+    stepped,
+)
 
-_MOST_STEPS = 2**16
+_EVEN_STEPS = 2**13
+"""After these, implicit steps take over."""
+_HORIZON = 1e6
+"""In damping times. Trajectories could not be followed for longer."""
 _MOST_DOUBLINGS = 12
+_NOTHING = 1e-9
+_SIGNIFICANT = 3.5
+"""The range of four means exceeds this many errors of a difference by chance once in 400 times."""
 
 
 class Relaxation(NamedTuple):
@@ -19,6 +40,10 @@ class Relaxation(NamedTuple):
     times: np.ndarray
     shares: np.ndarray
     kept: float = 0.0
+    limits: np.ndarray | None = None
+    """The lowest and the highest steady value that each real row can have, where those are known."""
+    from_every_start: bool = True
+    """False if only a few starts were compared."""
 
     def share_at(self, times: np.ndarray) -> np.ndarray:
         return np.exp(np.interp(times, self.times, np.log(np.maximum(self.shares, 1e-300))))
@@ -26,46 +51,106 @@ class Relaxation(NamedTuple):
     def time_to(self, share: float) -> float:
         return float(self.times[min((self.shares > share).sum(), len(self.times) - 1)])
 
+    def at_least(self, other: "Relaxation") -> "Relaxation":
+        times = np.union1d(self.times, other.times)
+        own, others = (np.where(times <= curve.times[-1], curve.share_at(times), 0) for curve in (self, other))
+        return self._replace(times=times, shares=np.maximum(own, others))
 
-def relaxation(plan: Plan, rerun: Rerun, share: float, limit: float | None) -> Relaxation:
-    """Until only `share` is left to forget, or until the time `limit`. The plan is one over a unit of time."""
+
+class Goal(NamedTuple):
+    """Until only `share` is left to forget; or, for a given burn-in, until the time `limit` or the `deadline`."""
+
+    share: float
+    limit: float | None
+    deadline: float | None
+
+    @property
+    def is_overdue(self) -> bool:
+        return self.limit is not None and self.deadline is not None and time.monotonic() > self.deadline
+
+
+def relaxation(plan: Plan, rerun: Rerun, goal: Goal) -> Relaxation:
+    """The plan is one over a unit of time."""
+    problem = plan.problem
     damping = float(plan.scales.damping.max())
     if damping == 0:
         raise ValueError("the equation has no damping, so it has no steady state")
-    if plan.problem.eq.dim > EXACT_DIMENSION:
-        return _from_trajectories(plan, rerun, share, limit, damping)
     step = 1 / max(3 * damping, float(plan.scales.frequency.max()))
+    carried = _carried(problem, step, damping) if fits_on_host(problem) else None
+    if carried is None:
+        return _from_trajectories(problem, rerun, goal, damping, goal.share)
+    curve = _followed(problem, carried, goal, damping)
+    if problem.eq.dim <= STEPPED_DIMENSION or curve.kept or goal.limit is not None:
+        return curve
+    # Implicit steps lose the modes that turn fast. Trajectories see those, if they are large.
+    return curve.at_least(_from_trajectories(problem, rerun, goal, damping, 0.1))
+
+
+def _carried(problem: Problem, step: float, damping: float) -> Carried | None:
+    A = hermitian_rows(problem)
+    adjoint = Adjoint.at(problem, 0.0)
+    if problem.eq.dim <= SQUARED_DIMENSION:
+        return squared(adjoint, A, step)
+    if problem.eq.dim > STEPPED_DIMENSION:
+        return implicit(adjoint, A, 1 / damping)
+
+    def one_after_the_other() -> Carried:
+        t, last = 0.0, A
+        for t, last in stepped(problem, A, itertools.repeat(0.0, _EVEN_STEPS), step):
+            yield t, last
+        yield from implicit(adjoint, last, t / 16, t) or ()
+
+    return one_after_the_other()
+
+
+def _followed(problem: Problem, carried: Carried, goal: Goal, damping: float) -> Relaxation:
+    first = ranges_of(hermitian_rows(problem))
+    times = [0.0]
     shares = [1.0]
-    for rows in heisenberg(plan.problem, itertools.repeat(0.0, _MOST_STEPS), step):
-        shares.append(float(rows.max()))
-        times = step * (len(shares) - 1)
-        level = limit is None and times * damping > 200 and abs(shares[len(shares) // 2] - shares[-1]) < share / 100
+    for t, A in carried:
+        times.append(t)
+        shares.append(float(shares_of(A, first).max()))
         if shares[-1] > 1e3:
             raise ValueError("the equation is unstable, so it has no steady state")
-        if level or (shares[-1] <= share if limit is None else times >= limit):
+        change = abs(shares[bisect.bisect(times, t / 2) - 1] - shares[-1])
+        level = goal.limit is None and t * damping > 200 and change < goal.share / 100
+        done = shares[-1] <= goal.share if goal.limit is None else t >= goal.limit or shares[-1] < _NOTHING
+        if level or done or goal.is_overdue:
             envelope = np.maximum.accumulate(shares[::-1])[::-1]
-            return Relaxation(step * np.arange(len(shares)), envelope - level * shares[-1], level * shares[-1])
-    raise _too_slow(step * _MOST_STEPS)
+            # Even steps split the equation, which moves its steady state a little.
+            exact = not SQUARED_DIMENSION < problem.eq.dim <= STEPPED_DIMENSION
+            limits = np.linalg.eigvalsh(A)[:, [0, -1]].T if exact else None
+            return Relaxation(np.array(times), envelope - level * shares[-1], level * shares[-1], limits)
+        if goal.limit is None and t * damping > _HORIZON:
+            break
+    raise _too_slow(times[-1])
 
 
-def _from_trajectories(plan: Plan, rerun: Rerun, share: float, limit: float | None, damping: float) -> Relaxation:
-    """Runs of doubling length show when most has been forgotten. The rest is taken to decay at the same rate."""
+def _from_trajectories(problem: Problem, rerun: Rerun, goal: Goal, damping: float, enough: float) -> Relaxation:
+    """Runs of doubling length, until their starts cannot be told apart or only the share `enough` is left.
+
+    The rest is taken to decay no faster than the last that was seen.
+    """
     length = 2 / damping
     for _ in range(_MOST_DOUBLINGS):
-        (half, whole), (_, noise) = (part.max(1) for part in sampled(plan.problem, rerun, 0.0, length))
-        if not noise < 0.2:
+        if goal.is_overdue:
             break
-        if whole < max(0.1, 3 * noise) or (limit is not None and length >= limit):
-            left = max(whole, noise, 1e-3)
-            rate = -math.log(min(left, 0.99)) / length
-            if half > 6 * noise and half > left:
-                rate = min(rate, math.log(half / left) * 2 / length)
-            times = np.linspace(0, limit or -math.log(share) / rate, 257)
-            return Relaxation(times, np.exp(-rate * times))
+        (half, whole), (_, noise) = sampled(problem, rerun, 0.0, length)
+        if not (noise < 0.2).all():
+            break
+        if (whole <= np.maximum(enough, _SIGNIFICANT * noise)).all() or length >= (goal.limit or np.inf):
+            left = np.clip(np.maximum(whole, noise), goal.share / 2, 0.99)
+            overall = -np.log(left) / length
+            lately = np.log(np.maximum(half / left, 1.5)) * 2 / length
+            rates = np.where(half > np.maximum(enough, _SIGNIFICANT * noise), np.minimum(overall, lately), overall)
+            end = goal.limit or length + max((np.log(left / goal.share) / rates).max(), 0)
+            times = np.linspace(0, end, 257)[:, None]
+            shares = np.exp(-overall * np.minimum(times, length) - rates * np.maximum(times - length, 0))
+            return Relaxation(times[:, 0], shares.max(1), from_every_start=False)
         length *= 2
-    if limit is None:
+    if goal.limit is None:
         raise _too_slow(length)
-    return Relaxation(np.array([0, limit]), np.ones(2))
+    return Relaxation(np.array([0, goal.limit]), np.ones(2), from_every_start=False)
 
 
 def _too_slow(time: float) -> ValueError:

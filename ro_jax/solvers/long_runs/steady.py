@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
@@ -11,9 +12,9 @@ import numpy as np
 from ..._checks import as_count, as_key, as_positive
 from ..._numerics.platform import on_accelerator
 from ..._numerics.types import KeyWords
-from ...equation.master import MasterEquation, check_equation, is_constant
+from ...equation.master import MasterEquation, check_equation, is_constant, site_dims
 from ...equation.types import KeyLike, ObservablesLike, StateLike
-from ...errors import warn
+from ...errors import Status, warn
 from ...phi.base import PhiLike
 from ...planning import step_size
 from ...planning.grid import Spacing
@@ -28,10 +29,13 @@ from ...runtime.devices import to_host
 from ...runtime.driver import Job, drive
 from ...runtime.progress import Progress
 from ..unravel import unravel
-from .averages import BURN_IN, FALL, RUNGS, STOPS, Averages, Ratios, average_chunk, window_biases
-from .relaxation import Relaxation, relaxation
+from .averages import BURN_IN, FALL, RUNGS, STOPS, Averages, Ratios, average_chunk, paired_gap, window_biases
+from .forgetting import far_starts
+from .relaxation import Goal, Relaxation, relaxation
 
 _LEAST = 128
+_WORK_A_SECOND = 2e7
+"""Steps × numbers in a state that a slow core gets through. It sizes the chunks of a run with a time limit."""
 _PILOT_KEY = np.array([0x13198A2E, 0x03707344], np.uint32)
 
 
@@ -176,7 +180,8 @@ def steady_state(
         >>> bool(abs(steady.expect[0] - 0.25) < 4 * steady.stderr[0])
         True
     """
-    deadline = None if time_limit is None else time.monotonic() + as_positive(time_limit, "time_limit")
+    time_limit = None if time_limit is None else as_positive(time_limit, "time_limit")
+    deadline = None if time_limit is None else time.monotonic() + time_limit
     target = as_positive(target_stderr, "target_stderr")
     most = as_count(ntraj, "ntraj", 2, 10**8)
     dt = None if dt is None else as_positive(dt, "dt")
@@ -184,8 +189,8 @@ def steady_state(
     bond = None if bond is None else as_count(bond, "bond")
     words = as_key(key)
 
-    def plan_for(ts: np.ndarray) -> Plan:
-        return make_plan(prepare(eq, state, ts, phi, observables, bond=bond), words)
+    def plan_for(start: StateLike, ts: np.ndarray) -> Plan:
+        return make_plan(prepare(eq, start, ts, phi, observables, bond=bond), words)
 
     def rerun(start: StateLike, ts: np.ndarray) -> Run:
         return unravel(eq, start, ts, phi, observables, 256, dt=dt, bond=bond, normalize=True, progress=False)
@@ -193,23 +198,31 @@ def steady_state(
     check_equation(eq)
     if not is_constant(eq):
         raise ValueError("`steady_state` needs an equation that does not depend on time. Use `unravel` with `memory`.")
-    brief = plan_for(np.array([0.0, 1.0]))
+    brief = plan_for(state, np.array([0.0, 1.0]))
     _check(brief)
     ranges = np.asarray(brief.problem.observables.ranges)[:, 0]
     negligible = min(target / (10 * (ranges.max() or 1)), FALL**-2)
-    curve = relaxation(brief, rerun, negligible, burn_in)
+    curve = relaxation(brief, rerun, Goal(negligible, burn_in, time_limit and time.monotonic() + time_limit / 2))
     burn_in = burn_in or curve.time_to(negligible)
 
-    plan = plan_for(np.linspace(0, burn_in * STOPS / BURN_IN, STOPS + 1))
+    stops = np.linspace(0, burn_in * STOPS / BURN_IN, STOPS + 1)
+    plan = plan_for(state, stops)
     lags, shares = _ladder(curve, plan, burn_in)
     tuning = plan.problem.backend().tuning(len(ranges))
     tuning = tuning._replace(workspace=tuning.workspace + 3 * STOPS * (len(ranges) + 10), least_lanes=1)
     chunking = choose_chunking(tuning, most if on_accelerator() else min(most, 2 * _LEAST), may_stop=True)
     leftover = ranges * curve.share_at(np.array(burn_in))
-    job = _Averaging(plan, Spacing.even(dt or 1.0), chunking, words, lags, shares, leftover, target, most)
-    job = job if dt is not None else _with_default_step(job, target / (8 * (ranges.max() or 1)))
-    found, _ = drive(cast(Job[Averages | None], job), None, progress=progress, deadline=deadline)
+    bias = float(np.clip(target / (8 * (ranges.max() or 1)), min(step_size.DEFAULT_BIAS, target / 4), 1e-3))
+    spacing = _coarse_spacing(plan, bias) if dt is None else Spacing.even(dt)
+    job = _Averaging(plan, spacing, chunking, words, lags, shares, leftover, target, most)
+    if time_limit is not None and not on_accelerator():
+        job = _in_short_chunks(job, tuning.numbers, time_limit)
+    if dt is None:
+        job = _with_refined_step(job, bias)
+    found, status = drive(cast(Job[Averages | None], job), None, progress=progress, deadline=deadline)
     assert found is not None
+    if not curve.from_every_start and status is Status.OK and (leftover <= target / 3).all():
+        _warn_if_start_matters(job, found, (plan_for(start, stops) for start in far_starts(plan.problem)))
     return _concluded(job, found, curve, burn_in)
 
 
@@ -230,15 +243,39 @@ def _ladder(curve: Relaxation, plan: Plan, burn_in: float) -> tuple[np.ndarray, 
     return lags, curve.share_at(lags * burn_in / BURN_IN)
 
 
-def _with_default_step(job: _Averaging, bias: float) -> _Averaging:
-    """A first chunk with a fixed key measures the bias of a coarse step."""
-    bias = float(np.clip(bias, min(step_size.DEFAULT_BIAS, job.target / 4), 1e-3))
-    asked = step_size.demand(job.plan, bias)
-    stop = job.plan.span / STOPS
-    coarse = stop / math.ceil(asked.density().max() / STOPS)
-    pilot = dataclasses.replace(job, spacing=Spacing.even(coarse), key=_PILOT_KEY).advance(None)
+def _coarse_spacing(plan: Plan, bias: float) -> Spacing:
+    steps_a_stop = math.ceil(step_size.demand(plan, bias).density().max() / STOPS)
+    return Spacing.even(plan.span / STOPS / steps_a_stop)
+
+
+def _in_short_chunks(job: _Averaging, numbers: int, time_limit: float) -> _Averaging:
+    """A chunk cannot be stopped, so one of long trajectories holds few: about a quarter of the limit's worth."""
+    problem = job.plan.problem
+    work = job.plan.span / job.spacing.longest * numbers * len(site_dims(problem.eq) or (problem.eq.dim,))
+    affordable = max(time_limit, 1) / 4 * _WORK_A_SECOND / work
+    lanes = min(job.chunking.lanes, 2 ** int(math.log2(max(affordable, 2))))
+    return dataclasses.replace(job, chunking=job.chunking._replace(lanes=lanes))
+
+
+def _with_refined_step(job: _Averaging, bias: float) -> _Averaging:
+    """A first chunk with a fixed key measures the bias of the coarse step."""
+    pilot = dataclasses.replace(job, key=_PILOT_KEY).advance(None)
     factor = step_size.refinement(pilot.step_bias.mean(), bias)
-    return dataclasses.replace(job, spacing=Spacing.even(stop / math.ceil(stop / coarse * factor - 1e-6)))
+    stop = job.plan.span / STOPS
+    return dataclasses.replace(job, spacing=Spacing.even(stop / math.ceil(stop / job.spacing.longest * factor - 1e-6)))
+
+
+def _warn_if_start_matters(job: _Averaging, found: Averages, plans: Iterable[Plan]) -> None:
+    """The runs that chose the burn-in miss a slow mode that is below their noise. Averages over time do not."""
+    rung = job.choose(found).rung
+    for plan in plans:
+        gaps, errors = paired_gap(found, dataclasses.replace(job, plan=plan).advance(None))
+        if (abs(gaps[rung]) > 4.5 * errors[rung] + job.target / 3).any():
+            warn(
+                f"from another start the means differ by {abs(gaps[rung]).max():.2g}, so there is a slower mode or a "
+                "conserved quantity, and this need not be the steady state. Pass a longer `burn_in`."
+            )
+            return
 
 
 def _concluded(job: _Averaging, found: Averages, curve: Relaxation, burn_in: float) -> Steady:
@@ -255,6 +292,11 @@ def _concluded(job: _Averaging, found: Averages, curve: Relaxation, burn_in: flo
         warn(f"the equation has not forgotten its start by burn_in = {burn_in:g}. Use a longer one.")
     elif (abs(ratios.drift[rung]) > 4.5 * ratios.drift_errors[rung] + job.target / 3).any():
         warn(f"the means still drift after a burn-in of {burn_in:.3g}, so there is a slower mode. Pass `burn_in`.")
+    elif curve.limits is not None and (gap := _beyond(curve.limits, ratios.means[rung], errors, job.target)):
+        warn(
+            f"the average is {gap:.2g} away from the limit of the master equation, far beyond its error bar. The "
+            "trajectories have missed rare events, or the step or the window is too coarse. Lower `target_stderr`."
+        )
     if not weights.mean() > 8 * weights.std() / count**0.5:
         warn(f"a few large weights dominate, with E[w²] = {squared:.3g}, and the error bars may be too small.")
     if not errors.max() <= job.target:
@@ -267,3 +309,10 @@ def _concluded(job: _Averaging, found: Averages, curve: Relaxation, burn_in: flo
     means, errors, bias = (layout.arrange(layout.join(rows)) for rows in (ratios.means[rung], errors, bias))
     memory = float(job.lags[rung] * burn_in / BURN_IN) if len(job.shares) else math.inf
     return Steady(means, errors, bias, burn_in, memory, squared, count, float(job.spacing.longest))
+
+
+def _beyond(limits: np.ndarray, means: np.ndarray, errors: np.ndarray, target: float) -> float:
+    """How far the means lie outside the limits, if that is more than their errors and the step's bias explain."""
+    lowest, highest = limits
+    gaps = np.maximum(lowest - means, means - highest)
+    return float(np.where(gaps > 4 * errors + target / 8, gaps, 0).max())

@@ -1,5 +1,6 @@
 """The memory window: where each one starts, the bias that it leaves, and the warnings of that."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -13,9 +14,25 @@ from ...planning.plan import Plan
 from ...results.run import Estimate
 from ...results.statistics import Moments
 from ..sampling import Windows
-from .forgetting import EXACT_DIMENSION, Rerun, heisenberg, sampled
+from .forgetting import Rerun, sampled
+from .heisenberg import (
+    STEPPED_DIMENSION,
+    STEPS_OF_ONE_LENGTH,
+    Adjoint,
+    Carried,
+    fits_on_host,
+    hermitian_rows,
+    implicit,
+    ranges_of,
+    shares_of,
+    stepped,
+)
 
 _MOST_REMEMBERED = 0.25
+_FAR_BACK = 4
+"""In windows. By then the fast modes are gone, and a slow one shows however small its share is."""
+_STALLED = 0.8
+"""A share that falls by less in half a window is that of a slow mode."""
 
 
 def with_windows(grid: Grid, ts: AnyArray, length: float) -> tuple[Grid, Windows]:
@@ -36,17 +53,30 @@ class Memory(NamedTuple):
     length: float
     rerun: Rerun
 
-    def _remembered(self, plan: Plan, step: float) -> tuple[np.ndarray, np.ndarray]:
+    def _remembered(self, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
         """The shares of the start that are left after half a window and a whole one, and their errors."""
         problem = plan.problem
         ends = np.linspace(problem.ts[0] + self.length, problem.ts[-1], 3)[2 * is_constant(problem.eq) :]
-        if problem.eq.dim > EXACT_DIMENSION:
+        if problem.eq.dim > STEPPED_DIMENSION:
             return sampled(problem, self.rerun, float(ends[-1]) - self.length, self.length)
-        count = 2 * math.ceil(self.length / step / 2)
-        offsets = (np.arange(count) + 0.5) * self.length / count
-        shares = [list(heisenberg(problem, end - offsets, self.length / count)) for end in ends]
-        worst = np.max(shares, axis=0)[[count // 2 - 1, -1]]
+        worst = np.max([_stepped_shares(plan, end, self.length) for end in ends], axis=0)
         return worst, 0 * worst
+
+    def _slow_share(self, plan: Plan) -> np.ndarray:
+        """The share of each row that is left after several windows, where it hardly falls any more. Else zero."""
+        problem = plan.problem
+        end = float(problem.ts[-1])
+        length = min(_FAR_BACK * self.length, float(plan.span))
+        shares = (
+            _stepped_shares(plan, end, length)
+            if problem.eq.dim <= STEPPED_DIMENSION
+            else _implicit_shares(plan, length)
+        )
+        (half, whole), (_, noise) = (
+            sampled(problem, self.rerun, end - length, length) if shares is None else (shares, 0 * shares)
+        )
+        stalled = whole > _STALLED ** (length / self.length) * half
+        return np.where(stalled, whole - 3 * noise, 0)
 
     def with_bias(self, found: Estimate, shorter: Moments, plan: Plan) -> Estimate:
         """The bias dies as the equation forgets its start. So the change on halving the window, and the factor by
@@ -56,7 +86,7 @@ class Memory(NamedTuple):
         cut_off = (ts - ts[0] > self.length) & (np.asarray(found.tallies.mass) > 0)
         if not cut_off.any() or not len(found.means) or found.failure.code:
             return found._replace(window_bias=0 * found.means)
-        (half, whole), (_, noise) = self._remembered(plan, quiet_step(plan))
+        (half, whole), (_, noise) = self._remembered(plan)
         ratio = np.clip(np.maximum(whole, noise) / np.maximum(np.maximum(half, noise), 1e-12), 0.2, 0.9)[:, None]
         ratio = np.where((half > 3 * noise)[:, None], ratio, 0.5)
         means, errors = found.reported()
@@ -65,10 +95,14 @@ class Memory(NamedTuple):
         factor = cut_off * ratio / (1 - ratio)
         bias = factor * (halved - means)
         uncertainty = factor * shorter.standard_error().T[1:]
-        ranges = np.asarray(plan.problem.observables.ranges)[:, -1]
+        at_stake = np.asarray(plan.problem.observables.ranges)[:, -1] * min(found.tallies.mass[-1], 1)
+
+        def matters(share: np.ndarray) -> bool:
+            return bool((share * at_stake > errors[:, -1]).any())
+
         kept = whole - 2 * noise
-        stalled = (whole > 0.8 * half) & (kept * ranges * min(found.tallies.mass[-1], 1) > errors[:, -1])
-        if (kept > _MOST_REMEMBERED).any() or stalled.any():
+        stalled = matters(np.where(whole > _STALLED * half, kept, 0))
+        if (kept > _MOST_REMEMBERED).any() or stalled or (matters(whole + noise) and matters(self._slow_share(plan))):
             warn(
                 f"the equation does not forget its start within memory = {self.length:g}: an observable keeps "
                 f"{whole.max():.0%} of its range, because of a slow mode or a conserved quantity. The result may be "
@@ -86,6 +120,26 @@ class Memory(NamedTuple):
         return found._replace(window_bias=bias)
 
 
-def quiet_step(plan: Plan) -> float:
-    """One that resolves the damping, and the turning of the jump operators."""
-    return float(plan.span / max(3 * plan.scales.damping.max(), 2 * plan.scales.frequency.max(), 8))
+def _stepped_shares(plan: Plan, end: float, length: float) -> np.ndarray:
+    """What is remembered at `end` of the state half of `length` before, and all of it."""
+    # A step resolves the damping, and the turning of the jump operators.
+    density = max(3 * plan.scales.damping.max(), 2 * plan.scales.frequency.max(), 8) / plan.span
+    count = 2 * math.ceil(length * density / 2)
+    times = end - (np.arange(count) + 0.5) * length / count
+    A = hermitian_rows(plan.problem)
+    return _halfway_and_last(stepped(plan.problem, A, times, length / count), count, ranges_of(A))
+
+
+def _implicit_shares(plan: Plan, length: float) -> np.ndarray | None:
+    """The same for the modes that do not turn fast, if the equation is constant and small enough."""
+    problem = plan.problem
+    if not is_constant(problem.eq) or not fits_on_host(problem):
+        return None
+    A = hermitian_rows(problem)
+    carried = implicit(Adjoint.at(problem, 0.0), A, length / STEPS_OF_ONE_LENGTH)
+    return carried and _halfway_and_last(carried, STEPS_OF_ONE_LENGTH, ranges_of(A))
+
+
+def _halfway_and_last(carried: Carried, count: int, first: np.ndarray) -> np.ndarray:
+    marks = itertools.islice(carried, count // 2 - 1, count, count // 2)
+    return np.array([shares_of(A, first) for _, A in marks])

@@ -253,7 +253,7 @@ def _estimate(evolution: _Evolution, problem: Problem, ntraj: float, wanted: Wan
     return Estimate(
         ntraj=ntraj,
         means=means,
-        scatter=Scatter(rows.error.T[_TALLIES:], means - reach, means + reach, reach, chance),
+        scatter=Scatter.without_kinds(rows.error.T[_TALLIES:], means - reach, means + reach, reach, chance),
         tallies=Tallies(mass, rows.error[:, 0], reverse_jumps, direct_jumps, np.full(len(problem.ts), float(ntraj))),
         bias=xp.nan_to_num(rows.bias).max(),
         failure=evolution.failure,
