@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The tests spend most of their time compiling, and share what they have compiled.
 test test-slow notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.cache/jax
 
-.PHONY: demo test test-slow test-floors lint docs notebooks gpu-check
+.PHONY: demo test test-slow test-floors test-newest lint docs notebooks gpu-check
 
 demo: .venv/installed
 	$(BIN)/ro-jax demo
@@ -17,7 +17,11 @@ test-slow: .venv/installed-dev
 
 # The oldest versions that pyproject.toml allows, in an environment of their own.
 test-floors:
-	$(PYTHON) tests/floors.py
+	$(PYTHON) tests/versions.py floors
+
+# The newest ones, which need a newer Python.
+test-newest:
+	$(PYTHON) tests/versions.py newest
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Whether means are right and error bars cover. Name `means` or `coverage` to run one.
+"""Whether means are right and error bars cover. Name `means`, `coverage` or `sweep` to run one.
 
 The first is small models and random equations, with three Φ at the default step, against `solve_master`. Each entry is
 the largest distance, in standard errors, over the observables and three times.
@@ -7,6 +7,7 @@ the largest distance, in standard errors, over the observables and three times.
 import warnings
 
 import numpy as np
+import random_problems
 from common import PHIS, header, row, run_parts
 
 import ro_jax as ro
@@ -73,5 +74,14 @@ def coverage():
     steady("`steady_state`, positive rates", ro.MasterEquation(X / 2 + Z / 3, [(DOWN, 0.5)]))
 
 
+def sweep():
+    """Seeds below 10 000 served to find faults, and to mend them."""
+    header("family", "runs", "covered or warned", "warned", "worst without a warning")
+    for number, (family, runs) in enumerate(random_problems.RUNS.items(), 1):
+        outcomes = [random_problems.outcome(family, 10_000 * number + run) for run in range(runs)]
+        share, warned, worst = random_problems.tally(outcomes)
+        row(f"`{family.__name__}`", runs, f"{share:.1%}", f"{warned:.0%}", f"{worst:.1f}")
+
+
 if __name__ == "__main__":
-    run_parts(means, coverage)
+    run_parts(means, coverage, sweep)

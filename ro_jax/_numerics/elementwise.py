@@ -75,11 +75,11 @@ class _Each(np.lib.mixins.NDArrayOperatorsMixin):
 
     @property
     def real(self) -> "_Each":
-        return self._wrapped(self._values.real)
+        return self._wrapped(np.real(self._values))
 
     @property
     def imag(self) -> "_Each":
-        return self._wrapped(self._values.imag)
+        return self._wrapped(np.imag(self._values))
 
 
 def all_at_once(

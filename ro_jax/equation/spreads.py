@@ -27,9 +27,9 @@ def grain_of(matrix: Matrix | SiteSum) -> AnyArray:
     if isinstance(matrix, SiteSum):
         gaps = [np.zeros(()), *(_widest_gap(block.matrices) for block in matrix.blocks)]
         return namespace(gaps).stack(gaps).max()
-    if matrix.shape[0] <= _DIAGONALISED:
-        return _widest_gap(matrix.toarray() if isinstance(matrix, scipy.sparse.sparray) else matrix)
     diagonal = matrix.diagonal()
+    if len(diagonal) <= _DIAGONALISED:
+        return _widest_gap(matrix.toarray() if isinstance(matrix, scipy.sparse.sparray) else matrix)
     xp = namespace(diagonal)
     gap = xp.diff(xp.sort(np.real(diagonal))).max()
     if is_traced(matrix):

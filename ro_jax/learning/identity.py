@@ -81,13 +81,13 @@ def _made_up_paths(problem: Problem) -> Path:
     means = np.logspace(-1, 2, _PATHS)[:, None] / times
     reverse, direct = rng.poisson(means, (2, _PATHS, times)).cumsum(2).astype(float)
     expect = layout.arrange(layout.join(rows))
-    path = Path(
-        ts=np.tile(problem.ts, (_PATHS, 1)),  # pyright: ignore[reportArgumentType]
-        kets=kets / np.linalg.norm(kets, axis=2, keepdims=True),
-        weights=rng.standard_normal((_PATHS, times)),  # pyright: ignore[reportArgumentType]
-        expect=expect if layout.names is not None else expect.swapaxes(0, 1),
-        negative_mass=rng.exponential(means / 10, (_PATHS, times)).cumsum(1),
-        reverse_jumps=reverse,
-        direct_jumps=direct,
-    )
-    return jax.tree.map(jnp.asarray, path)
+    fields = {
+        "ts": np.tile(problem.ts, (_PATHS, 1)),
+        "kets": kets / np.linalg.norm(kets, axis=2, keepdims=True),
+        "weights": rng.standard_normal((_PATHS, times)),
+        "expect": expect if layout.names is not None else expect.swapaxes(0, 1),
+        "negative_mass": rng.exponential(means / 10, (_PATHS, times)).cumsum(1),
+        "reverse_jumps": reverse,
+        "direct_jumps": direct,
+    }
+    return Path(**jax.tree.map(jnp.asarray, fields))

@@ -75,7 +75,7 @@ def _toy_update(
         parts = [
             (jnp.cos(count + np.arange(leaf.size) ** 1.5) * leaf.real.ravel()).sum() for leaf in jax.tree.leaves(trial)
         ]
-        return size * jnp.stack(parts).sum()
+        return jnp.stack(parts).sum() * size
 
     loss, gradient = jax.value_and_grad(loss_of)(parameters)
     new = apply(optimizer, parameters, state, gradient, loss, loss_of)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.guarded import root
@@ -39,6 +40,11 @@ def mean_and_squares(values: Float[Array, "... n"], valid: Bool[Array, " n"]) ->
     """Over the valid entries of the last axis."""
     mean = jnp.where(valid, values, 0).sum(-1) / jnp.maximum(valid.sum(), 1)
     return mean, (jnp.where(valid, values - mean[..., None], 0) ** 2).sum(-1)
+
+
+def student_factor(count: int) -> float:
+    """It widens an error that comes from the spread of `count` numbers, so that 1.96 of it still cover 95%."""
+    return float(scipy.special.stdtrit(count - 1, 0.975) / scipy.special.ndtri(0.975)) if count > 1 else 1.0
 
 
 class Scatter(NamedTuple):

@@ -43,7 +43,7 @@ SPELLINGS = {
     "liouvillian": lambda H, L, g: ro.MasterEquation.from_liouvillian(liouvillian(H, L, g)),
     "evolving liouvillian": lambda H, L, g: ro.MasterEquation.from_liouvillian([(liouvillian(H, L, g), one)]),
     "functions": lambda H, L, g: ro.MasterEquation(
-        lambda t: one(t) * H, [((L[0], one), g[0]), (L[1], lambda t: g[1] * one(t))]
+        lambda t: jnp.exp(0 * t) * H, [((L[0], one), g[0]), (L[1], lambda t: g[1] * one(t))]
     ),
 }
 
@@ -95,7 +95,7 @@ def test_a_register(count, bond, seed):
         return identity(eq, sites.product([first, *kets[1:]]), TS, None, [sites.op(Z, seen)], bond)
 
     reference = register()
-    assert not differences(reference, register(spell=lambda H: lambda t: one(t) * H, first=1j * kets[0]))
+    assert not differences(reference, register(spell=lambda H: [(H, one)], first=1j * kets[0]))
     for change in ({"field": -0.3}, {"at": site + 1}, {"rates": (0.2, 1.0)}, {"noisy": site + 1}):
         assert differences(reference, register(**change)) == ["equation"]
     assert differences(reference, register(first=kets[0].conj())) == ["state"]

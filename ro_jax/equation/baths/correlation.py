@@ -102,7 +102,7 @@ class Correlation:
             times = np.linspace(0, window, _SAMPLES)
             found = _pencil(self(times), times[1])
             # What hardly changes in a window is known from the longer ones, and all has died out by `support`.
-            exponents = np.append(exponents, found[(abs(found) * window > 1) & (found.real * support > 1)])
+            exponents = np.append(exponents, found[(abs(found) * window > 1) & (np.real(found) * support > 1)])
             bath = self._with_exponents(exponents)
             if (error := self.misfit(bath)) < least / 2:
                 best, least = bath, error
@@ -118,7 +118,7 @@ class Correlation:
 
     def check(self, bath: Bath, omega: np.ndarray, *, transient: bool, lamb_shift: bool) -> None:
         exact = self.response(omega)
-        errors = response(bath, omega) - exact
+        errors = np.asarray(response(bath, omega)) - exact
         in_time = self.misfit(bath) if transient else 0
         advice = "Extend `tMax` until C(s) has died out"
         warn_of_fit(self.name, exact, errors if lamb_shift else np.real(errors), in_time, advice)

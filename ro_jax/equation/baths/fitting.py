@@ -115,7 +115,7 @@ class _Fit:
         # Without a transient, the rates come from the spectrum itself.
         errors = transient * (np.real(fitted) - spectrum / 2) + 1j * shifts
         shares = np.gradient(self.fresh) / (abs(self.fresh) + self.scale)
-        in_time = transient * (abs(self.residuals) @ shares) / (abs(self.values) @ shares or 1)
+        in_time = transient * float(abs(self.residuals) @ shares) / float(abs(self.values) @ shares or 1)
         warn_of_fit(self.spectrum.name, spectrum / 2 + 1j * (np.imag(fitted) - shifts), errors, in_time, "Smooth it")
         return self.bath
 

@@ -58,14 +58,14 @@ def _from_superoperator(superoperator: OperatorSum, sampled: Sampled) -> _Instan
     """Its means M_jk in the |j⟩⟨k| are Σ B m_j conj(m_k), plus terms that depend on j or on k alone."""
     M = sampled._replace(states=sampled.states.pairs()).means(superoperator).reshape(-1, STATES, STATES)
     D = M[:, 1:, 1:] - M[:, 1:, :1] - M[:, :1, 1:] + M[:, :1, :1]
-    return _Instant(-M[:, 1:, 0].imag, D, np.zeros((1, 1)), abs(M).max((1, 2)))
+    return _Instant(-np.imag(M[:, 1:, 0]), D, np.zeros((1, 1)), abs(M).max((1, 2)))
 
 
 def _instant(eq: MasterEquation, sampled: Sampled) -> _Instant:
     hamiltonian, jumps, rates, superoperator = parts_of(eq)
     if superoperator is not None:
         return _from_superoperator(superoperator, sampled)
-    H = np.zeros((1, STATES)) if hamiltonian is None else sampled.means(hamiltonian)[:, 0].real
+    H = np.zeros((1, STATES)) if hamiltonian is None else np.real(sampled.means(hamiltonian)[:, 0])
     m = np.zeros((1, 1, STATES)) if jumps is None else sampled.means(jumps)
     moved = m[..., 1:] - m[..., :1]
     if isinstance(rates, OperatorSum):
@@ -80,9 +80,9 @@ def _instant(eq: MasterEquation, sampled: Sampled) -> _Instant:
 
 def _rates(rates: object, sampled: Sampled) -> Float[np.ndarray, "times m"]:
     if not isinstance(rates, RateVector):
-        return np.zeros((1, 1)) if rates is None else sampled.values(rates).real
+        return np.zeros((1, 1)) if rates is None else np.real(sampled.values(rates))
     columns = np.stack(np.broadcast_arrays(*map(sampled.values, rates.functions)), axis=1)
-    return columns.real[:, list(rates.index)]
+    return np.real(columns)[:, list(rates.index)]
 
 
 class _Panels(NamedTuple):

@@ -83,7 +83,7 @@ def _of_start(start: Start, states: GenericStates) -> Fingerprint:
 @eqx.filter_jit
 def _draws(start: Drawn, count: int) -> Array:
     words = np.stack([np.zeros(count), np.arange(count)], axis=1).astype(np.uint32)
-    return jax.vmap(start, out_axes=1)(jax.random.wrap_key_data(words, impl="threefry2x32"))
+    return jax.vmap(start, out_axes=1)(jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32"))
 
 
 def _of_observables(observables: Observables, ts: np.ndarray, states: GenericStates) -> Fingerprint:

@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jaxtyping import Array, Float, Int
 
 from ..._numerics.types import AnyArray, Index
@@ -18,6 +17,7 @@ from ...planning.grid import Grid
 from ...planning.problem import Problem
 from ...planning.step_size import BiasModel
 from ...results.failure import Failure
+from ...results.statistics import student_factor
 from ...runtime.chunks import Chunking, Numbered
 from ...runtime.devices import on_each_device
 from ..sampling import Settings, follow
@@ -105,14 +105,13 @@ def _linearised(halves: Float[AnyArray, "n 2 windows columns"]) -> tuple[np.ndar
 
 
 def _error(values: np.ndarray) -> np.ndarray:
-    """Widened for a small sample by Student's factor at 95%, and for skewness by what Cornish and Fisher's
+    """Widened for a small sample by Student's factor, and for skewness by what Cornish and Fisher's
     expansion gives at three standard errors.
     """
     count = len(values)
     spread = values.std(0, ddof=1)
     skewness = np.nan_to_num((((values - values.mean(0)) / spread) ** 3).mean(0))
-    student = scipy.special.stdtrit(count - 1, 0.975) / scipy.special.ndtri(0.975)
-    return student * spread / count**0.5 * (1 + abs(skewness) / count**0.5)
+    return student_factor(count) * spread / count**0.5 * (1 + abs(skewness) / count**0.5)
 
 
 def window_biases(means: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -137,7 +137,7 @@ def _implicit_shares(plan: Plan, length: float) -> np.ndarray | None:
         return None
     A = hermitian_rows(problem)
     carried = implicit(Adjoint.at(problem, 0.0), A, length / STEPS_OF_ONE_LENGTH)
-    return carried and _halfway_and_last(carried, STEPS_OF_ONE_LENGTH, ranges_of(A))
+    return None if carried is None else _halfway_and_last(carried, STEPS_OF_ONE_LENGTH, ranges_of(A))
 
 
 def _halfway_and_last(carried: Carried, count: int, first: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ from ...planning.problem import Problem
 from ...planning.tabulation import on_grid, watch_zero_rates
 from ...results.failure import Failure
 from ...results.run import Ensemble, Estimate, JumpRecords, Run, Tallies
-from ...results.statistics import Scatter
+from ...results.statistics import Scatter, student_factor
 from ...runtime.devices import to_host
 from ...runtime.driver import drive
 from ...runtime.loop import block_size, integrate
@@ -109,7 +109,7 @@ def _evolve(
         tagged = jax.tree.map(lambda part: part[..., m.tags], m.state)
         return _Row(
             mean=mean,
-            error=root(variance) + (np.nan if rules.finite and len(sizes) == 1 else 0),
+            error=student_factor(len(sizes)) * root(variance) + (np.nan if rules.finite and len(sizes) == 1 else 0),
             rho=matmul(kets * populations, kets.conj().T) if rules.save_rho else None,
             states=psi.join(),
             seen=m.seen.astype(real_dtype()),
