@@ -187,7 +187,7 @@ def register(rng, unit, count=4, **options):
 
 def chain(rng, unit):
     """The bond is often too small, and then a warning is the right outcome."""
-    return register(rng, unit, 6, bond=3)
+    return register(rng, unit, bond=2)
 
 
 def redfield(rng, unit, d=3):
@@ -231,7 +231,7 @@ def window(rng, unit):
 
 
 RUNS = dict.fromkeys([positive, signed, detuned, weak_noise, pulsed, to_a_target, reverse_jumps, redfield], 400)
-RUNS |= dict.fromkeys([oscillator, register, steady, window, chain], 150)
+RUNS |= dict.fromkeys([oscillator, register, steady, window], 150) | {chain: 60}
 
 
 def outcome(family, seed, **options):
