@@ -28,11 +28,9 @@ def warn_of_rounding(phase: Scalar) -> None:
         )
 
 
-def warn_of_truncation(error: AnyArray, ess: AnyArray) -> None:
-    """If it exceeds the scale of the sampling error."""
-    with np.errstate(all="ignore"):
-        exceeds = np.asarray(error) > np.clip(0.5 / np.sqrt(ess), 1e-4, 0.05)
-    if exceeds.any():
+def warn_of_truncation(error: AnyArray, resolution: Scalar) -> None:
+    """If it exceeds the `resolution` of the sample, which is for an observable of size 1."""
+    if (np.asarray(error) > np.clip(resolution, 1e-4, 0.05)).any():
         warn(
             f"truncation to this `bond` may bias a local mean of size 1 by about {np.nanmax(error):.1g}, which the "
             "error bars do not include. Compare with a larger `bond`."

@@ -102,7 +102,7 @@ def merge(runs: Iterable[Run]) -> Run:
     )
     warn_of_bias(found.bias, model.dt, 0, found.ntraj)
     merged = make_run(found, model.ts, model.dt, layout, model._identity, model.provenance | {"streams": streams})
-    warn_of_truncation(merged.truncation_error, merged.ess)
+    warn_of_truncation(merged.truncation_error, found.resolution())
     if found.window_bias is not None and (np.abs(found.window_bias) > 2 * found.reported()[1] + 1e-12).any():
         warn("the bias of the `memory` window, in `run.bias`, exceeds the error bars of the merged run.")
     return merged

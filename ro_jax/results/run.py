@@ -225,6 +225,16 @@ class Estimate(NamedTuple):
             means, scatter = self[1:3] if self.divisor is None else self.divisor.divided(self.means, self.scatter)
             return means, scatter.error if self.ntraj == np.inf else scatter.error_bars(means, self.ntraj)
 
+    def resolution(self) -> AnyArray:
+        """The least bias in an observable of size 1 that would show at each time: the usual sampling error, or two
+        error bars where weak noise makes those smaller.
+        """
+        xp = namespace(self.means, self.scatter, self.tallies)
+        sizes = self.scatter.reach / 2
+        with np.errstate(all="ignore"):
+            finest = xp.where(sizes > 0, 2 * self.reported()[1] / sizes, np.inf).min(0, initial=np.inf)
+            return xp.fmin(0.5 / xp.sqrt(self.tallies.ess), finest)
+
 
 def make_run(found: Estimate, ts: AnyArray, dt: Scalar, layout: Layout, identity: Identity | None, record: Json) -> Run:
     """With NaN for what lies beyond a failure."""

@@ -54,7 +54,7 @@ def conclude(
     bias = namespace(bias, failed).where(failed.code > 0, 0, bias)
     when_known(functools.partial(warn_of_bias, ntraj=found.ntraj), bias, grid.widths.max(), product)
     if found.truncation is not None:
-        when_known(warn_of_truncation, run.truncation_error, run.ess)
+        when_known(warn_of_truncation, run.truncation_error, found.resolution())
     if found.divisor is not None:
         when_known(warn_of_divisor, found.divisor.mean, found.divisor.variance)
     scales = plan.scales

@@ -17,3 +17,9 @@ def test_no_run_is_wrong_without_a_warning(family, options):
     runs = 15 if family is problems.steady else 100
     covered, warned, worst = problems.tally([problems.outcome(family, seed, **options) for seed in range(runs)])
     assert covered >= 0.93 and warned <= 0.1 and worst < 5
+
+
+@pytest.mark.slow
+def test_truncation_is_reported_where_weak_noise_makes_the_error_bars_small():
+    found = problems.outcome(problems.chain, 37)
+    assert found.distances.max() > 5 and found.warned

@@ -304,7 +304,7 @@ def _concluded(job: _Averaging, found: Averages, curve: Relaxation, burn_in: flo
     grid = job.plan.grid(job.spacing)
     step_bias = found.step_bias.mean() + step_size.averaging_bias(job.plan, grid)
     warn_of_bias(step_bias, job.spacing.longest, 0, job.target**-2)
-    warn_of_truncation(TRUNCATION_CONSTANT * found.truncation.mean(), np.array(0.25 / job.target**2))
+    warn_of_truncation(TRUNCATION_CONSTANT * found.truncation.mean(), job.target)
     layout = job.plan.problem.observables.layout
     means, errors, bias = (layout.arrange(layout.join(rows)) for rows in (ratios.means[rung], errors, bias))
     memory = float(job.lags[rung] * burn_in / BURN_IN) if len(job.shares) else math.inf
