@@ -5,6 +5,7 @@ import importlib.metadata as _metadata
 import typing as _typing
 
 from . import models, phi
+from ._numerics.refusals import DerivativeError
 from .analysis.divisibility import Divisibility, divisibility
 from .analysis.floor import Floor, floor
 from .analysis.witness import Report, witness
@@ -36,6 +37,7 @@ __version__ = _metadata.version("ro_jax")
 __all__ = [
     "AccuracyWarning",
     "Bath",
+    "DerivativeError",
     "Divisibility",
     "EnsembleError",
     "Fit",

@@ -8,10 +8,10 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ._numerics.precision import is_double, real_dtype
-from ._numerics.tracing import is_traced, namespace
+from ._numerics.tracing import is_traced, known, namespace
 from ._numerics.types import AnyArray, KeyWords
 
 MAX_SAVE_TIMES = 10**7
@@ -83,17 +83,6 @@ def as_key(key: object) -> KeyWords:
     raise TypeError(f"`key` must be an int or one JAX key, got {key!r}")
 
 
-def not_differentiable(value: Array, message: str) -> Array:
-    """The value itself. Asking for its derivative is an error."""
-
-    def refuse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        raise TypeError(message)
-
-    identity = jax.custom_jvp(lambda x: x)
-    identity.defjvp(refuse)
-    return identity(value)
-
-
 def as_times(ts: object, name: str = "ts") -> Float[AnyArray, " times"]:
     """Increasing times, as a double-precision NumPy array unless they are traced."""
     if isinstance(ts, range):
@@ -108,10 +97,14 @@ def as_times(ts: object, name: str = "ts") -> Float[AnyArray, " times"]:
     if times.ndim != 1 or times.size == 0:
         raise ValueError(f"`{name}` must be a non-empty list of times, got shape {times.shape}")
     as_count(times.size, f"len({name})", 1, MAX_SAVE_TIMES)
-    if traced:
-        message = f"`{name}` is not differentiable. To vary a duration, scale H and the rates by it instead."
-        return not_differentiable(times.astype(real_dtype()), message)
-    times = np.array(times, np.float64)
+    if not traced:
+        return _checked_times(np.array(times, np.float64), name)
+    if (values := known(times)) is not None:
+        _checked_times(values, name)
+    return times.astype(real_dtype())
+
+
+def _checked_times(times: np.ndarray, name: str) -> np.ndarray:
     if not np.isfinite(times).all():
         raise ValueError(f"`{name}` must be finite, got NaN or infinity at index {np.argmin(np.isfinite(times))}")
     if (backwards := np.flatnonzero(np.diff(times) < 0)).size:

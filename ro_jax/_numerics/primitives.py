@@ -1,12 +1,13 @@
-"""The package's two JAX primitives, and its only use of `jax.interpreters`. Check them on each JAX upgrade.
+"""The package's JAX primitives, and its only use of `jax.interpreters`. Check them on each JAX upgrade.
 
-Public JAX can express neither. As a `custom_jvp`, `derivative_only` has an unbatched value with a
+Public JAX can express none of them. As a `custom_jvp`, `derivative_only` has an unbatched value with a
 batched tangent under `vmap`, which JAX 0.12 cannot transpose; as x − stop_gradient(x) it computes
-x where no derivative is taken. `fused` must treat tangents and cotangents as it treats values, and
-lower differently on a CPU, which takes a transpose rule and a lowering rule.
+x where no derivative is taken. The others each need a transpose rule of their own, and `fused` lowers
+differently on a CPU.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +16,89 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from .types import AnyArray, Tree
+from .refusals import DerivativeError, unless
+from .types import AnyArray, Scalar, Tree
 
-_derivative_only = Primitive("ro_jax_derivative_only")
-_derivative_only.def_impl(jnp.zeros_like)
-_derivative_only.def_abstract_eval(lambda shape: shape)
-ad.primitive_jvps[_derivative_only] = lambda primals, tangents: (_derivative_only.bind(*primals), tangents[0])
-batching.defvectorized(_derivative_only)
-mlir.register_lowering(_derivative_only, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
+_SECOND_DERIVATIVE = (
+    "second derivatives cannot be taken through trajectories, nor through the eigenvectors of H or the spectrum in "
+    "`from_baths`. Use `ro.solve_master`, or finite differences of `jax.grad`."
+)
+
+
+def _elementwise(name: str, function: Callable[..., Array]) -> Primitive:
+    """Its result is shaped like its first argument."""
+    primitive = Primitive(f"ro_jax_{name}")
+    primitive.def_impl(function)
+    primitive.def_abstract_eval(lambda shape, *_, **__: shape)
+    batching.defbroadcasting(primitive)
+    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
+    return primitive
+
+
+def _first_derivative(primals: Sequence[Array], tangents: Sequence[Array], *, taken: bool) -> tuple[Array, Array]:
+    if taken:
+        raise DerivativeError(_SECOND_DERIVATIVE)
+    return _derivative_only.bind(*primals, taken=True), tangents[0]
+
+
+_derivative_only = _elementwise("derivative_only", lambda x, taken: jnp.zeros_like(x))
+ad.primitive_jvps[_derivative_only] = _first_derivative
 
 
 def derivative_only(x: AnyArray) -> Array:
-    """Zero, with the derivative of `x`. It costs nothing where no derivative is taken."""
-    return _derivative_only.bind(x)
+    """Zero, with the derivative of `x`. It costs nothing where no derivative is taken.
+
+    It attaches first-order formulas, so a second derivative of it is refused.
+    """
+    return _derivative_only.bind(x, taken=False)
+
+
+def _poisoned(primals: Sequence[Array], tangents: Sequence[Array], message: str) -> tuple[Array, Array]:
+    tangent = ad.instantiate_zeros(tangents[0])
+    return _no_derivative.bind(*primals, message=message), _poison.bind(tangent, primals[1], message=message)
+
+
+def _if_used(cotangent: Array, tangent: object, where: Array, message: str) -> list[Array | None]:
+    if type(cotangent) is ad.Zero:
+        return [None, None]
+    return [unless((where & (cotangent != 0)).any(), message, jnp.zeros_like(cotangent)), None]
+
+
+_no_derivative = _elementwise("no_derivative", lambda x, where, message: jnp.zeros_like(x))
+_poison = _elementwise("poison", lambda x, where, message: jnp.where(where, jnp.nan, jnp.zeros_like(x)))
+ad.primitive_jvps[_no_derivative] = _poisoned
+ad.primitive_jvps[_poison] = lambda primals, tangents, message: (_poison.bind(*primals, message=message),) * 2
+ad.primitive_transposes[_poison] = _if_used
+
+
+def no_derivative(shape: tuple[int, ...], by: Scalar, message: str, where: Scalar | bool = True) -> Array:
+    """Zeros. If `by` is differentiated, using them is an error in reverse mode, and gives NaN in forward mode.
+
+    Forward mode cannot raise, since it makes the tangent of an auxiliary output before it throws that away.
+    """
+    return _no_derivative.bind(jnp.broadcast_to(by, shape), jnp.broadcast_to(where, shape), message=message)
+
+
+def _with_axes(shape: Any, axes: frozenset[str]) -> Any:
+    """A constant does not know the mesh yet."""
+    if shape.sharding.mesh.empty:
+        shape = shape.update(sharding=shape.sharding.update(mesh=jax.sharding.get_abstract_mesh()))
+    return shape.update(manual_axis_type=shape.manual_axis_type.update(varying=axes))
+
+
+_retyped = Primitive("ro_jax_retyped")
+_retyped.def_impl(lambda x, axes: x)
+_retyped.def_abstract_eval(_with_axes)
+ad.deflinear2(
+    _retyped, lambda cotangent, x, axes: [retyped(ad.instantiate_zeros(cotangent), x.aval.manual_axis_type.varying)]
+)
+batching.defvectorized(_retyped)
+mlir.register_lowering(_retyped, lambda context, x, axes: [x])
+
+
+def retyped(x: AnyArray, axes: frozenset[str]) -> Array:
+    """`x`, typed as varying along exactly these axes of a `shard_map`."""
+    return _retyped.bind(x, axes=axes)
 
 
 def _as_reduction(*arrays: Array) -> Sequence[Array]:

@@ -7,20 +7,22 @@ by what it computes, and the arrays that it captured, which become arguments.
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
 from .tracing import is_traced
 from .types import AnyArray
+from .varying import as_varying, varying_axes
 
+_evaluate = jax.core.eval_jaxpr  # pyright: ignore[reportAttributeAccessIssue]
 _LIBRARIES = tuple(f" at {folder}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
 
 
@@ -93,27 +95,39 @@ class Staged(eqx.Module):
     def of(function: Callable[[Any], Array], example: object) -> "Staged":
         # JAX would recall its first trace of a function that it has seen, so it gets a new one.
         closed = jax.make_jaxpr(lambda argument: function(argument))(example)
+        if axes := varying_axes(closed.consts):
+            # Otherwise the program would sum the derivative by its argument over the devices.
+            closed = jax.make_jaxpr(lambda argument: function(as_varying(argument, axes)))(example)
         # JAX keeps its single-precision copy of a NumPy array while that copy is alive, and would not see the
         # array change in place. So that copy is not kept.
         captured = tuple(np.array(array) if isinstance(array, np.ndarray) else array for array in closed.consts)
         jaxpr = closed.jaxpr
-        bare = Jaxpr((), [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns, jaxpr.effects, _no_names(jaxpr))
-        return Staged(Program(bare), captured)
+        return Staged(Program(_part_of(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns)), captured)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.program.jaxpr.outvars[0].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
 
+    def inputs(self, argument: object) -> list[Any]:
+        """With the types that the program was traced with."""
+        *types, expected = (cast(Any, variable.aval) for variable in self.program.jaxpr.invars)
+        if jnp.issubdtype(expected.dtype, jnp.floating):
+            argument = jnp.asarray(argument, expected.dtype)
+        pairs = zip([*self.captured, argument], [*types, expected], strict=True)
+        return [as_varying(value, kind.manual_axis_type.varying) for value, kind in pairs]
+
     def __call__(self, argument: object) -> Array:
-        expected = self.program.jaxpr.invars[-1].aval.dtype  # pyright: ignore[reportAttributeAccessIssue]
-        if jnp.issubdtype(expected, jnp.floating):
-            argument = jnp.asarray(argument, expected)
-        (value,) = jax.core.eval_jaxpr(self.program.jaxpr, (), *self.captured, argument)  # pyright: ignore[reportAttributeAccessIssue]
-        return value
+        (value,) = _evaluate(self.program.jaxpr, (), *self.inputs(argument))
+        return cast(Array, as_varying(value, varying_axes(self.captured, argument)))
 
 
-def _no_names(jaxpr: Jaxpr) -> Any:
-    return jaxpr.debug_info.with_unknown_names()
+def _part_of(whole: Jaxpr, inputs: Sequence[Any], outputs: Sequence[Any], steps: Sequence[JaxprEqn]) -> Jaxpr:
+    return Jaxpr((), inputs, outputs, steps, whole.effects, whole.debug_info.with_unknown_names())
+
+
+def evaluated(whole: Jaxpr, variables: Sequence[Any], step: JaxprEqn, values: Sequence[object]) -> list[Array]:
+    """The results of one step of a program, from the values of the variables that it reads."""
+    return _evaluate(_part_of(whole, variables, step.outvars, [step]), (), *values)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -46,6 +46,11 @@ def frozen(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
+def increment(value: Array) -> Array:
+    """Zero, with the derivatives of `value` to all orders."""
+    return value - frozen(value)
+
+
 def known(value: object) -> np.ndarray | None:
     """The value as a NumPy array, or None if it is abstract. Under a bare `jax.grad` it is known."""
     value = frozen(value)

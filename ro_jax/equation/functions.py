@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
@@ -13,7 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._numerics.elementwise import all_at_once
-from .._numerics.precision import epsilon
+from .._numerics.precision import epsilon, real_dtype
+from .._numerics.programs import Staged
+from .._numerics.refusals import not_differentiable
 from .._numerics.tracing import is_traced, map_nodes, namespace, padded
 from .._numerics.types import AnyArray, Index, Scalar, Tree
 from .reading import foreign
@@ -55,12 +58,24 @@ class Constant(TimeFunction):
         return jnp.asarray(self.value)
 
 
+class TracedParts(NamedTuple):
+    """What a function gets from a JAX transformation, besides the arrays in its fields. Outside one, it is empty."""
+
+    captured: tuple[AnyArray, ...] = ()
+    """The values in its closure. For a function on the host, only if it compares them with something."""
+    seen_edges: tuple[AnyArray, ...] = ()
+    """Of the `Piecewise` that it calls."""
+    shared_edges: tuple[AnyArray, ...] = ()
+    """The equation's `edges=`."""
+
+
 class UserFunction(TimeFunction):
     """A user's function, with the argument it came from for error messages."""
 
     function: Callable[..., object]
     name: str = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
+    traced: TracedParts = TracedParts()
 
     @property
     def size(self) -> int:
@@ -110,12 +125,21 @@ class Traceable(UserFunction):
         value = jnp.asarray(plain_dense(function(t))).reshape(self.shape)
         return value.astype(jnp.result_type(value, float))
 
+    def as_program(self) -> Staged:
+        """As it now stands."""
+        if isinstance(self.function, Staged):
+            return self.function
+        return Staged.of(self, jax.ShapeDtypeStruct((), real_dtype()))
+
+    def staged(self) -> "Traceable":
+        return dataclasses.replace(self, function=self.as_program())
+
     def sample(self, times: AnyArray) -> AnyArray:
         if is_traced(times):
             return jax.vmap(self.__call__)(times)
         # JAX compiles each operation once for each shape, so all values are made in blocks of one length.
         blocks = padded(times, -(-len(times) // self.block) * self.block).reshape(-1, self.block)
-        with jax.ensure_compile_time_eval():
+        with contextlib.nullcontext() if is_traced(self.function) else jax.ensure_compile_time_eval():
             first = jax.vmap(self.__call__)(jnp.asarray(blocks[0]))
             if not is_traced(first):
                 rest = [np.asarray(jax.vmap(self.__call__)(jnp.asarray(block))) for block in blocks[1:]]
@@ -140,6 +164,8 @@ class Host(UserFunction):
     def sample(self, times: AnyArray) -> AnyArray:
         if is_traced(times):
             result = jax.ShapeDtypeStruct(times.shape + self.shape, jnp.result_type(times, 1j))
+            message = f"`{self.name}` is not written with `jax.numpy`, so it has no derivative by time."
+            times = not_differentiable(jnp.asarray(times), message)
             return jax.pure_callback(self._in_callback, result, times, vmap_method="sequential")
         times = np.asarray(times, float)
         with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):

@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from .._checks import as_count
 from .._numerics.precision import complex_dtype, real_dtype
+from .._numerics.primitives import derivative_only
 from .._numerics.tracing import assembled, map_nodes, nodes_of
 from .._numerics.types import AnyArray, Scalar
 from ..operators.base import Operator
@@ -33,6 +34,7 @@ from .reading.structure import Structure
 from .sums import OperatorStack, OperatorSum, RateVector
 from .tables import Piecewise, sorted_edges
 from .types import OperatorLike, RateLike, TimesLike
+from .weak import weak_part
 
 BathLike: TypeAlias = Bath | Callable[..., object] | str | object
 """The last stands for QuTiP's environments."""
@@ -53,7 +55,8 @@ class MasterEquation(eqx.Module):
     Args:
         H: the Hamiltonian, of shape (d, d), or None.
         channels: pairs (L, γ), like QuTiP's `ops_and_rates`.
-        edges: times for the steps to land on. Only a feature shorter than 1e-4 of the run needs them.
+        edges: times for the steps to land on. Only a feature shorter than 1e-4 of the run needs them, and a jump
+            whose time is differentiated.
         args: QuTiP's `args`, for functions written as f(t, args), f(t, w, ...) or f(t, **kwargs).
         parameters: real numbers that describe this equation to a conditioned `phi.Neural`.
 
@@ -74,6 +77,7 @@ class MasterEquation(eqx.Module):
     _superoperator: OperatorSum | None
     _edges: AnyArray
     _structure: Structure = eqx.field(static=True)
+    _weak: AnyArray | None
 
     def __init__(
         self,
@@ -94,6 +98,7 @@ class MasterEquation(eqx.Module):
         if self.parameters.dtype.kind == "c":
             raise ValueError("`parameters` must be real")
         self._superoperator = None
+        self._weak = None
         self._edges = sorted_edges(reader.edges)
         self._structure = reader.structure
 
@@ -128,7 +133,7 @@ class MasterEquation(eqx.Module):
         parts = [reader.operator(F, f"operators[{i}]") for i, F in enumerate(as_list(operators, "operators"))]
         if not parts or reader.dim is None:
             raise ValueError("`operators` must hold at least one operator")
-        rate_reader = Reader(args, dim=len(parts))
+        rate_reader = Reader(args, edges, dim=len(parts))
         matrix = rate_reader.operator(B, "B")
         if not isinstance(matrix, OperatorSum):
             check_hermitian(matrix, "B")
@@ -288,7 +293,17 @@ def raw_generator(eq: MasterEquation, t: Scalar) -> Generator:
 def generator(eq: MasterEquation, t: Scalar) -> Generator:
     """The equation at t."""
     raw = raw_generator(eq, t)
-    return raw._replace(rates=raw.rates.real) if raw.rates.ndim == 1 else raw
+    rates = raw.rates.real if raw.rates.ndim == 1 else raw.rates
+    return raw._replace(rates=rates if eq._weak is None else rates - derivative_only(weak_part(rates, eq._weak)))
+
+
+def with_weak_rates_held(eq: MasterEquation, limits: AnyArray) -> MasterEquation:
+    """Without the derivatives of the rates whose size is within `limits`."""
+    return _with_fields(eq, _weak=limits)
+
+
+def with_rates_of(eq: MasterEquation, other: MasterEquation) -> MasterEquation:
+    return _with_fields(eq, _rates=other._rates, _superoperator=other._superoperator)
 
 
 def generator_defect(eq: MasterEquation, t: Scalar) -> Float[Array, ""]:
@@ -363,10 +378,6 @@ def has_constant_operators(eq: MasterEquation) -> bool:
 
 def _varies(tree: object) -> bool:
     return not all(isinstance(function, Constant) for function in nodes_of(tree, TimeFunction))
-
-
-def map_rates(change: Callable[[TimeFunction], TimeFunction], eq: MasterEquation) -> MasterEquation:
-    return _with_fields(eq, _rates=map_nodes(change, eq._rates, TimeFunction))
 
 
 def map_jump_functions(change: Callable[[UserFunction], TimeFunction], eq: MasterEquation) -> MasterEquation:

@@ -121,11 +121,13 @@ class Listed(NamedTuple):
         return f"observables[{i if self.keys is None else self.keys[i]!r}]"
 
 
-def as_observables(listed: Listed, dim: int, structure: Structure, ts: AnyArray, dims: Dims | None) -> Observables:
-    """`dims` are those of the equation's sites, if it is held by site."""
+def as_observables(
+    listed: Listed, dim: int, structure: Structure, ts: AnyArray, dims: Dims | None, moving: AnyArray
+) -> Observables:
+    """`dims` are those of the equation's sites, if it is held by site. `moving` is `ts` with its derivatives."""
     reader = Reader(dim=dim, structure=structure)
     reader.site_dims = dims
-    parts = [_read(reader, item, listed.name(i), ts) for i, item in enumerate(listed.items)]
+    parts = [_read(reader, item, listed.name(i), moving) for i, item in enumerate(listed.items)]
     layout = Layout(listed.keys, tuple(_is_hermitian(part, ts) for part in parts))
 
     def table(spread: Spread) -> AnyArray:
@@ -146,7 +148,7 @@ def _read(reader: Reader, item: object, name: str, ts: AnyArray) -> Converted:
         values = function.sample(ts)
         numbers = known(values)
         if numbers is not None and not (finite := np.isfinite(numbers).reshape(len(ts), -1).all(1)).all():
-            raise ValueError(f"`{function.name}` is not finite at t = {ts[finite.argmin()]:g}")
+            raise ValueError(f"`{function.name}` is not finite at t = {frozen(ts)[finite.argmin()]:g}")
         return Table(values)
 
     return map_nodes(tabulated, reader.operator(item, name), UserFunction)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._checks import as_times, check_choice
-from .._numerics.tracing import is_traced, known, namespace, nodes_of
+from .._numerics.tracing import frozen, is_traced, known, namespace, nodes_of
 from .._numerics.types import AnyArray, Scalar
 from .reading.arrays import as_array
 from .types import MatrixLike, TimesLike
@@ -24,7 +24,8 @@ def _table(
 ) -> tuple[AnyArray, AnyArray]:
     times = as_times(times, name)
     values = as_array(values, "values")
-    if times.size < 2 or (not is_traced(times) and (np.diff(times) == 0).any()):
+    numbers = known(times)
+    if times.size < 2 or (numbers is not None and (np.diff(numbers) == 0).any()):
         raise ValueError(f"`{name}` must hold two or more distinct times, none of them repeated")
     if values.shape[:1] != (times.size - spare,):
         raise ValueError(
@@ -71,7 +72,8 @@ class Tabulated(eqx.Module):
 
     def check_covers(self, first: float, last: float, name: str) -> None:
         times = known(self.times)
-        if times is not None and (first < times[0] - self._slack or last > times[-1] + self._slack):
+        slack = frozen(self._slack)
+        if times is not None and (first < times[0] - slack or last > times[-1] + slack):
             raise ValueError(
                 f"{name} covers t = {times[0]:g} to {times[-1]:g}, but is needed from {first:g} to {last:g}. "
                 "Extend the table or shorten `ts`."
@@ -133,7 +135,7 @@ class Piecewise(eqx.Module):
         self.edges, self.values = _table(edges, values, "edges", 1)
 
     def __call__(self, t: Scalar) -> Array:
-        if (seen := seen_edges.get()) is not None and not is_traced(self.edges):
+        if (seen := seen_edges.get()) is not None:
             seen.append(self.edges)
         inside = jnp.asarray((t >= self.edges[0]) & (t < self.edges[-1]))
         inside = inside.reshape(inside.shape + (1,) * (self.values.ndim - 1))

@@ -8,13 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.lax import stop_gradient
 from jaxtyping import Array, Inexact, Int
 
 from .._numerics.platform import on_accelerator, sum_by
-from .._numerics.primitives import derivative_only
 from .._numerics.reim import ReIm
-from .._numerics.tracing import frozen
 from .._numerics.types import AnyArray
 from .base import Operator
 from .generic import GenericStates
@@ -83,13 +80,7 @@ class Sparse(Operator):
         return jnp.append(terms, 0)[self.row_slots].sum(0)
 
     def apply(self, x: ReIm) -> ReIm:
-        if not on_accelerator():
-            return self._product(x)
-        # Reverse mode would turn the gathers into a scatter, which a GPU adds in any order. So the derivative
-        # is written as the transpose of the adjoint's gathers, which reverse mode turns back into those.
-        fixed = self._product(stop_gradient(x))
-        (change,) = jax.linear_transpose(frozen(self).adjoint()._product, fixed)(x)
-        return fixed.plus(change.map(derivative_only))
+        return _gathered_product(self, x) if on_accelerator() else self._product(x)
 
     def _product(self, x: ReIm) -> ReIm:
         if self.on_diagonal:
@@ -135,3 +126,24 @@ class Sparse(Operator):
 
     def row_sums(self) -> Array:
         return self._by_row(jnp.abs(self.values))
+
+
+@eqx.filter_custom_jvp
+def _gathered_product(matrix: Sparse, x: ReIm) -> ReIm:
+    return matrix._product(x)
+
+
+@_gathered_product.def_jvp
+def _(primals: tuple[Sparse, ReIm], tangents: tuple[Sparse, ReIm]) -> tuple[ReIm, ReIm]:
+    """Reverse mode would turn the gathers into a scatter, which a GPU adds in any order. So the derivative by x is
+    written as the transpose of the adjoint's gathers, which reverse mode turns back into those.
+    """
+    (matrix, x), (matrix_change, x_change) = primals, tangents
+    product = _gathered_product(matrix, x)
+    filled = ReIm(
+        *(jnp.zeros_like(part) if change is None else change for part, change in zip(x, x_change, strict=True))
+    )
+    (change,) = jax.linear_transpose(matrix.adjoint()._product, product)(filled)
+    if matrix_change.values is not None:
+        change = change.plus(eqx.combine(matrix_change, matrix)._product(x))
+    return product, change

@@ -11,7 +11,7 @@ from jaxtyping import Float, PyTree
 from .._checks import as_times
 from .._numerics.precision import real_dtype
 from .._numerics.programs import Stamp
-from .._numerics.tracing import is_traced, namespace, nodes_of
+from .._numerics.tracing import concrete, increment, is_traced, namespace, nodes_of
 from .._numerics.types import AnyArray, Index, Scalar
 from ..equation.by_site import on_whole_space
 from ..equation.chains import as_chains
@@ -31,7 +31,9 @@ from .representation import on_chain, represented
 
 
 class Problem(eqx.Module):
-    """`stamp` tells `jit` when a user's Φ computes something new."""
+    """`stamp` tells `jit` when a user's Φ computes something new. If the save times are traced, `delays` is zero with
+    their derivatives, and `ts` has none.
+    """
 
     eq: MasterEquation
     phi: Phi
@@ -40,6 +42,7 @@ class Problem(eqx.Module):
     observables: Observables
     stamp: Stamp = eqx.field(static=True)
     method: Method = eqx.field(static=True, default=Method())
+    delays: Float[AnyArray, " times"] | None = None
 
     def backend(self, *, differentiable: bool = False) -> Backend[PyTree]:
         return backend_for(self.eq, self.phi, self.method, differentiable=differentiable)
@@ -52,6 +55,11 @@ class Problem(eqx.Module):
     @property
     def is_traced(self) -> bool:
         return is_traced(self) or self.stamp.captures_tracer
+
+    @property
+    def moving_ts(self) -> AnyArray:
+        """The save times, with their derivatives."""
+        return self.ts if self.delays is None else self.ts + self.delays
 
     def save(self, s: Index) -> Moment:
         return Moment(s, self.ts[s])
@@ -77,7 +85,8 @@ def prepare(
 ) -> Problem:
     """`whole` names a solver that needs operators on the whole space."""
     check_equation(eq)
-    times = as_times(ts)
+    moving = as_times(ts)
+    times = concrete(moving)
     structure = structure_with_state(structure_of_equation(eq), state)
     dims = site_dims(eq)
     eq, phi = represented(eq, phi, structure, bond, whole)
@@ -86,14 +95,16 @@ def prepare(
         for function in nodes_of(eq, UserFunction):
             for table in nodes_of(function, Tabulated):
                 table.check_covers(float(times[0]), float(times[-1]), f"the table in `{function.name}`")
-    measured = as_observables(Listed.of(observables), eq.dim, structure, times, dims)
+    measured = as_observables(Listed.of(observables), eq.dim, structure, times, dims, moving)
     if bond is None:
         start = as_start(state, eq.dim)
         measured = on_whole_space(measured) if checked.jumps_by() == "spectrum" or site_dims(eq) is None else measured
     else:
         start = as_chains(state, site_dims(eq) or (), checked.block(), bond)
         measured = on_chain(measured, site_dims(eq) or (), checked.block())
-    problem = Problem(eq, checked, start, times, measured, Stamp(), Method(bond))
+    problem = Problem(
+        eq, checked, start, times, measured, Stamp(), Method(bond), increment(moving) if is_traced(moving) else None
+    )
     if has_own_shortcuts(checked):
         return problem.replace(stamp=Stamp.of(eqx.Partial(_one_step, problem), jax.ShapeDtypeStruct((), real_dtype())))
     return problem.replace(stamp=phi_stamp(checked, eq))

@@ -4,16 +4,11 @@ Functions of time become arrays wherever that is possible and small, so that a n
 new compilation, and a NumPy function no call back to the host.
 """
 
-import dataclasses
 from collections.abc import Callable, Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from .._numerics.precision import real_dtype
-from .._numerics.programs import Staged, Stamp
+from .._numerics.programs import Stamp
 from .._numerics.tracing import (
     is_traced,
     map_nodes,
@@ -21,12 +16,10 @@ from .._numerics.tracing import (
     nodes_of,
     padded,
     power_of_two,
-    when_known,
 )
 from .._numerics.types import AnyArray
-from ..equation.functions import BLOCK, Constant, Host, Table, TimeFunction, Traceable, UserFunction
-from ..equation.master import map_rates, without_labels
-from ..errors import warn
+from ..equation.functions import BLOCK, Host, Table, TimeFunction, Traceable, UserFunction
+from ..equation.master import without_labels
 from ..phi.zero import Zero
 from .grid import Grid
 from .problem import Problem
@@ -37,14 +30,10 @@ _TRACED_TABLE_ENTRIES = 2**21
 _HOST_TABLE_ENTRIES = 2**25
 
 
-def _staged(f: Traceable) -> Traceable:
-    return dataclasses.replace(f, function=Staged.of(f, jax.ShapeDtypeStruct((), real_dtype())))
-
-
 def for_compiled_code(problem: Problem, convert: Callable[[Scanned], TimeFunction]) -> Problem:
     """With each scanned function converted, and those that are left as code traced as they now stand."""
     eq = map_nodes(convert, without_labels(problem.eq), Scanned)
-    eq, observables = map_nodes(_staged, (eq, problem.observables), Traceable)
+    eq, observables = map_nodes(Traceable.staged, (eq, problem.observables), Traceable)
     return problem.replace(eq=eq, observables=observables)
 
 
@@ -91,30 +80,3 @@ def on_grid(problem: Problem, grid: Grid) -> Problem:
         return over_steps(problem, [])
     boundaries = grid.boundaries()
     return over_steps(problem, [boundaries], power_of_two(len(boundaries) - 1))
-
-
-def watch_zero_rates(problem: Problem) -> Problem:
-    """Warn if a derivative is taken with respect to a rate that is zero throughout."""
-
-    def check(zero: AnyArray) -> None:
-        if np.any(zero):
-            warn(
-                "a derivative is taken with respect to a rate that is exactly zero. No trajectory makes that "
-                "jump, so the derivative misses its part. Start from a small non-zero rate."
-            )
-
-    @jax.custom_jvp
-    def watched(values: AnyArray) -> AnyArray:
-        return values
-
-    @watched.defjvp
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        when_known(check, jnp.all(primals[0] == 0))
-        return primals[0], tangents[0]
-
-    def watch(f: TimeFunction) -> TimeFunction:
-        if not is_traced(f) or not isinstance(f, Constant | Table):
-            return f
-        return Constant(watched(f.value)) if isinstance(f, Constant) else Table(watched(f.values), f.source)
-
-    return problem.replace(eq=map_rates(watch, problem.eq))

@@ -21,6 +21,10 @@ _OPTIONAL = ("rho", "_window_bias", "_truncation")
 _GROUPS = {"trajectories": Trajectories, "jump_records": JumpRecords, "ensemble": Ensemble}
 
 
+def _key(group: str, field: dataclasses.Field[Any]) -> str:
+    return f"{group}.{field.name.lstrip('_')}"
+
+
 def pack_run(run: Run) -> tuple[Json, dict[str, AnyArray]]:
     names = run._layout.names
     if names is not None and not all(isinstance(name, str | int) for name in names):
@@ -35,7 +39,7 @@ def pack_run(run: Run) -> tuple[Json, dict[str, AnyArray]]:
         arrays |= {f"scatter.{name}": part for name, part in run._scatter._asdict().items()}
     for name, kind in _GROUPS.items():
         if (group := getattr(run, name)) is not None:
-            arrays |= {f"{name}.{field.name}": getattr(group, field.name) for field in dataclasses.fields(kind)}
+            arrays |= {_key(name, field): getattr(group, field.name) for field in dataclasses.fields(kind)}
     arrays = {name: array for name, array in arrays.items() if array is not None}
     ntraj = None if run.ntraj == np.inf else run.ntraj
     return {"ntraj": ntraj, "names": names, "hermitian": run._layout.hermitian, "provenance": run.provenance}, arrays
@@ -45,7 +49,7 @@ def unpack_run(header: Json, arrays: dict[str, np.ndarray]) -> Run:
     fields: dict[str, Any] = {name: arrays[name.lstrip("_")][()] for name in _ARRAYS}
     fields |= {name: arrays.get(name.lstrip("_")) for name in _OPTIONAL}
     for name, kind in _GROUPS.items():
-        keys = [f"{name}.{field.name}" for field in dataclasses.fields(kind)]
+        keys = [_key(name, field) for field in dataclasses.fields(kind)]
         fields[name] = (
             kind(*(arrays[key] for key in keys if key in arrays or key != "jump_records.channels"))
             if keys[0] in arrays

@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._numerics.primitives import derivative_only
+from .._numerics.refusals import is_differentiated
 from .._numerics.tracing import frozen, known, namespace
 from .._numerics.types import AnyArray, Index, Json, Scalar
 from ..equation.observables import Layout
@@ -24,6 +26,9 @@ TRUNCATION_CONSTANT = 0.5
 class Trajectories(eqx.Module):
     """Single trajectories. The mean of `weights` × `expect` over all of them is the run's mean,
     unless that has `normalize` or `memory`.
+
+    Under `jax.grad` the weights carry the derivative of the jumps' probabilities, even where they are all 1. So
+    multiply by them before taking any mean: without them its derivative is that at fixed jumps.
 
     Attributes:
         kets: shape (trajectories, times, d), each up to a phase. With `bond` above d = 2¹⁶, the last axis is empty.
@@ -43,15 +48,24 @@ class JumpRecords(eqx.Module):
         times: the midpoint of the step in which each jump happened; with `Counting`, a random time within it.
         rates: its rate λ, which is negative for a reverse jump.
         weights: the trajectory's weight at the end of that step.
-        count: how many jumps each trajectory made, recorded or not.
         channels: with `ro.phi.Counting`, each jump's position in the list of channels, padded with −1.
     """
 
     times: AnyArray
     rates: AnyArray
     weights: AnyArray
-    count: AnyArray
+    _count: AnyArray
     channels: AnyArray | None = None
+
+    @property
+    def count(self) -> AnyArray:
+        """How many jumps each trajectory made, recorded or not.
+
+        JAX gives integers the derivative zero. So inside `jax.grad` these are floats, which can refuse to have one.
+        """
+        if not is_differentiated(self.times):
+            return self._count
+        return self._count + derivative_only(self.times[..., 0])
 
     @property
     def overflow(self) -> AnyArray:

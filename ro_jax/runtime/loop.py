@@ -25,14 +25,14 @@ def block_size(grid: Grid) -> int:
 
 
 @custom_vmap
-def _largest(count: Array) -> Array:
+def largest(count: Array) -> Array:
     """Under `vmap`, the largest of the batch, so that a `cond` on it can still skip work."""
     return count
 
 
-@_largest.def_vmap
+@largest.def_vmap
 def _(size: int, batched: Sequence[bool], count: Array) -> tuple[Array, bool]:
-    return _largest(count.max()), False
+    return largest(count.max()), False
 
 
 def integrate(
@@ -66,7 +66,7 @@ def integrate(
 
     # Steps and saves form one sequence of ticks.
     save_ticks = grid.saves + saves
-    end = _largest(save_ticks[-1] + 1)
+    end = largest(save_ticks[-1] + 1)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(record, carry, saves[0]))
 
     def tick(carry: Tree, q: Array) -> tuple[Tree, tuple[Record, Array]]:

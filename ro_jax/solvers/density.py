@@ -3,48 +3,35 @@
 import contextlib
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from .._checks import as_positive, as_times, check_bytes
-from .._numerics.guarded import root
-from .._numerics.precision import complex_dtype, epsilon, is_double, real_dtype
-from .._numerics.reim import ReIm
-from .._numerics.tracing import frozen, is_traced, known, namespace, search, when_known
+from .._numerics.precision import complex_dtype, epsilon, is_double
+from .._numerics.tracing import frozen, is_traced, known, namespace, when_known
 from .._numerics.types import AnyArray, Scalar
-from ..equation.functions import pin
-from ..equation.master import MasterEquation, check_equation, generator, structure_of_equation
+from .._numerics.varying import leaving
+from ..equation.master import MasterEquation, check_equation, structure_of_equation
 from ..equation.observables import Layout, Listed
 from ..equation.reading.callbacks import StateFunction, is_state_function
 from ..equation.reading.reader import is_function
-from ..equation.states import Drawn, definite, structure_with_state
+from ..equation.states import Drawn, structure_with_state
 from ..equation.types import ObservablesLike, StateLike, TimesLike
 from ..errors import IntegrationError, Status, warn
+from ..planning.entering import on_this_device
+from ..planning.motion import jump_guard
 from ..planning.plan import Plan, make_plan
-from ..planning.problem import Problem, prepare
-from ..planning.tabulation import for_compiled_code
+from ..planning.problem import prepare
 from ..results.cautions import warn_of_rounding
 from ..results.solution import Solution
+from .evolution import Saved, Task, evolve
 from .stretches import Stretches
 
 _AUTOMATIC_RHO_BYTES = 2**26
-_MAX_STEPS = 2**22
-_MAX_DIFFERENTIABLE_STEPS = 2**16
-
-
-class _Saved(NamedTuple):
-    """At each save time. `checks` has the trace, the Frobenius norm, and two fixed mixtures of the entries."""
-
-    rows: AnyArray
-    checks: AnyArray
-    rho: ReIm | None
 
 
 def solve_master(
@@ -56,7 +43,8 @@ def solve_master(
     save_rho: bool | None = None,
     tolerance: float | None = None,
 ) -> Solution:
-    """Integrate the density matrix itself, with Diffrax's adaptive Tsit5. It works under `jit`, `vmap` and `grad`.
+    """Integrate the density matrix itself, with Diffrax's adaptive Tsit5. It works under JAX's transformations,
+    with derivatives in either mode and of higher order, also by `ts` and by declared edges.
 
     ρ stays Hermitian. A warning says if its trace drifts, or if negative rates amplify the errors of the steps.
 
@@ -97,13 +85,15 @@ def solve_master(
     )
     tolerance = (1e-10 if is_double() else 1e-6) if tolerance is None else as_positive(tolerance, "tolerance")
 
-    saved = _checked_solve(make_plan(problem), tolerance, save_rho=needs_rho)
+    given_ts = problem.moving_ts
+    problem, axes = on_this_device(problem)
+    saved = leaving(_checked_solve(make_plan(problem), tolerance, save_rho=needs_rho), axes)
     layout = problem.observables.layout
     expect = layout.join(saved.rows.T)
     rho = None if saved.rho is None else saved.rho.re + 1j * saved.rho.im
     if callbacks and rho is not None:
-        expect, layout = _with_callbacks(expect, layout, callbacks, problem.ts, rho)
-    return Solution(problem.ts, rho if save_rho else None, expect, layout)
+        expect, layout = _with_callbacks(expect, layout, callbacks, given_ts, rho)
+    return Solution(given_ts, rho if save_rho else None, expect, layout)
 
 
 def _callbacks(listed: Listed, eq: MasterEquation, state: StateLike, ts: TimesLike) -> dict[int, StateFunction]:
@@ -135,15 +125,13 @@ def _with_callbacks(
     return namespace(rows).stack(rows), Layout(layout.names, tuple(hermitian))
 
 
-def _checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> _Saved:
+def _checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> Saved:
     stretches = Stretches.of(plan)
-    problem = for_compiled_code(plan.problem, stretches.follow)
+    problem = stretches.followed(plan.problem)
     times = stretches.clock(plan.ts)
 
-    def solve(tolerance: float) -> tuple[_Saved, Scalar, Array]:
-        return _solve(
-            problem, stretches, cast(Array, times), np.asarray(tolerance), save_rho=save_rho, differentiable=plan.traced
-        )
+    def solve(tolerance: float) -> tuple[Saved, Scalar, Array]:
+        return evolve(Task(problem, stretches, times, np.asarray(tolerance), save_rho))
 
     saved, reached, fine = solve(tolerance)
     fine = frozen(fine & (plan.failure.code == 0)) if plan.traced else fine
@@ -151,7 +139,8 @@ def _checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> _Saved:
         saved = eqx.error_if(saved, ~fine, "ro_jax: `solve_master` failed. Call it outside `jit` for details.")
     elif not fine:
         raise _stalled(float(frozen(reached)))
-    saved = saved if plan.traced else jax.tree.map(np.asarray, saved)
+    guard = jump_guard(plan.problem)
+    saved = jax.tree.map(lambda leaf: leaf + guard if plan.traced else np.asarray(leaf), saved)
     when_known(warn_of_rounding, plan.mean(plan.scales.energy))
     # Negative rates can amplify an error by up to exp(2∫gain). A looser solution shows whether they do.
     looser = saved.checks
@@ -182,52 +171,3 @@ def _warn_of_drift(ts: AnyArray, checks: AnyArray, looser: AnyArray, tolerance: 
         if wrong.any():
             warn(f"`solve_master` may be wrong from t = {float(ts[wrong.argmax()]):.4g} on: {cause}.")
             return
-
-
-@eqx.filter_jit
-def _solve(
-    problem: Problem,
-    stretches: Stretches,
-    times: Array,
-    tolerance: AnyArray,
-    *,
-    save_rho: bool,
-    differentiable: bool,
-) -> tuple[_Saved, Scalar, Array]:
-    """What was saved, the time that was reached, and whether that is the end."""
-    import diffrax  # It takes a second to import, and trajectories do not need it.
-
-    def derivative(tau: Any, y: ReIm, _: object) -> ReIm:
-        moment = stretches.moment(tau)
-        now = generator(pin(problem.eq, moment), moment.time)
-        # Rounding may differ between an entry and its mirror image, and must not build up.
-        rho = y.join()
-        return ReIm.of(moment.step * now.derivative((rho + rho.conj().T) / 2))
-
-    def save(tau: Any, y: ReIm, _: object) -> _Saved:
-        s = jnp.minimum(search(times, tau), len(times) - 1)
-        mixture = jnp.cos(np.arange(y.re.size, dtype=real_dtype()) ** 1.5).reshape(y.re.shape)
-        checks = [jnp.trace(y.re), root(y.squared_norm().sum()), (mixture * y.re).sum(), (mixture * y.im).sum()]
-        return _Saved(
-            problem.observables.trace(y.join(), problem.save(s)),
-            stop_gradient(jnp.stack(checks)),
-            y if save_rho else None,
-        )
-
-    controller = diffrax.PIDController(rtol=tolerance, atol=tolerance, dtmin=epsilon() / 2, force_dtmin=False)
-    solution: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(derivative),
-        diffrax.Tsit5(),
-        times[0],
-        times[-1],
-        1e-3,
-        ReIm.of(definite(problem.start, "`solve_master`").density()),
-        saveat=diffrax.SaveAt(
-            subs=[diffrax.SubSaveAt(ts=times, fn=save), diffrax.SubSaveAt(t1=True, fn=lambda t, y, _: t)]
-        ),
-        stepsize_controller=diffrax.ClipStepSizeController(controller, jump_ts=jnp.asarray(stretches.marks[1:])),
-        max_steps=_MAX_DIFFERENTIABLE_STEPS if differentiable else _MAX_STEPS,
-        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=32) if differentiable else diffrax.ForwardMode(),
-        throw=False,
-    )
-    return solution.ys[0], stretches.moment(solution.ts[1][0]).time, solution.result == diffrax.RESULTS.successful

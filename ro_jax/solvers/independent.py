@@ -21,7 +21,7 @@ from ..planning.identifying.old_signature import phi_label
 from ..planning.plan import Plan
 from ..planning.problem import Problem
 from ..planning.step_size import BiasModel
-from ..planning.tabulation import on_grid, watch_zero_rates
+from ..planning.tabulation import on_grid
 from ..results.cautions import WeightChecks, warn_of_weights
 from ..results.run import Estimate, Run, Tallies
 from ..results.statistics import Divisor, Moments, Scatter
@@ -31,6 +31,7 @@ from ..runtime.driver import Job, drive
 from ..runtime.loop import block_size
 from ..runtime.progress import Progress
 from ..runtime.reporting import conclude, provenance
+from .derivatives.completion import Derivatives
 from .long_runs.windows import Memory, with_windows
 from .pilot import default_spacing
 from .records import Wanted, record_trajectories
@@ -180,9 +181,11 @@ def run_independent(
     problem = on_grid(plan.for_steps(spacing.longest), grid)
     model = step_size.bias_model(plan, grid)
 
-    if plan.traced:
+    derivatives = Derivatives.of(plan.problem, problem, grid, limits.ntraj) if plan.traced else None
+    if derivatives is not None:
+        problem = derivatives.problem
         chunking = chunking._replace(block=block_size(grid))
-        job = _Sampling(watch_zero_rates(problem) if throw else problem, grid, model, key, chunking, settings, limits)
+        job = _Sampling(problem, grid, model, key, chunking, settings, limits)
         totals = job.sample(0, limits.ntraj)
         status = Status.OK
     else:
@@ -200,6 +203,8 @@ def run_independent(
         totals, status = _run_job(job, stored, checkpoint)
 
     found = _estimate(totals, problem, status)
+    if derivatives is not None:
+        found = derivatives.with_kicks(found, grid, key, chunking)
     if limits.memory is not None and totals.shorter is not None:
         found = limits.memory.with_bias(found, totals.shorter, plan)
     kept = record_trajectories(
@@ -218,7 +223,7 @@ def run_independent(
             f"{float(run.step_error):.1g}, is too coarse for this `target_stderr`. "
             "Start a new checkpoint for a finer step."
         )
-    return run
+    return run if derivatives is None else derivatives.completed(run, kicked=True)
 
 
 def _run_job(job: _Sampling, stored: Stored | None, checkpoint: Checkpoint | None) -> tuple[Totals, Status]:

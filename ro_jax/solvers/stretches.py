@@ -3,6 +3,9 @@
 The run is cut into stretches at the bounds of every function's panels, so no adaptive step can stride
 over a pulse. The solver's own clock τ runs from 0 to 1, and gives even the shortest stretch a length
 that it can resolve, which carries it through a singularity.
+
+An edge that moves by δ adds a detour of two stretches: forward by δ with the function's earlier value, and back by δ
+with its later one. δ is zero, so this changes derivatives alone, and is exact to the order of the solver.
 """
 
 from typing import NamedTuple
@@ -12,11 +15,27 @@ import numpy as np
 from jaxtyping import Array
 
 from .._numerics.precision import epsilon, is_double
-from .._numerics.tracing import namespace, nodes_of, padded, power_of_two, search
+from .._numerics.tracing import concrete, frozen, is_traced, namespace, nodes_of, padded, power_of_two, search
 from .._numerics.types import AnyArray, Scalar
 from ..equation.functions import Moment, Pinned, TimeFunction
+from ..planning.motion import Edges, Sides, margin_of, moving_edges
 from ..planning.plan import Plan
+from ..planning.problem import Problem
 from ..planning.scanning.scanned import Scanned, Series
+from ..planning.tabulation import for_compiled_code
+
+_DETOUR = 1e-2
+"""Its length on the clock, beside 1 for the whole run. Single precision resolves that, and one step crosses it."""
+_LONGEST_TURN = 0.15
+"""In radians of the typical energy. A qubit's phase is then right to 1e-7 a radian."""
+
+
+class Detours(NamedTuple):
+    """For each stretch: whether it is one, how far it goes, and how many of the functions have passed their edges."""
+
+    taken: AnyArray
+    shifts: AnyArray
+    passed: AnyArray
 
 
 class Stretches(NamedTuple):
@@ -27,31 +46,43 @@ class Stretches(NamedTuple):
     marks: AnyArray
     lengths: AnyArray
     used: AnyArray
+    longest_step: Scalar | None = None
+    """On the clock, when derivatives are taken. They may turn while ρ rests, which the solver would not notice."""
+    detours: Detours | None = None
 
     @staticmethod
     def of(plan: Plan) -> "Stretches":
         ts = plan.problem.ts
+        edges = moving_edges(plan.problem) if plan.traced else None
         groups = [ts[np.array([0, -1])], plan.edges, *(f.features.bounds for f in nodes_of(plan.problem.eq, Scanned))]
-        xp = namespace(groups)
-        knots = xp.clip(xp.concatenate(groups), ts[0], ts[-1])
-        if xp is np:
-            knots = np.unique(knots)
-            knots = padded(knots, power_of_two(max(len(knots), 16)) + 1)
-        else:
-            knots = jnp.unique(knots, size=len(knots), fill_value=ts[-1])
+        knots = _distinct(groups if edges is None else [*groups, _times_of_detours(edges, ts)], ts)
+        xp = namespace(knots)
+        starts = knots[:-1]
         widths = xp.diff(knots)
-        used = xp.maximum((widths > 0).sum(), 1)
-        lengths = xp.where(
-            np.arange(len(widths)) < used, xp.maximum(widths / plan.span, 1e-6 if is_double() else 1e-3), 0
-        )
-        lengths = lengths / lengths.sum()
-        marks = xp.where(lengths > 0, xp.cumsum(lengths) - lengths, np.inf)
-        return Stretches(knots[:-1], widths, marks, lengths, xp.asarray(used))
+        is_used = np.arange(len(widths)) < xp.maximum((widths > 0).sum(), 1)
+        shares = widths / plan.span
+        longest_turn = None
+        if plan.traced:
+            # The clock follows the phase, so that one limit on its steps suits the whole run.
+            turns = shares * _frequencies(plan, starts)
+            xp = namespace(turns)
+            shares = turns / xp.maximum(turns.sum(), 1)
+            # The typical energy of many levels overstates the frequency of a transition between two.
+            longest_turn = _LONGEST_TURN * min(np.log2(max(plan.problem.eq.dim, 2)), 4) / xp.maximum(turns.sum(), 1)
+        lengths = xp.where(is_used, xp.maximum(shares, 1e-6 if is_double() else 1e-3), 0)
+        detours = None
+        if edges is not None:
+            starts, widths, lengths, detours = _with_detours(starts, widths, lengths, edges, ts)
+        xp = namespace(starts, lengths)
+        total = lengths.sum()
+        marks = xp.where(lengths > 0, (xp.cumsum(lengths) - lengths) / total, np.inf)
+        longest = None if longest_turn is None else xp.asarray(longest_turn / total)
+        return Stretches(starts, widths, marks, lengths / total, xp.asarray((lengths > 0).sum()), longest, detours)
 
     def clock(self, times: AnyArray) -> AnyArray:
         """The τ of some times."""
-        xp = namespace(self, times)
-        starts, widths, marks, lengths, used = map(xp.asarray, self)
+        xp = namespace(self[:5], times)
+        starts, widths, marks, lengths, used = map(xp.asarray, self[:5])
         j = xp.clip(search(starts, times, "right") - 1, 0, used - 1)
         fraction = (times - starts[j]) / xp.where(widths[j] > 0, widths[j], 1)
         return xp.clip(marks[j] + lengths[j] * fraction, 0, 1)
@@ -65,11 +96,70 @@ class Stretches(NamedTuple):
         t = self.starts[j] + jnp.clip(fraction * width, margin, width - margin)
         return Moment(j, t, width / self.lengths[j], fraction=fraction)
 
-    def follow(self, f: Scanned) -> TimeFunction:
+    def on_detour(self, moment: Moment, ts: AnyArray) -> tuple[Moment, Sides | None]:
+        """The moment with the dt/dτ of a detour, if it is on one, and where the functions are read there."""
+        if self.detours is None:
+            return moment, None
+        taken, shift, passed = (part[moment.row] for part in self.detours)
+        margin = margin_of(ts)
+        # The way back starts where the way forward ended.
+        along = jnp.where(passed % 2 == 0, moment.fraction, moment.fraction - 1)
+        sides = Sides(self.starts[moment.row] - margin + along * shift, (passed + 1) // 2, margin, taken)
+        return moment._replace(step=moment.step + shift / self.lengths[moment.row]), sides
+
+    def followed(self, problem: Problem) -> Problem:
+        """With functions that compiled code can read at a `moment`."""
+        return for_compiled_code(problem, self._follow)
+
+    def _follow(self, f: Scanned) -> TimeFunction:
         if (series := f.series()) is None:
             return f.in_compiled_code()
         panels, offsets, widths = series.locate(self.starts)
         return _OnStretches(series, panels, offsets, self.widths / widths)
+
+
+def _distinct(groups: list[AnyArray], ts: AnyArray) -> AnyArray:
+    xp = namespace(groups)
+    knots = xp.clip(xp.concatenate(groups), ts[0], ts[-1])
+    if xp is not np:
+        return jnp.unique(knots, size=len(knots), fill_value=ts[-1])
+    knots = np.unique(knots)
+    return padded(knots, power_of_two(max(len(knots), 16)) + 1)
+
+
+def _frequencies(plan: Plan, starts: AnyArray) -> AnyArray:
+    """On each stretch, the largest at its probes and at the one before. It is at least one a run."""
+    sizes = frozen(plan.scales.energy + plan.scales.damping)
+    xp = namespace(sizes, starts, plan.probes)
+    stretches = xp.maximum(search(starts, plan.probes.times, "right") - 1, 0)
+    before = xp.asarray(sizes)[xp.maximum(search(plan.probes.times, starts) - 1, 0)]
+    if xp is np:
+        np.maximum.at(before, stretches, sizes)
+    return xp.fmax(before if xp is np else before.at[stretches].max(sizes), 1)
+
+
+def _times_of_detours(edges: Edges, ts: AnyArray) -> AnyArray:
+    """Just after the edge, so that a save time which coincides with it comes first."""
+    times = frozen(edges.times) + margin_of(ts)
+    return times if is_traced(times) else np.asarray(times, float)
+
+
+def _with_detours(
+    starts: AnyArray, widths: AnyArray, lengths: AnyArray, edges: Edges, ts: AnyArray
+) -> tuple[AnyArray, AnyArray, AnyArray, Detours]:
+    """Detours at one time follow each other in the order of their functions."""
+    times = _times_of_detours(edges, ts).repeat(2)
+    used = concrete(edges.used).repeat(2)
+    xp = namespace(starts, lengths, times, used)
+    nothing = np.zeros(len(starts))
+    taken = np.arange(len(times) + len(starts)) < len(times)
+    shifts = jnp.append(jnp.outer(edges.shifts, np.array([1, -1])), nothing)
+    passed = jnp.append(2 * edges.owners[:, None] + np.arange(2), nothing.astype(int))
+    lengths = xp.append(_DETOUR * used, lengths)
+    starts = xp.where(lengths > 0, xp.append(times, starts), ts[-1])
+    widths = xp.append(0 * times, widths)
+    order = xp.argsort(xp.where(lengths > 0, starts, np.inf), stable=True)
+    return starts[order], widths[order], lengths[order], Detours(xp.asarray(taken)[order], shifts[order], passed[order])
 
 
 class _OnStretches(TimeFunction):

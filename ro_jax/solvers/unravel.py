@@ -1,5 +1,6 @@
 """The front door for trajectories."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Mapping
@@ -11,11 +12,13 @@ from .._checks import as_count, as_key, as_positive, check_bytes, check_choice
 from .._numerics.precision import complex_dtype
 from .._numerics.tracing import when_known
 from .._numerics.types import AnyArray
+from .._numerics.varying import leaving
 from ..equation.master import MasterEquation
 from ..equation.types import KeyLike, ObservablesLike, PathLike, StateLike, TimesLike
 from ..errors import warn
 from ..kernel.step import GRADIENTS
 from ..phi.base import PhiLike
+from ..planning.entering import on_this_device
 from ..planning.plan import make_plan
 from ..planning.problem import Problem, prepare
 from ..results.run import Run
@@ -123,6 +126,8 @@ def unravel(
     if checkpoint is not None:
         check_writable(checkpoint)
 
+    moving_ts = problem.moving_ts
+    (problem, words), axes = on_this_device((problem, words))
     plan = make_plan(problem, words, throw=throw)
     if reverse:
         options = EnsembleOptions(members, replicas, max_states, save_rho=bool(save_rho))
@@ -148,10 +153,10 @@ def unravel(
         )
         settings = Settings(negative_rates == "raise", bool(save_rho), gradient if plan.traced else "score")
         settings = settings._replace(normalize=bool(normalize), windowed=window is not None)
-        run = run_independent(plan, key, dt, settings, limits, wanted, throw=throw)
+        run = run_independent(plan, words if plan.traced else key, dt, settings, limits, wanted, throw=throw)
     if run.jump_records is not None and (throw or not plan.traced):
         when_known(lambda count: _warn_of_overflow(count, wanted.room), run.jump_records.count)
-    return run
+    return dataclasses.replace(leaving(run, axes), ts=moving_ts) if plan.traced else run
 
 
 def _refuse(options: Mapping[str, object], when: str) -> None:

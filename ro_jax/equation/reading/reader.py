@@ -1,6 +1,7 @@
 """Reads users' spellings of coefficients and time-dependent operators."""
 
 import contextlib
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -8,12 +9,10 @@ from typing import TypeAlias, TypeGuard, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 from ..._checks import as_times
-from ..._numerics.precision import real_dtype
 from ..._numerics.tracing import is_traced, namespace
 from ..._numerics.types import AnyArray, Scalar
 from ...operators.base import Operator
@@ -21,14 +20,14 @@ from ...operators.dense import Dense
 from ...operators.site_sum import SiteSum
 from ...operators.sparse import Sparse
 from ...operators.tensor import Dims, Support
-from ..functions import Constant, Host, TimeFunction, Traceable, UserFunction, hashable, needs_jnp
+from ..functions import Constant, Host, TimeFunction, Traceable, TracedParts, UserFunction, hashable, needs_jnp
 from ..sites import SiteOperator, as_site_sum
 from ..sums import OperatorStack, OperatorSum, SiteFunction
-from ..tables import seen_edges
 from ..types import Matrix, PeerObject, TimesLike
 from . import foreign
 from .arguments import bind
-from .arrays import as_array, as_matrix, check_square, is_sparse, plain, plain_dense, shape_of, stack_matrices
+from .arrays import as_array, as_matrix, check_square, is_sparse, plain, shape_of, stack_matrices
+from .closures import compared_values, not_in_fields, noting_edges, traced_once
 from .structure import Structure
 
 MAX_FUNCTION_DIMENSION = 1024
@@ -128,28 +127,33 @@ class Reader:
         self.structure = structure or Structure()
         self.edges: list[AnyArray] = []
         if edges is not None and len(jax.tree.leaves(edges)) and (is_traced(edges) or np.size(edges)):
-            self.edges.append(as_times(edges if is_traced(edges) else np.sort(np.ravel(edges)), "edges"))
+            xp = namespace(edges)
+            self.edges.append(as_times(xp.sort(xp.ravel(xp.asarray(edges))), "edges"))
+        self.shared_edges = tuple(filter(is_traced, self.edges))
 
     def function(self, function: Callable[..., object], name: str, expected: tuple[int, ...] | None) -> UserFunction:
         """A traced function if JAX can trace it, otherwise one for the host."""
         function = bind(function, self.args, name)
         self.edges += foreign.jumps_of(function)
-        token = seen_edges.set(self.edges)
         try:
-            time = jax.ShapeDtypeStruct((), real_dtype())
-            value = jax.eval_shape(lambda t: jnp.asarray(plain_dense(function(t))), time)
-            return Traceable(hashable(function), name, value.shape)
+            shape, captured, edges = traced_once(function)
         except Exception:  # Any failure to trace sends it to the host, where a real fault shows again.
-            value = _first_value(function, name)
-        finally:
-            seen_edges.reset(token)
+            with noting_edges() as edges:
+                value = _first_value(function, name)
+        else:
+            self.edges += edges
+            moving = not_in_fields(edges, function)
+            return Traceable(hashable(function), name, shape, TracedParts(captured, moving, self.shared_edges))
+        self.edges += edges
         if value is not None and value.dtype.kind not in "biufc":
             raise TypeError(f"`{name}` must return numbers, got values of type {value.dtype}")
         shape = expected if value is None else shape_of(value)
         if shape is None:
             raise ValueError(f"the size of `{name}` is unknown: it must be defined at t = 0 or t = 1")
         # The partial hides a module's arrays from `jit`, which would hand tracers to NumPy code.
-        return Host(functools.partial(function), name, tuple(shape))
+        moving = tuple({id(group): group for group in edges if is_traced(group)}.values())
+        parts = TracedParts(compared_values(function, _TRIAL_TIMES), moving, self.shared_edges)
+        return Host(functools.partial(function), name, tuple(shape), parts)
 
     def scalar(self, value: object, name: str) -> TimeFunction:
         if foreign.is_bath(value):
@@ -162,7 +166,7 @@ class Reader:
             f = self.function(value, name, ())
             if f.size != 1:
                 raise ValueError(f"`{name}` must return one number, got shape {f.shape}")
-            return type(f)(f.function, name, ())
+            return dataclasses.replace(f, shape=())
         array = as_array(value, name)
         if array.size != 1:
             hint = " For samples over time, use `ro.Tabulated(times, values)`." if array.ndim == 1 else ""

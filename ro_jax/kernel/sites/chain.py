@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._checks import not_differentiable
 from ..._numerics.guarded import divide
 from ..._numerics.jacobi import eigh, library_eigh
 from ..._numerics.matrices import each_matrix
 from ..._numerics.platform import on_accelerator
 from ..._numerics.precision import complex_dtype, epsilon, real_dtype
+from ..._numerics.refusals import not_differentiable
 from ..._numerics.reim import ReIm, einsum, matmul, total
 from ..._numerics.types import AnyArray
 from ...equation.functions import Moment

@@ -14,6 +14,7 @@ from ...equation.functions import Host, Moment, Pinned, TimeFunction, UserFuncti
 from ...equation.master import MasterEquation, edges_of, map_jump_functions
 from .panels import Features
 from .scan import scan
+from .sensitivity import outline_of
 from .traced_scan import traced_scan
 
 _MAX_SERIES_ENTRIES = 2**24
@@ -37,13 +38,16 @@ class Scanned(TimeFunction):
     def of(function: UserFunction, ts: AnyArray, declared: AnyArray, *, squared: bool = False) -> "Scanned":
         value = None if is_traced(ts) else function.sample(np.asarray(ts[:1] + ts[-1:]) / 2)
         if value is None or is_traced(frozen(value)):
-            features = traced_scan(function, ts, declared)
+            features = traced_scan(outline_of(function, ts), ts, declared)
         elif ts[0] == ts[-1]:
             features = Features(ts[np.array([0, -1])])
         else:
-            features = scan(
-                function, np.asarray(ts), np.zeros(0) if is_traced(declared) else np.asarray(declared), 1 + squared
-            )
+            edges = np.zeros(0) if is_traced(declared) else np.asarray(declared)
+            outline = outline_of(function, ts)
+            features = scan(outline, np.asarray(ts), edges, 1 + squared)
+            if outline is not function and (len(features.tails) or features.failure.code):
+                # A singularity is integrated by its power, which has to be the function's own.
+                features = scan(function, np.asarray(ts), edges, 1 + squared)
         return Scanned(function, features, squared, value is None or is_traced(value))
 
     @property

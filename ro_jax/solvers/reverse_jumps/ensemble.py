@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, PyTree
 
-from ..._checks import not_differentiable
 from ..._numerics.guarded import divide
 from ..._numerics.platform import sum_by
 from ..._numerics.precision import epsilon, real_dtype
 from ..._numerics.primitives import derivative_only
+from ..._numerics.refusals import not_differentiable
 from ..._numerics.reim import ReIm
 from ..._numerics.tracing import add, select
 from ..._numerics.types import AnyArray, Scalar

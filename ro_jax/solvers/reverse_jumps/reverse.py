@@ -25,7 +25,7 @@ from ...planning.grid import Grid, Spacing
 from ...planning.identifying.identify import identity_of, with_old_signature
 from ...planning.plan import Plan
 from ...planning.problem import Problem
-from ...planning.tabulation import on_grid, watch_zero_rates
+from ...planning.tabulation import on_grid
 from ...results.failure import Failure
 from ...results.run import Ensemble, Estimate, JumpRecords, Run, Tallies
 from ...results.statistics import Scatter, student_factor
@@ -34,6 +34,7 @@ from ...runtime.driver import drive
 from ...runtime.loop import block_size, integrate
 from ...runtime.progress import Progress
 from ...runtime.reporting import conclude, provenance
+from ..derivatives.completion import Derivatives
 from ..independent import start_chance
 from ..records import Snapshot, Wanted
 from .ensemble import Members, Rules, advance_members, first_members
@@ -170,7 +171,6 @@ class _Attempts:
     def advance(self, now: _Attempt) -> _Attempt:
         plan, grid = step_size.checked_grid(self.plan, now.spacing, throw=self.throw)
         problem = on_grid(plan.problem, grid)
-        problem = watch_zero_rates(problem) if self.throw else problem
         capacity, *larger = now.capacities
         check_bytes(
             16 * capacity * len(plan.ts) * problem.eq.dim, f"keeping {capacity} states", "Use fewer save times."
@@ -234,9 +234,11 @@ def run_reverse(
         plan, grid, last.spacing, key, ntraj, negative_rates="reverse", replicas=len(sizes), automatic_step=dt is None
     )
     identity = None if plan.traced else with_old_signature(identity_of(plan.problem), plan.problem)
-    return conclude(
-        _estimate(evolution, plan.problem, ntraj, wanted), plan, grid, last.spacing, identity, record, throw=throw
-    )
+    found = _estimate(evolution, plan.problem, ntraj, wanted)
+    run = conclude(found, plan, grid, last.spacing, identity, record, throw=throw)
+    if not plan.traced:
+        return run
+    return Derivatives.of(plan.problem, on_grid(plan.problem, grid), grid, math.inf).completed(run, kicked=False)
 
 
 def _estimate(evolution: _Evolution, problem: Problem, ntraj: float, wanted: Wanted) -> Estimate:

@@ -1,0 +1,122 @@
+"""Where a traced function of time switches from one formula to another, at a time that its arguments can move.
+
+JAX gives a comparison no derivative, so it would miss what a moving jump adds to an integral.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jaxtyping import Array, Bool, Float
+
+from .programs import Staged, evaluated
+from .types import AnyArray, Scalar
+from .varying import as_invariant
+
+_BRANCH_OF = {
+    "floor": jnp.floor,
+    "ceil": jnp.ceil,
+    "round": jnp.round,
+    "sign": lambda x: jnp.sign(x.real),
+    "abs": lambda x: x.real > 0 if x.dtype.kind == "f" else 0,
+    "rem": lambda a, b: jnp.trunc(a / b),
+    "max": jnp.greater,
+    "min": jnp.greater,
+    "clamp": lambda low, x, high: 1.0 * (x > low) + (x > high),
+    "atan2": lambda y, x: (y > 0) & (x < 0),
+}
+"""The formula that a step with real values uses. Every step whose values are not real is a switch too."""
+_CELLS = 4096
+_MOST_SWITCHES = 256
+_HALVINGS = 48
+"""They take a cell down to rounding."""
+
+
+def _inner_programs(step: JaxprEqn) -> list[Jaxpr]:
+    parts = jax.tree.leaves(list(step.params.values()))
+    return [getattr(part, "jaxpr", part) for part in parts if hasattr(part, "eqns")]
+
+
+def _is_discrete(step: JaxprEqn) -> bool:
+    return any(not jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in step.outvars)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def _hides_switch(step: JaxprEqn) -> bool:
+    steps = [inner for program in _inner_programs(step) for inner in program.eqns]
+    return any(_is_discrete(inner) or inner.primitive.name in _BRANCH_OF or _hides_switch(inner) for inner in steps)
+
+
+def _run(program: Jaxpr, inputs: Sequence[tuple[Any, bool]], signals: list[Array]) -> list[tuple[Any, bool]]:
+    """Each value comes with whether a marked input enters it. Switches that one enters are added to `signals`."""
+    known = dict(zip([*program.constvars, *program.invars], inputs, strict=True))
+
+    def read(variable: Any) -> tuple[Any, bool]:
+        return (variable.val, False) if isinstance(variable, Literal) else known[variable]
+
+    for step in program.eqns:
+        arguments = list(map(read, step.invars))
+        marked = any(mark for _, mark in arguments)
+        if marked and step.primitive.name == "jit":
+            closed = step.params["jaxpr"]
+            results = _run(_inner_programs(step)[0], [*((c, False) for c in closed.consts), *arguments], signals)
+        else:
+            variables = list(dict.fromkeys(v for v in step.invars if not isinstance(v, Literal)))
+            values = evaluated(program, variables, step, [known[variable][0] for variable in variables])
+            results = [(value, marked) for value in values]
+            if marked and step.primitive.name in _BRANCH_OF:
+                signals.append(_BRANCH_OF[step.primitive.name](*(jnp.asarray(value) for value, _ in arguments)))
+            elif marked and (_is_discrete(step) or _hides_switch(step)):
+                signals.extend(values)
+        known.update(zip(step.outvars, results, strict=True))
+    return list(map(read, program.outvars))
+
+
+def _signals(function: Staged, marked: Sequence[bool], t: Scalar) -> list[Array]:
+    signals: list[Array] = []
+    _run(function.program.jaxpr, list(zip(function.inputs(t), [*marked, False], strict=True)), signals)
+    return [as_invariant(jnp.asarray(signal)) for signal in signals]
+
+
+def has_switch(function: Staged, marked: Sequence[bool]) -> bool:
+    """Whether any switch depends on the captured arrays that are marked."""
+    return bool(jax.eval_shape(lambda: _signals(function, marked, 0.0)))
+
+
+def moving_switches(
+    function: Staged, marked: Sequence[bool], first: Scalar, last: Scalar, margin: Scalar
+) -> tuple[Float[Array, " k"], Bool[Array, " k"]]:
+    """Some times, and at which of them a switch lies that the marked arrays move. `margin` exceeds rounding."""
+
+    def change(function: Staged, early: Array, late: Array) -> Array:
+        def mixed(t: Array) -> Array:
+            flat = jnp.concatenate([1.0 * signal.ravel() for signal in _signals(function, marked, t)])
+            return jnp.nan_to_num(flat) * (2 + np.cos(np.arange(len(flat)) ** 1.5))
+
+        def gap(pair: tuple[Array, Array]) -> Array:
+            before, after = map(mixed, pair)
+            # What a loop hides shows only in its results, whose smooth change is far smaller than this.
+            return jnp.where(abs(after - before) > 1e-3 * (abs(after) + abs(before)), abs(after - before), 0).sum()
+
+        return jax.lax.map(gap, (early, late), batch_size=_MOST_SWITCHES)
+
+    def halve(_: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
+        early, late = cell
+        middle = (early + late) / 2
+        is_earlier = change(function, early, middle) >= change(function, middle, late)
+        return jnp.where(is_earlier, early, middle), jnp.where(is_earlier, middle, late)
+
+    bounds = jnp.linspace(first + 2 * margin, last - 2 * margin, _CELLS + 1)
+    cells = jax.lax.top_k(change(function, bounds[:-1], bounds[1:]), _MOST_SWITCHES)[1]
+    times = jax.lax.fori_loop(0, _HALVINGS, halve, (bounds[cells], bounds[cells + 1]))[0]
+
+    # A switch that stays put does so however much the arrays change.
+    def changed(array: AnyArray) -> AnyArray:
+        generic = 0.5 + 0.2 * np.cos(np.arange(array.size) ** 1.5).reshape(array.shape)
+        return (array + generic * (abs(array) + 1 + last - first)).astype(array.dtype)
+
+    captured = tuple(changed(array) if mark else array for array, mark in zip(function.captured, marked, strict=True))
+    here, there = (change(f, times - margin, times + margin) for f in (function, Staged(function.program, captured)))
+    return times, (here > 0) & (there == 0)

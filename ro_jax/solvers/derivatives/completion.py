@@ -1,0 +1,96 @@
+"""Gives a traced run the derivatives that its own trajectories lack, and refuses those that it cannot have."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..._numerics.primitives import derivative_only, no_derivative
+from ..._numerics.refusals import not_differentiable
+from ..._numerics.tracing import frozen, is_traced
+from ..._numerics.types import AnyArray, KeyWords, Scalar, Tree
+from ...planning.grid import Grid
+from ...planning.motion import jump_guard
+from ...planning.problem import Problem
+from ...results.run import Estimate, JumpRecords, Run
+from ...runtime.chunks import Chunking
+from .kicks import Ensemble, Source, change_from
+from .times import moving_times
+from .weak import weak_parts
+
+_ONLY_MEANS = (
+    "only `expect` and `rho` of weighted trajectories without `bond` have a derivative by {}. `negative_mass`, the "
+    "numbers of jumps, single trajectories and reverse jumps do not."
+)
+_TIMES = _ONLY_MEANS.format("a save time or an edge")
+_WEAK = _ONLY_MEANS.format("a rate or a population that is zero, or too small for `ntraj` to sample")
+_ESTIMATES = (
+    "`stderr` and the other estimates of a run's errors have no derivative. Return them with `has_aux=True`, or wrap "
+    "them in `jax.lax.stop_gradient`."
+)
+_RECORDS = (
+    "`jump_records` have no derivative, since a jump is a random choice. Return them with `has_aux=True`. The mean "
+    "numbers of jumps, `direct_jumps` and `reverse_jumps`, do have one."
+)
+
+
+class Gap(NamedTuple):
+    """If `anchor` is differentiated and `where` holds, a result that has no kicks lacks part of its derivative."""
+
+    anchor: Scalar
+    where: AnyArray | bool
+    message: str
+
+
+def _refusing(tree: Tree, gap: Gap) -> Tree:
+    def refuse(leaf: AnyArray) -> AnyArray:
+        zeros = no_derivative(jnp.shape(leaf), gap.anchor, gap.message, gap.where)
+        return leaf + zeros if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else leaf
+
+    return jax.tree.map(refuse, tree) if is_traced(gap.anchor) else tree
+
+
+class Derivatives(NamedTuple):
+    """`problem` is the one to run: it holds fixed what the `sources` see to."""
+
+    problem: Problem
+    sources: list[Source]
+    gaps: list[Gap]
+    guard: Scalar
+
+    @staticmethod
+    def of(scanned: Problem, problem: Problem, grid: Grid, ntraj: float) -> "Derivatives":
+        """`problem` is `scanned` on the grid."""
+        sources, anchor = moving_times(scanned)
+        guard = jump_guard(scanned)
+        if problem.method.bond is not None:
+            return Derivatives(problem, [], [], guard + not_differentiable(jnp.asarray(anchor), _TIMES))
+        weak = weak_parts(scanned, problem, grid, ntraj)
+        gaps = [Gap(anchor, True, _TIMES), *(Gap(anchor, where, _WEAK) for anchor, where in weak.anchors)]
+        return Derivatives(weak.problem, sources + weak.sources, gaps, guard)
+
+    def with_kicks(self, found: Estimate, grid: Grid, key: KeyWords, chunking: Chunking) -> Estimate:
+        ensemble = Ensemble(frozen(self.problem), grid, key, int(found.ntraj), chunking, found.rho is not None)
+        for source in self.sources:
+            rows, rho = change_from(source, ensemble)
+            found = found._replace(means=found.means + rows.T, rho=None if rho is None else found.rho + rho)
+        return found
+
+    def completed(self, run: Run, *, kicked: bool) -> Run:
+        """With an error in place of each derivative that would be wrong."""
+        followed = "negative_mass", "reverse_jumps", "direct_jumps", "ess", "trajectories", "ensemble"
+        fields = {name: getattr(run, name) for name in (*followed, "_expect", "rho")}
+        fields = jax.tree.map(self._first_order, fields)
+        anchor = jnp.nan_to_num(sum(leaf.real.sum() for leaf in jax.tree.leaves(fields)))
+        for gap in self.gaps:
+            fields |= _refusing({name: fields[name] for name in (followed if kicked else fields)}, gap)
+        estimates = "_stderr", "negative_mass_stderr", "step_error", "dt", "failure_time", "_truncation"
+        fields |= _refusing({name: frozen(getattr(run, name)) for name in estimates}, Gap(anchor, True, _ESTIMATES))
+        records: JumpRecords | None = _refusing(frozen(run.jump_records), Gap(anchor, True, _RECORDS))
+        return dataclasses.replace(run, **fields, jump_records=records)
+
+    def _first_order(self, value: AnyArray) -> AnyArray:
+        """`derivative_only` refuses a second derivative."""
+        value = value + self.guard
+        return frozen(value) + derivative_only(value)

@@ -1,0 +1,233 @@
+"""First derivatives from kicks: changes of the equation that no trajectory of the run itself would feel.
+
+To first order, a change δ𝓛 that acts for a moment changes every later mean by that of δ𝓛(|ψ⟩⟨ψ|), evolved onward. That
+operator is a signed sum of a few projectors. So further trajectories are each stopped once, and go on from each of
+those kets with the same random numbers. They are never differentiated, and run only if a derivative is taken.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int, PyTree
+
+from ..._numerics.precision import complex_dtype, real_dtype
+from ..._numerics.random import START, threefry, uniform
+from ..._numerics.reim import ReIm, matmul
+from ..._numerics.tracing import frozen, known, select
+from ..._numerics.types import AnyArray, KeyWords
+from ...equation.functions import Moment
+from ...equation.master import channel_count
+from ...kernel.backend import Backend
+from ...kernel.starts import Streams
+from ...kernel.weighted import WeightedBatch
+from ...planning.grid import Grid
+from ...planning.problem import Problem
+from ...runtime.chunks import Chunking, Numbered, compiled_chunks
+from ...runtime.loop import integrate, largest
+from .projectors import Projectors
+
+Result = TypeVar("Result")
+
+BEFORE_START = -1
+"""The slot of a kick that the first save time sees too."""
+_LANE_ENTRIES = 2**22
+"""Work on single kets is done in batches of about this many numbers."""
+
+
+class Change(NamedTuple):
+    """Zero, with derivatives of the means at each save time, and of ρ if that is kept."""
+
+    rows: Float[Array, "times rows"]
+    rho: Complex[Array, "times d d"] | None
+
+    def merge(self, other: "Change") -> "Change":
+        return jax.tree.map(jnp.add, self, other)
+
+    def emptied(self) -> "Change":
+        return self
+
+
+class Ensemble(NamedTuple):
+    """What the further trajectories share with the run. None of it has a derivative."""
+
+    problem: Problem
+    grid: Grid
+    key: KeyWords
+    ntraj: int
+    chunking: Chunking
+    save_rho: bool
+
+    def no_change(self) -> Change:
+        times = len(self.problem.ts)
+        d = self.problem.eq.dim
+        rho = jnp.zeros((times, d, d), complex_dtype()) if self.save_rho else None
+        return Change(jnp.zeros((times, self.problem.observables.rows), real_dtype()), rho)
+
+    def summed(self, backend: Backend[PyTree], state: PyTree, factors: Array, s: Array) -> Change:
+        """Over the trajectories, at save time s."""
+        measured = backend.measure(state, self.problem.observables, self.problem.save(s))
+        kets = backend.decode(state).join() if self.save_rho else None
+        return Change(matmul(measured, factors), None if kets is None else matmul(kets * factors, kets.conj().T))
+
+    def for_each(self, function: Callable[..., Result], *lanes: PyTree) -> Result:
+        """Like `vmap`, for a function that builds the equation and applies its channels to one ket."""
+        eq = self.problem.eq
+        entries = eq.dim * channel_count(eq) * (1 if self.problem.by_site else min(eq.dim, 1024))
+        batch = int(np.clip(_LANE_ENTRIES // entries, 1, self.chunking.lanes))
+        return jax.lax.map(lambda arguments: function(*arguments), lanes, batch_size=batch)
+
+
+class Source(eqx.Module):
+    """A cause of derivatives that needs further trajectories."""
+
+    salt: ClassVar[int]
+    """It makes their random numbers differ from all others."""
+
+    @abc.abstractmethod
+    def is_needed(self) -> AnyArray: ...
+
+    @abc.abstractmethod
+    def change(self, streams: Streams, valid: Array, ensemble: Ensemble) -> Change:
+        """The share of one chunk of trajectories."""
+
+
+class Plan(NamedTuple):
+    """For each trajectory: the part of a step before which it is kicked, and what it needs to make its kets."""
+
+    slots: Int[Array, " n"]
+    sizes: Float[Array, " n"]
+    """Their derivatives are the kicks' strengths, over the chance of choosing them."""
+    details: PyTree
+
+
+class Kick(Source):
+    kets: ClassVar[int]
+    """How many projectors it makes."""
+    parts: ClassVar[int] = 1
+    """With 2, each step is cut at a random time, and so a kick may come at any time."""
+
+    @abc.abstractmethod
+    def plan(self, streams: Streams, ensemble: Ensemble) -> Plan: ...
+
+    @abc.abstractmethod
+    def projectors(self, psi: Complex[Array, " d"], details: PyTree, ensemble: Ensemble) -> Projectors: ...
+
+    def change(self, streams: Streams, valid: Array, ensemble: Ensemble) -> Change:
+        """The first pass finds the ket at each trajectory's slot. Each later one puts one projector in its place."""
+        slots, sizes, details = self.plan(streams, ensemble)
+        backend = ensemble.problem.backend()
+        lanes = len(valid)
+
+        def kicked(found: PyTree) -> Projectors:
+            kets = backend.decode(found).join().T
+            return ensemble.for_each(lambda psi, own: frozen(self).projectors(psi, own, ensemble), kets, details)
+
+        def one_pass(projectors: Projectors, k: Array) -> tuple[Projectors, Change]:
+            state = backend.encode(ReIm.of(projectors.kets[:, k].T))
+            factors = jnp.where(valid & (k >= 0), projectors.factors[:, k], 0) * sizes / ensemble.ntraj
+            found, change = self._follow(streams, ensemble, slots, state, factors, replaces=k >= 0)
+            return jax.lax.cond(k < 0, kicked, lambda _: projectors, found), change
+
+        shape = lanes, self.kets, ensemble.problem.eq.dim
+        blank = Projectors(jnp.full(shape, shape[2] ** -0.5, complex_dtype()), jnp.zeros(shape[:2], real_dtype()))
+        changes = jax.lax.scan(one_pass, blank, jnp.arange(-1, self.kets))[1]
+        return jax.tree.map(lambda passes: passes.sum(0), changes)
+
+    def _follow(
+        self, streams: Streams, ensemble: Ensemble, slots: Array, state: PyTree, factors: Array, *, replaces: Array
+    ) -> tuple[PyTree, Change]:
+        """The states that were found at the slots, and the sums over the trajectories that are past theirs."""
+        backend = ensemble.problem.backend()
+
+        def at_slot(batch: WeightedBatch, found: PyTree, slot: Array | int) -> tuple[WeightedBatch, PyTree]:
+            here = slots == slot
+            return batch._replace(state=select(here & replaces, state, batch.state)), select(here, batch.state, found)
+
+        def step(carry: tuple[WeightedBatch, PyTree], moment: Moment) -> tuple[WeightedBatch, PyTree]:
+            def one_part(part: Array, carry: tuple[WeightedBatch, PyTree]) -> tuple[WeightedBatch, PyTree]:
+                piece = moment if self.parts == 1 else _piece_of(moment, part, streams)
+                batch, found = at_slot(*carry, piece.number)
+                return batch.step(backend, streams, piece)[0], found
+
+            return jax.lax.fori_loop(0, self.parts, one_part, carry)
+
+        def record(carry: tuple[WeightedBatch, PyTree], s: Array) -> Change:
+            is_past = slots < self.parts * jnp.asarray(ensemble.grid.saves)[s]
+            return ensemble.summed(backend, carry[0].state, jnp.where(is_past, carry[0].weight, 0) * factors, s)
+
+        batch = WeightedBatch.start(backend, ensemble.problem.start, streams)
+        (_, found), change = integrate(step, record, at_slot(batch, batch.state, BEFORE_START), ensemble.grid, None)
+        return found, change
+
+
+def _piece_of(moment: Moment, part: Array, streams: Streams) -> Moment:
+    """A chunk cuts a step at one time. Neighbouring steps have mirrored cuts, whose errors cancel."""
+    share = uniform(threefry(streams.key ^ START, streams.numbers[0], moment.number // 2)[0])
+    share = jnp.where((moment.number + part) % 2 == 0, share, 1 - share)
+    middle = moment.time + jnp.where(part == 0, share - 1, 1 - share) * moment.step / 2
+    return Moment(moment.row, middle, share * moment.step, (2 * moment.number + part).astype(jnp.int32))
+
+
+class Strata(NamedTuple):
+    """Each trajectory's choice, the factor that makes up for choosing, and a number spread evenly within a choice."""
+
+    choices: Int[Array, " n"]
+    factors: Float[Array, " n"]
+    positions: Float[Array, " n"]
+
+    @staticmethod
+    def of(allowed: AnyArray, streams: Streams, ntraj: int) -> "Strata":
+        """The allowed choices take turns, from a random one. That leaves less noise than drawing them."""
+        count = jnp.maximum(allowed.sum(), 1).astype(jnp.uint32)
+        turn, place = jnp.divmod(streams.numbers, count)
+        offset = threefry(streams.key, START, START)[0] % count
+        choices = jnp.argsort(~allowed, stable=True)[(place + offset) % count]
+        turns = jnp.maximum(np.uint32(ntraj) // count + (place < np.uint32(ntraj) % count), 1).astype(real_dtype())
+        factors = jnp.where(ntraj >= count, ntraj / turns, count) * allowed.any()
+        return Strata(choices, factors, jnp.minimum((turn + spare_uniform(streams)) / turns, 1 - 1e-7))
+
+
+def spare_uniform(streams: Streams, word: int = 0) -> Float[Array, " n"]:
+    """One of two numbers that no step and no start uses."""
+    return uniform(streams.words(START - 1)[word])
+
+
+def spare_keys(streams: Streams) -> Array:
+    return jax.random.wrap_key_data(jnp.stack(streams.words(START - 2), axis=1), impl="threefry2x32")
+
+
+def _chunk(streams: Streams, valid: Array, _: Chunking, source: Source, ensemble: Ensemble) -> Change:
+    return source.change(streams, valid, ensemble)
+
+
+def _sampled(source: Source, ensemble: Ensemble) -> Change:
+    key = jnp.stack(threefry(ensemble.key, START - 1 - source.salt, START))
+    count = -(-ensemble.ntraj // ensemble.chunking.lanes)
+    change = compiled_chunks(_chunk, Numbered.of(key, 0, ensemble.ntraj), ensemble.chunking, count, source, ensemble)
+    return jax.tree.map(lambda devices: devices[0], change)
+
+
+@eqx.filter_custom_jvp
+def change_from(source: Source, ensemble: Ensemble) -> Change:
+    return ensemble.no_change()
+
+
+@change_from.def_jvp
+def _(primals: tuple[Source, Ensemble], tangents: tuple[Source, Any]) -> tuple[Change, Change]:
+    source, ensemble = primals
+    nothing = ensemble.no_change()
+    needed = known(source.is_needed())
+    if not jax.tree.leaves(tangents[0]) or (needed is not None and not needed):
+        return nothing, nothing
+
+    def sampled(source: Source) -> Change:
+        if needed is not None:
+            return _sampled(source, ensemble)
+        return jax.lax.cond(largest(source.is_needed()), lambda: _sampled(source, ensemble), lambda: nothing)
+
+    return nothing, eqx.filter_jvp(sampled, (frozen(source),), tangents[:1])[1]

@@ -1,0 +1,188 @@
+"""Derivatives by rates and populations that are zero, or so small that hardly a trajectory would meet them.
+
+The run holds those fixed, and kicks give the whole derivative.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, PyTree
+
+from ..._numerics.guarded import divide
+from ..._numerics.primitives import derivative_only
+from ..._numerics.reim import ReIm
+from ..._numerics.tracing import frozen, is_traced, known
+from ..._numerics.types import AnyArray, Index, Scalar
+from ...equation.functions import Traceable, pin
+from ...equation.generator import Generator
+from ...equation.master import MasterEquation, generator, has_rate_matrix, parts_of, with_rates_of, with_weak_rates_held
+from ...equation.states import Mixed
+from ...equation.sums import RateVector
+from ...equation.weak import weak_part, weak_projector
+from ...kernel.starts import Streams
+from ...planning.grid import Grid
+from ...planning.problem import Problem, span_of
+from ...planning.scanning.scanned import Scanned
+from ...planning.scanning.sensitivity import Sensitivity
+from .kicks import BEFORE_START, Ensemble, Kick, Plan, Source, Strata, spare_keys
+from .projectors import Projectors, of_channel, random_direction
+
+_FEW_EVENTS = 20
+"""With fewer in the whole run, the derivative from the run's own jumps is off by a quarter, or lacks them."""
+_RARE = 0.02
+"""The same for one trajectory. Above it, a small batch is merely noisy."""
+_CHECKED_STEPS = 256
+_WEAK_SHARE = 0.05
+"""Of a rate's derivative, that must fall where the rate is weak. A rate that merely crosses zero stays below it."""
+
+
+def _at_step(eq: MasterEquation, grid: Grid, i: Index) -> Generator:
+    moment = jax.tree.map(jnp.asarray, grid).moment(i)
+    return generator(pin(eq, moment), moment.time)
+
+
+class WeakRates(Kick):
+    """A change of a rate adds its channel's dissipator at each time. A trajectory takes one channel and one time."""
+
+    salt: ClassVar[int] = 3
+    kets: ClassVar[int] = 3
+    parts: ClassVar[int] = 2
+
+    eq: MasterEquation
+    """On the grid. Only its rates have derivatives."""
+    limits: AnyArray
+    """Negative for a channel that is not weak."""
+
+    def is_needed(self) -> AnyArray:
+        return (self.limits >= 0).any()
+
+    def plan(self, streams: Streams, ensemble: Ensemble) -> Plan:
+        grid = jax.tree.map(jnp.asarray, ensemble.grid)
+        channels, factors, positions = Strata.of(jnp.atleast_1d(self.limits >= 0), streams, ensemble.ntraj)
+        steps = (positions * grid.steps).astype(jnp.int32)
+
+        def chosen(i: Array, channel: Array, key: Array) -> tuple[Array, Array]:
+            rates = _at_step(self.eq, grid, i).rates
+            if rates.ndim == 2:
+                return random_direction(weak_projector(rates, self.limits), rates, key)
+            return 1.0 * (np.arange(len(rates)) == channel), weak_part(rates, self.limits)[channel]
+
+        mixtures, rates = ensemble.for_each(chosen, steps, channels, spare_keys(streams))
+        lengths = grid.steps * grid.widths[grid.interval(steps)]
+        return Plan(2 * steps + 1, factors * lengths * rates, (steps, frozen(mixtures)))
+
+    def projectors(self, psi: Complex[Array, " d"], details: PyTree, ensemble: Ensemble) -> Projectors:
+        step, mixture = details
+        return of_channel(_at_step(self.eq, ensemble.grid, step), mixture, psi)
+
+
+class WeakPopulations(Kick):
+    """A change of a population adds its ket. The run's score counts changes as adding up to zero, so what this one
+    adds to the trace is taken from a ket of the start itself.
+    """
+
+    salt: ClassVar[int] = 4
+    kets: ClassVar[int] = 2
+
+    start: Mixed
+    limit: AnyArray
+
+    def is_needed(self) -> AnyArray:
+        return (frozen(self.start.probabilities) <= self.limit).any()
+
+    def plan(self, streams: Streams, ensemble: Ensemble) -> Plan:
+        slots = jnp.full(len(streams.numbers), BEFORE_START)
+        p, kets, rho = self.start.probabilities, self.start.kets, self.start.rho
+        if rho is None:
+            chosen, factors, _ = Strata.of(frozen(p) <= self.limit, streams, ensemble.ntraj)
+            return Plan(slots, factors * jnp.asarray(p)[chosen], jnp.asarray(kets).T[chosen])
+        P = weak_projector(rho, self.limit)
+        directions, sizes = jax.vmap(lambda key: random_direction(P, rho, key))(spare_keys(streams))
+        return Plan(slots, sizes, directions)
+
+    def projectors(self, psi: Complex[Array, " d"], details: PyTree, ensemble: Ensemble) -> Projectors:
+        """One trajectory alone has no others to give its score a baseline."""
+        return Projectors.of(psi, (details, 1.0), (psi, -1.0 * (ensemble.ntraj > 1)))
+
+
+class Weak(NamedTuple):
+    """`problem` has the weak parts held. `anchors` have derivatives where those do, and say whether any is weak."""
+
+    problem: Problem
+    sources: list[Source]
+    anchors: list[tuple[Scalar, AnyArray]]
+
+
+def weak_parts(scanned: Problem, problem: Problem, grid: Grid, ntraj: float) -> Weak:
+    """`problem` is `scanned` on the grid."""
+    chance = min(_FEW_EVENTS / ntraj, _RARE)
+    sources: list[Source] = []
+    anchors = []
+    if is_traced(rates := parts_of(problem.eq)[2:]):
+        limits = _limits(frozen(problem.eq), grid, span_of(problem.ts), np.asarray(chance), _sensitivities(scanned.eq))
+        if (numbers := known(limits)) is None or (numbers >= 0).any():
+            sources.append(WeakRates(with_rates_of(frozen(problem.eq), problem.eq), limits))
+            problem = problem.replace(eq=with_weak_rates_held(problem.eq, limits))
+            # Most rate matrices have a null space that no parameter ever leaves.
+            anchors += [] if has_rate_matrix(problem.eq) else [(_sum_of(rates), sources[-1].is_needed())]
+    if isinstance(start := problem.start, Mixed) and is_traced(start.probabilities, start.rho):
+        limit = np.asarray(max(chance, 1e-6))
+        sources.append(WeakPopulations(Mixed(start.probabilities, frozen(start.kets), start.rho), limit))
+        problem = problem.replace(start=_held(start, limit))
+        anchors += [(start.probabilities.sum(), sources[-1].is_needed())] if start.rho is None else []
+    return Weak(problem, sources, anchors)
+
+
+def _sum_of(tree: object) -> Scalar:
+    return sum(leaf.real.sum() for leaf in jax.tree.leaves(tree) if is_traced(leaf) and eqx.is_inexact_array(leaf))
+
+
+def _held(start: Mixed, limit: AnyArray) -> Mixed:
+    if start.rho is None:
+        return Mixed(start.probabilities - derivative_only(weak_part(start.probabilities, limit)), start.kets, None)
+    return Mixed(start.probabilities, start.kets, start.rho - derivative_only(weak_part(start.rho, limit)))
+
+
+def _sensitivities(eq: MasterEquation) -> list[Sensitivity | bool]:
+    """For each channel, or for all: how its rate follows the traced values, or merely whether it does."""
+
+    def of(rate: object) -> Sensitivity | bool:
+        if isinstance(rate, Scanned) and isinstance(rate.function, Traceable) and is_traced(rate.function):
+            return Sensitivity.of(rate.function)
+        return rate.traced if isinstance(rate, Scanned) else is_traced(rate)
+
+    rates = parts_of(eq)[2]
+    if not isinstance(rates, RateVector):
+        return [True]
+    return list(map(of, rates.functions))
+
+
+@eqx.filter_jit
+def _limits(
+    eq: MasterEquation, grid: Grid, span: AnyArray, chance: AnyArray, sensitivities: list[Sensitivity | bool]
+) -> Array:
+    """The rate below which each channel makes a jump with less than this chance, or −1 if that does not matter."""
+    grid = jax.tree.map(jnp.asarray, grid)
+    steps = ((np.arange(_CHECKED_STEPS) + 0.5) / _CHECKED_STEPS * grid.steps).astype(jnp.int32)
+    few = steps[_CHECKED_STEPS // 8 :: _CHECKED_STEPS // 4]
+    ket = ReIm.of(jnp.exp(1j * jnp.arange(eq.dim, dtype=float) ** 1.5)[:, None] / eq.dim**0.5)
+    sizes = jax.lax.map(lambda i: _at_step(eq, grid, i).channels(ket).squared_norm()[:, 0], few).max(0)
+    if has_rate_matrix(eq):
+        limit = divide(chance, span * sizes.max())
+        ranks = jax.lax.map(lambda i: jnp.trace(weak_projector(_at_step(eq, grid, i).rates, limit)).real, few)
+        return jnp.where(ranks.max() > 0.5, limit, -1)
+    limits = divide(chance, span * sizes)
+    rates = abs(jax.vmap(lambda i: _at_step(eq, grid, i).rates)(steps))
+    times = grid.moment(steps).time
+    changes = [1.0 * f + 0 * times if isinstance(f, bool) else abs(jax.vmap(f)(times)[1]) for f in sensitivities]
+    held = parts_of(eq)[2]
+    index = np.array(held.index if isinstance(held, RateVector) else [0])
+    changes = jnp.stack(changes, axis=1)[:, index]
+    is_traced_rate = np.array([f is not False for f in sensitivities])[index]
+    weak = rates <= limits
+    often = (weak * changes).sum(0) > _WEAK_SHARE * changes.sum(0)
+    at_zero = ((rates == 0) * changes).sum(0) > 1e-6 * changes.sum(0)
+    return jnp.where((often | at_zero | weak.all(0)) & is_traced_rate, limits, -1)

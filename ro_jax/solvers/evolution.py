@@ -1,0 +1,127 @@
+"""The compiled integration of a density matrix, with Diffrax's adaptive Tsit5, and its derivatives."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array
+
+from .._numerics.guarded import root
+from .._numerics.precision import epsilon, real_dtype
+from .._numerics.reim import ReIm
+from .._numerics.tracing import search
+from .._numerics.types import AnyArray, Scalar
+from ..equation.functions import pin
+from ..equation.master import MasterEquation, generator
+from ..equation.states import definite
+from ..planning.motion import margin_of
+from ..planning.problem import Problem
+from .stretches import Stretches
+
+_MAX_STEPS = 2**22
+_MAX_DIFFERENTIABLE_STEPS = 2**16
+_RUNGE_KUTTA = np.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
+"""The node and the weight of each stage of the classical rule."""
+
+
+class Task(NamedTuple):
+    """`times` are the save times on the clock of the stretches."""
+
+    problem: Problem
+    stretches: Stretches
+    times: AnyArray
+    tolerance: AnyArray
+    save_rho: bool
+
+
+class Saved(NamedTuple):
+    """At each save time. `checks` has the trace, the Frobenius norm, and two fixed mixtures of the entries."""
+
+    rows: AnyArray
+    checks: AnyArray
+    rho: ReIm | None
+
+
+@eqx.filter_jit
+def evolve(task: Task) -> tuple[Saved, Scalar, Array]:
+    """What was saved, the time that was reached, and whether that is the end."""
+    return _plain(task)
+
+
+@eqx.filter_custom_jvp
+def _plain(task: Task) -> tuple[Saved, Scalar, Array]:
+    """A loop of unknown length is quicker to compile, but has no reverse mode. So derivatives take another."""
+    return _integrate(task, differentiable=False)
+
+
+@_plain.def_jvp
+def _(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Any, Any]:
+    return eqx.filter_jvp(functools.partial(_integrate, differentiable=True), primals, tangents)
+
+
+def _slope(eq: MasterEquation, t: Scalar, y: ReIm, factor: Scalar) -> ReIm:
+    # Rounding may differ between an entry and its mirror image, and must not build up.
+    rho = y.join()
+    return ReIm.of(factor * generator(eq, t).derivative((rho + rho.conj().T) / 2))
+
+
+def _delayed(problem: Problem, y: ReIm, t: Scalar, start: Scalar, length: Scalar) -> ReIm:
+    """After a `length` of time from t + `start`. Both are zero, so one step gives four derivatives exactly."""
+    margin = margin_of(problem.ts)
+    before = jnp.maximum(t - 2 * margin, problem.ts[0] + 2 * margin) + start
+
+    def stage(carry: tuple[ReIm, ReIm], rule: Array) -> tuple[tuple[ReIm, ReIm], None]:
+        total, last = carry
+        node, weight = rule
+        change = _slope(problem.eq, before + node * length, y.plus(last.times(node)), length)
+        return (total.plus(change.times(weight)), change), None
+
+    return jax.lax.scan(stage, (y, y.times(0)), jnp.asarray(_RUNGE_KUTTA, real_dtype()))[0][0]
+
+
+def _integrate(task: Task, *, differentiable: bool) -> tuple[Saved, Scalar, Array]:
+    import diffrax  # It takes a second to import, and trajectories do not need it.
+
+    problem, stretches, times, tolerance, save_rho = task
+    delays = problem.delays if differentiable else None
+
+    def derivative(tau: Any, y: ReIm, _: object) -> ReIm:
+        moment, sides = stretches.on_detour(stretches.moment(tau), problem.ts)
+        eq = pin(problem.eq, moment)
+        return _slope(eq if sides is None else sides.read(problem.eq, eq), moment.time, y, moment.step)
+
+    def save(tau: Any, y: ReIm, _: object) -> Saved:
+        s = jnp.minimum(search(times, tau), len(times) - 1)
+        if delays is not None:
+            y = _delayed(problem, y, problem.ts[s], 0, delays[s])
+        mixture = jnp.cos(np.arange(y.re.size, dtype=real_dtype()) ** 1.5).reshape(y.re.shape)
+        checks = [jnp.trace(y.re), root(y.squared_norm().sum()), (mixture * y.re).sum(), (mixture * y.im).sum()]
+        rows = problem.observables.trace(y.join(), problem.save(s))
+        return Saved(rows, stop_gradient(jnp.stack(checks)), y if save_rho else None)
+
+    first = ReIm.of(definite(problem.start, "`solve_master`").density())
+    if delays is not None:
+        first = _delayed(problem, first, problem.ts[0], delays[0], -delays[0])
+    longest = stretches.longest_step if differentiable else None
+    controller = diffrax.PIDController(tolerance, tolerance, dtmin=epsilon() / 2, dtmax=longest, force_dtmin=False)
+    solution: Any = diffrax.diffeqsolve(
+        diffrax.ODETerm(derivative),
+        diffrax.Tsit5(),
+        times[0],
+        times[-1],
+        1e-3,
+        first,
+        saveat=diffrax.SaveAt(
+            subs=[diffrax.SubSaveAt(ts=times, fn=save), diffrax.SubSaveAt(t1=True, fn=lambda t, y, _: t)]
+        ),
+        stepsize_controller=diffrax.ClipStepSizeController(controller, jump_ts=jnp.asarray(stretches.marks[1:])),
+        max_steps=_MAX_DIFFERENTIABLE_STEPS if differentiable else _MAX_STEPS,
+        adjoint=diffrax.DirectAdjoint() if differentiable else diffrax.ForwardMode(),
+        throw=False,
+    )
+    reached = stretches.moment(stop_gradient(solution.ts[1][0])).time
+    return solution.ys[0], reached, solution.result == diffrax.RESULTS.successful
