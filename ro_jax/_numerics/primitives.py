@@ -1,4 +1,4 @@
-"""The package's JAX primitives, and its only use of `jax.interpreters`. Check them on each JAX upgrade.
+"""The package's JAX primitives. Only this and `two_ways.py` use `jax.interpreters`: check both on each JAX upgrade.
 
 Public JAX can express none of them. As a `custom_jvp`, `derivative_only` has an unbatched value with a
 batched tangent under `vmap`, which JAX 0.12 cannot transpose; as x − stop_gradient(x) it computes
@@ -20,8 +20,8 @@ from .refusals import DerivativeError, unless
 from .types import AnyArray, Scalar, Tree
 
 _SECOND_DERIVATIVE = (
-    "second derivatives cannot be taken through trajectories, nor through the eigenvectors of H or the spectrum in "
-    "`from_baths`. Use `ro.solve_master`, or finite differences of `jax.grad`."
+    "second derivatives cannot be taken through trajectories, nor by H in `from_baths`, nor under `jit` by the time "
+    "in a function that is not written with `jax.numpy`. Use `ro.solve_master`, or finite differences of `jax.grad`."
 )
 
 

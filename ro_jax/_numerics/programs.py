@@ -108,12 +108,13 @@ class Staged(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return self.program.jaxpr.outvars[0].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
 
-    def inputs(self, argument: object) -> list[Any]:
+    def inputs(self, argument: Any) -> list[Any]:
         """With the types that the program was traced with."""
         *types, expected = (cast(Any, variable.aval) for variable in self.program.jaxpr.invars)
         if jnp.issubdtype(expected.dtype, jnp.floating):
             argument = jnp.asarray(argument, expected.dtype)
-        pairs = zip([*self.captured, argument], [*types, expected], strict=True)
+        values: list[Any] = [*self.captured, argument]
+        pairs = zip(values, [*types, expected], strict=True)
         return [as_varying(value, kind.manual_axis_type.varying) for value, kind in pairs]
 
     def __call__(self, argument: object) -> Array:

@@ -5,7 +5,7 @@ import jax
 from jaxtyping import Array
 
 from .tracing import frozen, is_traced
-from .types import Scalar
+from .types import AnyArray, Scalar
 
 
 class DerivativeError(TypeError):
@@ -20,8 +20,8 @@ class DerivativeError(TypeError):
         >>> try:
         ...     jax.grad(error_bar)(1.0)
         ... except ro.DerivativeError as error:
-        ...     print(str(error)[:34])
-        `stderr` and the other estimates o
+        ...     print(str(error).partition(".")[0])
+        `stderr` and the other estimates of a run's errors have no derivative
     """
 
 
@@ -46,7 +46,7 @@ def not_differentiable(value: Array, message: str) -> Array:
     return identity(value)
 
 
-def is_differentiated(value: Array) -> bool:
+def is_differentiated(value: AnyArray) -> bool:
     """Whether a derivative of it is being taken now. One that is taken of a compiled function comes later."""
     calls = []
 

@@ -74,7 +74,7 @@ def _run(program: Jaxpr, inputs: Sequence[tuple[Any, bool]], signals: list[Array
     return list(map(read, program.outvars))
 
 
-def _signals(function: Staged, marked: Sequence[bool], t: Scalar) -> list[Array]:
+def _signals(function: Staged, marked: Sequence[bool], t: Scalar) -> list[AnyArray]:
     signals: list[Array] = []
     _run(function.program.jaxpr, list(zip(function.inputs(t), [*marked, False], strict=True)), signals)
     return [as_invariant(jnp.asarray(signal)) for signal in signals]

@@ -46,9 +46,9 @@ def frozen(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
-def increment(value: Array) -> Array:
+def increment(value: AnyArray) -> Array:
     """Zero, with the derivatives of `value` to all orders."""
-    return value - frozen(value)
+    return jnp.subtract(value, frozen(value))
 
 
 def known(value: object) -> np.ndarray | None:

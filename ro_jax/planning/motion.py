@@ -96,7 +96,7 @@ def _shared_edges(function: UserFunction) -> list[AnyArray]:
 
 def _is_near(times: AnyArray, others: list[AnyArray], margin: Scalar) -> Array:
     every = frozen(jnp.concatenate([jnp.zeros(0), *others]))
-    return (abs(frozen(times)[:, None] - every) <= margin).any(1)
+    return jnp.any(abs(frozen(times)[:, None] - every) <= margin, axis=1)
 
 
 def _is_inside(times: AnyArray, ts: AnyArray) -> Array:

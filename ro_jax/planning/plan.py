@@ -23,6 +23,10 @@ from .probes import Probes, Scales
 from .problem import Problem, span_of
 from .scales import check_values, measure_scales
 from .scanning.scanned import Scanned, scan_equation
+from .scanning.sensitivity import hidden_frequency
+
+_HIDDEN_AREA = 0.25
+"""A pulse of amplitude zero gets the steps of one with this area, so that its derivative is right to about 1e-3."""
 
 
 class Plan(NamedTuple):
@@ -92,6 +96,8 @@ def make_plan(problem: Problem, *others: object, throw: bool = True) -> Plan:
     problem = problem.replace(eq=eq)
     edges = sorted_edges([concrete(edges_of(eq)), *(f.features.edges for f in functions)])
     probes, scales = measure_scales(problem, edges)
+    hidden = sum(hidden_frequency(f.function, problem.ts) for f in functions)
+    scales = scales._replace(magnus=scales.magnus + _HIDDEN_AREA * hidden * 2 * (scales.energy + scales.damping))
     traced = problem.is_traced or any(f.traced for f in functions) or is_traced(others) or is_staging()
     return Plan(problem, ts, edges, probes, scales, traced, failed.earliest(check_values(probes, scales)), culprit)
 

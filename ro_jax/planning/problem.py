@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._checks import as_times
 from .._numerics.precision import real_dtype
@@ -42,7 +42,7 @@ class Problem(eqx.Module):
     observables: Observables
     stamp: Stamp = eqx.field(static=True)
     method: Method = eqx.field(static=True, default=Method())
-    delays: Float[AnyArray, " times"] | None = None
+    delays: Float[Array, " times"] | None = None
 
     def backend(self, *, differentiable: bool = False) -> Backend[PyTree]:
         return backend_for(self.eq, self.phi, self.method, differentiable=differentiable)

@@ -78,9 +78,8 @@ class Scatter(NamedTuple):
         Agresti–Coull interval for a proportion. Many small events say nothing of the large ones, so
         events are counted by size: as large as the largest seen, as a jump, and as a change of sign.
         """
-        xp = namespace(self, mean)
-        error, lowest, highest, reach, chance, grain, flips = frozen(self)
-        mean = frozen(mean)
+        (error, lowest, highest, reach, chance, grain, flips), mean = frozen((self, mean))
+        xp = namespace(error, lowest, highest, reach, chance, grain, flips, mean)
 
         def seen(size: AnyArray) -> AnyArray:
             """How many events of this size would make the whole variance."""
@@ -97,7 +96,7 @@ class Scatter(NamedTuple):
         largest = xp.hypot(peak, xp.maximum(reach - peak, 0) / (1 + seen(peak)))
         flip = 2 * abs(mean)
         unseen = xp.stack([added(peak, chance) * largest, added(grain, chance) * grain, added(flip, flips) * flip])
-        return self.error + (xp.hypot(error, unseen.max(0) / count) - error)
+        return xp.hypot(error, unseen.max(0) / count)
 
 
 class Divisor(NamedTuple):

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Mapping
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -13,7 +14,7 @@ from jaxtyping import Array
 from .._checks import as_positive, as_times, check_bytes
 from .._numerics.precision import complex_dtype, epsilon, is_double
 from .._numerics.tracing import frozen, is_traced, known, namespace, when_known
-from .._numerics.types import AnyArray, Scalar
+from .._numerics.types import AnyArray
 from .._numerics.varying import leaving
 from ..equation.master import MasterEquation, check_equation, structure_of_equation
 from ..equation.observables import Layout, Listed
@@ -28,7 +29,7 @@ from ..planning.plan import Plan, make_plan
 from ..planning.problem import prepare
 from ..results.cautions import warn_of_rounding
 from ..results.solution import Solution
-from .evolution import Saved, Task, evolve
+from .evolution import Ending, Saved, Task, evolve
 from .stretches import Stretches
 
 _AUTOMATIC_RHO_BYTES = 2**26
@@ -130,10 +131,10 @@ def _checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> Saved:
     problem = stretches.followed(plan.problem)
     times = stretches.clock(plan.ts)
 
-    def solve(tolerance: float) -> tuple[Saved, Scalar, Array]:
-        return evolve(Task(problem, stretches, times, np.asarray(tolerance), save_rho))
+    def solve(tolerance: float) -> tuple[Saved, Ending]:
+        return evolve(Task(problem, stretches, cast(Array, times), np.asarray(tolerance), save_rho))
 
-    saved, reached, fine = solve(tolerance)
+    saved, (reached, fine) = solve(tolerance)
     fine = frozen(fine & (plan.failure.code == 0)) if plan.traced else fine
     if is_traced(fine):
         saved = eqx.error_if(saved, ~fine, "ro_jax: `solve_master` failed. Call it outside `jit` for details.")

@@ -1,6 +1,7 @@
 """The compiled integration of a density matrix, with Diffrax's adaptive Tsit5, and its derivatives."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,8 +13,10 @@ from jaxtyping import Array
 
 from .._numerics.guarded import root
 from .._numerics.precision import epsilon, real_dtype
+from .._numerics.refusals import unless
 from .._numerics.reim import ReIm
 from .._numerics.tracing import search
+from .._numerics.two_ways import two_ways
 from .._numerics.types import AnyArray, Scalar
 from ..equation.functions import pin
 from ..equation.master import MasterEquation, generator
@@ -23,7 +26,7 @@ from ..planning.problem import Problem
 from .stretches import Stretches
 
 _MAX_STEPS = 2**22
-_MAX_DIFFERENTIABLE_STEPS = 2**16
+_MAX_BOUNDED_STEPS = 2**16
 _RUNGE_KUTTA = np.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
 """The node and the weight of each stage of the classical rule."""
 
@@ -33,7 +36,7 @@ class Task(NamedTuple):
 
     problem: Problem
     stretches: Stretches
-    times: AnyArray
+    times: Array
     tolerance: AnyArray
     save_rho: bool
 
@@ -46,21 +49,25 @@ class Saved(NamedTuple):
     rho: ReIm | None
 
 
+class Ending(NamedTuple):
+    reached: Scalar
+    is_complete: Array
+
+
 @eqx.filter_jit
-def evolve(task: Task) -> tuple[Saved, Scalar, Array]:
-    """What was saved, the time that was reached, and whether that is the end."""
-    return _plain(task)
+def evolve(task: Task) -> tuple[Saved, Ending]:
+    """Only a loop of bounded length has all derivatives, and it is several times slower with many save times."""
+    import diffrax  # It takes a second to import, and trajectories do not need it.
 
+    def way(adjoint: object, most: int) -> Callable[[Task], tuple[Saved, Ending]]:
+        return functools.partial(_integrate, adjoint=adjoint, most=most, differentiable=True)
 
-@eqx.filter_custom_jvp
-def _plain(task: Task) -> tuple[Saved, Scalar, Array]:
-    """A loop of unknown length is quicker to compile, but has no reverse mode. So derivatives take another."""
-    return _integrate(task, differentiable=False)
-
-
-@_plain.def_jvp
-def _(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Any, Any]:
-    return eqx.filter_jvp(functools.partial(_integrate, differentiable=True), primals, tangents)
+    return two_ways(
+        plain=lambda task: _integrate(task, diffrax.ForwardMode(), _MAX_STEPS, differentiable=False),
+        forward=way(diffrax.ForwardMode(), _MAX_STEPS),
+        reverse=way(diffrax.RecursiveCheckpointAdjoint(checkpoints=32), _MAX_STEPS),
+        general=way(diffrax.DirectAdjoint(), _MAX_BOUNDED_STEPS),
+    )(task)
 
 
 def _slope(eq: MasterEquation, t: Scalar, y: ReIm, factor: Scalar) -> ReIm:
@@ -83,8 +90,8 @@ def _delayed(problem: Problem, y: ReIm, t: Scalar, start: Scalar, length: Scalar
     return jax.lax.scan(stage, (y, y.times(0)), jnp.asarray(_RUNGE_KUTTA, real_dtype()))[0][0]
 
 
-def _integrate(task: Task, *, differentiable: bool) -> tuple[Saved, Scalar, Array]:
-    import diffrax  # It takes a second to import, and trajectories do not need it.
+def _integrate(task: Task, adjoint: Any, most: int, *, differentiable: bool) -> tuple[Saved, Ending]:
+    import diffrax
 
     problem, stretches, times, tolerance, save_rho = task
     delays = problem.delays if differentiable else None
@@ -119,9 +126,14 @@ def _integrate(task: Task, *, differentiable: bool) -> tuple[Saved, Scalar, Arra
             subs=[diffrax.SubSaveAt(ts=times, fn=save), diffrax.SubSaveAt(t1=True, fn=lambda t, y, _: t)]
         ),
         stepsize_controller=diffrax.ClipStepSizeController(controller, jump_ts=jnp.asarray(stretches.marks[1:])),
-        max_steps=_MAX_DIFFERENTIABLE_STEPS if differentiable else _MAX_STEPS,
-        adjoint=diffrax.DirectAdjoint() if differentiable else diffrax.ForwardMode(),
+        max_steps=most,
+        adjoint=adjoint,
         throw=False,
     )
-    reached = stretches.moment(stop_gradient(solution.ts[1][0])).time
-    return solution.ys[0], reached, solution.result == diffrax.RESULTS.successful
+    is_complete = solution.result == diffrax.RESULTS.successful
+    saved = solution.ys[0]
+    if most < _MAX_STEPS:
+        # The check is a factor of every derivative, so compiled code cannot drop it.
+        one = unless(~is_complete, f"a second derivative is limited to {most} steps.", jnp.ones((), real_dtype()))
+        saved = jax.tree.map(lambda leaf: one * leaf, saved)
+    return saved, Ending(stretches.moment(stop_gradient(solution.ts[1][0])).time, is_complete)

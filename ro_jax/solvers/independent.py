@@ -181,7 +181,7 @@ def run_independent(
     problem = on_grid(plan.for_steps(spacing.longest), grid)
     model = step_size.bias_model(plan, grid)
 
-    derivatives = Derivatives.of(plan.problem, problem, grid, limits.ntraj) if plan.traced else None
+    derivatives = Derivatives.of(plan.problem, problem, grid, limits.ntraj, throw=throw) if plan.traced else None
     if derivatives is not None:
         problem = derivatives.problem
         chunking = chunking._replace(block=block_size(grid))

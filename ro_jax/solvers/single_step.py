@@ -11,6 +11,7 @@ from .._checks import as_key, check_choice
 from .._numerics.precision import real_dtype
 from .._numerics.reim import ReIm
 from .._numerics.types import Scalar
+from .._numerics.varying import leaving
 from ..equation.functions import Moment
 from ..equation.master import MasterEquation, check_equation, structure_of_equation
 from ..equation.reading.arrays import plain_dense
@@ -21,6 +22,7 @@ from ..kernel.starts import Streams
 from ..kernel.step import GRADIENTS
 from ..phi.base import PhiLike
 from ..phi.custom import as_phi
+from ..planning.entering import on_this_device
 from ..planning.representation import represented
 
 
@@ -82,14 +84,15 @@ def step(
     if ket.re.shape not in ((eq.dim,), (eq.dim, 1)):
         raise ValueError(f"`psi` must be a ket of shape ({eq.dim},), got {ket.re.shape}. Use `jax.vmap` for a batch.")
     eq, phi = represented(eq, phi, structure_of_equation(eq), None, None)
-    backend = backend_for(eq, as_phi(phi, eq), differentiable=True)
+    (eq, checked, ket, t, dt, words), axes = on_this_device((eq, as_phi(phi, eq), ket, t, dt, as_key(key)))
+    backend = backend_for(eq, checked, differentiable=True)
     through = gradient == "straight_through"
     h = jnp.asarray(dt, real_dtype())
-    streams = Streams(jnp.asarray(as_key(key)), jnp.zeros(1, jnp.uint32))
+    streams = Streams(jnp.asarray(words), jnp.zeros(1, jnp.uint32))
     state = backend.encode(ket.map(lambda part: part.reshape(-1, 1)))
     state, _, outcome = backend.step(state, None, streams, Moment(0, t + h / 2, h), straight_through=through)
     jumps, reverse = outcome.counts(straight_through=through)
     info = StepInfo(
         outcome.sign * jnp.exp(2 * outcome.mass), outcome.mass, jumps - reverse, reverse, outcome.log_probability
     )
-    return backend.decode(state).join()[:, 0], jax.tree.map(lambda leaf: leaf[0], info)
+    return leaving((backend.decode(state).join()[:, 0], jax.tree.map(lambda leaf: leaf[0], info)), axes)

@@ -46,7 +46,7 @@ class Stretches(NamedTuple):
     marks: AnyArray
     lengths: AnyArray
     used: AnyArray
-    longest_step: Scalar | None = None
+    longest_step: AnyArray | None = None
     """On the clock, when derivatives are taken. They may turn while ρ rests, which the solver would not notice."""
     detours: Detours | None = None
 
@@ -153,7 +153,7 @@ def _with_detours(
     xp = namespace(starts, lengths, times, used)
     nothing = np.zeros(len(starts))
     taken = np.arange(len(times) + len(starts)) < len(times)
-    shifts = jnp.append(jnp.outer(edges.shifts, np.array([1, -1])), nothing)
+    shifts = jnp.append(jnp.outer(edges.shifts, jnp.array([1, -1])), nothing)
     passed = jnp.append(2 * edges.owners[:, None] + np.arange(2), nothing.astype(int))
     lengths = xp.append(_DETOUR * used, lengths)
     starts = xp.where(lengths > 0, xp.append(times, starts), ts[-1])

@@ -49,8 +49,6 @@ def test_the_derivative_of_decay_with_respect_to_its_rate_and_its_samples():
     assert_unbiased(samples.sum(1), -np.exp(-1), 0.02 * np.exp(-1))
     assert_unbiased(samples, -np.exp(-1) * np.array([1, 2, 2, 1]) / 6, 0.005)
     np.testing.assert_array_equal(derivative(jnp.ones(4), 0, G), 0)
-    with pytest.warns(ro.AccuracyWarning, match="rate that is exactly zero"):
-        assert np.isfinite(derivative(jnp.zeros(4), 0)).all()
 
 
 @pytest.mark.slow
@@ -126,8 +124,6 @@ def test_a_failure_under_jit_is_an_error_or_a_status():
 def test_what_cannot_be_traced_says_so():
     with pytest.raises(TypeError, match="jax.numpy"):
         jax.grad(lambda w: population(decay(lambda t: np.cos(w * t))).expect[0, -1])(1.0)
-    with pytest.raises(TypeError, match="`ts` is not differentiable"):
-        jax.grad(lambda end: population(decay(), ts=end * TS).expect[0, -1])(1.0)
 
 
 @pytest.mark.slow

@@ -198,7 +198,7 @@ class _Envelope(eqx.Module):
 def moving_edges_of(function: Any) -> list[AnyArray]:
     """The traced edges of one term of a dynamiqs operator."""
     term, windows = (function.term, function.windows) if isinstance(function, _Envelope) else (function, ())
-    groups = [end for window in windows for end in window]
+    groups: list[Any] = [end for window in windows for end in window]
     if _is(term, "dynamiqs", "TimeQArray") and is_traced(term):
         groups += [term.times, term.tstart, term.tend] if hasattr(term, "times") else [term.discontinuity_ts]
     return [group for group in groups if is_traced(group) and group.size]

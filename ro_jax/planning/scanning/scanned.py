@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Inexact
 
 from ..._numerics.chebyshev import NODES, ORDER, coefficients_of, evaluate
 from ..._numerics.precision import real_dtype
+from ..._numerics.primitives import derivative_only
 from ..._numerics.tracing import concrete, frozen, is_traced, map_nodes, namespace, padded, power_of_two, search
 from ..._numerics.types import AnyArray, Index, Scalar
 from ...equation.functions import Host, Moment, Pinned, TimeFunction, UserFunction
@@ -147,6 +148,9 @@ class Regular(TimeFunction):
         return self.function.shape
 
     def __call__(self, t: Scalar) -> Array:
+        if isinstance(self.function, Host) and is_traced(t):
+            # Solvers move the time only along with a factor that is zero, so a first derivative needs no slope.
+            return self.function(_outside_tails(frozen(t), self.tails)) + 0 * derivative_only(jnp.asarray(t))
         return self.function(_outside_tails(t, self.tails))
 
 

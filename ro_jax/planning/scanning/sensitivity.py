@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ..._numerics.guarded import divide
 from ..._numerics.programs import Staged
-from ..._numerics.tracing import frozen, is_traced
+from ..._numerics.tracing import concrete, frozen, is_traced
 from ..._numerics.types import AnyArray, Scalar
 from ...equation.functions import Traceable, UserFunction
 
@@ -21,34 +21,31 @@ class Sensitivity(eqx.Module):
     """The derivative of a function along a fixed, generic direction of the traced arrays that it captures."""
 
     function: Staged
-    directions: tuple[AnyArray | None, ...]
+    moving: tuple[int, ...] = eqx.field(static=True)
 
     @staticmethod
     def of(function: Traceable) -> "Sensitivity":
         staged = function.as_program()
-
-        def direction(array: AnyArray) -> AnyArray | None:
-            if not is_traced(array) or not jnp.issubdtype(array.dtype, jnp.inexact):
-                return None
-            sizes = abs(jnp.asarray(frozen(array)))
-            generic = 2 + np.cos(np.arange(array.size) ** 1.5).reshape(array.shape)
-            return (generic * jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.max(initial=0), 1))).astype(
-                array.dtype
-            )
-
-        return Sensitivity(jax.tree.map(jnp.asarray, frozen(staged)), tuple(map(direction, staged.captured)))
+        moving = [i for i, array in enumerate(staged.captured) if is_traced(array) and eqx.is_inexact_array(array)]
+        return Sensitivity(jax.tree.map(jnp.asarray, frozen(staged)), tuple(moving))
 
     def __call__(self, t: Scalar) -> tuple[Array, Array]:
         """The value too."""
-        rows = [i for i, direction in enumerate(self.directions) if direction is not None]
 
         def with_arrays(*arrays: Array) -> Array:
-            captured = dict(enumerate(self.function.captured)) | dict(zip(rows, arrays, strict=True))
+            captured = dict(enumerate(self.function.captured)) | dict(zip(self.moving, arrays, strict=True))
             return Staged(self.function.program, tuple(captured.values()))(t)
 
-        arrays, directions = ([part[i] for i in rows] for part in (self.function.captured, self.directions))
-        value, change = jax.jvp(with_arrays, arrays, directions)
+        arrays = [self.function.captured[i] for i in self.moving]
+        value, change = jax.jvp(with_arrays, arrays, list(map(_direction, arrays)))
         return value, jnp.nan_to_num(change, posinf=0, neginf=0)
+
+
+def _direction(array: AnyArray) -> Array:
+    """In proportion to each entry, which makes it free of units. A zero goes by the largest entry, or by 1."""
+    sizes = abs(array)
+    sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.max(initial=0), 1))
+    return (sizes * (2 + np.cos(np.arange(array.size) ** 1.5).reshape(array.shape))).astype(array.dtype)
 
 
 class _Outline(eqx.Module):
@@ -81,6 +78,27 @@ def _factor(sensitivity: Sensitivity, ts: AnyArray) -> Array:
     def sizes(t: Array) -> Array:
         return jnp.stack([abs(jnp.nan_to_num(part, posinf=0, neginf=0)).max() for part in sensitivity(t)])
 
-    times = ts[0] + (ts[-1] - ts[0]) * (np.arange(_SIZING_TIMES) + 0.381966) / _SIZING_TIMES
-    value, change = jax.lax.map(sizes, times, batch_size=16).mean(0)
+    value, change = jax.lax.map(sizes, _even_times(ts, _SIZING_TIMES), batch_size=16).mean(0)
     return jnp.where((value > 0) & (change > 0), 0.1 * divide(value, change), 1)
+
+
+def hidden_frequency(function: UserFunction, ts: AnyArray) -> Scalar:
+    """For a function that is constant: how fast its derivative by its traced values changes, in units of the run."""
+    if not isinstance(function, Traceable) or not is_traced(function):
+        return 0.0
+    return concrete(_hidden_frequency(Sensitivity.of(function), ts))
+
+
+@eqx.filter_jit
+def _hidden_frequency(sensitivity: Sensitivity, ts: AnyArray) -> Array:
+    def mixed(t: Array) -> Array:
+        return jnp.stack([(part.ravel() * np.cos(np.arange(part.size) ** 1.5)).sum() for part in sensitivity(t)])
+
+    count = _SIZING_TIMES * (1 if sensitivity.function.shape else 16)
+    values, changes = jax.lax.map(mixed, _even_times(ts, count), batch_size=_SIZING_TIMES).T
+    return jnp.where((values == values[0]).all(), divide(abs(jnp.diff(changes)).sum(), abs(changes).mean()), 0)
+
+
+def _even_times(ts: AnyArray, count: int) -> AnyArray:
+    """The offset avoids round numbers."""
+    return ts[0] + (ts[-1] - ts[0]) * (np.arange(count) + 0.381966) / count

@@ -15,6 +15,7 @@ from ...planning.motion import jump_guard
 from ...planning.problem import Problem
 from ...results.run import Estimate, JumpRecords, Run
 from ...runtime.chunks import Chunking
+from .faint import faint_guard
 from .kicks import Ensemble, Source, change_from
 from .times import moving_times
 from .weak import weak_parts
@@ -60,12 +61,13 @@ class Derivatives(NamedTuple):
     guard: Scalar
 
     @staticmethod
-    def of(scanned: Problem, problem: Problem, grid: Grid, ntraj: float) -> "Derivatives":
+    def of(scanned: Problem, problem: Problem, grid: Grid, ntraj: float, *, throw: bool) -> "Derivatives":
         """`problem` is `scanned` on the grid."""
         sources, anchor = moving_times(scanned)
         guard = jump_guard(scanned)
         if problem.method.bond is not None:
             return Derivatives(problem, [], [], guard + not_differentiable(jnp.asarray(anchor), _TIMES))
+        guard = guard + faint_guard(problem, grid, ntraj, throw=throw)
         weak = weak_parts(scanned, problem, grid, ntraj)
         gaps = [Gap(anchor, True, _TIMES), *(Gap(anchor, where, _WEAK) for anchor, where in weak.anchors)]
         return Derivatives(weak.problem, sources + weak.sources, gaps, guard)
@@ -81,8 +83,7 @@ class Derivatives(NamedTuple):
         """With an error in place of each derivative that would be wrong."""
         followed = "negative_mass", "reverse_jumps", "direct_jumps", "ess", "trajectories", "ensemble"
         fields = {name: getattr(run, name) for name in (*followed, "_expect", "rho")}
-        fields = jax.tree.map(self._first_order, fields)
-        anchor = jnp.nan_to_num(sum(leaf.real.sum() for leaf in jax.tree.leaves(fields)))
+        fields, anchor = _first_order(fields, self.guard)
         for gap in self.gaps:
             fields |= _refusing({name: fields[name] for name in (followed if kicked else fields)}, gap)
         estimates = "_stderr", "negative_mass_stderr", "step_error", "dt", "failure_time", "_truncation"
@@ -90,7 +91,9 @@ class Derivatives(NamedTuple):
         records: JumpRecords | None = _refusing(frozen(run.jump_records), Gap(anchor, True, _RECORDS))
         return dataclasses.replace(run, **fields, jump_records=records)
 
-    def _first_order(self, value: AnyArray) -> AnyArray:
-        """`derivative_only` refuses a second derivative."""
-        value = value + self.guard
-        return frozen(value) + derivative_only(value)
+
+@jax.jit
+def _first_order(results: Tree, guard: Scalar) -> tuple[Tree, Scalar]:
+    """With no second derivative, which `derivative_only` refuses. The number has a derivative if any of them does."""
+    results = jax.tree.map(lambda value: frozen(value) + derivative_only(value + guard), results)
+    return results, sum(leaf.real.sum() for leaf in jax.tree.leaves(results))

@@ -19,7 +19,7 @@ from ..._numerics.precision import complex_dtype, real_dtype
 from ..._numerics.random import START, threefry, uniform
 from ..._numerics.reim import ReIm, matmul
 from ..._numerics.tracing import frozen, known, select
-from ..._numerics.types import AnyArray, KeyWords
+from ..._numerics.types import AnyArray, Index, KeyWords
 from ...equation.functions import Moment
 from ...equation.master import channel_count
 from ...kernel.backend import Backend
@@ -144,7 +144,7 @@ class Kick(Source):
         """The states that were found at the slots, and the sums over the trajectories that are past theirs."""
         backend = ensemble.problem.backend()
 
-        def at_slot(batch: WeightedBatch, found: PyTree, slot: Array | int) -> tuple[WeightedBatch, PyTree]:
+        def at_slot(batch: WeightedBatch, found: PyTree, slot: Index) -> tuple[WeightedBatch, PyTree]:
             here = slots == slot
             return batch._replace(state=select(here & replaces, state, batch.state)), select(here, batch.state, found)
 

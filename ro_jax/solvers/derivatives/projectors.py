@@ -64,7 +64,7 @@ def of_difference(first: Generator, second: Generator, psi: Array, u: Array, *, 
     bounds = jnp.cumsum(chances)
     channel = (bounds[:-1] < u * bounds[-1]).sum()
     factor = divide(bounds[-1], chances[channel])
-    g = presence * _without_jumps(first, psi) - _without_jumps(second, psi)
+    g = _without_jumps(first, psi) * presence - _without_jumps(second, psi)
     jumps = (vectors[channel], factor * rates[channel]), (others[channel], -factor * other_rates[channel])
     return Projectors.of(psi, *jumps, *_symmetrised(psi, g))
 

@@ -39,7 +39,20 @@ _WEAK_SHARE = 0.05
 """Of a rate's derivative, that must fall where the rate is weak. A rate that merely crosses zero stays below it."""
 
 
-def _at_step(eq: MasterEquation, grid: Grid, i: Index) -> Generator:
+def too_rare(ntraj: float) -> float:
+    """The chance of an event in one trajectory, below which the run cannot give a derivative by it."""
+    return min(_FEW_EVENTS / ntraj, _RARE)
+
+
+def spread_steps(grid: Grid, count: int) -> Array:
+    return jnp.asarray((np.arange(count) + 0.5) / count * grid.steps, jnp.int32)
+
+
+def generic_ket(dim: int) -> ReIm:
+    return ReIm.of(jnp.exp(1j * jnp.arange(dim, dtype=float) ** 1.5)[:, None] / dim**0.5)
+
+
+def at_step(eq: MasterEquation, grid: Grid, i: Index) -> Generator:
     moment = jax.tree.map(jnp.asarray, grid).moment(i)
     return generator(pin(eq, moment), moment.time)
 
@@ -57,7 +70,7 @@ class WeakRates(Kick):
     """Negative for a channel that is not weak."""
 
     def is_needed(self) -> AnyArray:
-        return (self.limits >= 0).any()
+        return jnp.any(self.limits >= 0)
 
     def plan(self, streams: Streams, ensemble: Ensemble) -> Plan:
         grid = jax.tree.map(jnp.asarray, ensemble.grid)
@@ -65,7 +78,7 @@ class WeakRates(Kick):
         steps = (positions * grid.steps).astype(jnp.int32)
 
         def chosen(i: Array, channel: Array, key: Array) -> tuple[Array, Array]:
-            rates = _at_step(self.eq, grid, i).rates
+            rates = at_step(self.eq, grid, i).rates
             if rates.ndim == 2:
                 return random_direction(weak_projector(rates, self.limits), rates, key)
             return 1.0 * (np.arange(len(rates)) == channel), weak_part(rates, self.limits)[channel]
@@ -76,7 +89,7 @@ class WeakRates(Kick):
 
     def projectors(self, psi: Complex[Array, " d"], details: PyTree, ensemble: Ensemble) -> Projectors:
         step, mixture = details
-        return of_channel(_at_step(self.eq, ensemble.grid, step), mixture, psi)
+        return of_channel(at_step(self.eq, ensemble.grid, step), mixture, psi)
 
 
 class WeakPopulations(Kick):
@@ -91,7 +104,7 @@ class WeakPopulations(Kick):
     limit: AnyArray
 
     def is_needed(self) -> AnyArray:
-        return (frozen(self.start.probabilities) <= self.limit).any()
+        return jnp.any(frozen(self.start.probabilities) <= self.limit)
 
     def plan(self, streams: Streams, ensemble: Ensemble) -> Plan:
         slots = jnp.full(len(streams.numbers), BEFORE_START)
@@ -118,7 +131,7 @@ class Weak(NamedTuple):
 
 def weak_parts(scanned: Problem, problem: Problem, grid: Grid, ntraj: float) -> Weak:
     """`problem` is `scanned` on the grid."""
-    chance = min(_FEW_EVENTS / ntraj, _RARE)
+    chance = too_rare(ntraj)
     sources: list[Source] = []
     anchors = []
     if is_traced(rates := parts_of(problem.eq)[2:]):
@@ -166,16 +179,16 @@ def _limits(
 ) -> Array:
     """The rate below which each channel makes a jump with less than this chance, or −1 if that does not matter."""
     grid = jax.tree.map(jnp.asarray, grid)
-    steps = ((np.arange(_CHECKED_STEPS) + 0.5) / _CHECKED_STEPS * grid.steps).astype(jnp.int32)
-    few = steps[_CHECKED_STEPS // 8 :: _CHECKED_STEPS // 4]
-    ket = ReIm.of(jnp.exp(1j * jnp.arange(eq.dim, dtype=float) ** 1.5)[:, None] / eq.dim**0.5)
-    sizes = jax.lax.map(lambda i: _at_step(eq, grid, i).channels(ket).squared_norm()[:, 0], few).max(0)
+    steps = spread_steps(grid, _CHECKED_STEPS)
+    few = spread_steps(grid, 4)
+    ket = generic_ket(eq.dim)
+    sizes = jax.lax.map(lambda i: at_step(eq, grid, i).channels(ket).squared_norm()[:, 0], few).max(0)
     if has_rate_matrix(eq):
         limit = divide(chance, span * sizes.max())
-        ranks = jax.lax.map(lambda i: jnp.trace(weak_projector(_at_step(eq, grid, i).rates, limit)).real, few)
+        ranks = jax.lax.map(lambda i: jnp.trace(weak_projector(at_step(eq, grid, i).rates, limit)).real, few)
         return jnp.where(ranks.max() > 0.5, limit, -1)
     limits = divide(chance, span * sizes)
-    rates = abs(jax.vmap(lambda i: _at_step(eq, grid, i).rates)(steps))
+    rates = abs(jax.vmap(lambda i: at_step(eq, grid, i).rates)(steps))
     times = grid.moment(steps).time
     changes = [1.0 * f + 0 * times if isinstance(f, bool) else abs(jax.vmap(f)(times)[1]) for f in sensitivities]
     held = parts_of(eq)[2]

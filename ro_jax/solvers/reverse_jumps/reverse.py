@@ -238,7 +238,8 @@ def run_reverse(
     run = conclude(found, plan, grid, last.spacing, identity, record, throw=throw)
     if not plan.traced:
         return run
-    return Derivatives.of(plan.problem, on_grid(plan.problem, grid), grid, math.inf).completed(run, kicked=False)
+    derivatives = Derivatives.of(plan.problem, on_grid(plan.problem, grid), grid, math.inf, throw=throw)
+    return derivatives.completed(run, kicked=False)
 
 
 def _estimate(evolution: _Evolution, problem: Problem, ntraj: float, wanted: Wanted) -> Estimate:
