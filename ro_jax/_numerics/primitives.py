@@ -30,7 +30,6 @@ def _elementwise(name: str, function: Callable[..., Array]) -> Primitive:
     primitive = Primitive(f"ro_jax_{name}")
     primitive.def_impl(function)
     primitive.def_abstract_eval(lambda shape, *_, **__: shape)
-    batching.defbroadcasting(primitive)
     mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
     return primitive
 
@@ -42,6 +41,7 @@ def _first_derivative(primals: Sequence[Array], tangents: Sequence[Array], *, ta
 
 
 _derivative_only = _elementwise("derivative_only", lambda x, taken: jnp.zeros_like(x))
+batching.defvectorized(_derivative_only)
 ad.primitive_jvps[_derivative_only] = _first_derivative
 
 
@@ -66,6 +66,8 @@ def _if_used(cotangent: Array, tangent: object, where: Array, message: str) -> l
 
 _no_derivative = _elementwise("no_derivative", lambda x, where, message: jnp.zeros_like(x))
 _poison = _elementwise("poison", lambda x, where, message: jnp.where(where, jnp.nan, jnp.zeros_like(x)))
+batching.defbroadcasting(_no_derivative)
+batching.defbroadcasting(_poison)
 ad.primitive_jvps[_no_derivative] = _poisoned
 ad.primitive_jvps[_poison] = lambda primals, tangents, message: (_poison.bind(*primals, message=message),) * 2
 ad.primitive_transposes[_poison] = _if_used

@@ -9,18 +9,19 @@ import dataclasses
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
 from .tracing import is_traced
 from .types import AnyArray
-from .varying import as_varying, varying_axes
+
+Value = TypeVar("Value")
 
 _evaluate = jax.core.eval_jaxpr  # pyright: ignore[reportAttributeAccessIssue]
 _LIBRARIES = tuple(f" at {folder}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
@@ -95,9 +96,6 @@ class Staged(eqx.Module):
     def of(function: Callable[[Any], Array], example: object) -> "Staged":
         # JAX would recall its first trace of a function that it has seen, so it gets a new one.
         closed = jax.make_jaxpr(lambda argument: function(argument))(example)
-        if axes := varying_axes(closed.consts):
-            # Otherwise the program would sum the derivative by its argument over the devices.
-            closed = jax.make_jaxpr(lambda argument: function(as_varying(argument, axes)))(example)
         # JAX keeps its single-precision copy of a NumPy array while that copy is alive, and would not see the
         # array change in place. So that copy is not kept.
         captured = tuple(np.array(array) if isinstance(array, np.ndarray) else array for array in closed.consts)
@@ -108,27 +106,58 @@ class Staged(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return self.program.jaxpr.outvars[0].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
 
-    def inputs(self, argument: Any) -> list[Any]:
-        """With the types that the program was traced with."""
-        *types, expected = (cast(Any, variable.aval) for variable in self.program.jaxpr.invars)
-        if jnp.issubdtype(expected.dtype, jnp.floating):
-            argument = jnp.asarray(argument, expected.dtype)
-        values: list[Any] = [*self.captured, argument]
-        pairs = zip(values, [*types, expected], strict=True)
-        return [as_varying(value, kind.manual_axis_type.varying) for value, kind in pairs]
+    def inputs(self, argument: object) -> list[Any]:
+        expected = self.program.jaxpr.invars[-1].aval.dtype  # pyright: ignore[reportAttributeAccessIssue]
+        return [*self.captured, jnp.asarray(argument, expected) if jnp.issubdtype(expected, jnp.floating) else argument]
 
     def __call__(self, argument: object) -> Array:
         (value,) = _evaluate(self.program.jaxpr, (), *self.inputs(argument))
-        return cast(Array, as_varying(value, varying_axes(self.captured, argument)))
+        return value
 
 
 def _part_of(whole: Jaxpr, inputs: Sequence[Any], outputs: Sequence[Any], steps: Sequence[JaxprEqn]) -> Jaxpr:
     return Jaxpr((), inputs, outputs, steps, whole.effects, whole.debug_info.with_unknown_names())
 
 
-def evaluated(whole: Jaxpr, variables: Sequence[Any], step: JaxprEqn, values: Sequence[object]) -> list[Array]:
-    """The results of one step of a program, from the values of the variables that it reads."""
-    return _evaluate(_part_of(whole, variables, step.outvars, [step]), (), *values)
+def evaluated(whole: Jaxpr, step: JaxprEqn, arguments: Sequence[object]) -> list[Array]:
+    """The results of one step of a program."""
+    values = {
+        variable: value for variable, value in zip(step.invars, arguments, strict=True) if isinstance(variable, Var)
+    }
+    return _evaluate(_part_of(whole, list(values), step.outvars, [step]), (), *values.values())
+
+
+def inner_programs(step: JaxprEqn) -> list[Jaxpr]:
+    parts = jax.tree.leaves(list(step.params.values()))
+    return [getattr(part, "jaxpr", part) for part in parts if hasattr(part, "eqns")]
+
+
+def inner_steps(step: JaxprEqn) -> list[JaxprEqn]:
+    """At any depth."""
+    return [each for program in inner_programs(step) for inner in program.eqns for each in (inner, *inner_steps(inner))]
+
+
+def interpreted(
+    program: Jaxpr,
+    inputs: Sequence[Value],
+    run: Callable[[Jaxpr, JaxprEqn, list[Value]], Sequence[Value]],
+    constant: Callable[[Any], Value],
+) -> list[Value]:
+    """The program with `run` in place of each step, also inside `jit`. `constant` makes a value from an array."""
+    known = dict(zip([*program.constvars, *program.invars], inputs, strict=True))
+
+    def read(variable: Any) -> Value:
+        return constant(variable.val) if isinstance(variable, Literal) else known[variable]
+
+    for step in program.eqns:
+        arguments = list(map(read, step.invars))
+        if step.primitive.name == "jit":
+            arguments = [*map(constant, step.params["jaxpr"].consts), *arguments]
+            results = interpreted(inner_programs(step)[0], arguments, run, constant)
+        else:
+            results = run(program, step, arguments)
+        known.update(zip(step.outvars, results, strict=True))
+    return list(map(read, program.outvars))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, Bool, Float
 
-from .programs import Staged, evaluated
+from .programs import Staged, evaluated, inner_steps, interpreted
 from .types import AnyArray, Scalar
 from .varying import as_invariant
 
@@ -35,48 +35,30 @@ _HALVINGS = 48
 """They take a cell down to rounding."""
 
 
-def _inner_programs(step: JaxprEqn) -> list[Jaxpr]:
-    parts = jax.tree.leaves(list(step.params.values()))
-    return [getattr(part, "jaxpr", part) for part in parts if hasattr(part, "eqns")]
-
-
 def _is_discrete(step: JaxprEqn) -> bool:
     return any(not jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in step.outvars)  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def _hides_switch(step: JaxprEqn) -> bool:
-    steps = [inner for program in _inner_programs(step) for inner in program.eqns]
-    return any(_is_discrete(inner) or inner.primitive.name in _BRANCH_OF or _hides_switch(inner) for inner in steps)
-
-
-def _run(program: Jaxpr, inputs: Sequence[tuple[Any, bool]], signals: list[Array]) -> list[tuple[Any, bool]]:
-    """Each value comes with whether a marked input enters it. Switches that one enters are added to `signals`."""
-    known = dict(zip([*program.constvars, *program.invars], inputs, strict=True))
-
-    def read(variable: Any) -> tuple[Any, bool]:
-        return (variable.val, False) if isinstance(variable, Literal) else known[variable]
-
-    for step in program.eqns:
-        arguments = list(map(read, step.invars))
-        marked = any(mark for _, mark in arguments)
-        if marked and step.primitive.name == "jit":
-            closed = step.params["jaxpr"]
-            results = _run(_inner_programs(step)[0], [*((c, False) for c in closed.consts), *arguments], signals)
-        else:
-            variables = list(dict.fromkeys(v for v in step.invars if not isinstance(v, Literal)))
-            values = evaluated(program, variables, step, [known[variable][0] for variable in variables])
-            results = [(value, marked) for value in values]
-            if marked and step.primitive.name in _BRANCH_OF:
-                signals.append(_BRANCH_OF[step.primitive.name](*(jnp.asarray(value) for value, _ in arguments)))
-            elif marked and (_is_discrete(step) or _hides_switch(step)):
-                signals.extend(values)
-        known.update(zip(step.outvars, results, strict=True))
-    return list(map(read, program.outvars))
+    return any(_is_discrete(inner) or inner.primitive.name in _BRANCH_OF for inner in inner_steps(step))
 
 
 def _signals(function: Staged, marked: Sequence[bool], t: Scalar) -> list[AnyArray]:
+    """What each switch has chosen, if a marked array enters it."""
     signals: list[Array] = []
-    _run(function.program.jaxpr, list(zip(function.inputs(t), [*marked, False], strict=True)), signals)
+
+    def run(program: Jaxpr, step: JaxprEqn, arguments: list[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
+        values = [value for value, _ in arguments]
+        is_marked = any(mark for _, mark in arguments)
+        results = evaluated(program, step, values)
+        if is_marked and step.primitive.name in _BRANCH_OF:
+            signals.append(_BRANCH_OF[step.primitive.name](*map(jnp.asarray, values)))
+        elif is_marked and (_is_discrete(step) or _hides_switch(step)):
+            signals.extend(results)
+        return [(result, is_marked) for result in results]
+
+    inputs = list(zip(function.inputs(t), [*marked, False], strict=True))
+    interpreted(function.program.jaxpr, inputs, run, lambda array: (array, False))
     return [as_invariant(jnp.asarray(signal)) for signal in signals]
 
 

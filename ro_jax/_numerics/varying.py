@@ -5,12 +5,23 @@ all made to vary, and are then typed as if none did. Nothing inside talks to ano
 the types. The results get them back.
 """
 
+from typing import Any
+
 import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
 from .primitives import retyped
+from .programs import Staged, evaluated, inner_programs, inner_steps, interpreted
+from .refusals import not_differentiable
 from .tracing import is_traced
 from .types import AnyArray, Tree
+
+_SHARED_IN_LOOP = (
+    "inside `shard_map`, a loop in a function mixes values that devices share with values of their own. Before you "
+    'use the shared ones, cast them with `jax.lax.pcast(value, axis, to="varying")`.'
+)
 
 
 def varying_axes(*trees: object) -> frozenset[str]:
@@ -31,6 +42,33 @@ def entering(x: Array, axes: frozenset[str]) -> AnyArray:
     """The derivative by an input that devices share is the sum of theirs, which `pcast` sees to."""
     missing = tuple(sorted(axes - varying_axes(x)))
     return as_invariant(jax.lax.pcast(x, missing, to="varying") if missing else x)
+
+
+def staged_entering(function: Staged, axes: frozenset[str]) -> Staged:
+    """Its own casts are taken out, since each would wait for the other devices, inside a solver's loop."""
+
+    def run(program: Jaxpr, step: JaxprEqn, arguments: list[Any]) -> list[Any]:
+        if step.primitive.name == "pvary":
+            return arguments
+        if inner_programs(step):
+            casts = any(inner.primitive.name == "pvary" for inner in inner_steps(step))
+            arguments = [
+                as_traced(value, variable.aval, casts) for value, variable in zip(arguments, step.invars, strict=True)
+            ]
+        return list(map(as_invariant, evaluated(program, step, arguments)))
+
+    def as_traced(value: Any, kind: Any, casts: bool) -> AnyArray:
+        own = kind.manual_axis_type.varying
+        is_summed = casts and own != axes and jnp.issubdtype(kind.dtype, jnp.inexact)
+        return as_varying(not_differentiable(value, _SHARED_IN_LOOP) if is_summed else value, own)
+
+    captured = [entering(array, axes) if is_traced(array) else array for array in function.captured]
+    program = function.program.jaxpr
+    example: Any = program.invars[-1].aval
+    return Staged.of(
+        lambda argument: interpreted(program, [*captured, argument], run, lambda array: array)[0],
+        jax.ShapeDtypeStruct(example.shape, example.dtype),
+    )
 
 
 def leaving(tree: Tree, axes: frozenset[str]) -> Tree:

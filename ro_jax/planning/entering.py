@@ -1,11 +1,14 @@
 """A problem as a solver takes it inside `jax.shard_map`; see `_numerics/varying.py`."""
 
+from typing import cast
+
 import jax
+from jaxtyping import Array
 
 from .._numerics.programs import Staged
 from .._numerics.tracing import is_traced, map_nodes
 from .._numerics.types import Tree
-from .._numerics.varying import as_invariant, entering, varying_axes
+from .._numerics.varying import entering, staged_entering, varying_axes
 from ..equation.functions import Traceable
 
 
@@ -16,10 +19,9 @@ def on_this_device(inputs: Tree) -> tuple[Tree, frozenset[str]]:
         return inputs, axes
 
     def enter(node: object) -> object:
-        if isinstance(node, Staged) and varying_axes(node):
-            # Its program already sums over the devices for the arrays that they share.
-            return jax.tree.map(as_invariant, node)
-        return jax.tree.map(lambda leaf: entering(leaf, axes) if is_traced(leaf) else leaf, node)
+        if isinstance(node, Staged):
+            return staged_entering(node, axes)
+        return entering(cast(Array, node), axes) if is_traced(node) else node
 
     staged = map_nodes(Traceable.staged, inputs, Traceable)
     return jax.tree.map(enter, staged, is_leaf=lambda node: isinstance(node, Staged)), axes

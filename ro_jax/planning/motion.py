@@ -63,8 +63,8 @@ class Sides(NamedTuple):
     margin: Scalar
     taken: Array | bool = True
 
-    def read(self, eq: MasterEquation, otherwise: MasterEquation | None = None) -> MasterEquation:
-        """With its functions replaced by their values. `otherwise` has the values for when this is not taken."""
+    def read(self, eq: MasterEquation, otherwise: MasterEquation | None = None, t: Scalar = 0.0) -> MasterEquation:
+        """With its functions replaced by their values. If this is not taken, they are those of `otherwise` at t."""
         numbers = itertools.count()
         usual = iter(nodes_of(otherwise, TimeFunction))
 
@@ -73,15 +73,14 @@ class Sides(NamedTuple):
             if isinstance(function, Constant):
                 return function
             value = function(self.time + jnp.where(next(numbers) < self.passed, 2, -2) * self.margin)
-            return Constant(value if other is None else jnp.where(self.taken, value, other(self.time)))
+            return Constant(value if other is None else jnp.where(self.taken, value, other(t)))
 
         return map_nodes(value_of, eq, TimeFunction)
 
 
-def _own_edges(function: UserFunction) -> list[AnyArray]:
-    """The corners of a linear table count too, since second derivatives need them."""
+def _own_edges(function: UserFunction, *, corners: bool) -> list[AnyArray]:
     groups = [piece.edges for piece in nodes_of(function, Piecewise)]
-    groups += [table.times for table in nodes_of(function, Tabulated) if table.interpolation == "linear"]
+    groups += [table.times for table in nodes_of(function, Tabulated) if corners and table.interpolation == "linear"]
     groups += [*foreign.moving_edges_of(function.function), *function.traced.seen_edges]
     return [jnp.ravel(group) for group in groups if is_traced(group)]
 
@@ -118,9 +117,11 @@ def _merged(own: list[AnyArray], shared: list[AnyArray], owner: int, ts: AnyArra
     return Edges(jnp.where(used, times, ts[0]), shifts, jnp.full(len(times), owner), used)
 
 
-def moving_edges(problem: Problem) -> Edges | None:
-    """Of a scanned problem."""
-    groups = [(_own_edges(f.function), _shared_edges(f.function)) for f in nodes_of(problem.eq, Scanned)]
+def moving_edges(problem: Problem, *, corners: bool) -> Edges | None:
+    """Of a scanned problem. Second derivatives need the `corners` of linear tables too."""
+    groups = [
+        (_own_edges(f.function, corners=corners), _shared_edges(f.function)) for f in nodes_of(problem.eq, Scanned)
+    ]
     parts = [_merged(own, shared, owner, problem.ts) for owner, (own, shared) in enumerate(groups) if own or shared]
     return Edges(*map(jnp.concatenate, zip(*parts, strict=True))) if parts else None
 
@@ -132,7 +133,7 @@ def jump_guard(problem: Problem) -> Scalar:
         function = scanned.function
         if not is_traced(function):
             continue
-        declared = _own_edges(function) + list(function.traced.shared_edges)
+        declared = _own_edges(function, corners=True) + list(function.traced.shared_edges)
         if isinstance(function, Traceable):
             watched = _Watched(function.as_program(), (), declared, problem.ts, np.zeros(0), function.name)
         else:

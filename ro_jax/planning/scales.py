@@ -42,13 +42,18 @@ def _probe_times(problem: Problem, knots: AnyArray) -> AnyArray:
         groups.append(jnp.interp(places, jnp.arange(len(bounds), dtype=places.dtype), bounds))
     xp = namespace(groups)
     times = xp.sort(xp.concatenate(groups))
-    if xp is np and not is_traced(knots) and len(knots) > 2:
-        # Rounding could put these on the wrong side of an edge.
-        after = np.clip(np.searchsorted(knots, times), 1, len(knots) - 1)
-        distances = np.minimum(times - knots[after - 1], knots[after] - times)
-        clear = distances > 8 * max(f.function.rounding for f in functions) * np.abs(times)
-        times = np.unique(times[clear]) if clear.any() else times
-    return times
+    if len(knots) == 2:
+        return times
+    # Rounding could put a probe on the wrong side of an edge. Compiled code cannot drop it, and moves it.
+    xp = namespace(times, knots)
+    knots = xp.asarray(knots)
+    after = xp.clip(search(knots, times), 1, len(knots) - 1)
+    distances = xp.minimum(times - knots[after - 1], knots[after] - times)
+    clear = distances > 8 * max(f.function.rounding for f in functions) * abs(times)
+    if xp is np:
+        return np.unique(times[clear]) if clear.any() else times
+    longest = jnp.argmax(jnp.diff(knots))
+    return jnp.sort(jnp.where(clear, times, knots[longest] + 0.381966 * jnp.diff(knots)[longest]))
 
 
 def measure_scales(problem: Problem, edges: AnyArray) -> tuple[Probes, Scales]:

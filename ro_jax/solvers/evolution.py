@@ -62,11 +62,14 @@ def evolve(task: Task) -> tuple[Saved, Ending]:
     def way(adjoint: object, most: int) -> Callable[[Task], tuple[Saved, Ending]]:
         return functools.partial(_integrate, adjoint=adjoint, most=most, differentiable=True)
 
+    bounded = way(diffrax.DirectAdjoint(), _MAX_BOUNDED_STEPS)
+    checkpointed = way(diffrax.RecursiveCheckpointAdjoint(checkpoints=32), _MAX_STEPS)
     return two_ways(
         plain=lambda task: _integrate(task, diffrax.ForwardMode(), _MAX_STEPS, differentiable=False),
         forward=way(diffrax.ForwardMode(), _MAX_STEPS),
-        reverse=way(diffrax.RecursiveCheckpointAdjoint(checkpoints=32), _MAX_STEPS),
-        general=way(diffrax.DirectAdjoint(), _MAX_BOUNDED_STEPS),
+        # Equinox's checkpointed loop cannot be run backward inside `shard_map`.
+        reverse=checkpointed if jax.sharding.get_abstract_mesh().empty else bounded,
+        general=bounded,
     )(task)
 
 
@@ -99,7 +102,7 @@ def _integrate(task: Task, adjoint: Any, most: int, *, differentiable: bool) -> 
     def derivative(tau: Any, y: ReIm, _: object) -> ReIm:
         moment, sides = stretches.on_detour(stretches.moment(tau), problem.ts)
         eq = pin(problem.eq, moment)
-        return _slope(eq if sides is None else sides.read(problem.eq, eq), moment.time, y, moment.step)
+        return _slope(eq if sides is None else sides.read(problem.eq, eq, moment.time), moment.time, y, moment.step)
 
     def save(tau: Any, y: ReIm, _: object) -> Saved:
         s = jnp.minimum(search(times, tau), len(times) - 1)
@@ -134,6 +137,6 @@ def _integrate(task: Task, adjoint: Any, most: int, *, differentiable: bool) -> 
     saved = solution.ys[0]
     if most < _MAX_STEPS:
         # The check is a factor of every derivative, so compiled code cannot drop it.
-        one = unless(~is_complete, f"a second derivative is limited to {most} steps.", jnp.ones((), real_dtype()))
+        one = unless(~is_complete, f"this derivative is limited to {most} steps.", jnp.ones((), real_dtype()))
         saved = jax.tree.map(lambda leaf: one * leaf, saved)
     return saved, Ending(stretches.moment(stop_gradient(solution.ts[1][0])).time, is_complete)

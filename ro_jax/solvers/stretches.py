@@ -53,7 +53,7 @@ class Stretches(NamedTuple):
     @staticmethod
     def of(plan: Plan) -> "Stretches":
         ts = plan.problem.ts
-        edges = moving_edges(plan.problem) if plan.traced else None
+        edges = moving_edges(plan.problem, corners=True) if plan.traced else None
         groups = [ts[np.array([0, -1])], plan.edges, *(f.features.bounds for f in nodes_of(plan.problem.eq, Scanned))]
         knots = _distinct(groups if edges is None else [*groups, _times_of_detours(edges, ts)], ts)
         xp = namespace(knots)

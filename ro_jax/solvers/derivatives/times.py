@@ -46,7 +46,7 @@ class MovingEdges(Kick):
         return Sides(time, owner, margin).read(self.eq), Sides(time, owner + 1, margin).read(self.eq)
 
     def _jumps(self, ts: AnyArray) -> Bool[Array, " e"]:
-        """No trajectory is spent on an edge at which its function is continuous, such as a corner of a table."""
+        """No trajectory is spent on an edge at which its function is continuous."""
 
         def at_edge(edge: tuple[Array, Array]) -> Array:
             before, after = ([f.value for f in nodes_of(eq, Constant)] for eq in self._sides(*edge, ts))
@@ -110,7 +110,7 @@ class MovingSaves(Source):
 
 def moving_times(problem: Problem) -> tuple[list[Source], Scalar]:
     """Of a scanned problem. The number has a derivative if any of the times does."""
-    edges = moving_edges(problem)
+    edges = moving_edges(problem, corners=False)
     delays = problem.delays
     if edges is None and delays is None:
         return [], 0.0
