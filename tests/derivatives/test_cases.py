@@ -64,7 +64,7 @@ def in_a_loop(t, T):
     "coefficient",
     [
         lambda t, T: jnp.where(t < T, 1, 0),
-        lambda t, T: 1.0 if t < T else 0.0,
+        pytest.param(lambda t, T: 1.0 if t < T else 0.0, marks=pytest.mark.slow),
         pytest.param(lambda t, T: jnp.where(t < T, 1 / T, 0), marks=pytest.mark.slow),
         pytest.param(lambda t, T: t % T, marks=pytest.mark.slow),
         pytest.param(lambda t, T: jnp.sign(jnp.sin(90 * t / T)), marks=pytest.mark.slow),

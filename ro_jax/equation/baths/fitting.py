@@ -155,8 +155,9 @@ def _fit_on(omega: np.ndarray, values: np.ndarray, scale: float, name: str) -> B
 
 def _through(omega: np.ndarray, values: np.ndarray, scale: float) -> Bath:
     with warnings.catch_warnings(action="ignore"):
-        # SciPy's fit loses accuracy on values far below 1.
-        scaled = values / (abs(values).max() or 1)
+        # SciPy's fit loses accuracy on values far below 1. Others are left alone, so that stored runs still match.
+        size = abs(values).max()
+        scaled = values / size if 0 < size < 1e-5 else values
         poles = scipy.interpolate.AAA(omega, scaled, rtol=1e-11, max_terms=_MOST_TERMS, clean_up=False).poles()
     exponents = np.append(1j * poles[poles.imag < -1e-12 * abs(poles)], 1.0)
     columns = 2 * np.real(exponents) / (exponents - 1j * omega[:, None])
