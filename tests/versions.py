@@ -48,6 +48,14 @@ def population(rate, solver, **options):
 slope = jax.jit(jax.grad(lambda rate: population(rate, ro.unravel, ntraj=40_000, dt=0.02)))(0.5)
 np.testing.assert_allclose(slope, -np.exp(-0.5), atol=0.02)
 
+
+def after_pulse(length):
+    eq = ro.MasterEquation([(DOWN + DOWN.T, lambda t: jnp.where(t < length, 1, 0))], edges=[length])
+    return ro.solve_master(eq, [0, 1], [0, 1], EXCITED).expect[0, 1]
+
+
+np.testing.assert_allclose(jax.grad(after_pulse)(0.7), np.sin(1.4), atol=1e-4)
+
 sites = ro.Sites([2] * 4)
 hops = sum(sites.op(DOWN, i) @ sites.op(DOWN.T, i + 1) + sites.op(DOWN.T, i) @ sites.op(DOWN, i + 1) for i in range(3))
 eq = ro.MasterEquation(hops, [(sites.op(DOWN, i), 0.5) for i in range(4)])

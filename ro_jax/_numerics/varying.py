@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn
-from jaxtyping import Array
 
 from .primitives import retyped
 from .programs import Staged, evaluated, inner_programs, inner_steps, interpreted
@@ -38,7 +37,7 @@ def as_invariant(x: AnyArray) -> AnyArray:
     return as_varying(x, frozenset())
 
 
-def entering(x: Array, axes: frozenset[str]) -> AnyArray:
+def entering(x: AnyArray, axes: frozenset[str]) -> AnyArray:
     """The derivative by an input that devices share is the sum of theirs, which `pcast` sees to."""
     missing = tuple(sorted(axes - varying_axes(x)))
     return as_invariant(jax.lax.pcast(x, missing, to="varying") if missing else x)
@@ -62,7 +61,7 @@ def staged_entering(function: Staged, axes: frozenset[str]) -> Staged:
         is_summed = casts and own != axes and jnp.issubdtype(kind.dtype, jnp.inexact)
         return as_varying(not_differentiable(value, _SHARED_IN_LOOP) if is_summed else value, own)
 
-    captured = [entering(array, axes) if is_traced(array) else array for array in function.captured]
+    captured: list[Any] = [entering(array, axes) if is_traced(array) else array for array in function.captured]
     program = function.program.jaxpr
     example: Any = program.invars[-1].aval
     return Staged.of(
