@@ -1,5 +1,6 @@
 """A problem as a solver takes it inside `jax.shard_map`; see `_numerics/varying.py`."""
 
+import dataclasses
 from typing import cast
 
 import jax
@@ -10,6 +11,7 @@ from .._numerics.tracing import is_traced, map_nodes
 from .._numerics.types import Tree
 from .._numerics.varying import entering, staged_entering, varying_axes
 from ..equation.functions import Traceable
+from .motion import own_edges
 
 
 def on_this_device(inputs: Tree) -> tuple[Tree, frozenset[str]]:
@@ -23,5 +25,11 @@ def on_this_device(inputs: Tree) -> tuple[Tree, frozenset[str]]:
             return staged_entering(node, axes)
         return entering(cast(Array, node), axes) if is_traced(node) else node
 
-    staged = map_nodes(Traceable.staged, inputs, Traceable)
+    staged = map_nodes(_staged, inputs, Traceable)
     return jax.tree.map(enter, staged, is_leaf=lambda node: isinstance(node, Staged)), axes
+
+
+def _staged(function: Traceable) -> Traceable:
+    """A program no longer shows its tables, so their edges are kept beside it."""
+    traced = function.traced._replace(seen_edges=tuple(own_edges(function, corners=False)))
+    return dataclasses.replace(function.staged(), traced=traced)

@@ -78,7 +78,7 @@ class Sides(NamedTuple):
         return map_nodes(value_of, eq, TimeFunction)
 
 
-def _own_edges(function: UserFunction, *, corners: bool) -> list[AnyArray]:
+def own_edges(function: UserFunction, *, corners: bool) -> list[AnyArray]:
     groups = [piece.edges for piece in nodes_of(function, Piecewise)]
     groups += [table.times for table in nodes_of(function, Tabulated) if corners and table.interpolation == "linear"]
     groups += [*foreign.moving_edges_of(function.function), *function.traced.seen_edges]
@@ -120,7 +120,7 @@ def _merged(own: list[AnyArray], shared: list[AnyArray], owner: int, ts: AnyArra
 def moving_edges(problem: Problem, *, corners: bool) -> Edges | None:
     """Of a scanned problem. Second derivatives need the `corners` of linear tables too."""
     groups = [
-        (_own_edges(f.function, corners=corners), _shared_edges(f.function)) for f in nodes_of(problem.eq, Scanned)
+        (own_edges(f.function, corners=corners), _shared_edges(f.function)) for f in nodes_of(problem.eq, Scanned)
     ]
     parts = [_merged(own, shared, owner, problem.ts) for owner, (own, shared) in enumerate(groups) if own or shared]
     return Edges(*map(jnp.concatenate, zip(*parts, strict=True))) if parts else None
@@ -133,7 +133,7 @@ def jump_guard(problem: Problem) -> Scalar:
         function = scanned.function
         if not is_traced(function):
             continue
-        declared = _own_edges(function, corners=True) + list(function.traced.shared_edges)
+        declared = own_edges(function, corners=True) + list(function.traced.shared_edges)
         if isinstance(function, Traceable):
             watched = _Watched(function.as_program(), (), declared, problem.ts, np.zeros(0), function.name)
         else:
