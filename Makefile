@@ -2,9 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 # The tests spend most of their time compiling, and share what they have compiled.
-test test-slow notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.cache/jax
+test test-slow test-long notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.cache/jax
 
-.PHONY: demo test test-slow test-floors test-newest lint docs notebooks gpu-check
+.PHONY: demo test test-slow test-long test-floors test-newest lint docs notebooks gpu-check
 
 demo: .venv/installed
 	$(BIN)/ro-jax demo
@@ -13,7 +13,10 @@ test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and not long"
+
+test-long: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m long
 
 # The oldest versions that pyproject.toml allows, in an environment of their own.
 test-floors:

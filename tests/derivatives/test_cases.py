@@ -147,6 +147,7 @@ def evolved(superoperator, rho, observable):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_null_spaces_of_a_rate_matrix_and_of_a_density_matrix():
     jumps = [np.diag([1.0, 1], -1), np.diag([1.0, 0], 1), np.diag([1.0, 0, -1])]
     H, A = jumps[0] + jumps[0].T, np.diag([1.0, 0, -1]) + jumps[0] + jumps[0].T

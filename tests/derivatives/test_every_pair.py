@@ -40,6 +40,7 @@ SPACES = {
     "state vector": (lambda A: np.eye(3, 2) @ A @ np.eye(2, 3), HOP + HOP.T, np.eye(3, 2)),
     "register": (lambda A: np.kron(A, np.eye(2)), 0.8 * np.kron(X, X), np.eye(4)[:, ::2]),
 }
+LARGER = list(SPACES)[1:]
 
 
 def library(space, x):
@@ -133,7 +134,8 @@ def trajectories(space, x, key, ntraj):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("space", "ntraj", "keys"), [("qubit", 4096, 48), ("state vector", 512, 40), ("register", 512, 40)]
+    ("space", "ntraj", "keys"),
+    [("qubit", 4096, 48), *(pytest.param(space, 512, 120, marks=pytest.mark.long) for space in LARGER)],
 )
 def test_trajectories_in_reverse_mode(space, ntraj, keys):
     """Four standard errors are at most 3% of the largest derivative of an output."""
@@ -148,7 +150,7 @@ def test_trajectories_in_reverse_mode(space, ntraj, keys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("space", SPACES)
+@pytest.mark.parametrize("space", ["qubit", *(pytest.param(space, marks=pytest.mark.long) for space in LARGER)])
 def test_trajectories_in_forward_mode(space):
     """Along one direction, in which every input changes. What has no derivative by all of them is NaN."""
     direction = np.cos(np.arange(len(AT)))
