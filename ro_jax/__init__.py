@@ -24,9 +24,10 @@ from .learning.rollout import Path
 from .results.merging import merge
 from .results.run import Run
 from .results.solution import Solution
+from .results.steady import Steady
 from .runtime.devices import use_cpu_cores
 from .solvers.density import solve_master
-from .solvers.long_runs.steady import Steady, steady_state
+from .solvers.long_runs.steady import steady_state
 from .solvers.single_step import StepInfo, step
 from .solvers.unravel import unravel
 

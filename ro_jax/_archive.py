@@ -12,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from ._numerics.types import Json, Scalar
+from ._old_formats import migrated
 
 FORMAT_VERSION = 3
 
@@ -68,7 +69,7 @@ def write(path: str | os.PathLike[str], kind: str, header: Json, arrays: Mapping
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Json, dict[str, np.ndarray]]:
-    """The header and the arrays. Nothing in the file is ever executed."""
+    """The header and the arrays, in the present format. Nothing in the file is ever executed."""
     with open(as_path(path), "rb") as file:
         try:
             if not zipfile.is_zipfile(file):
@@ -86,4 +87,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Json, dict[str, np.ndarray]]:
         raise ValueError(
             f"{path} has format version {version}, and this ro_jax reads up to {FORMAT_VERSION}. Upgrade it."
         )
-    return header, arrays
+    try:
+        return (header, arrays) if version == FORMAT_VERSION else migrated(header, arrays, version)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}") from error

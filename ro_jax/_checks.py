@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ._numerics import xp
 from ._numerics.precision import is_double, real_dtype
-from ._numerics.tracing import is_traced, known, namespace
+from ._numerics.tracing import is_traced, known
 from ._numerics.types import AnyArray, KeyWords
 
 MAX_SAVE_TIMES = 10**7
@@ -19,9 +20,13 @@ MAX_DIMENSION = 2**24
 MAX_BYTES = 8 * 2**30
 
 
+def check_concrete(values: object, message: str) -> None:
+    if is_traced(values):
+        raise TypeError(message)
+
+
 def _number(value: Any, name: str, expected: str) -> float:
-    if is_traced(value):
-        raise TypeError(f"`{name}` must be a concrete number, not a traced value")
+    check_concrete(value, f"`{name}` must be a concrete number, not a traced value")
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -89,7 +94,7 @@ def as_times(ts: object, name: str = "ts") -> Float[AnyArray, " times"]:
         as_count(len(ts), f"len({name})", 0, MAX_SAVE_TIMES)
     traced = is_traced(ts)
     try:
-        times = namespace(ts).atleast_1d(namespace(ts).asarray(ts))
+        times = xp.atleast_1d(xp.asarray(ts))
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be a sequence of real times, got {ts!r}") from error
     if times.dtype.kind not in "iuf":

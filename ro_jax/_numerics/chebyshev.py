@@ -3,8 +3,7 @@
 import numpy as np
 from jaxtyping import Inexact
 
-from .reim import matmul
-from .tracing import is_traced, namespace
+from . import xp
 from .types import AnyArray, Scalar
 
 ORDER = 12
@@ -14,12 +13,12 @@ _ANALYSIS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * NODES - 1, ORDE
 
 def coefficients_of(values: Inexact[AnyArray, "panels order c"]) -> Inexact[AnyArray, "panels order c"]:
     """The Chebyshev series through values at the `NODES` of each panel."""
-    return matmul(_ANALYSIS.copy(), values) if is_traced(values) else _ANALYSIS @ np.asarray(values)
+    return xp.matmul(_ANALYSIS.copy(), values)
 
 
 def evaluate(series: Inexact[AnyArray, "... order c"], x: Scalar) -> Inexact[AnyArray, "... c"]:
     """By Clenshaw's recurrence. `x` has the shape of the leading axes."""
-    y = namespace(x).asarray(2 * x - 1)[..., None]
+    y = xp.asarray(2 * x - 1)[..., None]
     last = series[..., -1, :]
     before = 0
     for k in range(ORDER - 2, 0, -1):

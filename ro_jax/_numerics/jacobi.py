@@ -12,12 +12,12 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PyTree
 
-from .guarded import divide, inverse_root
-from .matrices import adjoint, diagonal, each_matrix, enlarged, identity, uses_library
-from .platform import on_accelerator
+from .guarded import divide
+from .matrices import diagonal, enlarged, identity
+from .platform import each_matrix, inverse_root, on_accelerator, total, uses_library
 from .precision import epsilon
 from .primitives import fused
-from .reim import ReIm, total
+from .reim import ReIm
 
 _WRITTEN_OUT = 4
 
@@ -25,13 +25,13 @@ _WRITTEN_OUT = 4
 def eigh(matrix: ReIm) -> tuple[Float[Array, "k n"], ReIm]:
     """The eigenvalues, in no particular order, and the eigenvectors as columns. It has no derivative."""
     matrix = stop_gradient(matrix)
-    size = len(matrix.re)
+    size = matrix.shape[0]
     if uses_library(size, _WRITTEN_OUT):
         values, vectors = each_matrix(library_eigh, matrix.join().transpose(2, 0, 1))
         return values.T, ReIm.of(vectors.transpose(1, 2, 0))
     scale = total((jnp.abs(matrix.re) + jnp.abs(matrix.im)).reshape(size * size, -1), 0)
     rotate = _entry_by_entry if size <= _WRITTEN_OUT else _round_robin
-    values, vectors = rotate(matrix.times(divide(1, scale)))
+    values, vectors = rotate(matrix * divide(1, scale))
     return values * scale, vectors
 
 
@@ -48,24 +48,24 @@ def _sweeps(size: int) -> int:
 def _rotation(first: Array, second: Array, between: ReIm) -> tuple[Array, ReIm, Array]:
     """The cosine and the complex sine that diagonalise a 2×2 block, and by how much its first entry grows."""
     gap = (first - second) / 2
-    square = between.re**2 + between.im**2
+    square = between.squared()
     radius = gap**2 + square + epsilon() ** 4
     length = jnp.abs(gap) + radius * inverse_root(radius)
     inverse = inverse_root(length**2 + square)
     signed = jnp.where(gap < 0, -inverse, inverse)
     cosine = length * inverse
     shift = square * (2 * signed * cosine - 2 * gap * inverse**2)
-    return cosine, between.times(signed), shift
+    return cosine, between * signed, shift
 
 
 def _mixed(p: ReIm, q: ReIm, cosine: Array, sine: ReIm) -> tuple[ReIm, ReIm]:
     """Two columns after a rotation."""
-    return p.times(cosine).plus(q.times(sine.conj())), q.times(cosine).minus(p.times(sine))
+    return p * cosine + q * sine.conj(), q * cosine - p * sine
 
 
 def _entry_by_entry(matrix: ReIm) -> tuple[Array, ReIm]:
     """Each entry is its own array, so that a rotation is one loop."""
-    size = len(matrix.re)
+    size = matrix.shape[0]
     pairs = list(itertools.combinations(range(size), 2))
     zero = jnp.zeros_like(matrix.re[0, 0])
 
@@ -86,7 +86,7 @@ def _entry_by_entry(matrix: ReIm) -> tuple[Array, ReIm]:
 
     start = (
         [matrix.re[i, i] for i in range(size)],
-        {pair: matrix.pick(pair) for pair in pairs},
+        {pair: matrix[pair] for pair in pairs},
         [[ReIm(zero + (i == j), zero) for j in range(size)] for i in range(size)],
     )
     values, _, vectors = jax.lax.fori_loop(0, _sweeps(size), sweep, start, unroll=on_accelerator())
@@ -95,24 +95,24 @@ def _entry_by_entry(matrix: ReIm) -> tuple[Array, ReIm]:
 
 def _round_robin(matrix: ReIm) -> tuple[Array, ReIm]:
     """Index i of the first half is paired with index i of the second. Then all but index 0 move on by one seat."""
-    size = len(matrix.re)
+    size = matrix.shape[0]
     half = (size + 1) // 2
     circle = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
     seats = np.arange(2 * half)
     seats[circle] = np.roll(circle, 1)
 
     def turned(a: ReIm, cosine: Array, sine: ReIm) -> ReIm:
-        p, q = _mixed(a.pick(np.s_[:, :half]), a.pick(np.s_[:, half:]), cosine, sine)
+        p, q = _mixed(a[:, :half], a[:, half:], cosine, sine)
         return ReIm(*(jnp.concatenate(parts, axis=1)[:, seats] for parts in zip(p, q, strict=True)))
 
     def one_round(_: Array, state: tuple[ReIm, ReIm]) -> tuple[ReIm, ReIm]:
         a, vectors = state
         values = diagonal(a.re)
-        cosine, sine, _shift = _rotation(values[:half], values[half:], a.pick(np.s_[:half, half:]).map(diagonal))
-        return turned(adjoint(turned(a, cosine, sine)), cosine, sine), turned(vectors, cosine, sine)
+        cosine, sine, _shift = _rotation(values[:half], values[half:], a[:half, half:].map(diagonal))
+        return turned(turned(a, cosine, sine).dag(), cosine, sine), turned(vectors, cosine, sine)
 
     even = enlarged(matrix, 2 * half)
-    start = even, identity(2 * half).map(lambda part: jnp.broadcast_to(part, even.re.shape))
+    start = even, identity(2 * half).map(lambda part: jnp.broadcast_to(part, even.shape))
     a, vectors = jax.lax.fori_loop(0, _sweeps(size) * (2 * half - 1), one_round, start)
     # In LAPACK's order, so that a trajectory makes the same jumps on every device.
     values = diagonal(a.re)[:size]

@@ -149,7 +149,7 @@ def fused(tree: Tree) -> Tree:
     return jax.tree.unflatten(structure, leaves)
 
 
-def stored(x: AnyArray) -> Array:
+def computed_once(x: AnyArray) -> Array:
     """The same small array, computed once. On a CPU, XLA would look it up again inside every loop over
     trajectories that uses it, and then fail to vectorise that loop.
     """

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array
 
+from .precision import real_dtype
 from .tracing import frozen, is_traced
 from .types import AnyArray, Scalar
 
@@ -57,3 +58,9 @@ def is_differentiated(value: AnyArray) -> bool:
     identity = jax.custom_jvp(lambda x: x)
     identity.defjvp(note)
     return is_traced(value) and identity(value) is not None and bool(calls)
+
+
+def anchor_of(tree: object) -> Scalar:
+    """One number that has a derivative if any array in `tree` does."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf))
+    return sum(array.real.sum().astype(real_dtype()) for array in arrays)

@@ -1,36 +1,37 @@
 """Complex arrays held as two real arrays, which XLA vectorises far better than its complex type."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .platform import on_accelerator
+from .platform import einsum, matmul, total
 from .precision import complex_dtype
+from .primitives import fused
 from .types import AnyArray, Scalar
 
-_TINY = 9
+WRITTEN_OUT = 8
+"""A sum of up to this many terms is written out, so that XLA makes one loop of it."""
 
 
-def einsum(spec: str, *operands: AnyArray) -> Array:
-    """`jnp.einsum` at full precision: by default a GPU rounds the factors to ten bits."""
-    return jnp.einsum(spec, *operands, precision=jax.lax.Precision.HIGHEST)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class ReIm:
+    """re + i·im, with n trajectories along the last axis: kets have the shape (d, n), and matrices (p, q, n).
 
-
-def matmul(a: AnyArray, b: AnyArray) -> Array:
-    """At full precision. On an accelerator a product is a kernel of its own, so a tiny one is written as a sum."""
-    if on_accelerator() and a.ndim == b.ndim == 2 and max(a.shape) <= _TINY and a.shape[1] == len(b):
-        return (jnp.asarray(a)[:, :, None] * b).sum(1)
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
-
-
-class ReIm(NamedTuple):
-    """re + i·im. A batch of kets has shape (d, n), with the trajectories last."""
+    Arithmetic and indexing work as for an array. `A @ x` applies a plain matrix to the first axis of x, and `a @ b`
+    is the product of two matrices in each trajectory. Unpacking gives the two parts: `re, im = z`.
+    """
 
     re: Array
     im: Array
+
+    # NumPy then leaves `array * z` and `array @ z` to this class.
+    __array_ufunc__ = None
 
     @staticmethod
     def of(z: Scalar) -> "ReIm":
@@ -45,59 +46,81 @@ class ReIm(NamedTuple):
     def stack(parts: Sequence["ReIm"]) -> "ReIm":
         return ReIm(jnp.stack([p.re for p in parts]), jnp.stack([p.im for p in parts]))
 
-    def pick(self, index: object) -> "ReIm":
-        """What `array[index]` is for an array."""
+    @staticmethod
+    def added(terms: Iterable["ReIm"]) -> "ReIm":
+        return functools.reduce(operator.add, terms)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.re.shape
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.re, self.im))
+
+    def __getitem__(self, index: object) -> "ReIm":
         return ReIm(self.re[index], self.im[index])
 
-    def reshape(self, *shape: int) -> "ReIm":
-        return ReIm(self.re.reshape(shape), self.im.reshape(shape))
-
-    def join(self) -> Array:
-        return jax.lax.complex(self.re, self.im)
-
-    def map(self, function: Callable[[Array], Array]) -> "ReIm":
-        return ReIm(function(self.re), function(self.im))
-
-    def plus(self, other: "ReIm") -> "ReIm":
+    def __add__(self, other: "ReIm") -> "ReIm":
         return ReIm(self.re + other.re, self.im + other.im)
 
-    def minus(self, other: "ReIm") -> "ReIm":
+    def __sub__(self, other: "ReIm") -> "ReIm":
         return ReIm(self.re - other.re, self.im - other.im)
 
-    def times(self, factor: "Scalar | ReIm") -> "ReIm":
+    def __mul__(self, factor: "Scalar | ReIm") -> "ReIm":
         if not isinstance(factor, ReIm):
             if not jnp.iscomplexobj(factor):
                 return ReIm(self.re * factor, self.im * factor)
             factor = ReIm.of(factor)
         return ReIm(self.re * factor.re - self.im * factor.im, self.re * factor.im + self.im * factor.re)
 
-    def conj(self) -> "ReIm":
-        return ReIm(self.re, -self.im)
+    __rmul__ = __mul__
+
+    def __matmul__(self, other: "ReIm") -> "ReIm":
+        """Either factor may have a last axis of length 1, and is then shared by all trajectories."""
+        if self.shape[1] <= WRITTEN_OUT:
+            return fused(ReIm.added(self[:, j, None] * other[None, j] for j in range(self.shape[1])))
+        wide = jnp.concatenate([jnp.concatenate(row, axis=1) for row in ([self.re, -self.im], [self.im, self.re])])
+        return ReIm(*jnp.split(einsum("ij...,jk...->ik...", wide, jnp.concatenate([*other])), 2))
+
+    def __rmatmul__(self, matrix: AnyArray) -> "ReIm":
+        a = jnp.asarray(matrix)
+        if not jnp.iscomplexobj(a):
+            return self.map(lambda part: matmul(a, part))
+        # One real product of twice the size is faster than four.
+        both = matmul(jnp.block([[a.real, -a.imag], [a.imag, a.real]]), jnp.concatenate([*self]))
+        return ReIm(*jnp.split(both, 2))
+
+    # A user's `channel_shifts` may call these by name.
+    plus, minus, times, pick = __add__, __sub__, __mul__, __getitem__
+
+    def map(self, function: Callable[[Array], Array]) -> "ReIm":
+        return ReIm(function(self.re), function(self.im))
+
+    def reshape(self, *shape: int) -> "ReIm":
+        return self.map(lambda part: part.reshape(shape))
+
+    def swapaxes(self, first: int, second: int) -> "ReIm":
+        return self.map(lambda part: part.swapaxes(first, second))
 
     def sum(self, axis: int) -> "ReIm":
         return self.map(lambda part: total(part, axis))
 
+    def join(self) -> Array:
+        return jax.lax.complex(self.re, self.im)
+
+    def conj(self) -> "ReIm":
+        return ReIm(self.re, -self.im)
+
+    def dag(self) -> "ReIm":
+        return self.swapaxes(0, 1).conj()
+
     def dot(self, other: "ReIm") -> "ReIm":
         """⟨self|other⟩ for each trajectory."""
-        return self.conj().times(other).sum(-2)
+        return (self.conj() * other).sum(-2)
+
+    def squared(self) -> Array:
+        """|z|², entry by entry."""
+        return self.re**2 + self.im**2
 
     def squared_norm(self) -> Array:
-        return total(self.re**2 + self.im**2, -2)
-
-
-def total(x: Array, axis: int) -> Array:
-    """A sum over any axis but the last. XLA's own is slow on a CPU, so short ones are written out
-    and long ones are, there, products with a row of ones.
-    """
-    axis %= x.ndim
-    if x.shape[axis] <= 4:
-        first, *rest = jnp.unstack(x, axis=axis)
-        return sum(rest, first)
-    if on_accelerator():
-        return x.sum(axis)
-    before = x.shape[:axis]
-    after = x.shape[axis + 1 :]
-    if after == (1,):
-        return matmul(x[..., 0], jnp.ones(x.shape[axis], x.dtype))[..., None]
-    ones = jnp.ones((*before, 1, x.shape[axis]), x.dtype)
-    return matmul(ones, x.reshape(*before, x.shape[axis], -1)).reshape(*before, *after)
+        return total(self.squared(), -2)

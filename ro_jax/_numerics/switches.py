@@ -8,10 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, Bool, Float
 
+from .irregular import irregular
 from .programs import Staged, evaluated, inner_steps, interpreted
 from .types import AnyArray, Scalar
 from .varying import as_invariant
@@ -75,7 +75,7 @@ def moving_switches(
     def change(function: Staged, early: Array, late: Array) -> Array:
         def mixed(t: Array) -> Array:
             flat = jnp.concatenate([1.0 * signal.ravel() for signal in _signals(function, marked, t)])
-            return jnp.nan_to_num(flat) * (2 + np.cos(np.arange(len(flat)) ** 1.5))
+            return jnp.nan_to_num(flat) * (2 + irregular(len(flat)))
 
         def gap(pair: tuple[Array, Array]) -> Array:
             before, after = map(mixed, pair)
@@ -96,7 +96,7 @@ def moving_switches(
 
     # A switch that stays put does so however much the arrays change.
     def changed(array: AnyArray) -> AnyArray:
-        generic = 0.5 + 0.2 * np.cos(np.arange(array.size) ** 1.5).reshape(array.shape)
+        generic = 0.5 + 0.2 * irregular(*array.shape)
         return (array + generic * (abs(array) + 1 + last - first)).astype(array.dtype)
 
     captured = tuple(changed(array) if mark else array for array, mark in zip(function.captured, marked, strict=True))

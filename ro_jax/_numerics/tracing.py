@@ -1,8 +1,7 @@
 """Small tools for code that runs both eagerly and under JAX's transformations."""
 
 from collections.abc import Callable
-from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -57,15 +56,9 @@ def known(value: object) -> np.ndarray | None:
     return None if is_traced(value) else np.asarray(value)
 
 
-def concrete(value: Scalar) -> AnyArray:
-    """Without its derivative, and in NumPy if it is known, so that what follows from it is known too."""
-    value = frozen(value)
-    return jnp.asarray(value) if is_traced(value) else np.asarray(value, float)
-
-
-def namespace(*trees: object) -> ModuleType:
-    """NumPy, which works in double precision and compiles nothing, unless a value is traced."""
-    return jnp if is_traced(*trees) else np
+def concrete(tree: Any) -> Any:
+    """Without derivatives, and as NumPy's floats where it is known, so that what follows from it is known too."""
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf, float), frozen(tree))
 
 
 def when_known(function: Callable[..., None], *values: object) -> None:
@@ -101,7 +94,7 @@ def power_of_two(count: int) -> int:
 def padded(values: AnyArray, length: int) -> AnyArray:
     """With its last row repeated up to `length` rows."""
     widths = [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1)
-    return values if len(values) == length else namespace(values).pad(values, widths, mode="edge")
+    return values if len(values) == length else (jnp if is_traced(values) else np).pad(values, widths, mode="edge")
 
 
 @jax.jit

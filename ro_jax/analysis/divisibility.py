@@ -11,8 +11,8 @@ import optax
 from jaxtyping import Array, PyTree
 
 from .._numerics.guarded import root
+from .._numerics.platform import einsum
 from .._numerics.precision import epsilon
-from .._numerics.reim import einsum
 from .._numerics.tracing import nodes_of
 from ..equation.master import MasterEquation
 from ..equation.types import TimesLike

@@ -19,9 +19,8 @@ _BLOCK = 64
 def analysis_plan(eq: MasterEquation, state: StateLike | None, ts: TimesLike, name: str) -> Plan:
     check_equation(eq)
     as_count(eq.dim, f"the dimension, for {name},", 2, MAX_ANALYSIS_DIMENSION)
-    plan = make_plan(prepare(eq, np.eye(eq.dim)[0] if state is None else state, ts, whole=f"`{name}`"))
-    if plan.traced:
-        raise TypeError(f"`{name}` cannot go under `jit`, `vmap` or `grad`")
+    plan = make_plan(prepare(eq, np.eye(eq.dim)[0] if state is None else state, ts, whole=True))
+    plan.check_concrete(name)
     return plan
 
 

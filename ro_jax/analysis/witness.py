@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import as_count, as_key, as_positive, check_bytes
+from .._checks import as_count, as_positive, check_bytes
 from .._numerics.precision import epsilon
 from .._numerics.types import AnyArray
 from ..equation.master import MasterEquation, edges_of
@@ -25,9 +25,9 @@ from ..phi.zero import Zero
 from ..planning.plan import Plan, make_plan
 from ..planning.problem import prepare
 from ..results.run import Run
-from ..solvers.records import Wanted
+from ..solvers.options import Options
 from ..solvers.reverse_jumps.ensemble import SAME_STATE
-from ..solvers.reverse_jumps.reverse import EnsembleOptions, run_reverse
+from ..solvers.reverse_jumps.reverse import run_reverse
 from ..solvers.unravel import unravel
 
 _CHECKS = 257
@@ -125,9 +125,8 @@ def witness(
     with warnings.catch_warnings():
         # What these would warn of is part of the error bound.
         warnings.simplefilter("ignore", AccuracyWarning)
-        plan = make_plan(prepare(eq, state, times, few_states, whole="`witness`"), throw=False)
-        if plan.traced:
-            raise TypeError("`witness` cannot go under `jit`, `vmap` or `grad`")
+        plan = make_plan(prepare(eq, state, times, few_states, whole=True), throw=False)
+        plan.check_concrete("witness")
         estimate = _from_ensemble(plan)
         if estimate is not None and (report := _judge(times, estimate, tolerance)).verdict != "inconclusive":
             return report
@@ -149,14 +148,8 @@ def _from_ensemble(plan: Plan) -> _Estimate | None:
     states = 8 if plan.problem.eq.dim <= 4 else rank + min(plan.problem.eq.dim, 56)
 
     def run(dt: float | None) -> Run:
-        return run_reverse(
-            plan,
-            as_key(0),
-            dt,
-            EnsembleOptions(math.inf, None, states, save_rho=True, signed=True),
-            Wanted(),
-            throw=False,
-        )
+        options = Options(math.inf, dt=dt, negative_rates="reverse", max_states=states, save_rho=True, throw=False)
+        return run_reverse(plan, options, signed=True)
 
     coarse = run(None)
     if coarse.status != Status.OK:

@@ -85,6 +85,16 @@ def _run(parser: argparse.ArgumentParser, sweep: bool = False) -> None:
     add("--save-trajectories", type=number, default=0, metavar="N", help="keep N single trajectories")
 
 
+def _steady(parser: argparse.ArgumentParser, sweep: bool = False) -> None:
+    _batch(parser, sweep)
+    add = parser.add_argument_group("averaging").add_argument
+    add("--target-stderr", type=number, default=1e-2, metavar="ERROR", help="default: 0.01")
+    add("--burn-in", type=number, metavar="TIME", help="how long to wait before measuring (default: found)")
+    add("--ntraj", type=number, default=1e6, metavar="N", help="the most trajectories (default: 1e6)")
+    add("--time-limit", type=number, metavar="SECONDS", help="stop after about this long")
+    add("--bond", type=number, metavar="N", help="use matrix product states of this bond dimension")
+
+
 def _learn(parser: argparse.ArgumentParser, sweep: bool = False) -> None:
     _batch(parser, sweep)
     add = parser.add_argument_group("learning").add_argument
@@ -105,6 +115,7 @@ def build_parser() -> argparse.ArgumentParser:
     group = parser.add_subparsers(required=True, metavar="COMMAND")
     _command(group, "models", commands.list_models, "list the named models and their parameters")
     _run(_command(group, "run", commands.run, "sample trajectories"))
+    _steady(_command(group, "steady", commands.steady, "find the steady state of a constant equation"))
     _learn(_command(group, "learn", commands.learn, "learn a Φ"))
 
     witness = _command(group, "witness", commands.witness, "decide whether the state stays physical")
@@ -112,12 +123,13 @@ def build_parser() -> argparse.ArgumentParser:
     witness.add_argument("--ntraj", type=number, metavar="N", help="default: what the tolerance needs")
     witness.add_argument("--tolerance", type=number, default=0.02, help="for the verdict 'physical' (default: 0.02)")
 
-    jobs = group.add_parser("sweep", help="run or learn for each value of a parameter or of the key")
+    jobs = group.add_parser("sweep", help="repeat a job for each value of a parameter or of the key")
     jobs = jobs.add_subparsers(required=True, metavar="JOB")
     _run(_command(jobs, "run", commands.sweep_run, "sample for each value"), sweep=True)
+    _steady(_command(jobs, "steady", commands.sweep_steady, "find the steady state for each value"), sweep=True)
     _learn(_command(jobs, "learn", commands.sweep_learn, "learn for each value"), sweep=True)
 
-    merge = _command(group, "merge", commands.merge, "combine saved runs of one problem")
+    merge = _command(group, "merge", commands.merge, "combine saved runs, or steady states, of one problem")
     merge.add_argument("files", nargs="+", metavar="FILE", help="runs made with different keys")
     merge.add_argument("-o", "--output", required=True, metavar="FILE", help="save the combined run here")
 

@@ -18,6 +18,8 @@ from ..models import Model
 from ..phi.base import PhiLike
 from ..results.merging import merge as merge_runs
 from ..results.run import Run, curves_of
+from ..results.steady import Steady, sample_of
+from ..solvers.long_runs.steady import steady_state
 from ..solvers.unravel import unravel
 from .figures import check_figure_path, draw_result, save_figure
 from .problems import assignment, build_model, find_model, find_phi, named_models, numbers
@@ -49,11 +51,29 @@ def _table(run: Run) -> str:
     return "\n".join(lines)
 
 
+def _summary(result: Run | Steady | Fit) -> str:
+    if isinstance(result, Steady):
+        layout = sample_of(result).layout
+        rows = zip(layout.labels(), layout.as_array(result.expect), layout.as_array(result.stderr), strict=True)
+        lines = [f"{label:>16} {np.real_if_close(mean):.5g} ± {abs(error):.2g}" for label, mean, error in rows]
+        return "\n".join([*lines, f"ntraj={result.ntraj}, burn_in={result.burn_in:.3g}, memory={result.memory:.3g}"])
+    return f"{_table(result)}\n{result}" if isinstance(result, Run) else str(result)
+
+
 def _sample(model: Model, phi: PhiLike | None, options: Namespace, key: int, checkpoint: PathLike | None) -> Run:
     names = ("ntraj", "dt", "negative_rates", "target_stderr", "time_limit", "save_rho", "save_trajectories")
     names += ("bond", "normalize", "memory", "save_jumps")
     settings = {name: getattr(options, name) for name in names}
     return unravel(model.eq, model.state, model.ts, phi, model.observables, key=key, checkpoint=checkpoint, **settings)
+
+
+def _average(model: Model, phi: PhiLike | None, options: Namespace, key: int, checkpoint: PathLike | None) -> Steady:
+    if options.times is not None:
+        raise ValueError("a steady state has no --times")
+    settings = {
+        name: getattr(options, name) for name in ("target_stderr", "burn_in", "ntraj", "time_limit", "bond", "dt")
+    }
+    return steady_state(model.eq, model.state, model.observables, phi=phi, key=key, checkpoint=checkpoint, **settings)
 
 
 def _fit(model: Model, phi: PhiLike | None, options: Namespace, key: int, checkpoint: PathLike | None) -> Fit:
@@ -62,12 +82,12 @@ def _fit(model: Model, phi: PhiLike | None, options: Namespace, key: int, checkp
     return run_learn(model.eq, model.state, model.ts, phi, **settings)
 
 
-def _store(path: PathLike | None, result: Run | Fit) -> None:
+def _store(path: PathLike | None, result: Run | Steady | Fit) -> None:
     if path is not None and jax.process_index() == 0:
         save(path, result)
 
 
-def _once(job: Callable[..., Run | Fit], options: Namespace) -> None:
+def _once(job: Callable[..., Run | Steady | Fit], options: Namespace) -> None:
     if options.output is not None:
         check_writable(options.output)
         if options.checkpoint is not None and as_path(options.checkpoint) == as_path(options.output):
@@ -77,18 +97,22 @@ def _once(job: Callable[..., Run | Fit], options: Namespace) -> None:
     try:
         _store(options.output, result)
     finally:
-        show(f"{_table(result)}\n{result}" if isinstance(result, Run) else result)
+        show(_summary(result))
 
 
 def run(options: Namespace) -> None:
     _once(_sample, options)
 
 
+def steady(options: Namespace) -> None:
+    _once(_average, options)
+
+
 def learn(options: Namespace) -> None:
     _once(_fit, options)
 
 
-def _sweep(job: Callable[..., Run | Fit], options: Namespace) -> None:
+def _sweep(job: Callable[..., Run | Steady | Fit], options: Namespace) -> None:
     name, text = assignment(options.over)
     values = numbers(text)
     source = find_model(options.problem)
@@ -111,6 +135,10 @@ def sweep_run(options: Namespace) -> None:
     _sweep(_sample, options)
 
 
+def sweep_steady(options: Namespace) -> None:
+    _sweep(_average, options)
+
+
 def sweep_learn(options: Namespace) -> None:
     _sweep(_fit, options)
 
@@ -129,11 +157,11 @@ def merge(options: Namespace) -> None:
     check_writable(options.output)
     runs = [load(path) for path in options.files]
     for path, result in zip(options.files, runs, strict=True):
-        if not isinstance(result, Run):
-            raise ValueError(f"{path} holds a {type(result).__name__}, and only runs can be merged")
+        if not isinstance(result, Run | Steady):
+            raise ValueError(f"{path} holds a {type(result).__name__}, and only runs and steady states can be merged")
     merged = merge_runs(runs)
     save(options.output, merged)
-    show(f"{_table(merged)}\n{merged}")
+    show(_summary(merged))
 
 
 def plot(options: Namespace) -> None:

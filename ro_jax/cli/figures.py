@@ -34,7 +34,7 @@ def draw_result(result: object, path: str) -> "Figure":
     from .. import plot
 
     if not isinstance(result, Run | Fit):
-        raise ValueError(f"{path} holds a Φ alone, which has nothing to plot")
+        raise ValueError(f"{path} holds a Φ or a steady state, which has no curves to plot")
     panels: list[Callable[..., object]] = [plot.learning] if isinstance(result, Fit) else [plot.means]
     if isinstance(result, Run):
         panels += [plot.populations] * (result.ensemble is not None)

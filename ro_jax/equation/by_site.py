@@ -12,7 +12,7 @@ from .._numerics.types import AnyArray, Tree
 from ..operators.base import Operator
 from ..operators.dense import Dense
 from ..operators.localize import local_terms
-from ..operators.site_sum import SiteSum, Term
+from ..operators.site_sum import SiteSum, Term, by_site
 from ..operators.sparse import Sparse
 from ..operators.tensor import Dims, Support, size_on
 from .functions import TimeFunction
@@ -94,10 +94,9 @@ def channel_supports(jumps: SiteSum) -> list[Support]:
 
 def local_operators(now: Generator, block: int = 1) -> tuple[SiteSum, SiteSum]:
     """H and the jump operators of an equation that is held by site."""
-    jumps = now.jumps.by_site()
+    jumps = by_site(now.jumps)
     assert jumps is not None
-    H = None if now.hamiltonian is None else now.hamiltonian.by_site()
-    return (H or SiteSum(jumps.dims, 1, ())).joined(block), jumps.joined(block)
+    return (by_site(now.hamiltonian) or SiteSum(jumps.dims, 1, ())).joined(block), jumps.joined(block)
 
 
 def site_generator(now: Generator, block: int = 1, *, levelled: bool = False) -> SiteGenerator:

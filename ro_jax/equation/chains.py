@@ -6,7 +6,8 @@ from typing import cast
 
 import numpy as np
 
-from .._numerics.tracing import is_traced, namespace
+from .._checks import check_concrete
+from .._numerics import xp
 from ..operators.site_sum import joined_dims
 from ..operators.tensor import Dims
 from .reading.reader import is_function
@@ -25,15 +26,13 @@ def as_chains(state: StateLike, dims: Dims, block: int, bond: int) -> Chains:
     for (part, _), weight in zip(pairs, mixture_weights(pairs), strict=True):
         if isinstance(part, ProductState):
             runs = (part.kets[first : first + block] for first in range(0, len(dims), block))
-            chains.append([functools.reduce(namespace(run).kron, run)[None, :, None] for run in runs])
+            chains.append([functools.reduce(xp.kron, run)[None, :, None] for run in runs])
             probabilities.append(weight)
             continue
         whole = definite(as_start(cast(StateLike, part), math.prod(dims)), "`bond`")
-        if is_traced(whole):
-            raise TypeError("with `bond`, a traced `state` must be a product state from `sites.product`")
+        check_concrete(whole, "with `bond`, a traced `state` must be a product state from `sites.product`")
         chains += [_factorised(ket, joined_dims(dims, block), bond) for ket in np.asarray(whole.kets).T]
         probabilities += list(weight * whole.probabilities)
-    xp = namespace(chains, probabilities)
     shape = np.max([tensor.shape for chain in chains for tensor in chain], axis=0)
     shape[[0, 2]] = shape[[0, 2]].max()
     tensors = [[xp.pad(t, [(0, gap) for gap in shape - t.shape]) for t in chain] for chain in chains]

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._numerics import xp
 from .._numerics.elementwise import all_at_once
 from .._numerics.precision import epsilon, real_dtype
 from .._numerics.programs import Staged
 from .._numerics.refusals import not_differentiable
-from .._numerics.tracing import is_traced, map_nodes, namespace, padded
+from .._numerics.tracing import is_traced, map_nodes, padded
 from .._numerics.types import AnyArray, Index, Scalar, Tree
 from .reading import foreign
 from .reading.arrays import plain_dense
@@ -159,7 +160,7 @@ class Host(UserFunction):
         return float(np.finfo(float).eps)
 
     def __call__(self, t: Scalar) -> Array:
-        return jnp.asarray(self.sample(namespace(t).reshape(t, 1))[0])
+        return jnp.asarray(self.sample(xp.reshape(t, 1))[0])
 
     def sample(self, times: AnyArray) -> AnyArray:
         if is_traced(times):
@@ -184,7 +185,7 @@ class Host(UserFunction):
             with contextlib.suppress(Exception):  # `_evaluate` finds the time and the cause.
                 return np.fromiter(map(self.function, times), complex, len(times))
         values = [self._evaluate(t) for t in times]
-        return namespace(values).stack(values)
+        return xp.stack(values)
 
     def _evaluate(self, t: float) -> AnyArray:
         try:

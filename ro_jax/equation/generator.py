@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from .._numerics.primitives import stored
+from .._numerics.primitives import computed_once
 from .._numerics.reim import ReIm
 from .._numerics.types import Scalar
 from ..operators.base import Operator
-from ..operators.dense import Dense
 
 
 class Generator(NamedTuple):
@@ -32,25 +31,25 @@ class Generator(NamedTuple):
 
     def scaled(self, h: Scalar) -> "Generator":
         """With rates counted per step of length h, which frees the kernel of the user's units."""
-        return self._replace(rates=stored(self.rates * h))
+        return self._replace(rates=computed_once(self.rates * h))
 
     def channels(self, psi: ReIm) -> ReIm:
         """L_α ψ, of shape (m, d, n)."""
-        return self.jumps.apply(psi).map(lambda part: part.reshape(-1, *psi.re.shape))
+        return self.jumps.apply(psi).reshape(-1, *psi.shape)
 
     def weigh(self, x: ReIm) -> ReIm:
         """Σ_i B_ij x_i along the first axis."""
         if self.rates.ndim == 1:
-            return x.times(self.rates.reshape(-1, *[1] * (x.re.ndim - 1)))
-        return Dense(self.rates.T).apply(x.map(lambda p: p.reshape(len(p), -1))).map(lambda p: p.reshape(x.re.shape))
+            return x * self.rates.reshape(-1, *[1] * (x.re.ndim - 1))
+        return (self.rates.T @ x.map(lambda p: p.reshape(len(p), -1))).reshape(*x.shape)
 
     def damping(self, psi: ReIm) -> ReIm:
         """Γψ, with Γ = Σ B_ij L_j†L_i."""
         jumps = self.jumps
         if self.rates.ndim == 1 and (diagonal := jumps.diagonal_gram(self.rates)) is not None:
-            return psi.times(diagonal[:, None])
+            return psi * diagonal[:, None]
         weighted = self.weigh(self.channels(psi))
-        return jumps.adjoint().apply(weighted.map(lambda part: part.reshape(jumps.shape[0], -1)))
+        return jumps.adjoint().apply(weighted.reshape(jumps.shape[0], -1))
 
     def dense_jumps(self) -> Array:
         return self.jumps.dense().reshape(-1, self.dim, self.dim)
@@ -62,7 +61,7 @@ class Generator(NamedTuple):
         term without the loss, and grow exponentially.
         """
         columns = ReIm.of(rho)
-        adjoints = self.weigh(self.channels(columns)).conj().map(lambda part: part.swapaxes(1, 2))
+        adjoints = self.weigh(self.channels(columns)).conj().swapaxes(1, 2)
         half = (self.jumps.blockwise(adjoints).join() - self.damping(columns).join()) / 2
         if self.hamiltonian is not None:
             half -= 1j * self.hamiltonian.apply(columns).join()

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import scipy.sparse
 
+from .._numerics import xp
 from .._numerics.precision import epsilon
-from .._numerics.reim import matmul
-from .._numerics.tracing import known, namespace
+from .._numerics.tracing import known
 from .._numerics.types import AnyArray
 
 MAX_LIOUVILLIAN_DIMENSION = 64
@@ -28,10 +28,6 @@ def traceless_basis(d: int) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array(basis)
 
 
-def _product(a: AnyArray, b: AnyArray) -> AnyArray:
-    return a @ b if namespace(a, b) is np else matmul(a, b)
-
-
 def _process_matrix(superoperator: AnyArray) -> AnyArray:
     """χ with 𝓛ρ = Σ χ_(ac),(be) |a⟩⟨c| ρ |e⟩⟨b|. Column stacking puts ρ_ab at a + d·b."""
     d = math.isqrt(superoperator.shape[0])
@@ -43,8 +39,8 @@ def canonical_form(superoperator: AnyArray) -> tuple[AnyArray, AnyArray]:
     d = math.isqrt(superoperator.shape[0])
     process = _process_matrix(superoperator)
     basis = traceless_basis(d).toarray()
-    rates = _product(_product(basis.conj(), process), basis.T)
-    left = _product(process, np.eye(d).ravel()).reshape(d, d) / d
+    rates = xp.matmul(xp.matmul(basis.conj(), process), basis.T)
+    left = xp.matmul(process, np.eye(d).ravel()).reshape(d, d) / d
     return 0.5j * (left - left.conj().T), (rates + rates.conj().T) / 2
 
 
@@ -57,7 +53,7 @@ def _defects(superoperator: AnyArray) -> list[tuple[AnyArray, AnyArray]]:
 
 def defects(superoperator: AnyArray) -> tuple[AnyArray, ...]:
     """How far it is from preserving the trace and Hermiticity, relative to its largest entry."""
-    size = namespace(superoperator).maximum(abs(superoperator).max(), 1e-30)
+    size = xp.maximum(abs(superoperator).max(), 1e-30)
     return tuple(sums.max() / size for sums, _ in _defects(superoperator))
 
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .._numerics import xp
 from .._numerics.reim import ReIm
-from .._numerics.tracing import frozen, is_traced, known, map_nodes, namespace
+from .._numerics.tracing import frozen, is_traced, known, map_nodes
 from .._numerics.types import AnyArray
 from ..operators.base import Operator
 from ..operators.dense import Dense
@@ -47,6 +48,10 @@ class Layout(eqx.Module):
         rows = zip(self.names, self.hermitian, values, strict=True)
         return {name: row.real if real else row for name, real, row in rows}
 
+    def as_array(self, arranged: Any) -> np.ndarray:
+        """The inverse of `arrange`."""
+        return np.asarray(arranged if self.names is None else list(arranged.values()))
+
     def join(self, rows: AnyArray) -> AnyArray:
         """From the real parts followed by the imaginary ones, along the first axis, to complex numbers."""
         half = len(self.hermitian)
@@ -54,7 +59,7 @@ class Layout(eqx.Module):
 
     def separate(self, values: AnyArray) -> AnyArray:
         """The inverse of `join`."""
-        return values if self.real else namespace(values).concatenate([np.real(values), np.imag(values)])
+        return values if self.real else xp.concatenate([np.real(values), np.imag(values)])
 
     def labels(self) -> list[str]:
         return [str(name) for name in self.names or (f"observable {i}" for i in range(len(self.hermitian)))]
@@ -82,11 +87,11 @@ class Observables(eqx.Module):
     def measure(self, psi: ReIm, save: Moment) -> Float[Array, "rows n"]:
         """⟨A⟩ for each trajectory: the real parts, then the imaginary ones unless all are Hermitian."""
         if (stack := self.at(save)) is None:
-            return jnp.zeros((0, psi.re.shape[1]), psi.re.dtype)
-        return self.as_rows(psi.dot(stack.apply(psi).map(lambda part: part.reshape(-1, *psi.re.shape))))
+            return jnp.zeros((0, psi.shape[1]), psi.re.dtype)
+        return self.as_rows(psi.dot(stack.apply(psi).reshape(-1, *psi.shape)))
 
     def as_rows(self, means: ReIm) -> Float[Array, "rows n"]:
-        return means.re if self.layout.real else jnp.concatenate(means)
+        return means.re if self.layout.real else jnp.concatenate([means.re, means.im])
 
     def trace(self, rho: Complex[Array, "d d"], save: Moment) -> Float[Array, " rows"]:
         """The same rows for a density matrix."""
@@ -132,7 +137,7 @@ def as_observables(
 
     def table(spread: Spread) -> AnyArray:
         rows = [_over_time(spread, part, ts) for part in parts] * (1 if layout.real else 2)
-        return namespace(rows).stack(rows) if parts else np.zeros((0, len(ts)))
+        return xp.stack(rows) if parts else np.zeros((0, len(ts)))
 
     return Observables(stack_operators(parts) if parts else None, table(range_of), table(grain_of), layout)
 
@@ -211,5 +216,5 @@ def _over_time(spread: Spread, part: Converted, ts: AnyArray) -> Float[AnyArray,
         # An operator that is a function of time is sized at a few save times.
         rows = range(1) if isinstance(term, Operator) else range(0, len(ts), -(-len(ts) // 8))
         widths = [spread(frozen(_as_matrix(term, Moment(s, ts[s])))) for s in rows]
-        total = total + abs(_factors(coefficient, len(ts))) * namespace(widths).stack(widths).max()
+        total = total + abs(_factors(coefficient, len(ts))) * xp.stack(widths).max()
     return total

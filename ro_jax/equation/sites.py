@@ -14,8 +14,7 @@ import scipy.sparse
 from jaxtyping import Complex
 
 from .._checks import MAX_DIMENSION, as_count
-from .._numerics.reim import matmul
-from .._numerics.tracing import is_traced, namespace
+from .._numerics import xp
 from .._numerics.types import AnyArray, Scalar
 from ..operators.site_sum import SiteSum, Term
 from ..operators.tensor import Dims, Support, dims_on, embedded, size_on
@@ -105,7 +104,7 @@ class SiteOperator(eqx.Module):
             union = tuple(sorted({site for support, _ in factors for site in support}))
             _check_size(self.dims, union)
             a, b = (embedded(m, tuple(map(union.index, own)), dims_on(self.dims, union)) for own, m in factors)
-            return union, matmul(a, b) if is_traced(a, b) else a @ b
+            return union, xp.matmul(a, b)
 
         return self._of(itertools.starmap(multiplied, itertools.product(self._terms(), self._checked(other)._terms())))
 
@@ -170,7 +169,7 @@ class ProductState(eqx.Module):
             [0.0, 0.0, 1.0, 0.0]
         """
         as_count(self.shape[0], "dimension of the whole space", 1, MAX_DIMENSION)
-        return functools.reduce(namespace(self).kron, self.kets)
+        return functools.reduce(xp.kron, self.kets)
 
     def __repr__(self) -> str:
         return f"ProductState(sites={len(self.kets)})"

@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.sparse
 
-from .._numerics.tracing import is_traced, namespace
+from .._numerics import xp
+from .._numerics.tracing import is_traced
 from .._numerics.types import AnyArray
 from ..operators.site_sum import SiteSum
 from .types import Matrix
@@ -19,18 +20,17 @@ def range_of(matrix: Matrix | SiteSum) -> AnyArray:
     diagonal = matrix.diagonal()
     radii = (abs(matrix).sum(1) + abs(matrix).sum(0)) / 2 - abs(diagonal)
     spans = [(part + radii).max() - (part - radii).min() for part in (np.real(diagonal), np.imag(diagonal))]
-    return namespace(spans).maximum(*spans)
+    return xp.maximum(*spans)
 
 
 def grain_of(matrix: Matrix | SiteSum) -> AnyArray:
     """The widest gap between its eigenvalues: one photon, or one flipped spin. A larger cutoff leaves it as it is."""
     if isinstance(matrix, SiteSum):
         gaps = [np.zeros(()), *(_widest_gap(block.matrices) for block in matrix.blocks)]
-        return namespace(gaps).stack(gaps).max()
+        return xp.stack(gaps).max()
     diagonal = matrix.diagonal()
     if len(diagonal) <= _DIAGONALISED:
         return _widest_gap(matrix.toarray() if isinstance(matrix, scipy.sparse.sparray) else matrix)
-    xp = namespace(diagonal)
     gap = xp.diff(xp.sort(np.real(diagonal))).max()
     if is_traced(matrix):
         return gap
@@ -42,7 +42,6 @@ def grain_of(matrix: Matrix | SiteSum) -> AnyArray:
 
 def _widest_gap(matrices: AnyArray) -> AnyArray:
     """Of the Hermitian and the anti-Hermitian part of any matrix in a stack."""
-    xp = namespace(matrices)
     A = xp.asarray(matrices)
-    levels = xp.linalg.eigvalsh(xp.stack([A + A.conj().mT, 1j * (A.conj().mT - A)]) / 2)
+    levels = xp.eigvalsh(xp.stack([A + A.conj().mT, 1j * (A.conj().mT - A)]) / 2)
     return xp.diff(levels).max(initial=0)

@@ -11,9 +11,10 @@ import scipy.sparse
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
+from .._numerics import xp
 from .._numerics.precision import complex_dtype
 from .._numerics.programs import Staged
-from .._numerics.tracing import is_traced, known, namespace
+from .._numerics.tracing import is_traced, known
 from .._numerics.types import AnyArray
 from .reading.arrays import STATE_TOLERANCE, as_array, as_numbers, check_hermitian, plain_dense, shape_of, unit_ket
 from .reading.reader import is_function
@@ -169,7 +170,6 @@ def _mixture(pairs: Sequence[Sequence[object]], dim: int) -> Mixed:
     weights = mixture_weights(pairs)
     if any(isinstance(part, Mixed) and part.rho is not None for part in parts):
         return _mixed(jnp.stack([w * part.density() for w, part in zip(weights, parts, strict=True)]).sum(0))
-    xp = namespace(weights, parts)
     probabilities = xp.concatenate([w * part.probabilities for w, part in zip(weights, parts, strict=True)])
     return Mixed(probabilities, xp.concatenate([part.kets for part in parts], axis=1), None)
 

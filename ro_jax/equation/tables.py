@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._checks import as_times, check_choice
-from .._numerics.tracing import frozen, is_traced, known, namespace, nodes_of
+from .._numerics import xp
+from .._numerics.tracing import frozen, is_traced, known, nodes_of
 from .._numerics.types import AnyArray, Scalar
 from .reading.arrays import as_array
 from .types import MatrixLike, TimesLike
@@ -70,10 +71,11 @@ class Tabulated(eqx.Module):
     def _slack(self) -> Scalar:
         return 1e-6 * (self.times[-1] - self.times[0])
 
-    def check_covers(self, first: float, last: float, name: str) -> None:
+    def check_covers(self, first: Scalar, last: Scalar, name: str) -> None:
+        """As far as that is known."""
         times = known(self.times)
         slack = frozen(self._slack)
-        if times is not None and (first < times[0] - slack or last > times[-1] + slack):
+        if times is not None and not is_traced(first, last) and (first < times[0] - slack or last > times[-1] + slack):
             raise ValueError(
                 f"{name} covers t = {times[0]:g} to {times[-1]:g}, but is needed from {first:g} to {last:g}. "
                 "Extend the table or shorten `ts`."
@@ -148,6 +150,4 @@ def knots_of(tree: object) -> list[AnyArray]:
 
 
 def sorted_edges(groups: Sequence[AnyArray]) -> AnyArray:
-    xp = namespace(groups)
-    edges = xp.sort(xp.concatenate([np.zeros(0), *groups]))
-    return np.unique(edges) if xp is np else edges
+    return xp.distinct(xp.concatenate([np.zeros(0), *groups]))

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from .._numerics.platform import matmul
 from .._numerics.precision import epsilon
-from .._numerics.reim import matmul
 from .._numerics.tracing import frozen
 from .._numerics.types import AnyArray
 

@@ -1,4 +1,4 @@
-"""Saving and loading a Φ, a `Fit` or a `Run`. The format is described in docs/formats.md."""
+"""Saving and loading a Φ or a result. The format is described in docs/formats.md."""
 
 from typing import Any, cast
 
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _archive
-from .._numerics.tracing import is_traced
+from .._checks import check_concrete
 from ..equation.types import PathLike
 from ..learning.fit import Fit
 from ..phi.base import Packed, PhiLike, Storable
@@ -20,8 +20,9 @@ from ..phi.local_neural import LocalNeural
 from ..phi.neural import Neural
 from ..phi.orthogonal import Orthogonal
 from ..phi.zero import Zero
-from ..results.packing import pack_run, unpack_run
+from ..results.packing import pack_run, pack_steady, unpack_run, unpack_steady
 from ..results.run import Run
+from ..results.steady import Steady
 
 # Files name these classes by string, so the names must never change.
 _BUILT_IN: dict[str, type[Storable]] = {
@@ -34,12 +35,15 @@ _BUILT_IN: dict[str, type[Storable]] = {
     "Local": Local,
     "LocalNeural": LocalNeural,
 }
-_FIT_NUMBERS = ("before", "after", "before_stderr", "after_stderr", "dt")
-_FIT_NUMBERS_SINCE_2 = ("mass_before", "mass_after", "sampling_cost_before", "sampling_cost_after")
+_FIT_NUMBERS = (
+    *("before", "after", "before_stderr", "after_stderr", "dt"),
+    *("mass_before", "mass_after", "sampling_cost_before", "sampling_cost_after"),
+)
+_RESULTS = {"run": unpack_run, "steady state": unpack_steady}
 
 
-def save(path: PathLike, value: Run | Fit | PhiLike) -> None:
-    """Write a Φ, a `Fit` or a `Run`, atomically, as an `.npz` archive that NumPy alone can read.
+def save(path: PathLike, value: Run | Steady | Fit | PhiLike) -> None:
+    """Write a Φ, a `Fit`, a `Run` or a `Steady`, atomically, as an `.npz` archive that NumPy alone can read.
 
     Args:
         path: the file.
@@ -51,13 +55,14 @@ def save(path: PathLike, value: Run | Fit | PhiLike) -> None:
         >>> np.load("phi.npz").files
         ['header']
     """
-    if is_traced(value):
-        raise TypeError("`save` cannot go under `jit`, `vmap` or `grad`")
+    check_concrete(value, "`save` cannot go under `jit`, `vmap` or `grad`")
     if isinstance(value, Run):
         _archive.write(path, "run", *pack_run(value))
+    elif isinstance(value, Steady):
+        _archive.write(path, "steady state", *pack_steady(value))
     elif isinstance(value, Fit):
         header, arrays = _pack_phi(value.phi)
-        arrays |= {name: getattr(value, name) for name in (*_FIT_NUMBERS, *_FIT_NUMBERS_SINCE_2, "history")}
+        arrays |= {name: getattr(value, name) for name in (*_FIT_NUMBERS, "history")}
         _archive.write(path, "fit", {"phi": header, "objective": value.objective}, arrays)
     else:
         header, arrays = _pack_phi(value)
@@ -72,7 +77,7 @@ def load(path: PathLike, like: PhiLike | None = None) -> Any:
         like: an instance of your own Φ module, whose arrays are replaced.
 
     Returns:
-        The Φ, `Fit` or `Run`.
+        The Φ, `Fit`, `Run` or `Steady`.
 
     Examples:
         >>> ro.save("phi.npz", ro.phi.Orthogonal())
@@ -81,11 +86,11 @@ def load(path: PathLike, like: PhiLike | None = None) -> Any:
     """
     header, arrays = _archive.read(path)
     kind = header["kind"]
-    if kind not in ("run", "fit", "phi"):
+    if kind not in (*_RESULTS, "fit", "phi"):
         raise ValueError(f"{path} holds a {kind}. A checkpoint is resumed by passing it as `checkpoint=`.")
     try:
-        if kind == "run":
-            return unpack_run(header, arrays)
+        if kind in _RESULTS:
+            return _RESULTS[kind](header, arrays)
         if header["phi"]["type"] == "custom" and like is None:
             raise _NeedsTemplate(
                 f"{path} holds the arrays of a {header['phi']['name']}. Pass an instance of it as `like=`."
@@ -94,7 +99,6 @@ def load(path: PathLike, like: PhiLike | None = None) -> Any:
         if kind == "phi":
             return phi
         values = {name: float(arrays[name]) for name in _FIT_NUMBERS}
-        values |= {name: float(arrays[name]) for name in _FIT_NUMBERS_SINCE_2 if name in arrays}
         return Fit(phi, history=arrays["history"], objective=header["objective"], **values)
     except _NeedsTemplate as error:
         raise ValueError(str(error)) from None
@@ -112,7 +116,7 @@ def _pack_phi(phi: PhiLike) -> Packed:
         return Packed({"type": name} | stored.header, stored.arrays)
     leaves = [leaf for leaf in jax.tree.leaves(phi) if eqx.is_array_like(leaf)]
     if not callable(phi) or not leaves:
-        raise TypeError(f"`save` takes a `Run`, a `Fit` or a Φ module with parameters, got {name}")
+        raise TypeError(f"`save` takes a `Run`, a `Fit`, a `Steady` or a Φ module with parameters, got {name}")
     return Packed(
         {"type": "custom", "name": name, "leaves": len(leaves)}, {f"leaf.{i}": a for i, a in enumerate(leaves)}
     )

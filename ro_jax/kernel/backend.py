@@ -1,10 +1,10 @@
 """A representation of states: all that the solvers know about one."""
 
 import abc
-from typing import Generic, NamedTuple
+from typing import ClassVar, Generic, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._numerics.reim import ReIm
 from ..equation.functions import Moment
@@ -21,11 +21,17 @@ from .step import Outcome, advance
 class Method(NamedTuple):
     """The choices that shape the compiled step."""
 
+    kind: "type[Backend[PyTree]]"
     bond: int | None = None
+    branchless: bool = False
+    """On an accelerator a branch, or a loop whose length is computed, makes the host wait. So there are none."""
     thinned: bool = True
     """Whether negative rates may be looked for at random steps only."""
     angle: float | None = None
-    """On an accelerator, a bound on how far H turns a ket in half a step, if one is known."""
+    """Without branches: a bound on how far H turns a ket in half a step, if one is known."""
+
+    def backend(self, eq: MasterEquation, phi: Phi, *, differentiable: bool = False) -> "Backend[PyTree]":
+        return self.kind(eq, phi, differentiable, self)
 
 
 class Tuning(NamedTuple):
@@ -55,10 +61,12 @@ class Backend(eqx.Module, Generic[State]):
     `differentiable` trades the shortcuts that reverse mode cannot follow for ones that it can.
     """
 
+    by_site: ClassVar[bool] = False
+    """Whether it is stepped site by site."""
     eq: MasterEquation
     phi: Phi
     differentiable: bool = eqx.field(static=True)
-    method: Method = eqx.field(static=True, default=Method())
+    method: Method = eqx.field(static=True)
 
     @property
     def loops(self) -> Loops:
@@ -87,6 +95,11 @@ class Backend(eqx.Module, Generic[State]):
     def truncation(self, x: State) -> Float[Array, "2 n"] | None:
         """If states are truncated: the discarded weight, and an estimate of the error that this leaves."""
         return None
+
+    @property
+    def has_kets(self) -> bool:
+        """Whether `decode` can afford to write them out."""
+        return True
 
     @abc.abstractmethod
     def tuning(self, rows: int) -> Tuning:

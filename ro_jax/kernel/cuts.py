@@ -8,12 +8,13 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from .._numerics.guarded import divide, root
-from .._numerics.matrices import adjoint, identity, product
+from .._numerics.matrices import identity
+from .._numerics.platform import matmul, total
 from .._numerics.precision import epsilon
 from .._numerics.primitives import derivative_only
-from .._numerics.reim import ReIm, matmul, total
+from .._numerics.reim import ReIm
 from .flow import RateSizes
-from .spectrum import Spectrum
+from .spectrum import Eigensystem
 
 
 class Cut(abc.ABC):
@@ -24,7 +25,7 @@ class Cut(abc.ABC):
 
     @abc.abstractmethod
     def columns(self, choice: Float[Array, "branches c n"]) -> ReIm:
-        """The φ_i that the columns of `choice` select, up to their norms; see `Spectrum.lifted`."""
+        """The φ_i that the columns of `choice` select, up to their norms; see `Eigensystem.lifted`."""
 
     def sizes(self) -> RateSizes:
         return sizes_of(self.rates)
@@ -66,7 +67,7 @@ class ByChannel(Cut):
 
 
 class ByEigenvector(Cut):
-    def __init__(self, spectrum: Spectrum) -> None:
+    def __init__(self, spectrum: Eigensystem) -> None:
         self.spectrum = spectrum
         self.rates = spectrum.rates
 
@@ -81,14 +82,14 @@ class ByUnitary(Cut):
     differences (f(λ_i) − f(λ_j))/(λ_i − λ_j), after Daleckii and Krein.
     """
 
-    def __init__(self, spectrum: Spectrum, unitary: ReIm) -> None:
+    def __init__(self, spectrum: Eigensystem, unitary: ReIm) -> None:
         self.spectrum = spectrum
         self.roots = root(spectrum.values)
-        self.turned = product(adjoint(spectrum.vectors), unitary)
+        self.turned = spectrum.vectors.dag() @ unitary
         sums = self.roots[:, None] + self.roots[None]
         self.root_slopes = divide(1, sums)
         self.image = self._applied(self.roots, self.root_slopes, self.turned)
-        positive = total(self.image.re**2 + self.image.im**2, 0) * spectrum.scale
+        positive = total(self.image.squared(), 0) * spectrum.scale
         self.rates = jnp.concatenate([positive, jnp.where(spectrum.values < 0, spectrum.rates, 0)])
 
     def _applied(self, values: Array, slopes: Array, columns: ReIm) -> ReIm:
@@ -96,8 +97,8 @@ class ByUnitary(Cut):
         eigenvalues = self.spectrum.values
         across = divide(values[:, None] - values[None], eigenvalues[:, None] - eigenvalues[None])
         slopes = jnp.where((eigenvalues[:, None] > 0) & (eigenvalues[None] > 0), slopes, across)
-        change = product(self.spectrum.change.times(slopes), stop_gradient(columns))
-        return columns.times(values[:, None]).plus(change.map(derivative_only))
+        change = self.spectrum.change * slopes @ stop_gradient(columns)
+        return columns * values[:, None] + change.map(derivative_only)
 
     def sizes(self) -> RateSizes:
         return sizes_of(self.spectrum.rates)
@@ -105,13 +106,13 @@ class ByUnitary(Cut):
     def columns(self, choice: Array) -> ReIm:
         positive, negative = map(_real, jnp.split(choice, 2))
         if self.spectrum.lift is None:
-            columns = product(self.image, positive)
+            columns = self.image @ positive
         else:
             inverse = divide(1, self.roots)
             slopes = -self.root_slopes * inverse[:, None] * inverse[None]
-            columns = self._applied(inverse, slopes, product(self.turned, positive))
-        return self.spectrum.lifted(columns.plus(self.spectrum.eigenvectors(negative)))
+            columns = self._applied(inverse, slopes, self.turned @ positive)
+        return self.spectrum.lifted(columns + self.spectrum.eigenvectors(negative))
 
 
-def cut_of(spectrum: Spectrum, unitary: ReIm | None) -> Cut:
+def cut_of(spectrum: Eigensystem, unitary: ReIm | None) -> Cut:
     return ByEigenvector(spectrum) if unitary is None else ByUnitary(spectrum, unitary)

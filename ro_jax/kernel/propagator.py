@@ -11,11 +11,12 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._numerics.platform import on_accelerator
+from .._numerics import xp
+from .._numerics.platform import matmul
 from .._numerics.precision import complex_dtype, epsilon, real_dtype
 from .._numerics.primitives import derivative_only
-from .._numerics.reim import ReIm, matmul
-from .._numerics.tracing import namespace, rematerialised, select
+from .._numerics.reim import ReIm
+from .._numerics.tracing import rematerialised, select
 from .._numerics.types import AnyArray, Scalar, Tree
 from ..operators.base import Operator
 from ..operators.dense import Dense
@@ -110,8 +111,8 @@ class Eigenbasis(NamedTuple):
 Cache: TypeAlias = LastMatrix | Eigenbasis
 
 
-def first_cache(H: Operator) -> Cache:
-    if on_accelerator():
+def first_cache(H: Operator, *, branchless: bool) -> Cache:
+    if branchless:
         return Eigenbasis(*jnp.linalg.eigh(stop_gradient(H.dense()).astype(complex_dtype())))
     return LastMatrix(jnp.zeros((), real_dtype()), jnp.eye(H.shape[0], dtype=complex_dtype()))
 
@@ -128,7 +129,7 @@ def spectral_range(H: Operator) -> tuple[Array, Array]:
 def half_step_action(H: Operator, h: Scalar, psi: ReIm, loops: Loops) -> ReIm:
     """By a Chebyshev series, whose length is about the spectral half-width times h/2."""
     if H.is_diagonal:
-        return psi.times(jnp.exp(-0.5j * h * H.diagonal().real)[:, None])
+        return psi * jnp.exp(-0.5j * h * H.diagonal().real)[:, None]
     centre, width = stop_gradient(spectral_range(stop_gradient(H)))
     angle = jnp.maximum(width * h / 2, 1e-3)
     nodes = np.pi * (np.arange(_MAX_TERMS) + 0.5) / _MAX_TERMS
@@ -137,25 +138,24 @@ def half_step_action(H: Operator, h: Scalar, psi: ReIm, loops: Loops) -> ReIm:
     largest = 1.15 * MAX_SERIES_ANGLE if loops.angle is None else min(loops.angle, 1.15 * MAX_SERIES_ANGLE)
 
     def scaled(x: ReIm) -> ReIm:
-        return H.apply(x).minus(x.times(centre)).times(h / (2 * angle))
+        return (H.apply(x) - x * centre) * (h / (2 * angle))
 
     def term(k: Array, carry: tuple[ReIm, ReIm, ReIm]) -> tuple[ReIm, ReIm, ReIm]:
         before, last, total = carry
-        new = scaled(last).times(2).minus(before)
-        return last, new, total.plus(new.times(series[k + 2]))
+        new = scaled(last) * 2 - before
+        return last, new, total + new * series[k + 2]
 
     def summed(psi: ReIm) -> ReIm:
         first = scaled(psi)
-        start = psi, first, psi.times(series[0] / 2).plus(first.times(series[1]))
+        start = psi, first, psi * (series[0] / 2) + first * series[1]
         return _repeat(_terms(angle) - 1, min(int(_terms(largest)), _MAX_TERMS - 2), term, start, loops)[2]
 
     # Reverse mode then keeps the ket, and makes the terms again.
     total = rematerialised(summed)(psi) if loops.differentiable else summed(psi)
-    return total.times(jnp.where(angle > largest, jnp.nan, 1.0))
+    return total * jnp.where(angle > largest, jnp.nan, 1.0)
 
 
 def _terms(angle: Scalar) -> AnyArray:
     """The k-th coefficient of the series is 2|J_k(angle)|, which is below 2 (angle/2)^k / k!."""
-    xp = namespace(angle)
     bounds = xp.cumsum(xp.log(angle / 2 / np.arange(1, _MAX_TERMS + 1)))
     return (bounds > np.log(max(epsilon(), 1e-11))).sum()

@@ -9,11 +9,11 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from .._numerics.guarded import inverse_root
+from .._numerics.platform import einsum, inverse_root
 from .._numerics.precision import epsilon
 from .._numerics.primitives import derivative_only, fused
-from .._numerics.reim import ReIm, einsum
-from .._numerics.tracing import add, select
+from .._numerics.reim import ReIm
+from .._numerics.tracing import select
 from .._numerics.types import Scalar, Tree
 from ..equation.functions import Moment, pin
 from ..equation.generator import Generator
@@ -38,7 +38,7 @@ class QubitBackend(WholeBackend[Bloch]):
         return x.ket()
 
     def infidelity(self, a: Bloch, b: Bloch) -> Array:
-        gap = add(a, b, -1)
+        gap = a - b
         return gap.dot(gap) / 4
 
     def flow(self, moment: Moment, cache: Cache | None = None) -> tuple["QubitFlow", None]:
@@ -123,8 +123,8 @@ class QubitFlow:
         return self
 
     def move(self, x: Bloch, velocity: Bloch, fraction: Scalar) -> Bloch:
-        moved = add(x, velocity, fraction)
-        return moved.times(inverse_root(moved.dot(moved)))
+        moved = x + velocity * fraction
+        return moved * inverse_root(moved.dot(moved))
 
     def speed(self, velocity: Bloch) -> Array:
         # Within a third of half the length, which is enough for a measure of the step and needs no root.
@@ -144,11 +144,11 @@ class QubitFlow:
             vector = ReIm.of(for_each_ket(self.phi, self.eq, psi, self.t) * self.h)
             a += psi.dot(vector).re / 2
             noise += 16 * epsilon() * stop_gradient(jnp.abs(a))
-            jumps = _spectrum(a, add(b, pauli_overlap(psi, vector), 0.5), noise)
+            jumps = _spectrum(a, b + pauli_overlap(psi, vector) * 0.5, noise)
         elif not jumps.rates:
             jumps = _spectrum(a, b, noise)
-        pull = b if jumps.vector is None else add(b, jumps.vector, -1)
-        drift = add(pull.times(2), Bloch(*self.transfer[0, 1:]), -1).across(x)
+        pull = b if jumps.vector is None else b - jumps.vector
+        drift = (pull * 2 - Bloch(*self.transfer[0, 1:])).across(x)
         values = tuple(jnp.where(jnp.abs(rate) < noise, 0, rate) for rate in jumps.rates)
         return QubitRateOperator(*fused((drift, values)), jumps.targets)
 
@@ -159,12 +159,12 @@ def _spectrum(a: Array, b: Bloch, noise: Array) -> QubitJumps:
     inverse = inverse_root(fixed.dot(fixed) + 1e-37)
     size = fixed.dot(fixed) * inverse
     flat = size <= jnp.maximum(noise, 1e-14)
-    axis = select(flat, Bloch(*jnp.array([0.0, 0.0, 1.0])), fixed.times(inverse))
+    axis = select(flat, Bloch(*jnp.array([0.0, 0.0, 1.0])), fixed * inverse)
     change = Bloch(*map(derivative_only, b))
     size = size + change.dot(axis)
     upper = a + size
     lower = a - size
     turns = stop_gradient((coupling(upper, lower), coupling(lower, upper)))
     # `derivative_only` again, so that a run without derivatives computes none of this.
-    up, down = (Bloch(*map(derivative_only, change.across(axis).times(2 * turn))) for turn in turns)
-    return QubitJumps((upper, lower), fused((add(axis, up), add(axis.times(-1), down))), b)
+    up, down = (Bloch(*map(derivative_only, change.across(axis) * (2 * turn))) for turn in turns)
+    return QubitJumps((upper, lower), fused((axis + up, down - axis)), b)

@@ -13,11 +13,10 @@ from jaxtyping import Array, Float
 
 from .._numerics.guarded import divide
 from .._numerics.jacobi import eigh
-from .._numerics.matrices import adjoint, cholesky, diagonal, gram, product
+from .._numerics.matrices import cholesky, diagonal, gram
 from .._numerics.precision import epsilon
 from .._numerics.primitives import derivative_only
 from .._numerics.reim import ReIm
-from ..operators.dense import Dense
 
 DEGENERATE = 0.02
 
@@ -36,11 +35,11 @@ def coupling(own: Array, other: Array) -> Array:
 def weighed(weights: Array, matrix: ReIm) -> ReIm:
     """G times a matrix. G is shared by the trajectories, and may be given by its diagonal."""
     if weights.ndim == 1:
-        return matrix.times(weights[:, None, None])
-    return Dense(weights).apply(matrix.reshape(len(weights), -1)).reshape(*matrix.re.shape)
+        return matrix * weights[:, None, None]
+    return (weights @ matrix.reshape(len(weights), -1)).reshape(*matrix.shape)
 
 
-class Spectrum:
+class Eigensystem:
     """Of a Hermitian matrix M that stands for R, in units of `scale`. Eigenvalues within rounding of zero are zero.
 
     Without a `lift`, M is R. With one, the eigenvector y of M stands for the combination lift·y of the V,
@@ -48,33 +47,31 @@ class Spectrum:
     """
 
     def __init__(self, matrix: ReIm, lift: ReIm | None, scale: Float[Array, " n"]) -> None:
-        size = len(matrix.re)
+        size = matrix.shape[0]
         self.scale = stop_gradient(scale)
         self.lift = lift
-        matrix = matrix.times(divide(1, self.scale))
+        matrix = matrix * divide(1, self.scale)
         # A slight congruence keeps every sign, and stops rounding from choosing among degenerate eigenvectors.
         tilt = 1 + max(1e-8, 100 * epsilon()) * np.linspace(-1, 1, size)
-        values, self.vectors = eigh(matrix.times(np.outer(tilt, tilt)[..., None].astype(scale.dtype)))
+        values, self.vectors = eigh(matrix * np.outer(tilt, tilt)[..., None].astype(scale.dtype))
         self.values = jnp.where(jnp.abs(values) <= (48 + 10 * size) * epsilon(), 0, values)
-        self.change = product(adjoint(self.vectors), product(matrix, self.vectors)).map(derivative_only)
+        self.change = (self.vectors.dag() @ (matrix @ self.vectors)).map(derivative_only)
         """Zero, with the derivative of M in its eigenbasis."""
 
     @staticmethod
-    def of_overlaps(overlaps: ReIm, weights: Array, scale: Array) -> "Spectrum":
+    def of_overlaps(overlaps: ReIm, weights: Array, scale: Array) -> "Eigensystem":
         """With V†V = CC†, R has the eigenvalues of C†GC, and the eigenvectors VGCy."""
         factor = cholesky(overlaps)
         lift = weighed(weights, factor)
-        matrix = product(adjoint(factor), lift)
-        return Spectrum(matrix, lift.times(divide(1, stop_gradient(scale))), scale)
+        matrix = factor.dag() @ lift
+        return Eigensystem(matrix, lift * divide(1, stop_gradient(scale)), scale)
 
     @staticmethod
-    def of_vectors(vectors: ReIm, weights: Array, scale: Array) -> "Spectrum":
+    def of_vectors(vectors: ReIm, weights: Array, scale: Array) -> "Eigensystem":
         """For V of shape (k, d, n)."""
-        if vectors.re.shape[1] > len(vectors.re):
-            return Spectrum.of_overlaps(gram(vectors), weights, scale)
-        return Spectrum(
-            product(vectors.map(lambda part: part.swapaxes(0, 1)), weighed(weights, vectors.conj())), None, scale
-        )
+        if vectors.shape[1] > vectors.shape[0]:
+            return Eigensystem.of_overlaps(gram(vectors), weights, scale)
+        return Eigensystem(vectors.swapaxes(0, 1) @ weighed(weights, vectors.conj()), None, scale)
 
     @functools.cached_property
     def rates(self) -> Float[Array, "k n"]:
@@ -88,9 +85,9 @@ class Spectrum:
         # A lift turns the eigenvector too, and the two turns together are then `coupling(own, other)`.
         turns = coupling(own, other) if self.lift is None else -coupling(other, own)
         turns = turns * (1 - np.eye(len(self.values)))[..., None]
-        return choice.plus(product(self.change.times(turns), choice).map(derivative_only))
+        return choice + (self.change * turns @ choice).map(derivative_only)
 
     def lifted(self, columns: ReIm) -> ReIm:
         """From the eigenbasis to kets, or with a lift, to coefficients of the V."""
-        columns = product(self.vectors, columns)
-        return columns if self.lift is None else product(self.lift, columns)
+        columns = self.vectors @ columns
+        return columns if self.lift is None else self.lift @ columns

@@ -1,38 +1,33 @@
 """States of any dimension, as kets."""
 
-import copy
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
-import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from .._numerics.guarded import divide, root
 from .._numerics.jacobi import eigh
-from .._numerics.matrices import adjoint, combined, product, shared
-from .._numerics.platform import on_accelerator
+from .._numerics.matrices import combined, shared
+from .._numerics.platform import matmul, total
 from .._numerics.precision import epsilon
 from .._numerics.primitives import fused
-from .._numerics.reim import ReIm, matmul, total
+from .._numerics.reim import ReIm
 from .._numerics.tracing import select
 from .._numerics.types import Scalar, Tree
 from ..equation.functions import Moment, pin
 from ..equation.generator import Generator
 from ..equation.master import MasterEquation, channel_count, constant_hamiltonian, generator
-from ..operators.dense import Dense
 from ..phi.base import for_each_ket
 from .backend import Tuning, WholeBackend
 from .cuts import ByChannel, Cut, cut_of
-from .flow import Jump, RateSizes
+from .flow import Jump
 from .propagator import Cache, first_cache, half_step_action, half_step_matrix, uses_matrix
-from .rare import on_lanes
-from .spectrum import Spectrum
-from .thinning import thinned_sizes
+from .rare import CostlyRateOperator, on_lanes
+from .spectrum import Eigensystem
 
 
 class StateVectorBackend(WholeBackend[ReIm]):
@@ -43,11 +38,13 @@ class StateVectorBackend(WholeBackend[ReIm]):
         return x
 
     def infidelity(self, a: ReIm, b: ReIm) -> Array:
-        return b.minus(a.times(a.dot(b).map(lambda part: part[..., None, :]))).squared_norm()
+        return (b - a * a.dot(b)[..., None, :]).squared_norm()
 
     def empty_cache(self) -> Cache | None:
         H = constant_hamiltonian(self.eq)
-        return first_cache(H) if H is not None and uses_matrix(H, constant=True) else None
+        if H is None or not uses_matrix(H, constant=True):
+            return None
+        return first_cache(H, branchless=self.method.branchless)
 
     def flow(self, moment: Moment, cache: Cache | None = None) -> tuple["StateVectorFlow", Cache | None]:
         eq = pin(self.eq, moment)
@@ -75,88 +72,81 @@ class StateVectorBackend(WholeBackend[ReIm]):
         )
 
 
-class StateVectorRateOperator:
-    """R = V G V†. For a shifted Φ, V holds the (L_α − c_α)ψ; for any other, the L_α ψ, ψ and Φ."""
+class StateVectorRateOperator(CostlyRateOperator):
+    """R = V G V†, with the `vectors` V and the `weights` G.
+
+    If Φ shifts the channels, V holds the (L_α − c_α)ψ and G the rates. Otherwise V holds the L_α ψ, ψ and Φ.
+    """
 
     def __init__(self, flow: "StateVectorFlow", psi: ReIm, controls: Array | None) -> None:
         self.flow = flow
+        self.backend = flow.backend
         self.psi = psi
-        now = flow.now
         self.phi = phi = flow.backend.phi
-        channels = fused(now.channels(psi))
-        self.controls = phi.controls(flow.eq, psi, channels, flow.moment.time) if controls is None else controls
-        self.scale = total(jnp.abs(now.rate_matrix).sum(1)[:, None] * stop_gradient(channels).squared_norm(), 0)
-        shift = phi.channel_shifts(flow.eq, psi, channels, flow.moment.time, self.controls)
-        self.shifted = shift is not None
-        if shift is not None:
-            shift = fused(shift)
-            self.vectors = channels.minus(psi.times(shift.pick(np.s_[:, None])))
+        now = flow.now
+        t = flow.moment.time
+        L_psi = fused(now.channels(psi))
+        self.controls = phi.controls(flow.eq, psi, L_psi, t) if controls is None else controls
+        self.scale = total(jnp.abs(now.rate_matrix).sum(1)[:, None] * stop_gradient(L_psi).squared_norm(), 0)
+        c = phi.channel_shifts(flow.eq, psi, L_psi, t, self.controls)
+        self.shifted = c is not None
+        if c is not None:
+            c = fused(c)
+            self.vectors = L_psi - psi * c[:, None]
             self.weights = now.rates
-            # −Φ/2, apart from a multiple of ψ.
-            pull = channels.times(now.weigh(shift).conj().pick(np.s_[:, None])).sum(0)
+            # −Φ/2 = Σ γ_α c_α* L_α ψ, apart from a multiple of ψ.
+            pull = (L_psi * now.weigh(c).conj()[:, None]).sum(0)
         else:
-            vector = ReIm.of(for_each_ket(phi, flow.eq, psi, flow.moment.time) * flow.moment.step)
-            self.vectors = ReIm.concatenate([channels, psi.pick(None), vector.pick(None)])
+            Phi = ReIm.of(for_each_ket(phi, flow.eq, psi, t) * flow.moment.step)
+            self.vectors = ReIm.concatenate([L_psi, psi[None], Phi[None]])
             self.weights = jax.scipy.linalg.block_diag(now.rate_matrix, jnp.array([[0, 0.5], [0.5, 0]]))
-            self.scale += root(stop_gradient(vector).squared_norm())
-            pull = vector.times(-0.5)
-        velocity = fused(pull.minus(now.damping(psi).times(0.5)))
+            self.scale += root(stop_gradient(Phi).squared_norm())
+            pull = -0.5 * Phi
+        velocity = fused(pull - 0.5 * now.damping(psi))
         # The part along ψ, which holds ½(tr R)ψ, only sets the norm and the phase.
-        self.drift = fused(velocity.minus(psi.times(fused(psi.dot(velocity)))))
+        self.drift = fused(velocity - psi * fused(psi.dot(velocity)))
 
-    @functools.cached_property
-    def cut(self) -> Cut:
-        if self.phi.jumps_by() == "channel":
+    @property
+    def by_channel(self) -> bool:
+        return self.phi.jumps_by() == "channel"
+
+    def find_cut(self) -> Cut:
+        if self.by_channel:
             return ByChannel(self.weights[:, None] * self.vectors.squared_norm())
-        spectrum = Spectrum.of_vectors(self.vectors, self.weights, self.scale)
+        spectrum = Eigensystem.of_vectors(self.vectors, self.weights, self.scale)
         return cut_of(spectrum, self.phi.cut(self.controls, len(spectrum.values)))
 
-    def sizes(self, u: Array | None = None) -> RateSizes:
-        backend = self.flow.backend
-        if u is None or backend.differentiable or not self.shifted or self.phi.jumps_by() == "channel":
-            return self.cut.sizes()
-
-        def look(lanes: Array | None) -> RateSizes:
-            if lanes is None:
-                return copy.copy(self).cut.sizes()
-            return self.where_jumped(self.flow, lanes, lambda _, R: R.cut.sizes())
-
-        return thinned_sizes(*self._traces(), u, look, thinned=backend.method.thinned)
-
-    def _traces(self) -> tuple[Array, Array]:
-        """Of R, and of the part that the negative channels give."""
+    def traces(self) -> tuple[Array, Array] | None:
+        if self.by_channel or not self.shifted:
+            return None
+        V = self.vectors
         both = self.weights, self.flow.negative_part
         if self.weights.ndim == 1:
-            trace, gain = matmul(jnp.stack(both), self.vectors.squared_norm())
+            trace, gain = matmul(jnp.stack(both), V.squared_norm())
         else:
-            weighed = (self.flow.now._replace(rates=rates).weigh(self.vectors) for rates in both)
-            trace, gain = (total(self.vectors.dot(vectors).re, 0) for vectors in weighed)
+            trace, gain = (total(V.dot(self.flow.now._replace(rates=G).weigh(V)).re, 0) for G in both)
         return trace, gain
 
     def _targets(self, columns: ReIm) -> ReIm:
         """Unit kets of shape (c, d, n). Φ may be called on the target of a jump of rate 0, so that is ψ."""
-        kets = columns.map(lambda part: part.swapaxes(0, 1))
-        if self.phi.jumps_by() == "channel" or self.psi.re.shape[0] > len(self.weights):
+        kets = columns.swapaxes(0, 1)
+        if self.by_channel or self.psi.shape[0] > len(self.weights):
             kets = combined(kets, self.vectors)
-        norms = root(kets.squared_norm())[:, None]
-        return select(divide(1, norms) == 0, self.psi, kets.times(divide(1, norms)))
+        inverse_norms = divide(1, root(kets.squared_norm())[:, None])
+        return select(inverse_norms == 0, self.psi, kets * inverse_norms)
 
     def pick(self, u: Array, limit: Array) -> Jump:
         rate, column, branch = self.cut.choose(u, limit)
-        return Jump(rate, self._targets(column).pick(0), branch)
+        return Jump(rate, self._targets(column)[0], branch)
 
     def branches(self) -> tuple[Array, ReIm]:
         return self.cut.rates, self._targets(self.cut.all_columns())
 
-    def where_jumped(self, flow: object, jumped: Array, function: Callable[..., Tree], *args: Array) -> Tree:
-        """A CPU gathers the few that need it. An accelerator would wait for their number, so it takes all."""
-        if self.flow.backend.differentiable or on_accelerator():
-            return function(flow, self, *args)
-
+    def on_few(self, lanes: Array, function: Callable[..., Tree], *args: Array) -> Tree:
         def evaluate(psi: ReIm, controls: Array | None, *args: Array) -> Tree:
-            return function(flow, StateVectorRateOperator(self.flow, psi, controls), *args)
+            return function(self.flow, StateVectorRateOperator(self.flow, psi, controls), *args)
 
-        return on_lanes(jumped, evaluate, self.psi, self.controls, *args)
+        return on_lanes(lanes, evaluate, self.psi, self.controls, *args)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -178,11 +168,11 @@ class StateVectorFlow:
             return jnp.maximum(-rates, 0)
         values, vectors = eigh(shared(rates))
         values = jnp.where(values < -8 * epsilon() * jnp.abs(values).max(), -values, 0)
-        return product(vectors.times(values[None]), adjoint(vectors)).join()[..., 0]
+        return (vectors * values[None] @ vectors.dag()).join()[..., 0]
 
     def turn(self, x: ReIm) -> ReIm:
         if self.matrix is not None:
-            return Dense(self.matrix).apply(x)
+            return self.matrix @ x
         H = self.now.hamiltonian
         return x if H is None else half_step_action(H, self.moment.step, x, self.backend.loops)
 
@@ -194,12 +184,12 @@ class StateVectorFlow:
         return StateVectorRateOperator(self, x, self.controls)
 
     def move(self, x: ReIm, velocity: ReIm, fraction: Scalar) -> ReIm:
-        moved = x.plus(velocity.times(fraction))
-        return moved.times(jax.lax.rsqrt(moved.squared_norm()))
+        moved = x + velocity * fraction
+        return moved * jax.lax.rsqrt(moved.squared_norm())
 
     def speed(self, velocity: ReIm) -> Array:
         return jnp.sqrt(velocity.squared_norm())
 
     def toward(self, x: ReIm, targets: ReIm, amounts: Array) -> ReIm:
-        change = targets.times(targets.dot(x).times(amounts).map(lambda part: part[:, None])).sum(0)
-        return change.minus(x.times(x.dot(change)))
+        change = (targets * (targets.dot(x) * amounts)[:, None]).sum(0)
+        return change - x * x.dot(change)

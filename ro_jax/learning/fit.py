@@ -25,7 +25,7 @@ class Fit:
         mass_before: the negative-rate mass of the starting Φ, whatever the objective was.
         mass_after: that of `phi`.
         sampling_cost_before: ln E[w²] at the last time, for the starting Φ. A large one is an underestimate.
-        sampling_cost_after: the same for `phi`. These four are NaN in a fit of format 1.
+        sampling_cost_after: the same for `phi`. These four are NaN if a stored fit lacks them.
 
     Examples:
         >>> model = ro.models.phase_covariant(kappa=4)

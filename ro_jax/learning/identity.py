@@ -9,21 +9,18 @@ import optax
 from jaxtyping import Array, PyTree
 
 from .._numerics.precision import epsilon
-from .._numerics.types import Json
 from ..planning.identifying.fingerprints import of_array, tolerance
-from ..planning.identifying.identify import identity_of, with_old_signature
-from ..planning.identifying.old_signature import phi_label
+from ..planning.identifying.identify import identity_of
+from ..planning.identifying.old_signature import coarser_optimizer, with_coarser_parts
 from ..planning.plan import Plan
 from ..planning.problem import Problem
-from ..results.identity import Fingerprint
-from ..runtime.checkpoints import Computation, Stored
+from ..results.identity import Fingerprint, Identity
 from .objectives import Terms
 from .optimizers import Optimizer, toy_run
 from .rollout import Path
 
 _MOST_UPDATES = 2**17
 """Of the toy problem. They take a few seconds, and far more are never trained."""
-_UPDATES_OF_FORMAT_2 = 2048
 _STRETCHES = 64
 _GRADIENT_DECADES = 3.0
 """Wide enough to meet any threshold for clipping."""
@@ -31,19 +28,20 @@ _PATHS = 8
 
 
 def identify_training(
-    settings: Json, plans: Sequence[Plan], terms: Terms, optimizer: Optimizer, parameters: PyTree, stored: Stored | None
-) -> Computation:
-    """With what `stored` needs for a comparison, if it is of an old format."""
-    first = plans[0].problem
+    plans: Sequence[Plan],
+    terms: Terms,
+    optimizer: Optimizer,
+    parameters: PyTree,
+    steps: int,
+    stored: Sequence[Identity],
+) -> list[Identity]:
+    """One for each equation, with the coarser parts too if `stored` has no others."""
     identities = [identity_of(plan.problem) for plan in plans]
-    own = {"optimizer": _of_optimizer(optimizer, parameters, settings["steps"]), "objective": _of_terms(terms, first)}
-    identities[0] = identities[0]._replace(parts=identities[0].parts | own)
-    computation = Computation(settings | {"phi": phi_label(first.phi)}, plans[0].ts, identities)
-    if stored is None or stored.version > 2:
-        return computation
-    signed = [with_old_signature(identity, plan.problem) for identity, plan in zip(identities, plans, strict=True)]
-    norms = toy_run(optimizer, parameters, min(settings["steps"], _UPDATES_OF_FORMAT_2), _norm_of_change, 0)
-    return computation._replace(identities=signed, old_optimizer=norms)
+    own = {"optimizer": _of_optimizer(optimizer, parameters, steps), "objective": _of_terms(terms, plans[0].problem)}
+    if stored and not identities[0].shared_with(stored[0]):
+        identities = list(map(with_coarser_parts, identities, (plan.problem for plan in plans)))
+        own |= coarser_optimizer(lambda count: toy_run(optimizer, parameters, count, _norm_of_change, 0), steps)
+    return [Identity(identities[0].parts | own), *identities[1:]]
 
 
 def _norm_of_change(before: PyTree, after: PyTree) -> Array:

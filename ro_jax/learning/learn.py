@@ -9,45 +9,43 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._archive import check_writable
-from .._checks import as_count, as_key, as_positive, check_choice
+from .._checks import as_count, as_positive, check_choice
 from .._numerics.precision import real_dtype
 from .._numerics.programs import Stamp
-from .._numerics.tracing import map_nodes
 from ..equation.master import MasterEquation
 from ..equation.states import Drawn, definite
 from ..equation.types import KeyLike, ObservablesLike, PathLike, StateLike, TimesLike
 from ..errors import IntegrationError, warn
 from ..kernel.step import GRADIENTS
-from ..phi.base import Phi, PhiLike, Training
+from ..phi.base import Effort, Phi, PhiLike, Training
 from ..phi.custom import wrapped
-from ..phi.fixed_basis import FixedBasis
 from ..phi.local import Local
 from ..phi.network import as_family
 from ..planning import step_size
 from ..planning.grid import Spacing
 from ..planning.plan import Plan, make_plan
 from ..planning.problem import prepare
-from ..planning.scanning.scanned import Scanned
-from ..runtime.checkpoints import Checkpoint, Stored
-from ..runtime.chunks import default_lanes
+from ..runtime.checkpoints import Checkpoint
 from ..runtime.devices import cache_can_deadlock
 from ..runtime.driver import drive
 from ..solvers.unravel import unravel
 from . import objectives
-from .defaults import defaults_for, new_phi
+from .defaults import defaults_for
 from .fit import Fit
 from .identity import identify_training
 from .objectives import ObjectiveLike, Terms
 from .optimizers import Optimizer, checked_stamp, default_optimizer, initial_state
 from .schedule import Schedule, make_schedule, training_spacings
-from .search import TRIAL, Search
-from .training import SELECTION, VALIDATION, Assessment, Context, Recipe, updates, validate
+from .search import TRIAL, Search, SearchState
+from .start import StartingPhi, unscanned
+from .training import SELECTION, VALIDATION, Assessment, Context, Judge, Recipe, for_validation, updates
 
 _JITTERS = 7
+"""Shifted grids that the updates take in turn. A prime number keeps them out of step with everything else."""
 _FINER = 5
-_SEED_STRIDE = np.array([1, 0], np.uint32)
-_KIND = "learning checkpoint"
+"""Validation has this many steps for one of training, so it sees what a Φ hides between those."""
+_MOST_MEMBERS = 4
+"""The equations of a family that one update sees."""
 
 
 def learn(
@@ -109,134 +107,124 @@ def learn(
         >>> fit.after < fit.before / 2
         True
     """
-    if gradient is not None:
-        check_choice(gradient, "gradient", GRADIENTS)
-    family = as_family(eq)
     terms = objectives.as_terms(objective)
+    reverse = _is_reverse(negative_rates, phi)
+    dt = None if dt is None else as_positive(dt, "dt")
+    stored = _open_checkpoint(checkpoint, key)
+    like = Local() if phi is None and any(term == "entanglement" for term, _ in terms) else phi
+    plans = [make_plan(prepare(one, state, ts, like, observables, whole=reverse), stored.key) for one in as_family(eq)]
+    _check_problem(plans[0], terms, reverse=reverse)
+
+    start = StartingPhi.of(plans, stored, own=phi is not None, reverse=reverse)
+    plans = [plan._replace(problem=plan.problem.replace(phi=start.phi)) for plan in plans]
+    effort = _effort(start.phi, plans, steps, ntraj, several_starts=phi is None, reverse=reverse)
+    optimizer, stamp = _optimizer(optimizer, start, effort)
+    recipe = _recipe(terms, gradient, effort.ntraj, plans, stamp, reverse=reverse)
+    updates_in_all = effort.steps + TRIAL * (effort.starts - 1)
+    if checkpoint is not None:
+        settings = {"steps": updates_in_all, "ntraj": effort.ntraj, "gradient": recipe.gradient}
+        settings |= {"objective": objectives.describe(terms), "negative_rates": "reverse" if reverse else "weights"}
+        identities = identify_training(plans, terms, optimizer, start.parameters, updates_in_all, stored.identities())
+        stored.claim(settings, plans[0].ts, identities, dt)
+
+    coarse, fine, validation_dt = _schedules(plans, _spacings(plans, dt, stored, start), terms)
+    judge = Judge(fine, stored.key, effort.validation, for_validation(recipe, effort, plans[0]))
+    before = judge.assess(start.baseline, VALIDATION)
+    if np.isnan(before.mean):
+        # An equation or a Φ that is not finite gets its own error from these.
+        for member in map(unscanned, plans):
+            unravel(member, state, ts, start.phi, ntraj=256, dt=validation_dt)
+        raise IntegrationError("`objective` is not finite for the starting Φ.")
+
+    context = Context(start.rest, coarse, stored.key, _scale(before), recipe)
+    starts = start.with_others(effort.starts - 1, stored.key)
+    search = _search(optimizer, starts, context, judge, updates_in_all, may_stop=steps is None)
+    first = stored.state(search.blank()) if stored.resumes else search.begin()
+    last, _ = drive(search, first, checkpoint=stored, progress=progress)
+    return _concluded(last, start, judge, before, validation_dt)
+
+
+def _is_reverse(negative_rates: str | None, phi: PhiLike | None) -> bool:
     if negative_rates is None:
         negative_rates = (Training() if phi is None else wrapped(phi).training_defaults()).negative_rates
     check_choice(negative_rates, "negative_rates", ("weights", "reverse"))
-    reverse = negative_rates == "reverse"
-    dt = None if dt is None else as_positive(dt, "dt")
-    stored = _open_checkpoint(checkpoint)
-    words = as_key(key) if stored is None else stored.key(key)
-    whole = 'negative_rates="reverse"' if reverse else None
-    like = Local() if phi is None and any(term == "entanglement" for term, _ in terms) else phi
-    plans = [make_plan(prepare(member, state, ts, like, observables, whole=whole), words) for member in family]
-    family = [_unscanned(plan) for plan in plans]
-    first = plans[0]
-    _check_problem(first, terms, reverse=reverse)
+    return negative_rates == "reverse"
 
-    typical_rate = float(first.mean(first.scales.damping) / first.span)
-    # A training that began in format 1 goes on without a cut.
-    cut = not reverse and (stored is None or stored.settings.get("cut", False))
-    start = new_phi(first, family, words, cut=cut) if phi is None else first.problem.phi
-    start = start.for_learning(family, first.ts, typical_rate, words)
-    plans = [plan._replace(problem=plan.problem.replace(phi=start)) for plan in plans]
-    baseline = new_phi(first, family, words, cut=False) if phi is None else start
-    gradient = gradient or start.training_defaults().gradient
-    tuning = plans[0].problem.backend().tuning(first.problem.observables.rows)
-    defaults = start.training_defaults().effort or defaults_for(
-        family[0].dim, reverse=reverse, varied=len(family) > 1 or isinstance(first.problem.start, Drawn)
+
+def _effort(
+    phi: Phi, plans: Sequence[Plan], steps: int | None, ntraj: int | None, *, several_starts: bool, reverse: bool
+) -> Effort:
+    problem = plans[0].problem
+    varied = len(plans) > 1 or isinstance(problem.start, Drawn)
+    effort = phi.training_defaults().effort or defaults_for(problem.eq.dim, reverse=reverse, varied=varied)
+    return effort._replace(
+        steps=effort.steps if steps is None else as_count(steps, "steps", 0, 10**8),
+        ntraj=effort.ntraj if ntraj is None or reverse else as_count(ntraj, "ntraj", 2, 2**24),
+        starts=effort.starts if several_starts and steps is None else 1,
     )
-    extra_starts = defaults.starts - 1 if phi is None and steps is None else 0
-    may_stop = steps is None and all(
-        term in ("negative_mass", "reverse_jump_frequency", "sampling_cost") and w > 0 for term, w in terms
-    )
-    steps = defaults.steps if steps is None else as_count(steps, "steps", 0, 10**8)
-    ntraj = defaults.ntraj if ntraj is None or reverse else as_count(ntraj, "ntraj", 2, 2**24)
-    parameters, rest = _trainable(start, stored)
-    optimizer_stamp = Stamp()
-    if optimizer is None:
-        optimizer = default_optimizer(defaults.learning_rate, steps, layered=start.training_defaults().layered)
+
+
+def _optimizer(given: Optimizer | None, start: StartingPhi, effort: Effort) -> tuple[Optimizer, Stamp]:
+    if given is not None:
+        return given, checked_stamp(given, start.parameters)
+    return default_optimizer(effort.learning_rate, effort.steps, layered=start.phi.training_defaults().layered), Stamp()
+
+
+def _spacings(plans: Sequence[Plan], dt: float | None, stored: Checkpoint, start: StartingPhi) -> list[Spacing]:
+    if stored.resumes:
+        spacings = list(map(stored.spacing, range(len(plans))))
     else:
-        optimizer_stamp = checked_stamp(optimizer, parameters)
-    seeds = [words + np.uint32(i + 1) * _SEED_STRIDE for i in range(extra_starts)]
-    starts = [parameters, *(_trainable(new_phi(first, family, seed, cut=cut), None)[0] for seed in seeds)]
-    steps += TRIAL * extra_starts
-    description = objectives.describe(terms)
+        spacings = training_spacings(plans, dt, plans[0].problem.tuning())
+    stored.note(spacings, **start.notes)
+    return spacings
 
-    spacings = training_spacings(plans, dt, tuning)
-    saved = None
-    if checkpoint is not None:
-        settings = {"key": np.asarray(words).tolist(), "steps": steps, "ntraj": ntraj, "gradient": gradient}
-        settings |= {"objective": description, "negative_rates": negative_rates, "precision": real_dtype().name}
-        computation = identify_training(settings, plans, terms, optimizer, parameters, stored)
-        if stored is not None:
-            stored.check(computation, dt)
-            spacings = [stored.spacing(member) for member in range(len(plans))]
-        notes = {"given_dt": dt, "cut": cut, "trains_every_array": _trains_every_array(stored)}
-        saved = Checkpoint(checkpoint, _KIND, computation, spacings, notes)
 
-    coarse, fine, validation_dt = _schedules(plans, spacings, terms)
-    capacity = (
-        len(definite(first.problem.start, "reverse jumps").probabilities) + start.training_defaults().targets
-        if reverse
-        else None
-    )
-    recipe = _recipe(terms, gradient, ntraj, len(family), capacity, optimizer_stamp)
-    # A batch's size fixes its random numbers. With this much room, one device takes the batch that several would share.
-    room = default_lanes(tuning, cache_bytes=2**20)
-    lanes = 1 if reverse else min(room, -(-min(512, defaults.validation // 4) // recipe.devices))
-    checking = recipe._replace(lanes=lanes, gradient=None, optimizer=Stamp())
+def _scale(before: Assessment) -> np.ndarray:
+    """The optimiser sees the objective in units of its first value."""
+    return np.asarray(abs(before.mean) if 0 < abs(before.mean) < np.inf else 1.0, real_dtype())
 
-    def assess(phi: Phi, purpose: int) -> Assessment:
-        return validate(phi, fine, words, purpose, defaults.validation // (1 if purpose == VALIDATION else 4), checking)
 
-    same_kind = jax.tree.structure(baseline) == jax.tree.structure(start)
-    before = assess(eqx.combine(parameters, rest) if same_kind else baseline, VALIDATION)
-    if np.isnan(before.mean):
-        for member in family:
-            unravel(member, state, ts, start, ntraj=256, dt=validation_dt)
-        raise IntegrationError("`objective` is not finite for the starting Φ.")
-    scale = np.asarray(abs(before.mean) if 0 < abs(before.mean) < np.inf else 1.0, real_dtype())
-    context = Context(rest, coarse, words, scale, recipe)
-    search = Search(
+def _search(
+    optimizer: Optimizer, starts: list[PyTree], context: Context, judge: Judge, steps: int, *, may_stop: bool
+) -> Search:
+    terms = context.recipe.terms
+    return Search(
         update=lambda parameters, state, first, count: updates(
             optimizer, parameters, state, np.asarray(first, np.uint32), np.asarray(count, np.int32), context
         ),
-        assess=lambda parameters: assess(eqx.combine(parameters, rest), SELECTION).mean,
+        assess=lambda parameters: judge.assess(eqx.combine(parameters, context.rest), SELECTION).mean,
         starts=[(parameters, initial_state(optimizer, parameters)) for parameters in starts],
         steps=steps,
-        objective=description,
-        may_stop=may_stop,
-    )
-    last, _ = drive(
-        search, search.begin() if stored is None else stored.state(search.blank()), checkpoint=saved, progress=progress
+        objective=objectives.describe(terms),
+        may_stop=may_stop and all(term in objectives.ZERO_IF_POSITIVE and weight > 0 for term, weight in terms),
     )
 
+
+def _concluded(last: SearchState, start: StartingPhi, judge: Judge, before: Assessment, dt: float) -> Fit:
     history = last.history[: int(last.done)]
-    best = eqx.combine(jax.tree.map(jnp.asarray, last.best), rest)
-    after = assess(best, VALIDATION)
+    best = eqx.combine(jax.tree.map(jnp.asarray, last.best), start.rest)
+    after = judge.assess(best, VALIDATION)
     if not after.mean <= before.mean or after.mean == np.inf:
-        best = baseline
+        best = start.baseline
         after = before
     _warn_of_outcome(history, after)
-    numbers = before.mean, after.mean, before.error, after.error, history, description, validation_dt
+    numbers = before.mean, after.mean, before.error, after.error, history, objectives.describe(judge.recipe.terms), dt
     return Fit(best.as_given(), *numbers, before.mass, after.mass, before.sampling_cost, after.sampling_cost)
 
 
-def _unscanned(plan: Plan) -> MasterEquation:
-    """The equation in the form that the step has it, on the whole space or by site."""
-    return map_nodes(lambda scanned: scanned.function, plan.problem.eq, Scanned)
-
-
-def _open_checkpoint(path: PathLike | None) -> Stored | None:
-    if path is not None:
-        check_writable(path)
+def _open_checkpoint(path: PathLike | None, key: KeyLike) -> Checkpoint:
     if cache_can_deadlock():
         warnings.warn(
             "on several CPU hosts, JAX's persistent compilation cache can make `learn` hang. "
             "Set JAX_ENABLE_COMPILATION_CACHE=false.",
             stacklevel=3,
         )
-    return Stored.open(path, _KIND)
+    return Checkpoint(path, "learning checkpoint", key)
 
 
 def _check_problem(plan: Plan, terms: Terms, *, reverse: bool) -> None:
     problem = plan.problem
-    if plan.traced:
-        raise TypeError("`learn` runs its own loop, and cannot go under `jit`, `vmap` or `grad`")
+    plan.check_concrete("learn")
     if problem.ts[-1] == problem.ts[0]:
         raise ValueError("`ts` must span some time to learn over")
     if any(term == "variance" for term, _ in terms) and not problem.observables.rows:
@@ -248,26 +236,6 @@ def _check_problem(plan: Plan, terms: Terms, *, reverse: bool) -> None:
             f'negative_rates="reverse" needs one `state` and an objective among {objectives.RUNNING}. '
             'Use negative_rates="weights" for the others.'
         )
-
-
-def _trains_every_array(stored: Stored | None) -> bool:
-    """A training that began in format 1 has the times of tables among its parameters, and goes on as it began."""
-    return stored is not None and (stored.version == 1 or stored.settings.get("trains_every_array", False))
-
-
-def _trainable(phi: Phi, stored: Stored | None) -> tuple[PyTree, PyTree]:
-    """The parameters, and the rest of Φ."""
-    mask = phi.trainable_mask()
-    if _trains_every_array(stored):
-        mask = jax.tree.map(eqx.is_inexact_array, phi)
-        mask = eqx.tree_at(lambda phi: phi.basis, mask, False) if isinstance(phi, FixedBasis) else mask
-    parameters, rest = eqx.partition(phi, mask)
-    if not jax.tree.leaves(parameters):
-        raise ValueError(
-            "`phi` has nothing to learn. Pass None for a network, or an Equinox module whose parameters "
-            "are floating-point arrays, such as jnp.array(0.5) and not 0.5."
-        )
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, real_dtype())), parameters), rest
 
 
 def _schedules(plans: Sequence[Plan], spacings: Sequence[Spacing], terms: Terms) -> tuple[Schedule, Schedule, float]:
@@ -289,11 +257,18 @@ def _schedules(plans: Sequence[Plan], spacings: Sequence[Spacing], terms: Terms)
     return make_schedule(plans, spacings, _JITTERS), make_schedule(plans, finer, 1), longest
 
 
-def _recipe(terms: Terms, gradient: str, ntraj: int, equations: int, capacity: int | None, optimizer: Stamp) -> Recipe:
-    members = min(equations, 4)
+def _recipe(
+    terms: Terms, gradient: str | None, ntraj: int, plans: Sequence[Plan], optimizer: Stamp, *, reverse: bool
+) -> Recipe:
+    problem = plans[0].problem
+    defaults = problem.phi.training_defaults()
+    gradient = defaults.gradient if gradient is None else gradient
+    check_choice(gradient, "gradient", GRADIENTS)
+    members = min(len(plans), _MOST_MEMBERS)
     # A user's objective may capture values that have changed, so it is compiled afresh.
     stamp = object() if any(callable(term) for term, _ in terms) else None
-    if capacity is not None:
+    if reverse:
+        capacity = len(definite(problem.start, "reverse jumps").probabilities) + defaults.targets
         return Recipe(terms, gradient, 1, members, 1, capacity, stamp, optimizer)
     devices = jax.device_count()
     return Recipe(terms, gradient, -(-max(ntraj // members, 2) // devices), members, devices, None, stamp, optimizer)

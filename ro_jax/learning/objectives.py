@@ -8,14 +8,16 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
+from .._numerics import xp
 from .._numerics.primitives import derivative_only
-from .._numerics.tracing import namespace
 from .._numerics.types import AnyArray, Scalar
 from ..equation.reading.arrays import as_array
 from .rollout import Path, Rollout
 
 RUNNING = ("negative_mass", "reverse_jump_frequency", "jumps")
 WITHOUT_SAVES = (*RUNNING, "sampling_cost", "entanglement")
+ZERO_IF_POSITIVE = ("negative_mass", "reverse_jump_frequency", "sampling_cost")
+"""Those that cannot fall any further once no rate is negative."""
 NAMES = (*WITHOUT_SAVES, "variance")
 
 Term: TypeAlias = str | Callable[[Path], Scalar]
@@ -76,7 +78,6 @@ def with_sampling_cost(terms: Terms, values: AnyArray, masses: AnyArray) -> AnyA
     weight = sum(weight for term, weight in terms if term == "sampling_cost")
     if not weight:
         return values
-    xp = namespace(values, masses)
     largest = 4 * masses.max(-1, keepdims=True)
     powers = xp.exp(4 * masses - largest)
     mean = powers.mean(-1, keepdims=True)

@@ -1,7 +1,7 @@
 """Differentiable runs that keep what an objective needs from every step."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -9,14 +9,12 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics.platform import on_accelerator
-from .._numerics.reim import total
+from .._numerics.platform import total
 from .._numerics.tracing import rematerialised
 from .._numerics.types import AnyArray, Index, Tree
 from ..equation.functions import Moment
 from ..equation.states import definite
-from ..kernel.backend import Backend
-from ..kernel.choice import backend_for, whole_backend_for
+from ..kernel.backend import Backend, WholeBackend
 from ..kernel.starts import Streams
 from ..kernel.weighted import WeightedBatch
 from ..phi.base import Phi
@@ -110,7 +108,7 @@ def trajectories(
 ) -> Rollout:
     """Independent weighted trajectories. `gradient=None` is for validation. The loss averages `count` of them."""
     problem = schedule.problem
-    backend = backend_for(schedule.eq, phi, problem.method._replace(thinned=False), differentiable=gradient is not None)
+    backend = problem.method._replace(thinned=False).backend(schedule.eq, phi, differentiable=gradient is not None)
     tuning = backend.tuning(problem.observables.rows)
 
     def step(batch: WeightedBatch, moment: Moment) -> tuple[WeightedBatch, tuple[WeightedBatch, Array, Array | None]]:
@@ -127,7 +125,7 @@ def trajectories(
     moments = schedule.moments(jitter)
     # An accelerator spends a kernel on each array that is stored, which is more than the step itself takes.
     stored = len(streams.numbers) * schedule.times.shape[1] * tuning.stored_numbers
-    recompute = stored > _STORED_NUMBERS or on_accelerator()
+    recompute = stored > _STORED_NUMBERS or problem.method.branchless
     history, activity, impurity = jax.lax.scan(
         rematerialised(step, prevent_cse=False) if recompute else step, start, moments
     )[1]
@@ -165,7 +163,7 @@ def _at_saves(backend: Backend[PyTree], problem: Problem, history: WeightedBatch
 
 def ensemble(phi: Phi, schedule: Schedule, jitter: Index, capacity: int) -> Rollout:
     """The reverse-jump ensemble with infinitely many members, as a batch of one."""
-    backend = whole_backend_for(schedule.eq, phi, schedule.problem.method, differentiable=True)
+    backend = cast(WholeBackend[PyTree], schedule.problem.method.backend(schedule.eq, phi, differentiable=True))
     rules = Rules(capacity, finite=False, signed=True)
     key = jax.random.key(0)
 

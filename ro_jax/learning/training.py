@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics.platform import on_accelerator
 from .._numerics.precision import real_dtype
 from .._numerics.programs import Stamp
 from .._numerics.random import threefry
-from .._numerics.tracing import select
+from .._numerics.tracing import power_of_two, select
 from .._numerics.types import AnyArray, Index, KeyWords
 from ..kernel.starts import Streams
-from ..phi.base import Phi
+from ..phi.base import Effort, Phi
+from ..planning.plan import Plan
+from ..runtime.chunks import lanes_in_memory
 from ..runtime.devices import AXIS, on_each_device, to_host
 from . import objectives, rollout
 from .objectives import Pool, Terms
@@ -27,6 +28,9 @@ from .schedule import Schedule
 from .search import VISIT
 
 TRAINING, SELECTION, VALIDATION = range(3)
+_VALIDATION_BATCH = 512
+_VALIDATION_NUMBERS = 2**17
+"""A batch of validation has at most so many trajectories, and so many numbers in its states, which are all stored."""
 
 
 class Recipe(NamedTuple):
@@ -115,7 +119,7 @@ def updates(
         return select(i < count, (parameters, state, carry[2].at[i].set(value)), carry)
 
     start = parameters, state, jnp.zeros(VISIT, real_dtype())
-    return jax.lax.fori_loop(0, VISIT if on_accelerator() else count, one, start)
+    return jax.lax.fori_loop(0, VISIT if context.schedule.problem.method.branchless else count, one, start)
 
 
 def update(
@@ -164,3 +168,25 @@ def validate(phi: Phi, schedule: Schedule, key: KeyWords, purpose: int, count: i
         cost = objectives.with_sampling_cost((("sampling_cost", 1.0),), 0 * masses, masses).mean()
     weighted = recipe.capacity is None
     return Assessment(float(values.mean()), float(error), float(masses.mean()), float(cost) if weighted else math.nan)
+
+
+class Judge(NamedTuple):
+    schedule: Schedule
+    key: KeyWords
+    ntraj: int
+    recipe: Recipe
+
+    def assess(self, phi: Phi, purpose: int) -> Assessment:
+        """A choice among snapshots is made several times, and gets a quarter of the trajectories."""
+        return validate(
+            phi, self.schedule, self.key, purpose, self.ntraj // (1 if purpose == VALIDATION else 4), self.recipe
+        )
+
+
+def for_validation(recipe: Recipe, effort: Effort, plan: Plan) -> Recipe:
+    """The size of a batch fixes its random numbers. So it is chosen once, and then shared among the devices."""
+    tuning = plan.problem.tuning()
+    affordable = max(power_of_two(_VALIDATION_NUMBERS // tuning.numbers + 1) // 2, 8)
+    batch = min(_VALIDATION_BATCH, effort.validation // 4, affordable, lanes_in_memory(tuning))
+    lanes = -(-batch // recipe.devices) if recipe.capacity is None else 1
+    return recipe._replace(lanes=lanes, gradient=None, optimizer=Stamp())

@@ -1,17 +1,13 @@
 """What every operator provides."""
 
 import abc
-from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from .._numerics.reim import ReIm
-
-if TYPE_CHECKING:
-    from .generic import GenericStates
-    from .site_sum import SiteSum
+from .generic import GenericStates
 
 
 class Operator(eqx.Module):
@@ -29,7 +25,7 @@ class Operator(eqx.Module):
 
     def blockwise(self, x: ReIm) -> ReIm:
         """Σ_α A_α x_α over the square blocks of a stack, for x of shape (m, d, n)."""
-        return self.apply(x.map(lambda part: part[0]))
+        return self.apply(x[0])
 
     @abc.abstractmethod
     def dense(self) -> Inexact[Array, "rows columns"]: ...
@@ -45,13 +41,9 @@ class Operator(eqx.Module):
         """Dense, and without the rounding to JAX's precision where that can be spared."""
         return np.asarray(self.dense())
 
-    def means_in(self, states: "GenericStates") -> Complex[np.ndarray, "count k"]:
+    def means_in(self, states: GenericStates) -> Complex[np.ndarray, "count k"]:
         """Of each square block, in NumPy."""
         return states.means(self.on_host().reshape(-1, states.dim, states.dim))
-
-    def by_site(self) -> "SiteSum | None":
-        """As a sum of terms on a few sites each, if it is held as one."""
-        return None
 
     @property
     def is_diagonal(self) -> bool:

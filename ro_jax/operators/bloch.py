@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._numerics.reim import ReIm, einsum
-from .._numerics.tracing import add
+from .._numerics.platform import einsum
+from .._numerics.reim import ReIm
 from .._numerics.types import AnyArray, Scalar
 
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -37,19 +37,29 @@ class Bloch(NamedTuple):
     def dot(self, other: "Bloch") -> Array:
         return self.x * other.x + self.y * other.y + self.z * other.z
 
-    def times(self, factor: Scalar) -> "Bloch":
+    def __add__(self, other: "Bloch") -> "Bloch":  # pyright: ignore[reportIncompatibleMethodOverride]
+        return Bloch(self.x + other.x, self.y + other.y, self.z + other.z)
+
+    def __sub__(self, other: "Bloch") -> "Bloch":
+        return Bloch(self.x - other.x, self.y - other.y, self.z - other.z)
+
+    def __mul__(self, factor: Scalar) -> "Bloch":  # pyright: ignore[reportIncompatibleMethodOverride]
         return Bloch(self.x * factor, self.y * factor, self.z * factor)
+
+    def times(self, factor: Scalar) -> "Bloch":
+        """A user's `qubit_jumps` may call this by name."""
+        return self * factor
 
     def across(self, r: "Bloch") -> "Bloch":
         """The part perpendicular to the unit vector r."""
-        return add(self, r, -self.dot(r))
+        return self - r * self.dot(r)
 
 
 def pauli_overlap(a: ReIm, b: ReIm) -> Bloch:
     """Re ⟨a|σ|b⟩."""
-    p, q = map(ReIm, *a.conj())
-    s, t = map(ReIm, *b)
-    return Bloch(p.times(t).re + q.times(s).re, p.times(t).im - q.times(s).im, p.times(s).re - q.times(t).re)
+    p, q = a[0].conj(), a[1].conj()
+    s, t = b[0], b[1]
+    return Bloch((p * t).re + (q * s).re, (p * t).im - (q * s).im, (p * s).re - (q * t).re)
 
 
 def bloch_vector(psi: Complex[AnyArray, " 2"]) -> Float[Array, " 3"]:

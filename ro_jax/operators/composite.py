@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._numerics.reim import ReIm
 from .._numerics.types import Scalar
 from .base import Operator
-from .site_sum import SiteSum
+from .site_sum import SiteSum, by_site
 
 
 class Combination(Operator):
@@ -31,11 +31,7 @@ class Combination(Operator):
         return zip(self.coefficients, self.terms, strict=True)
 
     def apply(self, x: ReIm) -> ReIm:
-        return functools.reduce(ReIm.plus, (term.apply(x).times(c) for c, term in self._pairs()))
-
-    def by_site(self) -> SiteSum | None:
-        parts = [part.times(c) for c, term in self._pairs() if (part := term.by_site()) is not None]
-        return SiteSum.added(parts) if len(parts) == len(self.terms) else None
+        return ReIm.added((term.apply(x) * c for c, term in self._pairs()))
 
     def adjoint(self) -> "Combination":
         return Combination(tuple(map(jnp.conj, self.coefficients)), tuple(t.adjoint() for t in self.terms))
@@ -65,18 +61,14 @@ class Stack(Operator):
         if not self.wide:
             return ReIm.concatenate([part.apply(x) for part in self.parts])
         blocks = map(ReIm, jnp.split(x.re, len(self.parts)), jnp.split(x.im, len(self.parts)))
-        return functools.reduce(ReIm.plus, (p.apply(b) for p, b in zip(self.parts, blocks, strict=True)))
-
-    def by_site(self) -> SiteSum | None:
-        parts = [local for part in self.parts if (local := part.by_site()) is not None]
-        return SiteSum.stacked(parts) if len(parts) == len(self.parts) and not self.wide else None
+        return ReIm.added((p.apply(b) for p, b in zip(self.parts, blocks, strict=True)))
 
     def adjoint(self) -> "Stack":
         return Stack(tuple(part.adjoint() for part in self.parts), not self.wide)
 
     def blockwise(self, x: ReIm) -> ReIm:
         blocks = zip(self.parts, map(ReIm, x.re, x.im), strict=True)
-        return functools.reduce(ReIm.plus, (part.apply(block) for part, block in blocks))
+        return ReIm.added((part.apply(block) for part, block in blocks))
 
     def dense(self) -> Array:
         return jnp.concatenate([part.dense() for part in self.parts], axis=int(self.wide))
@@ -87,3 +79,15 @@ class Stack(Operator):
     def row_sums(self) -> Array:
         sums = jnp.stack([part.row_sums() for part in self.parts])
         return sums.sum(0) if self.wide else sums.ravel()
+
+
+@by_site.register
+def _(total: Combination) -> SiteSum | None:
+    parts = [part * c for c, term in total._pairs() if (part := by_site(term)) is not None]
+    return SiteSum.added(parts) if len(parts) == len(total.terms) else None
+
+
+@by_site.register
+def _(stack: Stack) -> SiteSum | None:
+    parts = [local for part in stack.parts if (local := by_site(part)) is not None]
+    return SiteSum.stacked(parts) if len(parts) == len(stack.parts) and not stack.wide else None

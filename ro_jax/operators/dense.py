@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._numerics.reim import ReIm, matmul
+from .._numerics.reim import ReIm
 from .._numerics.types import AnyArray
 from .base import Operator
 
@@ -17,19 +17,15 @@ class Dense(Operator):
         return self.matrix.shape[0], self.matrix.shape[1]
 
     def apply(self, x: ReIm) -> ReIm:
-        a = jnp.asarray(self.matrix)
-        if not jnp.iscomplexobj(a):
-            return x.map(lambda part: matmul(a, part))
-        product = matmul(jnp.block([[a.real, -a.imag], [a.imag, a.real]]), jnp.concatenate(x))
-        return ReIm(*jnp.split(product, 2))
+        return self.matrix @ x
 
     def adjoint(self) -> "Dense":
         return Dense(self.matrix.conj().T)
 
     def blockwise(self, x: ReIm) -> ReIm:
-        m, d, n = x.re.shape
+        m, d, n = x.shape
         wide = jnp.reshape(self.matrix, (m, d, d)).swapaxes(0, 1).reshape(d, m * d)
-        return Dense(wide).apply(x.map(lambda part: part.reshape(m * d, n)))
+        return wide @ x.reshape(m * d, n)
 
     def dense(self) -> Array:
         return jnp.asarray(self.matrix)

@@ -13,8 +13,9 @@ import scipy.sparse
 from jaxtyping import Array, Complex, Inexact
 
 from .._checks import MAX_DIMENSION, as_count, check_bytes
+from .._numerics import xp
 from .._numerics.reim import ReIm
-from .._numerics.tracing import is_traced, namespace
+from .._numerics.tracing import is_traced
 from .._numerics.types import AnyArray, Scalar
 from .base import Operator
 from .generic import GenericStates, kron_columns
@@ -43,7 +44,7 @@ def _blocks(parts: Iterable[Block], dims: Dims) -> tuple[Block, ...]:
     return tuple(
         Block(
             tuple(term for part in group for term in part.terms),
-            namespace(group).concatenate([part.matrices for part in group]),
+            xp.concatenate([part.matrices for part in group]),
         )
         for group in by_shape.values()
     )
@@ -55,7 +56,6 @@ def sum_rows(values: AnyArray, rows: Sequence[int], count: int) -> AnyArray:
     for position, row in enumerate(rows):
         members[row].append(position)
     slots = np.array(list(itertools.zip_longest(*members, fillvalue=len(rows))))
-    xp = namespace(values)
     return xp.concatenate([values, xp.zeros_like(values[:1])])[slots].sum(0)
 
 
@@ -95,10 +95,7 @@ class SiteSum(Operator):
     def terms(self) -> list[Term]:
         return [term for block in self.blocks for term in block.terms]
 
-    def by_site(self) -> "SiteSum":
-        return self
-
-    def times(self, factor: Scalar) -> "SiteSum":
+    def __mul__(self, factor: Scalar) -> "SiteSum":
         return jax.tree.map(lambda matrices: matrices * factor, self)
 
     def moved_to(self, support_of: Callable[[Term], Support | None]) -> Iterator[Block]:
@@ -119,7 +116,6 @@ class SiteSum(Operator):
         blocks = list(self.moved_to(support_of))
         if not blocks:
             return np.zeros((len(places), size, size))
-        xp = namespace(blocks)
         parts = [xp.pad(b.matrices, [(0, 0)] + [(0, size - b.matrices.shape[1])] * 2) for b in blocks]
         return sum_rows(xp.concatenate(parts), [row_of[term] for b in blocks for term in b.terms], len(places))
 
@@ -181,9 +177,9 @@ class SiteSum(Operator):
             for (support, owner), matrix in zip(block.terms, block.matrices, strict=True):
                 index = rows_by_support(self.dims, support)
                 i, j = np.nonzero(np.ones(matrix.shape) if is_traced(matrix) else matrix)
-                values = namespace(matrix).repeat(matrix[i, j], index.shape[1])
+                values = xp.repeat(matrix[i, j], index.shape[1])
                 parts.append((values, owner * d + index[i].ravel().astype(int), index[j].ravel()))
-        values, rows, columns = (namespace(group).concatenate(group) for group in zip(*parts, strict=True))
+        values, rows, columns = (xp.concatenate(group) for group in zip(*parts, strict=True))
         if is_traced(values):
             return Sparse.of_entries(values, rows, columns, *self.shape)
         return Sparse.of(scipy.sparse.coo_array((values, (rows, columns)), self.shape))
@@ -206,6 +202,12 @@ class SiteSum(Operator):
 
     def row_sums(self) -> Array:
         return self.sparse().row_sums()
+
+
+@functools.singledispatch
+def by_site(operator: Operator | None) -> SiteSum | None:
+    """As a sum of terms on a few sites each, if it is held as one. Operators made of others register here."""
+    return operator if isinstance(operator, SiteSum) else None
 
 
 def joined_dims(dims: Dims, size: int) -> Dims:

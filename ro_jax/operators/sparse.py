@@ -1,6 +1,5 @@
 """An operator held as its non-zero entries."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -84,19 +83,19 @@ class Sparse(Operator):
 
     def _product(self, x: ReIm) -> ReIm:
         if self.on_diagonal:
-            return x.times(self.diagonal()[:, None])
+            return x * self.diagonal()[:, None]
         if self.row_slots is None:
-            terms = x.map(lambda part: part[self.columns]).times(jnp.asarray(self.values)[:, None])
+            terms = x[self.columns] * jnp.asarray(self.values)[:, None]
             return terms.map(lambda part: sum_by(part, self.rows, self.size[0]))
         values = jnp.append(self.values, 0)[self.row_slots]
         columns = jnp.append(self.columns, 0)[self.row_slots]
 
         def gathered(value: Array, column: Array) -> ReIm:
-            return x.map(lambda part: part.at[column].get(mode="promise_in_bounds")).times(value[..., None])
+            return x.map(lambda part: part.at[column].get(mode="promise_in_bounds")) * value[..., None]
 
         if values.shape[0] > _UNROLLED_WIDTH:
             return gathered(values, columns).sum(0)
-        return functools.reduce(ReIm.plus, map(gathered, values, columns))
+        return ReIm.added(map(gathered, values, columns))
 
     def adjoint(self) -> "Sparse":
         slots = (self.column_slots, self.row_slots)
@@ -105,7 +104,7 @@ class Sparse(Operator):
 
     def blockwise(self, x: ReIm) -> ReIm:
         block, rows = jnp.divmod(self.rows, self.size[1])
-        terms = x.map(lambda part: part[block, self.columns]).times(jnp.asarray(self.values)[:, None])
+        terms = x[block, self.columns] * jnp.asarray(self.values)[:, None]
         return terms.map(lambda part: sum_by(part, rows, self.size[1]))
 
     def dense(self) -> Array:
@@ -145,5 +144,5 @@ def _(primals: tuple[Sparse, ReIm], tangents: tuple[Sparse, ReIm]) -> tuple[ReIm
     )
     (change,) = jax.linear_transpose(matrix.adjoint()._product, product)(filled)
     if matrix_change.values is not None:
-        change = change.plus(eqx.combine(matrix_change, matrix)._product(x))
+        change = change + eqx.combine(matrix_change, matrix)._product(x)
     return product, change

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
-from .._numerics.matrices import gram, hermitian, product, shared
-from .._numerics.reim import ReIm, total
-from .._numerics.tracing import namespace
+from .._numerics import xp
+from .._numerics.matrices import gram, hermitian, shared
+from .._numerics.platform import total
+from .._numerics.reim import ReIm
 from .._numerics.types import AnyArray
-from .dense import Dense
 
 Dims: TypeAlias = tuple[int, ...]
 Support: TypeAlias = tuple[int, ...]
@@ -48,7 +48,7 @@ def embedded(matrices: Inexact[AnyArray, "... p p"], support: Support, dims: Dim
 def widened(matrices: Inexact[AnyArray, "k p p"], dims: Dims, levels: int) -> AnyArray:
     """With zeros for the levels that each site gains in order to have `levels`."""
     widths = [(0, 0)] + [(0, levels - dim) for dim in dims] * 2
-    tensors = namespace(matrices).pad(matrices.reshape(-1, *dims, *dims), widths)
+    tensors = xp.pad(matrices.reshape(-1, *dims, *dims), widths)
     return tensors.reshape(len(matrices), levels ** len(dims), -1)
 
 
@@ -65,19 +65,19 @@ def support_first(psi: ReIm, dims: Dims, support: Support) -> ReIm:
     shape = split_at(dims, support)
     axes = range(1, len(shape), 2)
     moved = psi.reshape(*shape, -1).map(lambda part: jnp.moveaxis(part, axes, range(len(support))))
-    return moved.reshape(size_on(dims, support), -1, psi.re.shape[-1])
+    return moved.reshape(size_on(dims, support), -1, psi.shape[-1])
 
 
 def apply_on(matrix: Inexact[Array, "p p"], psi: ReIm, dims: Dims, support: Support) -> ReIm:
     shape = split_at(dims, support)
-    image = product(shared(matrix), support_first(psi, dims, support)).reshape(*shape[1::2], *shape[::2], -1)
+    image = (shared(matrix) @ support_first(psi, dims, support)).reshape(*shape[1::2], *shape[::2], -1)
     axes = range(1, len(shape), 2)
-    return image.map(lambda part: jnp.moveaxis(part, range(len(support)), axes)).reshape(*psi.re.shape)
+    return image.map(lambda part: jnp.moveaxis(part, range(len(support)), axes)).reshape(*psi.shape)
 
 
 def reduced_state(kets: ReIm) -> ReIm:
     """Of kets of shape (p, rest, n). The result has the shape (p, p, n), and is not normalised."""
-    if len(kets.re) > 4:
+    if kets.shape[0] > 4:
         return gram(kets).conj()
     re, im = kets
     both = total(re[:, None] * (re - im) + im[:, None] * (re + im), 2)
@@ -86,4 +86,4 @@ def reduced_state(kets: ReIm) -> ReIm:
 
 def traces(matrices: Inexact[AnyArray, "k p p"], rho: ReIm) -> ReIm:
     """tr(A_k ρ), of shape (k, n)."""
-    return Dense(matrices.swapaxes(1, 2).reshape(len(matrices), -1)).apply(rho.reshape(-1, rho.re.shape[-1]))
+    return matrices.swapaxes(1, 2).reshape(len(matrices), -1) @ rho.reshape(-1, rho.shape[-1])

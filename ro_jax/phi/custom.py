@@ -1,8 +1,11 @@
 """Any callable as a Φ, and the checks of a user's code."""
 
+import hashlib
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex
 
 from .._numerics.precision import complex_dtype, real_dtype
@@ -45,6 +48,15 @@ def as_phi(given: PhiLike | None, eq: MasterEquation) -> Phi:
 def name_of(phi: Phi) -> str:
     given = phi.as_given()
     return getattr(given, "__name__", type(given).__name__)
+
+
+def phi_label(phi: Phi) -> str:
+    """Its name, and a digest of its arrays."""
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(phi):
+        if eqx.is_inexact_array(leaf):
+            digest.update(np.asarray(leaf).tobytes())
+    return f"{name_of(phi)} {digest.hexdigest()[:12]}"
 
 
 def _example_arguments(eq: MasterEquation) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
+from .._numerics import xp
+from .._numerics.platform import einsum
 from .._numerics.precision import complex_dtype
-from .._numerics.reim import ReIm, einsum
-from .._numerics.tracing import known, namespace
+from .._numerics.reim import ReIm
+from .._numerics.tracing import known
 from .._numerics.types import AnyArray, KeyWords, Scalar
 from ..equation.master import MasterEquation, generator
 from ..equation.reading.arrays import as_array, plain_dense
@@ -51,7 +53,7 @@ class FixedBasis(Phi):
             hasattr(ket, "shape") or plain_dense(ket).ndim == 2 for ket in basis
         ):
             kets = [as_array(ket, "basis").ravel() for ket in basis]
-            basis = namespace(kets).stack(kets, axis=1)
+            basis = xp.stack(kets, axis=1)
         self.basis = np.eye(2) if basis is None else as_array(basis, "basis")
         if self.basis.shape != (2, 2):
             raise ValueError(f"`basis` must be two kets of a qubit, got shape {self.basis.shape}")
@@ -93,7 +95,7 @@ class FixedBasis(Phi):
             split = at.h * for_each_ket(self.split, eq, at.r.ket(), at.t)
         axis = Bloch(*self._axis())
         middle = at.w + split * axis.dot(at.r) / 2
-        return QubitJumps((middle + split / 2, middle - split / 2), (axis, axis.times(-1)), axis.times(split / 2))
+        return QubitJumps((middle + split / 2, middle - split / 2), (axis, axis * -1), axis * (split / 2))
 
     def runs_user_code(self) -> bool:
         return not isinstance(self.split, NeuralSplit | None)

@@ -45,7 +45,7 @@ class Linear(Phi):
         return self._operator(t).dense()
 
     def __call__(self, eq: MasterEquation, psi: Complex[Array, " d"], t: Scalar) -> Complex[Array, " d"]:
-        return self._operator(t).apply(ReIm.of(psi).map(lambda part: part[:, None])).join()[:, 0]
+        return self._operator(t).apply(ReIm.of(psi)[:, None]).join()[:, 0]
 
     def check_equation(self, eq: MasterEquation) -> None:
         check_dimension(self, self.dim, eq)

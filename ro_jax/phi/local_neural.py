@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._checks import as_count, as_times
-from .._numerics.matrices import adjoint, cayley, diagonal, enlarged, hermitian, product
+from .._numerics.matrices import cayley, diagonal, enlarged, hermitian
 from .._numerics.reim import ReIm
 from .._numerics.tracing import assembled
 from .._numerics.types import AnyArray, Scalar
@@ -25,13 +25,13 @@ from .shift import Shift
 
 def coordinates(rho: ReIm) -> Float[Array, "p*p n"]:
     """Real numbers that fix a state, and vanish for the fully mixed one. For a qubit they are of size 1."""
-    size = len(rho.re)
+    size = rho.shape[0]
     return 2 * (rho.re + rho.im - np.eye(size)[..., None] / size).reshape(size * size, -1)
 
 
 def impurity(rho: ReIm) -> Float[Array, " n"]:
     """From 0 for a pure state to 1 for the fully mixed one. For a qubit it is 1 − ‖Bloch vector‖²."""
-    size = len(rho.re)
+    size = rho.shape[0]
     return (1 - rho.reshape(size * size, -1).squared_norm()) * size / (size - 1)
 
 
@@ -120,7 +120,7 @@ class LocalNeural(Shift):
     def steering(self, at: SitePoint) -> Steering:
         which = int(at.neighbours is None)
         levels, channels, _, cut = self._kinds[which]
-        rates = jnp.broadcast_to((at.rates / self._rate)[:, None], (channels, at.rho.re.shape[-1]))
+        rates = jnp.broadcast_to((at.rates / self._rate)[:, None], (channels, at.rho.shape[-1]))
         features = [coordinates(at.rho), 2 * impurity(at.rho)[None], rates]
         features += [] if at.neighbours is None else [at.neighbours]
         outputs = self._networks[which](jnp.concatenate(features), at.t, at.parameters)
@@ -142,8 +142,8 @@ class LocalNeural(Shift):
                 rho = state_on(support, groups.operators.shape[-1])
                 at = SitePoint(rho, around[g] if len(support) == 1 else None, groups.rates[g], t, eq.parameters)
                 found = group_shifts(groups.operators[g], rho, self.steering(at).shift)
-                shifts |= {channel: found.pick(k) for k, channel in enumerate(groups.channels[g].tolist())}
-        return ReIm.stack([shifts[channel] for channel in range(len(channels.re))])
+                shifts |= {channel: found[k] for k, channel in enumerate(groups.channels[g].tolist())}
+        return ReIm.stack([shifts[channel] for channel in range(channels.shape[0])])
 
     def check_equation(self, eq: MasterEquation) -> None:
         ours = [kind[:2] for kind in self._kinds]
@@ -187,5 +187,5 @@ def group_shifts(operators: Inexact[AnyArray, "k p p"], rho: ReIm, shift: ReIm |
     means = traces(operators, rho)
     if shift is None:
         return means
-    tilted = product(rho, adjoint(shift))
-    return means.minus(traces(operators, tilted)).plus(means.times(tilted.map(diagonal).sum(0)))
+    tilted = rho @ shift.dag()
+    return means - traces(operators, tilted) + means * tilted.map(diagonal).sum(0)

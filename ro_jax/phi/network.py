@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import as_count, as_key, as_times
+from .._checks import as_count, as_key, as_times, check_concrete
+from .._numerics.platform import matmul
 from .._numerics.precision import real_dtype
-from .._numerics.reim import matmul
-from .._numerics.tracing import is_traced
 from .._numerics.types import AnyArray, Scalar
 from ..equation.master import MasterEquation, check_equation
 from ..equation.types import KeyLike, TimesLike
@@ -57,8 +56,8 @@ class Network(eqx.Module):
     ) -> "Network":
         ts = as_times(ts)
         words = as_key(key)
-        if is_traced(ts, words, [eq.parameters for eq in family if len(family) > 1]):
-            raise TypeError("build a network outside `jit`, from concrete `eq`, `ts` and `key`")
+        conditions = [eq.parameters for eq in family if len(family) > 1]
+        check_concrete((ts, words, conditions), "build a network outside `jit`, from concrete `eq`, `ts` and `key`")
         parameters = np.array([eq.parameters for eq in family]) if len(family) > 1 else np.zeros((1, 0))
         low = parameters.min(0)
         high = parameters.max(0)

@@ -10,10 +10,11 @@ from jaxtyping import Array, Float
 
 from .._checks import as_times
 from .._numerics.matrices import cayley, hermitian
+from .._numerics.platform import matmul
 from .._numerics.precision import real_dtype
 from .._numerics.primitives import fused
-from .._numerics.reim import ReIm, matmul
-from .._numerics.tracing import add, assembled
+from .._numerics.reim import ReIm
+from .._numerics.tracing import assembled
 from .._numerics.types import AnyArray, Scalar
 from ..equation.liouvillian import traceless_basis
 from ..equation.master import MasterEquation, channel_count, generator
@@ -83,7 +84,7 @@ class Neural(Shift):
             features = jnp.concatenate([means.re / scales, means.im / scales, channels.squared_norm() / scales**2 - 1])
         else:
             # For Hermitian A and B, tr AB is the dot product of Re A + Im A with Re B + Im B.
-            projector = psi.pick(np.s_[:, None]).times(psi.conj()).reshape(self.dim**2, -1)
+            projector = (psi[:, None] * psi.conj()).reshape(self.dim**2, -1)
             features = matmul(self._coordinates(), projector.re + projector.im)
         return self._network(features, t, eq.parameters)
 
@@ -101,19 +102,19 @@ class Neural(Shift):
         outputs = self._outputs(eq, psi, channels, t) if controls is None else controls
         outputs = outputs[: len(outputs) - self._cut**2]
         if self._scales:
-            factors = ReIm(*jnp.split(outputs, 2)).times(1 / np.array(self._scales, psi.re.dtype)[:, None])
-            chi = channels.times(factors.pick(np.s_[:, None])).sum(0)
+            factors = ReIm(*jnp.split(outputs, 2)) * (1 / np.array(self._scales, psi.re.dtype)[:, None])
+            chi = (channels * factors[:, None]).sum(0)
         else:
-            chi = hermitian(matmul(self._coordinates().T, outputs)).times(psi).sum(1)
+            chi = (hermitian(matmul(self._coordinates().T, outputs)) * psi).sum(1)
         # ⟨ψ − Qχ|L_α ψ⟩.
-        return fused(psi.minus(chi).plus(psi.times(psi.dot(chi)))).dot(channels)
+        return fused(psi - chi + psi * psi.dot(chi)).dot(channels)
 
     def qubit_jumps(self, eq: MasterEquation, at: QubitPoint) -> QubitJumps:
         """With χ = u·σ ψ, R = w[|ψ⊥⟩⟨ψ⊥| + |u|²|ψ⟩⟨ψ| + u·σ] has rank one."""
         u = fused(Bloch(*jnp.unstack(self._network(jnp.stack(at.r), at.t, eq.parameters)))).across(at.r)
         size = u.dot(u)
-        target = add(at.r.times(size - 1), u, 2).times(1 / (1 + size))
-        return QubitJumps((at.w * (1 + size),), fused((target,)), u.times(at.w))
+        target = (at.r * (size - 1) + u * 2) * (1 / (1 + size))
+        return QubitJumps((at.w * (1 + size),), fused((target,)), u * at.w)
 
     def training_defaults(self) -> Training:
         if not self._cut:
@@ -133,7 +134,7 @@ class Neural(Shift):
         header, arrays = stored
         dim = int(header["dim"])
         scales = tuple(map(float, header["scales"]))
-        cut = int(header.get("cut", 0))
+        cut = int(header["cut"])
         network = Network.unpacked(Packed(header["network"], arrays), *network_ends(dim, len(scales), cut))
         return assembled(cls, _network=network, dim=dim, _scales=scales, _cut=cut)
 

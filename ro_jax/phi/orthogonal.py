@@ -26,4 +26,4 @@ class Orthogonal(Shift):
         return psi.dot(channels)
 
     def qubit_jumps(self, eq: MasterEquation, at: QubitPoint) -> QubitJumps:
-        return QubitJumps((at.w,), (at.r.times(-1),), None)
+        return QubitJumps((at.w,), (at.r * -1,), None)

@@ -24,11 +24,11 @@ class Shift(Phi):
 
     def __call__(self, eq: MasterEquation, psi: Complex[Array, " d"], t: Scalar) -> Complex[Array, " d"]:
         now = generator(eq, t)
-        ket = ReIm.of(psi).map(lambda part: part[:, None])
+        ket = ReIm.of(psi)[:, None]
         channels = now.channels(ket)
         shift = self._shifts(eq, ket, channels, t, None)
-        pull = now.weigh(channels).times(shift.conj().map(lambda part: part[:, None])).sum(0)
-        return ket.times(shift.dot(now.weigh(shift)).re).minus(pull.times(2)).join()[:, 0]
+        pull = (now.weigh(channels) * shift.conj()[:, None]).sum(0)
+        return (ket * shift.dot(now.weigh(shift)).re - pull * 2).join()[:, 0]
 
     def packed(self) -> Packed | None:
         return Packed({}, {})

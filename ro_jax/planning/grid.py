@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._numerics.platform import on_accelerator
-from .._numerics.tracing import concrete, is_traced, namespace, padded, power_of_two, search
+from .._numerics import xp
+from .._numerics.tracing import concrete, is_traced, padded, power_of_two, search
 from .._numerics.types import AnyArray, Index, Scalar
 from ..equation.functions import Moment
 
@@ -32,7 +32,7 @@ class Spacing(NamedTuple):
         return self.limits.max()
 
     def scaled(self, factor: Scalar, cap: Scalar = np.inf) -> "Spacing":
-        return Spacing(self.changes, namespace(self).minimum(self.limits * factor, cap)).simplified()
+        return Spacing(self.changes, xp.minimum(self.limits * factor, cap)).simplified()
 
     def simplified(self) -> "Spacing":
         if is_traced(self):
@@ -41,10 +41,9 @@ class Spacing(NamedTuple):
         return Spacing(self.changes[differs], self.limits[np.append(True, differs)])
 
     def at(self, times: AnyArray) -> AnyArray:
-        xp = namespace(self, times)
         if not len(self.changes):
-            return self.limits[0] + xp.zeros(len(times))
-        return xp.asarray(self.limits)[search(self.changes, times, "right")]
+            return self.limits[0] + np.zeros(len(times))
+        return xp.rows(self.limits, search(self.changes, times, "right"))
 
 
 class Segments(eqx.Module):
@@ -78,9 +77,14 @@ class Grid(eqx.Module):
     saves: Int[AnyArray, " times"]
     segments: Segments | None = None
 
-    def saving_at(self, saves: AnyArray) -> "Grid":
-        segments = Segments.of(np.asarray(saves)) if on_accelerator() and not is_traced(saves) else None
+    def saving_at(self, saves: AnyArray, *, branchless: bool) -> "Grid":
+        segments = Segments.of(np.asarray(saves)) if branchless and not is_traced(saves) else None
         return Grid(self.knots, self.widths, self.firsts, saves, segments)
+
+    @property
+    def is_abstract(self) -> bool:
+        """Whether its steps are found only in compiled code. There are then at most `MAX_ABSTRACT_STEPS`."""
+        return is_traced(self)
 
     @property
     def steps(self) -> AnyArray:
@@ -101,31 +105,30 @@ class Grid(eqx.Module):
         return np.append(self.knots[j] + (steps - self.firsts[j]) * self.widths[j], self.knots[-1])
 
     def width_at(self, times: AnyArray) -> AnyArray:
-        xp = namespace(self, times)
-        return xp.asarray(self.widths)[xp.maximum(search(self.knots, times, "right") - 1, 0)]
+        return xp.rows(self.widths, xp.maximum(search(self.knots, times, "right") - 1, 0))
 
 
-def make_grid(ts: AnyArray, edges: AnyArray, spacing: Spacing) -> Grid:
+def make_grid(ts: AnyArray, edges: AnyArray, spacing: Spacing, *, branchless: bool) -> Grid:
     """Steps land on the save times, on the edges, and where the spacing changes."""
-    xp = namespace(ts, edges, spacing)
     changes = spacing.changes
     if is_traced(spacing) and len(changes):
         changes = xp.where(xp.diff(spacing.limits) != 0, changes, ts[0])
-    inner = namespace(edges, changes).concatenate([edges, changes])
-    xp = namespace(ts, inner)
+    inner = xp.concatenate([edges, changes])
     if len(inner):
         inner = padded(inner, power_of_two(len(inner)))
     knots = xp.sort(xp.concatenate([ts, xp.clip(inner, ts[0], ts[-1])]))
     lengths = xp.diff(knots, append=knots[-1:])
-    xp = namespace(knots, spacing)
     # The slack keeps rounding in `ts` from adding a step.
     counts = xp.where(lengths > 0, xp.maximum(xp.ceil(lengths / spacing.at(knots) - 1e-3), 1), 0)
-    if xp is np and not counts.sum() <= MAX_STEPS:
+    if is_traced(counts):
+        # The sum must fit in 32 bits. So many steps are refused later.
+        counts = xp.minimum(counts, MAX_STEPS / len(knots))
+    elif not counts.sum() <= MAX_STEPS:
         raise ValueError(
             f"the run would need {counts.sum():.3g} steps of dt = {spacing.longest:.3g}, and the limit is "
             f"{MAX_STEPS:.0e}. Use a larger `dt`, a shorter `ts`, or a rotating frame."
         )
-    counts = xp.minimum(counts, MAX_STEPS / (1 if xp is np else len(knots))).astype(np.int32)
+    counts = counts.astype(np.int32)
     firsts = (xp.cumsum(counts) - counts).astype(np.int32)
-    saves = firsts[search(knots, ts)]
-    return Grid(knots, lengths / xp.maximum(counts, 1), firsts, saves).saving_at(saves)
+    saves = xp.rows(firsts, search(knots, ts))
+    return Grid(knots, lengths / xp.maximum(counts, 1), firsts, saves).saving_at(saves, branchless=branchless)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from .._numerics.precision import epsilon, real_dtype
 from .._numerics.programs import Staged
-from .._numerics.refusals import unless
+from .._numerics.refusals import anchor_of, unless
 from .._numerics.switches import has_switch, moving_switches
 from .._numerics.tracing import frozen, increment, is_traced, map_nodes, nodes_of
 from .._numerics.types import AnyArray, Index, Scalar
@@ -177,7 +177,7 @@ def _(primals: tuple[_Watched], tangents: tuple[_Watched], *, order: int) -> tup
     kind = "jump" if order == 1 else "jump or a kink"
     checked = unless(undeclared, _UNDECLARED.format(name=watched.name, kind=kind), checked)
     # The check is a factor of the derivative, so compiled code cannot drop it.
-    return zero, checked * sum(jnp.sum(leaf.real).astype(zero.dtype) for leaf in jax.tree.leaves(change))
+    return zero, checked * anchor_of(change)
 
 
 @jax.jit

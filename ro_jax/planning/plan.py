@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._numerics.platform import on_accelerator
 from .._numerics.tracing import concrete, is_staging, is_traced, known, nodes_of, when_known
 from .._numerics.types import AnyArray, Scalar
 from ..equation.by_site import local_supports
@@ -26,7 +25,7 @@ from .scanning.scanned import Scanned, scan_equation
 from .scanning.sensitivity import hidden_frequency
 
 _HIDDEN_AREA = 0.25
-"""A pulse of amplitude zero gets the steps of one with this area, so that its derivative is right to about 1e-3."""
+"""A pulse of amplitude zero gets the steps of one with this area. Its derivative is then right to 5e-3."""
 
 
 class Plan(NamedTuple):
@@ -50,10 +49,14 @@ class Plan(NamedTuple):
         """Over the run, of something that was measured at the probes."""
         return (values * self.probes.shares).sum()
 
+    def check_concrete(self, name: str) -> None:
+        if self.traced:
+            raise TypeError(f"`{name}` runs on the host, and cannot go under `jit`, `vmap` or `grad`")
+
     def for_steps(self, longest: Scalar) -> Problem:
-        """The problem, and on an accelerator a bound on how far H turns a ket in half of such a step."""
+        """The problem, and for a method without branches a bound on how far H turns a ket in half of such a step."""
         problem = self.problem
-        if not on_accelerator() or is_traced(longest, self.span):
+        if not problem.method.branchless or is_traced(longest, self.span):
             return problem
         size = problem.eq.dim
         if problem.by_site:
@@ -71,7 +74,7 @@ class Plan(NamedTuple):
         return problem.replace(method=problem.method._replace(angle=angle))
 
     def grid(self, spacing: Spacing) -> Grid:
-        return make_grid(self.problem.ts, self.edges, spacing)
+        return make_grid(self.problem.ts, self.edges, spacing, branchless=self.problem.method.branchless)
 
 
 def make_plan(problem: Problem, *others: object, throw: bool = True) -> Plan:

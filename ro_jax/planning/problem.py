@@ -9,25 +9,23 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._checks import as_times
+from .._numerics import xp
 from .._numerics.precision import real_dtype
 from .._numerics.programs import Stamp
-from .._numerics.tracing import concrete, increment, is_traced, namespace, nodes_of
+from .._numerics.tracing import concrete, increment, is_traced, nodes_of
 from .._numerics.types import AnyArray, Index, Scalar
-from ..equation.by_site import on_whole_space
-from ..equation.chains import as_chains
 from ..equation.functions import Moment, UserFunction
 from ..equation.master import MasterEquation, check_equation, site_dims, structure_of_equation
 from ..equation.observables import Layout, Listed, Observables, as_observables
-from ..equation.states import Start, as_start, structure_with_state
+from ..equation.states import Start, structure_with_state
 from ..equation.tables import Tabulated
 from ..equation.types import ObservablesLike, StateLike, TimesLike
-from ..kernel.backend import Backend, Method
-from ..kernel.choice import backend_for
+from ..kernel.backend import Backend, Method, Tuning
 from ..kernel.starts import Streams
 from ..kernel.weighted import WeightedBatch
 from ..phi.base import Phi, PhiLike
 from ..phi.custom import as_phi, has_own_shortcuts, phi_stamp
-from .representation import on_chain, represented
+from .representation import represented, start_and_observables
 
 
 class Problem(eqx.Module):
@@ -41,20 +39,27 @@ class Problem(eqx.Module):
     ts: Float[AnyArray, " times"]
     observables: Observables
     stamp: Stamp = eqx.field(static=True)
-    method: Method = eqx.field(static=True, default=Method())
+    method: Method = eqx.field(static=True)
     delays: Float[Array, " times"] | None = None
 
     def backend(self, *, differentiable: bool = False) -> Backend[PyTree]:
-        return backend_for(self.eq, self.phi, self.method, differentiable=differentiable)
+        return self.method.backend(self.eq, self.phi, differentiable=differentiable)
 
     @property
     def by_site(self) -> bool:
         """Whether it is stepped site by site."""
-        return site_dims(self.eq) is not None and self.phi.jumps_by() != "spectrum"
+        return self.method.kind.by_site
 
     @property
     def is_traced(self) -> bool:
         return is_traced(self) or self.stamp.captures_tracer
+
+    def tuning(self) -> Tuning:
+        return self.backend().tuning(self.observables.rows)
+
+    def work_a_step(self) -> int:
+        """Roughly how many numbers the step of one trajectory goes through."""
+        return self.tuning().numbers * len(site_dims(self.eq) or (self.eq.dim,))
 
     @property
     def moving_ts(self) -> AnyArray:
@@ -81,29 +86,23 @@ def prepare(
     observables: ObservablesLike = None,
     *,
     bond: int | None = None,
-    whole: str | None = None,
+    whole: bool = False,
 ) -> Problem:
-    """`whole` names a solver that needs operators on the whole space."""
+    """`whole` is for a solver that needs operators on the whole space."""
     check_equation(eq)
     moving = as_times(ts)
     times = concrete(moving)
     structure = structure_with_state(structure_of_equation(eq), state)
     dims = site_dims(eq)
-    eq, phi = represented(eq, phi, structure, bond, whole)
+    eq, phi, method = represented(eq, phi, structure, bond, whole=whole)
     checked = as_phi(phi, eq)
-    if not is_traced(times):
-        for function in nodes_of(eq, UserFunction):
-            for table in nodes_of(function, Tabulated):
-                table.check_covers(float(times[0]), float(times[-1]), f"the table in `{function.name}`")
+    for function in nodes_of(eq, UserFunction):
+        for table in nodes_of(function, Tabulated):
+            table.check_covers(times[0], times[-1], f"the table in `{function.name}`")
     measured = as_observables(Listed.of(observables), eq.dim, structure, times, dims, moving)
-    if bond is None:
-        start = as_start(state, eq.dim)
-        measured = on_whole_space(measured) if checked.jumps_by() == "spectrum" or site_dims(eq) is None else measured
-    else:
-        start = as_chains(state, site_dims(eq) or (), checked.block(), bond)
-        measured = on_chain(measured, site_dims(eq) or (), checked.block())
+    start, measured = start_and_observables(state, measured, eq, checked, method)
     problem = Problem(
-        eq, checked, start, times, measured, Stamp(), Method(bond), increment(moving) if is_traced(moving) else None
+        eq, checked, start, times, measured, Stamp(), method, increment(moving) if is_traced(moving) else None
     )
     if has_own_shortcuts(checked):
         return problem.replace(stamp=Stamp.of(eqx.Partial(_one_step, problem), jax.ShapeDtypeStruct((), real_dtype())))
@@ -119,4 +118,4 @@ def _one_step(problem: Problem, t: Scalar) -> object:
 
 
 def span_of(ts: AnyArray) -> AnyArray:
-    return namespace(ts).where(ts[-1] > ts[0], ts[-1] - ts[0], 1.0)
+    return xp.where(ts[-1] > ts[0], ts[-1] - ts[0], 1.0)

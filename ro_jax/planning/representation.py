@@ -1,16 +1,25 @@
-"""Whether a problem is stepped on the whole space or site by site, and whether it can be."""
+"""The one place where a representation is chosen, and where the input is brought into the form that it needs."""
 
 import jax
+from jaxtyping import PyTree
 
 from .._checks import MAX_DIMENSION, check_bytes
+from .._numerics.platform import on_accelerator
 from .._numerics.precision import real_dtype
 from .._numerics.tracing import map_nodes, nodes_of
 from ..equation.by_site import held_by_site, local_supports, localised, on_whole_space
+from ..equation.chains import as_chains
 from ..equation.master import MasterEquation, site_dims
 from ..equation.observables import Observables
 from ..equation.reading.structure import Structure
+from ..equation.states import Start, as_start
 from ..equation.sums import OperatorSum
-from ..kernel.sites.chain import chain_numbers, useful_bond
+from ..equation.types import StateLike
+from ..kernel.backend import Backend, Method
+from ..kernel.qubit import QubitBackend
+from ..kernel.sites.chain import ChainBackend, chain_numbers, useful_bond
+from ..kernel.sites.register import RegisterBackend
+from ..kernel.state_vector import StateVectorBackend
 from ..operators.site_sum import SiteSum
 from ..operators.tensor import Dims
 from ..phi.base import Phi, PhiLike
@@ -20,32 +29,60 @@ from ..phi.orthogonal import Orthogonal
 
 
 def represented(
-    eq: MasterEquation, phi: PhiLike | None, structure: Structure, bond: int | None, whole: str | None
-) -> tuple[MasterEquation, Phi]:
-    """The equation in the form that the step needs, and Φ with its default filled in."""
+    eq: MasterEquation, phi: PhiLike | None, structure: Structure, bond: int | None = None, *, whole: bool = False
+) -> tuple[MasterEquation, Phi, Method]:
+    """The equation in the form that the step needs, Φ with its default filled in, and the method.
+
+    `whole` is for a solver that needs operators on the whole space.
+    """
     on_sites = site_dims(eq) is not None
-    if phi is None:
-        local = bond is not None or (on_sites and whole is None and (eq.dim > MAX_DIMENSION or _is_local(eq)))
-        phi = Local() if local else Orthogonal()
-    phi = wrapped(phi)
-    if phi.jumps_by() == "site" and whole is not None:
-        raise ValueError(f"{whole} cannot take `{name_of(phi)}`, whose jumps go by site. Use `ro.phi.Orthogonal()`.")
-    if phi.jumps_by() == "spectrum" and bond is not None:
+    checked = _default_phi(eq, bond, whole=whole) if phi is None else wrapped(phi)
+    kind = _backend_for(eq, checked, bond, whole=whole)
+    if bond is None and on_sites:
+        remedy = "Use `bond=` in `ro.unravel`, and learn on a few sites."
+        check_bytes(256 * eq.dim, f"a state vector of {len(site_dims(eq) or ())} sites, with its workspace,", remedy)
+    method = Method(kind, bond, branchless=on_accelerator())
+    if not kind.by_site:
+        return on_whole_space(eq), checked, method
+    eq = held_by_site(
+        eq, f"`{name_of(checked)}`" if bond is None else "`bond`", dims=structure.dims, block=checked.block()
+    )
+    if bond is not None:
+        _check_chain(eq, checked.block(), bond)
+    return eq, checked, method
+
+
+def _default_phi(eq: MasterEquation, bond: int | None, *, whole: bool) -> Phi:
+    may_be_local = site_dims(eq) is not None and not whole
+    return Local() if bond is not None or (may_be_local and (eq.dim > MAX_DIMENSION or _is_local(eq))) else Orthogonal()
+
+
+def _backend_for(eq: MasterEquation, phi: Phi, bond: int | None, *, whole: bool) -> type[Backend[PyTree]]:
+    jumps = phi.jumps_by()
+    if jumps == "site" and whole:
+        raise ValueError(
+            f'negative_rates="reverse" cannot take `{name_of(phi)}`, whose jumps go by site. Use `ro.phi.Orthogonal()`.'
+        )
+    if jumps == "spectrum" and bond is not None:
         raise ValueError(
             f"`bond` cannot take `{name_of(phi)}`, whose jumps may entangle all the sites. "
             "Use `Local`, `LocalNeural` or `Counting`."
         )
-    counted_by_site = phi.jumps_by() == "channel" and on_sites and whole is None and _is_local(eq)
-    if bond is None and on_sites:
-        remedy = "Use `bond=` in `ro.unravel`, and learn on a few sites."
-        check_bytes(256 * eq.dim, f"a state vector of {len(site_dims(eq) or ())} sites, with its workspace,", remedy)
-    if bond is None and phi.jumps_by() != "site" and not counted_by_site:
-        return on_whole_space(eq), phi
-    user = f"`{name_of(phi)}`" if bond is None else "`bond`"
-    eq = held_by_site(eq, user, dims=structure.dims, block=phi.block())
     if bond is not None:
-        _check_chain(eq, phi.block(), bond)
-    return eq, phi
+        return ChainBackend
+    if jumps == "site" or (jumps == "channel" and site_dims(eq) is not None and not whole and _is_local(eq)):
+        return RegisterBackend
+    return QubitBackend if eq.dim == 2 and jumps == "spectrum" else StateVectorBackend
+
+
+def start_and_observables(
+    state: StateLike, observables: Observables, eq: MasterEquation, phi: Phi, method: Method
+) -> tuple[Start, Observables]:
+    """As the method's backend takes them."""
+    if method.bond is not None:
+        dims = site_dims(eq) or ()
+        return as_chains(state, dims, phi.block(), method.bond), _on_chain(observables, dims, phi.block())
+    return as_start(state, eq.dim), observables if method.kind.by_site else on_whole_space(observables)
 
 
 def _is_local(eq: MasterEquation) -> bool:
@@ -71,7 +108,7 @@ def _check_chain(eq: MasterEquation, block: int, bond: int) -> None:
     check_bytes(needed, f"bond = {bond} on {len(dims)} sites, with one trajectory a device,", "Use a smaller `bond`.")
 
 
-def on_chain(observables: Observables, dims: Dims, block: int) -> Observables:
+def _on_chain(observables: Observables, dims: Dims, block: int) -> Observables:
     """With site operators throughout."""
     local = map_nodes(lambda total: localised(total, dims, "observables"), observables, OperatorSum)
     for part in nodes_of(local, SiteSum):

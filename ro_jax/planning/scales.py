@@ -9,9 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from .._numerics import xp
 from .._numerics.guarded import divide
+from .._numerics.irregular import OFF_CENTRE
 from .._numerics.precision import epsilon, is_double
-from .._numerics.tracing import is_traced, namespace, nodes_of, padded, power_of_two, search
+from .._numerics.tracing import is_traced, nodes_of, padded, power_of_two, search
 from .._numerics.types import AnyArray, Index
 from ..equation.master import has_constant_operators
 from ..errors import Status
@@ -40,53 +42,49 @@ def _probe_times(problem: Problem, knots: AnyArray) -> AnyArray:
         lowest = (bounds == bounds[0]).sum() - 1
         places = lowest + fractions * ((bounds < bounds[-1]).sum() - lowest)
         groups.append(jnp.interp(places, jnp.arange(len(bounds), dtype=places.dtype), bounds))
-    xp = namespace(groups)
     times = xp.sort(xp.concatenate(groups))
     if len(knots) == 2:
         return times
     # Rounding could put a probe on the wrong side of an edge. Compiled code cannot drop it, and moves it.
-    xp = namespace(times, knots)
-    knots = xp.asarray(knots)
     after = xp.clip(search(knots, times), 1, len(knots) - 1)
-    distances = xp.minimum(times - knots[after - 1], knots[after] - times)
+    distances = xp.minimum(times - xp.rows(knots, after - 1), xp.rows(knots, after) - times)
     clear = distances > 8 * max(f.function.rounding for f in functions) * abs(times)
-    if xp is np:
+    if not is_traced(clear):
         return np.unique(times[clear]) if clear.any() else times
-    longest = jnp.argmax(jnp.diff(knots))
-    return jnp.sort(jnp.where(clear, times, knots[longest] + 0.381966 * jnp.diff(knots)[longest]))
+    longest = xp.argmax(xp.diff(knots))
+    return xp.sort(xp.where(clear, times, knots[longest] + OFF_CENTRE * xp.diff(knots)[longest]))
 
 
 def measure_scales(problem: Problem, edges: AnyArray) -> tuple[Probes, Scales]:
     ts = problem.ts
     span = span_of(ts)
-    xp = namespace(ts, edges)
     knots = xp.sort(xp.concatenate([ts[np.array([0, -1])], xp.clip(edges, ts[0], ts[-1])]))
     times = _probe_times(problem, knots)
-    xp = namespace(times, knots)
-    knots = xp.asarray(knots)
     pieces = xp.clip(search(knots, times, "right") - 1, 0, len(knots) - 2)
+    starts = xp.rows(knots, pieces)
+    ends = xp.rows(knots, pieces + 1)
     same_piece = xp.diff(pieces) == 0
-    borders = xp.where(same_piece, (times[1:] + times[:-1]) / 2, knots[pieces[:-1] + 1])
+    borders = xp.where(same_piece, (times[1:] + times[:-1]) / 2, ends[:-1])
     cells = xp.diff(xp.concatenate([ts[:1], borders, ts[-1:]]))
 
     # A partner close to each probe, in the same piece, gives the slopes.
-    before = times - knots[pieces]
-    after = knots[pieces + 1] - times
+    before = times - starts
+    after = ends - times
     rounding = max((f.function.rounding for f in nodes_of(problem.eq, Scanned)), default=0)
     offsets = xp.maximum(cells * (1e-3 if is_double() else 0.05), 32 * rounding * abs(times))
     partners = times + xp.where(after > before, xp.minimum(offsets, after / 2), -xp.minimum(offsets, before / 2))
-    gaps = xp.stack([abs(partners - times), xp.append(0, xp.diff(times) * same_piece)], axis=1) / span
-    if xp is np:
-        gaps[:, 1] = 0
+    # A scan on the host has found every jump. One in compiled code leaves them to be seen between the probes.
+    may_leap = is_traced(times, knots)
+    gaps = xp.stack([abs(partners - times), xp.append(0, xp.diff(times) * same_piece * may_leap)], axis=1) / span
 
-    rows = len(times) if len(times) <= 256 or xp is not np else power_of_two(len(times))
+    rows = len(times) if len(times) <= 256 or may_leap else power_of_two(len(times))
     both = xp.concatenate([padded(times, rows), padded(partners, rows)])
     table = at_times(problem, both)
     if problem.by_site:
         scales = site_scales(table, both, problem.phi.block())
     else:
         constant = has_constant_operators(problem.eq)
-        scales = analyse(_measure, table, both, padded(gaps, rows), probe_vectors(problem.eq.dim), constant)
+        scales = analyse(_measure, table, both, padded(gaps, rows), probe_vectors(problem.eq.dim), constant, may_leap)
     scales = Scales(*(part[: len(times)] for part in scales))
     return Probes(times, pieces, borders, cells / span), _with_edges(scales, ((knots > ts[0]) & (knots < ts[-1])).sum())
 
@@ -96,7 +94,7 @@ def _with_edges(scales: Scales, count: Index) -> Scales:
 
     Those within a damping time of each other add with random signs. They count as a slope, which enters as h²/8.
     """
-    remembered = count / namespace(scales).maximum(scales.damping, 1)
+    remembered = count / xp.maximum(scales.damping, 1)
     return scales._replace(slope=scales.slope + scales.damping * scales.frequency * remembered**0.5 / 3)
 
 
@@ -124,7 +122,6 @@ def _frequency(now: View, v: AnyArray, weights: AnyArray) -> AnyArray:
 
 
 def _defects(now: View, v: AnyArray) -> AnyArray:
-    xp = namespace(v)
     rates = now.rates
     zeros = 0 * rate_sizes(now)
     skew = zeros[..., 0] if now.diagonal else abs(rates - rates.conj().swapaxes(-1, -2)).max((-1, -2))
@@ -145,9 +142,8 @@ class _Row(NamedTuple):
     defects: AnyArray
 
 
-def _measure(views: Views, gaps: AnyArray, v: AnyArray, constant_operators: bool) -> Scales:
+def _measure(views: Views, gaps: AnyArray, v: AnyArray, constant_operators: bool, may_leap: bool) -> Scales:
     """`gaps` has the distance of each probe from its partner, and from the previous probe."""
-    xp = namespace(v)
     count = len(gaps)
 
     def signal(now: View) -> tuple[AnyArray, AnyArray]:
@@ -177,11 +173,11 @@ def _measure(views: Views, gaps: AnyArray, v: AnyArray, constant_operators: bool
             energy=_size(here[1]),
             slopes=xp.maximum(slopes, _size(change(pushed))[..., None] * np.array([0, 1])),
             magnus=_size(change(now.turn(pushed)) - now.turn(change(pushed))),
-            change=0 * slopes if xp is np else distance(here, signal(views.at(xp.maximum(row - 1, 0)))),
+            change=distance(here, signal(views.at(xp.maximum(row - 1, 0)))) if may_leap else 0 * slopes,
             defects=_defects(now, v),
         )
 
-    rows = _Row(*(xp.where(xp.isfinite(a), a, 0) for a in views.over(probe, xp.arange(count))))
+    rows = _Row(*(xp.where(xp.isfinite(a), a, 0) for a in views.over(probe, np.arange(count))))
 
     # A few power iterations at the busiest time turn the mean damping into the largest.
     busiest = views.at(xp.argmax(rows.mean))
@@ -195,8 +191,8 @@ def _measure(views: Views, gaps: AnyArray, v: AnyArray, constant_operators: bool
         now = views.at(row)
         return _frequency(now, v, divide(rows.rates.max(0), rows.rates.max())), now.width
 
-    turns = views.over(turning, xp.arange(1 if constant_operators else count))
-    frequency, width = (xp.nan_to_num(values) + xp.zeros(count) for values in turns)
+    turns = views.over(turning, np.arange(1 if constant_operators else count))
+    frequency, width = (xp.nan_to_num(values) + np.zeros(count) for values in turns)
     # Beside a singularity, a gap may be too small for `divide`.
     partner = xp.where(gaps[:, 0] > 0, gaps[:, 0], np.inf)
     slopes = rows.slopes / partner[:, None]

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._numerics.guarded import divide, root
-from .._numerics.reim import einsum, matmul
-from .._numerics.tracing import frozen, is_traced
+from .._numerics.platform import einsum, matmul
+from .._numerics.tracing import concrete, frozen
 from .._numerics.types import AnyArray, Scalar
 from ..equation.by_site import Groups, SiteGenerator, site_generator
 from ..equation.functions import Moment, pin
@@ -156,5 +156,4 @@ def _at_probes(eq: MasterEquation, times: AnyArray, span: Scalar, block: int) ->
 
 def site_scales(table: Problem, times: AnyArray, block: int) -> Scales:
     """For a problem that has been tabulated at the probes and then at their partners."""
-    found = frozen(_at_probes(frozen(table.eq), times, span_of(table.ts), block))
-    return found if is_traced(found) else jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
+    return concrete(_at_probes(frozen(table.eq), times, span_of(table.ts), block))

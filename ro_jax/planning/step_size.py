@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._numerics import xp
 from .._numerics.precision import real_dtype
-from .._numerics.tracing import is_traced, namespace, search
+from .._numerics.tracing import is_traced, search
 from .._numerics.types import AnyArray, Scalar
 from ..errors import Status
 from ..kernel.propagator import MAX_SERIES_ANGLE
@@ -38,7 +39,7 @@ class Demand(NamedTuple):
     """What its jumps and drift are in proportion to. A solver scales this by what it measures or expects."""
 
     def density(self, factor: Scalar = 1.0) -> AnyArray:
-        return namespace(self, factor).maximum(self.resolution, factor * self.pace)
+        return xp.maximum(self.resolution, factor * self.pace)
 
 
 class BiasModel(NamedTuple):
@@ -52,7 +53,6 @@ class BiasModel(NamedTuple):
 
 def _around(plan: Plan, values: AnyArray) -> AnyArray:
     """The largest value within two probes in the same piece, since a probe may fall on a zero."""
-    xp = namespace(plan.probes, values)
     pieces = plan.probes.pieces
     neighbours = np.clip(np.arange(len(values)) + np.arange(-2, 3)[:, None], 0, len(values) - 1)
     return xp.where(pieces[neighbours] == pieces, values[neighbours], 0).max(0)
@@ -60,7 +60,6 @@ def _around(plan: Plan, values: AnyArray) -> AnyArray:
 
 def _local_demand(plan: Plan, bias: float) -> Demand:
     scales = plan.scales
-    xp = namespace(plan.probes, scales)
     # The errors from [H, dH/dt] add up, and their sum is least with steps that go as its inverse cube root.
     cube_root = xp.cbrt(scales.magnus)
     curvature = scales.slope / 8 + cube_root**2 * plan.mean(cube_root) / 12
@@ -73,7 +72,6 @@ def _local_demand(plan: Plan, bias: float) -> Demand:
 def expected_density(plan: Plan, bias: float = DEFAULT_BIAS) -> AnyArray:
     """Without a pilot run: as if every trajectory felt the largest damping."""
     scales = plan.scales
-    xp = namespace(plan.probes, scales)
     from_jumps = xp.sqrt(PACE_CONSTANT * scales.damping * (scales.damping + scales.frequency) / bias)
     return xp.maximum(_local_demand(plan, bias).density(), _around(plan, from_jumps))
 
@@ -85,12 +83,11 @@ def is_uneven(plan: Plan) -> AnyArray:
 
 
 def if_uneven(plan: Plan, local: AnyArray, even: Scalar) -> AnyArray:
-    return namespace(plan.probes, plan.scales, local).where(is_uneven(plan), local, even)
+    return xp.where(is_uneven(plan), local, even)
 
 
 def demand(plan: Plan, bias: float) -> Demand:
     local = _local_demand(plan, bias)
-    xp = namespace(local)
     curvature = plan.scales.slope.max() / 8 + plan.mean(plan.scales.magnus) / 12
     others = xp.maximum(plan.scales.leap.max() / (8 * bias), plan.scales.width.max() / MAX_SERIES_ANGLE)
     even = 1 / _on_ladder(1 / xp.stack([xp.sqrt(curvature / bias), others, local.pace.max()]).max())
@@ -99,7 +96,6 @@ def demand(plan: Plan, bias: float) -> Demand:
 
 def _on_ladder(fraction: AnyArray) -> AnyArray:
     """Round down to a power of 2^¼, so that rounding in an estimate hardly ever changes the step."""
-    xp = namespace(fraction)
     return 2.0 ** (xp.floor(4 * xp.log2(fraction) + 1e-3) / 4)
 
 
@@ -107,9 +103,8 @@ def spacing_for(plan: Plan, density: AnyArray) -> Spacing:
     return Spacing(plan.probes.borders, _on_ladder(1 / density) * plan.span).simplified()
 
 
-def refinement(measured: AnyArray, bias: float) -> AnyArray:
+def refinement(measured: Scalar, bias: float) -> AnyArray:
     """By what factor to shorten steps whose bias was `measured`, until it is `bias`."""
-    xp = namespace(measured)
     return xp.clip(xp.sqrt(xp.nan_to_num(measured) / bias), 1, 256)
 
 
@@ -130,14 +125,13 @@ def choose_spacing(plan: Plan, dt: float | None, default: Callable[[], Spacing],
 
 def bias_model(plan: Plan, grid: Grid, nominal: AnyArray | None = None) -> BiasModel:
     """With a `nominal` density, bias is measured as if the steps were those of that density."""
-    xp = namespace(plan.probes, plan.scales, grid, nominal)
     cells = search(plan.probes.borders, grid.knots, "right") if len(plan.probes.borders) else 0 * grid.firsts
     frequency = if_uneven(plan, _around(plan, plan.scales.frequency), plan.scales.frequency.max())
     widths = grid.widths / plan.span
-    stretches = xp.ones(len(widths))
+    stretches = np.ones(len(widths))
     if nominal is not None:
-        stretches = 1 / (xp.asarray(nominal)[cells] * xp.where(widths > 0, widths, 1))
-    parts = xp.asarray(frequency)[cells] * widths, xp.minimum(stretches, 1e9)
+        stretches = 1 / (xp.rows(nominal, cells) * xp.where(widths > 0, widths, 1))
+    parts = xp.rows(frequency, cells) * widths, xp.minimum(stretches, 1e9)
     return BiasModel(*(xp.asarray(part, real_dtype()) for part in parts))
 
 
@@ -149,7 +143,6 @@ def accumulate_bias(bias: Array, pace: Array, turn: Scalar, stretch: Scalar = 1.
 
 def averaging_bias(plan: Plan, grid: Grid) -> AnyArray:
     scales = plan.scales
-    xp = namespace(plan.probes, scales, grid)
     h = grid.width_at(plan.probes.times) / plan.span
     averaged = (scales.slope * h**2 / 8 + scales.leap * h / 16).max() + plan.mean(scales.magnus * h**2) / 12
     # Steps that sample the rotation of the jump operators too sparsely no longer average it.
@@ -168,15 +161,14 @@ def checked_grid(plan: Plan, spacing: Spacing, *, throw: bool = True) -> tuple[P
     Beyond a rate × step of 4, the midpoint rule amplifies what the equation damps.
     """
     grid = plan.grid(spacing)
-    xp = namespace(plan.probes, plan.scales, grid)
     products = rate_times_step(plan, grid)
     series = (plan.scales.width * grid.width_at(plan.probes.times)).max() / plan.span / 2
-    before = xp.concatenate([grid.knots[:1], plan.probes.times])[xp.argmax(products > _STABLE)]
+    before = xp.rows(xp.concatenate([grid.knots[:1], plan.probes.times]), xp.argmax(products > _STABLE))
     failed = plan.failure.earliest(
         Failure.where(products.max() > _STABLE, Status.STEP_TOO_COARSE, before, products.max())
     )
     failed = failed.earliest(Failure.where(series > MAX_SERIES_ANGLE, Status.STEP_TOO_COARSE, grid.knots[0], series))
-    if is_traced(grid):
+    if grid.is_abstract:
         failed = failed.earliest(Failure.where(grid.steps > MAX_ABSTRACT_STEPS, Status.TOO_MANY_STEPS, -np.inf))
     elif throw and not is_traced(failed) and failed.code:
         raise failed.exception(plan.culprit)

@@ -8,15 +8,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .._numerics import xp
 from .._numerics.programs import Stamp
-from .._numerics.tracing import (
-    is_traced,
-    map_nodes,
-    namespace,
-    nodes_of,
-    padded,
-    power_of_two,
-)
+from .._numerics.tracing import map_nodes, nodes_of, padded, power_of_two
 from .._numerics.types import AnyArray
 from ..equation.functions import BLOCK, Host, Table, TimeFunction, Traceable, UserFunction
 from ..equation.master import without_labels
@@ -68,13 +62,13 @@ def over_steps(problem: Problem, runs: Sequence[np.ndarray] | None, rows: int = 
         # One length for all short tables saves compilations.
         length = max(rows, BLOCK) if len(runs) == 1 and f.function.size <= 64 else rows
         tables = [padded(f.averages(boundaries), length) for boundaries in runs]
-        return Table(namespace(tables).concatenate(tables), source_of(f, problem))
+        return Table(xp.concatenate(tables), source_of(f, problem))
 
     return for_compiled_code(problem, convert)
 
 
 def on_grid(problem: Problem, grid: Grid) -> Problem:
-    if is_traced(grid) or grid.steps > _MAX_TABLE_STEPS:
+    if grid.is_abstract or grid.steps > _MAX_TABLE_STEPS:
         return over_steps(problem, None)
     if not nodes_of(problem.eq, Scanned):
         return over_steps(problem, [])

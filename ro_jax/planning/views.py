@@ -1,12 +1,12 @@
 """The equation as it acts on complex vectors of shape (..., d, k), with time in units of the span of `ts`.
 
-`Action` works in compiled code at any size. `Matrices` does the same in NumPy for a small equation,
-which spares a compilation that would take longer than the run.
+A small equation is looked at in NumPy, at all times at once, which spares a compilation that would take longer than
+the run. Any other is looked at in compiled code, one time after another. Both go through `View`.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,47 +14,70 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._numerics.reim import ReIm, einsum
-from .._numerics.tracing import frozen, is_staging, is_traced, nodes_of
+from .._numerics import xp
+from .._numerics.reim import ReIm
+from .._numerics.tracing import concrete, frozen, is_staging, is_traced, nodes_of
 from .._numerics.types import AnyArray, Index, Scalar, Tree
 from ..equation.functions import Moment, UserFunction, pin
 from ..equation.master import MasterEquation, channel_count, constant_hamiltonian, generator_defect, raw_generator
 from ..kernel.propagator import MATRIX_DIMENSION, spectral_range, uses_matrix
+from ..operators.composite import Combination
 from .problem import Problem, span_of
 
 
-class Action:
-    """At one time."""
+class View(NamedTuple):
+    """`apply(A, x)` is the product with H or with the stack L of the jump operators, and `dag(A)` the adjoint."""
 
-    def __init__(self, eq: MasterEquation, moment: Moment, span: Scalar) -> None:
+    H: Any
+    L: Any
+    rates: AnyArray
+    generator_defect: AnyArray
+    width: AnyArray
+    """Half that of the spectrum of H, if a series applies the propagator."""
+    apply: Callable[[Any, AnyArray], AnyArray]
+    dag: Callable[[Any], Any]
+
+    @staticmethod
+    def of(eq: MasterEquation, moment: Moment, span: Scalar) -> "View":
         pinned = pin(eq, moment)
-        self.now = raw_generator(pinned, moment.time)
-        self.span = span
-        self.rates = self.now.rates * span
-        self.diagonal = self.rates.ndim == 1
-        self.generator_defect = generator_defect(pinned, moment.time) * span
-        H = self.now.hamiltonian
-        series = (
-            H is not None and not H.is_diagonal and not uses_matrix(H, constant=constant_hamiltonian(eq) is not None)
-        )
-        self.width = spectral_range(H)[1] * span if H is not None and series else jnp.zeros(())
+        H, L, rates = raw_generator(pinned, moment.time)
+        by_series = not (H is None or H.is_diagonal or uses_matrix(H, constant=constant_hamiltonian(eq) is not None))
+        H = H and Combination((span,), (H,))
+        width = spectral_range(H)[1] if H and by_series else jnp.zeros(())
+        defect = generator_defect(pinned, moment.time) * span
+        return View(H, L, rates * span, defect, width, lambda A, x: A.apply(ReIm.of(x)).join(), lambda A: A.adjoint())
+
+    @property
+    def diagonal(self) -> bool:
+        """Whether the rates are a vector."""
+        return self.rates.ndim == self.width.ndim + 1
 
     def turn(self, x: AnyArray, *, adjoint: bool = False) -> AnyArray:
-        H = self.now.hamiltonian
-        return 0 * x if H is None else (H.adjoint() if adjoint else H).apply(ReIm.of(x)).join() * self.span
+        return 0 * x if self.H is None else self.apply(self.dag(self.H) if adjoint else self.H, x)
 
     def turn_each(self, x: AnyArray) -> AnyArray:
-        return jax.vmap(self.turn)(x)
+        """H x_α."""
+        side_by_side = x.swapaxes(-3, -2)
+        return (
+            self.turn(side_by_side.reshape(*side_by_side.shape[:-2], -1)).reshape(side_by_side.shape).swapaxes(-3, -2)
+        )
 
     def channels(self, x: AnyArray) -> AnyArray:
-        return self.now.channels(ReIm.of(x)).join()
+        """L_α x."""
+        stacked = self.apply(self.L, x)
+        return stacked.reshape(*stacked.shape[:-2], -1, *x.shape[-2:])
 
     def weigh(self, x: AnyArray) -> AnyArray:
-        return self.rates.real[:, None, None] * x if self.diagonal else einsum("ij,idk->jdk", self.rates, x)
+        """Σ_α B_αβ x_α."""
+        return (
+            np.real(self.rates)[..., None, None] * x
+            if self.diagonal
+            else xp.einsum("...ij,...idk->...jdk", self.rates, x)
+        )
 
     def gather(self, x: AnyArray) -> AnyArray:
         """Σ L_α† x_α."""
-        return self.now.jumps.adjoint().apply(ReIm.of(x.reshape(-1, x.shape[-1]))).join()
+        return self.apply(self.dag(self.L), x.reshape(*x.shape[:-3], -1, x.shape[-1]))
 
 
 def _dense(eq: MasterEquation, row: Index, t: Scalar) -> tuple[Array, ...]:
@@ -86,38 +109,15 @@ class Matrices(NamedTuple):
     def at(self, rows: Index) -> "Matrices":
         return Matrices(*(part[rows] for part in self))
 
-    @property
-    def diagonal(self) -> bool:
-        return self.rates.ndim < self.hamiltonian.ndim
-
-    @property
-    def width(self) -> np.ndarray:
-        return np.zeros(self.generator_defect.shape)
-
-    def turn(self, x: AnyArray, *, adjoint: bool = False) -> AnyArray:
-        return _product(self.hamiltonian.conj().swapaxes(-1, -2) if adjoint else self.hamiltonian, x)
-
-    def turn_each(self, x: AnyArray) -> AnyArray:
-        return _product(self.hamiltonian[..., None, :, :], x)
-
-    def channels(self, x: AnyArray) -> AnyArray:
-        return _product(self.jumps, x[..., None, :, :])
-
-    def weigh(self, x: AnyArray) -> AnyArray:
-        if self.diagonal:
-            return np.real(self.rates)[..., None, None] * x
-        return np.einsum("...ij,...idk->...jdk", self.rates, x)
-
-    def gather(self, x: AnyArray) -> AnyArray:
-        return _product(self.jumps.conj().swapaxes(-1, -2), x).sum(-3)
+    def view(self, rows: Index) -> View:
+        H, L, rates, defect = self.at(rows)
+        stack = L.reshape(*L.shape[:-3], -1, L.shape[-1])
+        return View(H, stack, rates, defect, 0 * defect, _product, lambda A: A.conj().mT)
 
 
 def _product(a: np.ndarray, x: AnyArray) -> AnyArray:
     """NumPy's own product is slow on a stack of very small matrices."""
     return a @ x if a.shape[-1] != 2 else a[..., :1] * x[..., :1, :] + a[..., 1:] * x[..., 1:, :]
-
-
-View: TypeAlias = Action | Matrices
 
 
 class Views(NamedTuple):
@@ -143,14 +143,13 @@ def analyse(analysis: Callable[..., Tree], table: Problem, times: AnyArray, *arg
     small = eq.dim <= MATRIX_DIMENSION and len(times) * ((m + 1) * eq.dim**2 + m * m) <= 2**22
     if small and not (is_traced(eq, times) or is_staging()):
         with np.errstate(all="ignore"):
-            return analysis(Views(Matrices.of(table, times, span).at, lambda f, rows: f(rows)), *args)
-    found = frozen(_compiled(analysis, eq, times, span, *args))
-    return found if is_traced(found) else jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
+            return analysis(Views(Matrices.of(table, times, span).view, lambda f, rows: f(rows)), *args)
+    return concrete(_compiled(analysis, eq, times, span, *args))
 
 
 @eqx.filter_jit
 def _compiled(analysis: Callable[..., Tree], eq: MasterEquation, times: AnyArray, span: Scalar, *args: object) -> Tree:
-    return analysis(Views(lambda row: Action(eq, Moment(row, times[row]), span), jax.lax.map), *args)
+    return analysis(Views(lambda row: View.of(eq, Moment(row, times[row]), span), jax.lax.map), *args)
 
 
 @functools.lru_cache(maxsize=4)

@@ -8,6 +8,9 @@ from .._numerics.precision import epsilon, precision
 from .._numerics.types import AnyArray, Scalar
 from ..errors import warn
 
+RARE_SIGMAS = 4.5
+"""Chance puts a mean this many standard errors off once in 100 000 times."""
+
 
 def warn_of_bias(bias: Scalar, dt: Scalar, product: Scalar, ntraj: float) -> None:
     """If the step's bias exceeds the scale of the sampling error. `product` is the largest rate × step."""
@@ -59,7 +62,7 @@ def warn_of_weights(means: WeightChecks, ntraj: float) -> None:
     ess = ntraj / means.squared
     few = ess < min(50, ntraj / 4) or (ntraj >= 100 and ess < ntraj / 4 and means.squared_error > 0.7 * means.squared)
     # The mean weight is 1, unless rare large weights are missing. That shows once many signs have flipped.
-    missing = ntraj * means.mass > 50 and abs(means.weight - 1) > 4.5 * means.weight_error + 0.05
+    missing = ntraj * means.mass > 50 and abs(means.weight - 1) > RARE_SIGMAS * means.weight_error + 0.05
     if few or missing or not np.isfinite(means.squared):
         warn(
             f"a few large weights dominate: the effective sample size is {ess:.3g} of {ntraj} trajectories, "

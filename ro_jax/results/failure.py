@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.tracing import namespace
+from .._numerics import xp
 from .._numerics.types import AnyArray, Index, Scalar
 from ..errors import Status, UnravelingError, error_for, not_finite
 
@@ -32,11 +32,9 @@ class Failure(NamedTuple):
 
     @staticmethod
     def where(condition: bool | np.bool_ | AnyArray, status: Status, time: Scalar, value: Scalar = 0.0) -> "Failure":
-        xp = namespace(condition, time, value)
         return Failure(xp.where(condition, status.code, 0), xp.where(condition, time, np.inf), xp.asarray(value))
 
     def earliest(self, other: "Failure") -> "Failure":
-        xp = namespace(self, other)
         return Failure(*(xp.where(other.time < self.time, b, a) for a, b in zip(self, other, strict=True)))
 
     def exception(self, culprit: str | None) -> UnravelingError:

@@ -1,107 +1,174 @@
 """Combining independent runs of one problem."""
 
 import functools
-from collections.abc import Iterable, Sequence
-from typing import cast
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from .._numerics.tracing import is_traced
-from .._numerics.types import AnyArray, Scalar, Tree
-from ..equation.observables import Layout
+from .._numerics.types import AnyArray, Json, Tree
 from ..errors import Status, warn
 from .cautions import warn_of_bias, warn_of_truncation
 from .failure import Failure
 from .identity import Identity, agree
 from .run import Estimate, Run, Tallies, make_run
 from .statistics import Divisor, Moments, Scatter
+from .steady import Steady, combined_steady, sample_of
+
+Result = TypeVar("Result", Run, Steady)
 
 
-def merge(runs: Iterable[Run]) -> Run:
+class _Origin(NamedTuple):
+    """What two results must agree in. `ts` sets what the identity covers, and `chosen` follows from that."""
+
+    identity: Identity
+    provenance: Json
+    names: object
+    ts: AnyArray
+    chosen: dict[str, AnyArray]
+
+
+def merge(runs: Iterable[Result]) -> Result:
     """One result from runs of the same problem, Φ and step, made with different keys.
 
     Kept trajectories and jump records are joined if every run has them. The distinct states of
     reverse-jump runs are not merged.
 
     Args:
-        runs: results of `unravel`, fresh or loaded.
+        runs: results of `unravel`, or results of `steady_state`, fresh or loaded.
 
     Examples:
         >>> model = ro.models.eternal()
         >>> ro.merge(ro.unravel(model.eq, model.state, model.ts, key=key) for key in (1, 2)).ntraj
         20000
     """
-    runs = [runs] if isinstance(runs, Run) else list(runs)
-    if not runs or not all(isinstance(run, Run) for run in runs):
-        raise TypeError("`runs` must be a non-empty list of results of `unravel`")
-    # Runs are compared with one of the newest format, which knows most of its problem.
-    model = max(runs, key=lambda run: 0 if run._identity is None else run._identity.format)
-    for number, run in enumerate(runs):
-        _check(model, run, number)
-    streams = [stream for run in runs for stream in run.provenance["streams"]]
+    results: list[Any] = [runs] if isinstance(runs, Run | Steady) else list(runs)
+    kinds = set(map(type, results))
+    if len(kinds) != 1 or not kinds <= _KINDS.keys():
+        raise TypeError("`runs` must be a non-empty list of results of `unravel`, or one of results of `steady_state`")
+    origin_of, combined = _KINDS[kinds.pop()]
+    origins = [origin_of(result, number) for number, result in enumerate(results)]
+    # All are compared with the one that knows most of its problem.
+    model = max(range(len(origins)), key=lambda i: len(origins[i].identity.parts))
+    for number, origin in enumerate(origins):
+        if differences := _differences(origins[model], origin):
+            raise ValueError(
+                f"run {number} is not of the same problem as the others: it differs in {', '.join(differences)}"
+            )
+    return combined(results, results[model], origins[model].provenance | {"streams": _distinct_streams(origins)})
+
+
+def _origin_of_run(run: Run, number: int) -> _Origin:
+    if is_traced(run) or run._identity is None:
+        raise ValueError(f"run {number} was made under `jit`, `vmap` or `grad`, so its problem cannot be identified")
+    if run.status not in (Status.OK, Status.TIME_LIMIT):
+        raise ValueError(f"run {number} failed with status {run.status}, and cannot be merged")
+    if run.ntraj == np.inf:
+        raise ValueError(f"run {number} is the infinite ensemble, which has no sampling error to reduce")
+    return _Origin(run._identity, run.provenance, run._layout.names, run.ts, {})
+
+
+def _origin_of_steady(steady: Steady, number: int) -> _Origin:
+    _, averaging, layout, identity, record = sample_of(steady)
+    times: dict[str, AnyArray] = {"burn_in": np.asarray(averaging.burn_in), "memory": averaging.windows}
+    return _Origin(identity, record, layout.names, np.zeros(0), times)
+
+
+def _differences(ours: _Origin, theirs: _Origin) -> list[str]:
+    """The first kind that is found, since the later kinds follow from the earlier."""
+    options = "precision", "negative_rates", "bond", "memory", "normalize"
+    tolerance = 1e-9 if ours.provenance["precision"] == "double" else 3e-5
+    # A run that does not say how its step was chosen goes with any default step.
+    any_step = ours.provenance.get("automatic_step") and "automatic_step" not in theirs.provenance
+    kinds = (
+        [name for name in options if ours.provenance.get(name) != theirs.provenance.get(name)],
+        [] if agree(ours.ts, theirs.ts, tolerance) else ["ts"],
+        ours.identity.differences(theirs.identity),
+        [] if ours.names == theirs.names else ["observables"],
+        [name for name, value in ours.chosen.items() if not agree(value, theirs.chosen[name], tolerance)],
+        [] if any_step or ours.provenance["dt"] == theirs.provenance["dt"] else ["dt"],
+    )
+    return next(filter(None, kinds), [])
+
+
+def _distinct_streams(origins: Sequence[_Origin]) -> list[Json]:
+    streams = [stream for origin in origins for stream in origin.provenance["streams"]]
     if len({tuple(stream["key"]) for stream in streams}) < len(streams):
         raise ValueError(
             "two runs have the same key, so they repeat each other's trajectories. Give each its own `key`."
         )
-    counts = np.array([run.ntraj for run in runs], float)
-    layout = model._layout
+    return streams
 
-    def average(values: Sequence[Scalar]) -> np.ndarray:
-        return np.average(np.array(values), 0, counts)
 
-    def error(means: Sequence[AnyArray], errors: Sequence[AnyArray]) -> AnyArray:
-        if model.provenance["negative_rates"] == "reverse":
-            return np.sqrt(np.tensordot((counts / counts.sum()) ** 2, np.square(errors), 1))
-        parts = (
-            Moments(n, m, np.nan_to_num(e) ** 2 * n * (n - 1)) for n, m, e in zip(counts, means, errors, strict=True)
-        )
+class _Shares(NamedTuple):
+    """The trajectories of each run. Those of a reverse-jump run are not `independent`."""
+
+    counts: np.ndarray
+    independent: bool
+
+    def average(self, values: Sequence[Any]) -> Any:
+        """None unless every run has a value."""
+        return None if any(value is None for value in values) else np.average(np.array(values), 0, self.counts)
+
+    def error(self, means: Sequence[AnyArray], errors: Sequence[AnyArray]) -> AnyArray:
+        if not self.independent:
+            return np.sqrt(np.tensordot((self.counts / self.counts.sum()) ** 2, np.square(errors), 1))
+        rows = zip(self.counts, means, errors, strict=True)
+        parts = (Moments(n, mean, np.nan_to_num(error) ** 2 * n * (n - 1)) for n, mean, error in rows)
         return functools.reduce(Moments.merge, parts).standard_error()
 
-    def joined(parts: list[Tree]) -> Tree | None:
-        shapes = {tuple(leaf.shape[1:] for leaf in jax.tree.leaves(part)) for part in parts}
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts) if len(shapes) == 1 else None
+    def scatter(self, means: Sequence[AnyArray], parts: Sequence[Scatter]) -> Scatter:
+        error, lowest, highest, reach, chance, grain, flips = zip(*parts, strict=True)
+        extremes = np.min(lowest, 0), np.max(highest, 0), np.max(reach, 0)
+        return Scatter(self.error(means, error), *extremes, self.average(chance), np.max(grain, 0), self.average(flips))
 
-    def optional(values: Sequence[AnyArray | None]) -> AnyArray | None:
-        present = [value for value in values if value is not None]
-        return average(present) if len(present) == len(runs) else None
+    def tallies(self, runs: Sequence[Run]) -> Tallies:
+        masses = [run.negative_mass for run in runs]
+        return Tallies(
+            mass=self.average(masses),
+            mass_error=self.error(masses, [run.negative_mass_stderr for run in runs]),
+            reverse_jumps=self.average([run.reverse_jumps for run in runs]),
+            direct_jumps=self.average([run.direct_jumps for run in runs]),
+            ess=self.counts.sum() / self.average([run.ntraj / run.ess for run in runs]),
+        )
 
-    weights = [np.ones(len(run.ts)) if run._divisor is None else run._divisor.mean for run in runs]
-    means = [layout.separate(run._expect) * weight for run, weight in zip(runs, weights, strict=True)]
-    masses = [run.negative_mass for run in runs]
-    scatters = [_scatter_of(run, layout) for run in runs]
-    densities = [None if run.rho is None else run.rho * w[:, None, None] for run, w in zip(runs, weights, strict=True)]
+
+def _undivided(run: Run) -> tuple[AnyArray, AnyArray | None]:
+    """The real rows of the means, and ρ, as they were before `normalize`."""
+    weight = np.ones(len(run.ts)) if run._divisor is None else run._divisor.mean
+    return run._layout.separate(run._expect) * weight, None if run.rho is None else run.rho * weight[:, None, None]
+
+
+def _joined(parts: Sequence[Tree]) -> Tree | None:
+    shapes = {tuple(leaf.shape[1:] for leaf in jax.tree.leaves(part)) for part in parts}
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts) if len(shapes) == 1 else None
+
+
+def _combined_runs(runs: Sequence[Run], model: Run, record: Json) -> Run:
+    def each(name: str) -> list[Any]:
+        return [getattr(run, name) for run in runs]
+
+    shares = _Shares(np.array(each("ntraj"), float), independent=record["negative_rates"] != "reverse")
+    means, densities = zip(*map(_undivided, runs), strict=True)
     found = Estimate(
-        ntraj=sum(run.ntraj for run in runs),
-        means=average(means),
-        scatter=Scatter(
-            error=error(means, [part.error for part in scatters]),
-            lowest=np.min([part.lowest for part in scatters], 0),
-            highest=np.max([part.highest for part in scatters], 0),
-            reach=np.max([part.reach for part in scatters], 0),
-            chance=average([part.chance for part in scatters]),
-            grain=np.max([part.grain for part in scatters], 0),
-            flips=average([part.flips for part in scatters]),
-        ),
-        tallies=Tallies(
-            mass=average(masses),
-            mass_error=error(masses, [run.negative_mass_stderr for run in runs]),
-            reverse_jumps=average([run.reverse_jumps for run in runs]),
-            direct_jumps=average([run.direct_jumps for run in runs]),
-            ess=counts.sum() / average([run.ntraj / run.ess for run in runs]),
-        ),
-        bias=average([run.step_error for run in runs]),
+        ntraj=sum(each("ntraj")),
+        means=shares.average(means),
+        scatter=shares.scatter(means, each("_scatter")),
+        tallies=shares.tallies(runs),
+        bias=shares.average(each("step_error")),
         failure=Failure(),
-        rho=optional(densities),
-        divisor=model._divisor and _merged_divisor([cast(Divisor, run._divisor) for run in runs], means, counts),
-        window_bias=optional([run._window_bias for run in runs]),
-        truncation=optional([run._truncation for run in runs]),
-        trajectories=joined([run.trajectories for run in runs]),
-        jump_records=joined([run.jump_records for run in runs]),
+        rho=shares.average(densities),
+        divisor=model._divisor and _merged_divisor(each("_divisor"), means, shares.counts),
+        window_bias=shares.average(each("_window_bias")),
+        truncation=shares.average(each("_truncation")),
+        trajectories=_joined(each("trajectories")),
+        jump_records=_joined(each("jump_records")),
         ensemble=model.ensemble if len(runs) == 1 else None,
     )
+    merged = make_run(found, model.ts, model.dt, model._layout, model._identity, record)
     warn_of_bias(found.bias, model.dt, 0, found.ntraj)
-    merged = make_run(found, model.ts, model.dt, layout, model._identity, model.provenance | {"streams": streams})
     warn_of_truncation(merged.truncation_error, found.resolution())
     if found.window_bias is not None and (np.abs(found.window_bias) > 2 * found.reported()[1] + 1e-12).any():
         warn("the bias of the `memory` window, in `run.bias`, exceeds the error bars of the merged run.")
@@ -122,42 +189,7 @@ def _merged_divisor(parts: Sequence[Divisor], means: Sequence[AnyArray], counts:
     return Divisor(mean, variance, covariance([part.covariance for part in parts], np.array(means)))
 
 
-def _scatter_of(run: Run, layout: Layout) -> Scatter:
-    """Format 1 kept the plain standard error alone."""
-    means = layout.separate(run._expect)
-    events = run.direct_jumps + run.reverse_jumps
-    return run._scatter or Scatter.without_kinds(layout.separate(run._stderr), means, means, 0 * means, events)
-
-
-def _check(model: Run, run: Run, number: int) -> None:
-    if is_traced(run) or run._identity is None or model._identity is None:
-        raise ValueError(f"run {number} was made under `jit`, `vmap` or `grad`, so its problem cannot be identified")
-    if run.status not in (Status.OK, Status.TIME_LIMIT):
-        raise ValueError(f"run {number} failed with status {run.status}, and cannot be merged")
-    if run.ntraj == np.inf:
-        raise ValueError(f"run {number} is the infinite ensemble, which has no sampling error to reduce")
-    if differences := _differences(model, model._identity, run, run._identity):
-        raise ValueError(
-            f"run {number} is not of the same problem as the others: it differs in {', '.join(differences)}"
-        )
-
-
-def _differences(model: Run, identity: Identity, run: Run, other: Identity) -> list[str]:
-    """The first kind that is found, since the later kinds follow from the earlier."""
-    ours = model.provenance
-    theirs = run.provenance
-    tolerance = 1e-9 if ours["precision"] == "double" else 3e-5
-    names = ("precision", "negative_rates", "bond", "memory", "normalize")
-    if settings := [name for name in names if ours.get(name) != theirs.get(name)]:
-        return settings
-    if not agree(model.ts, run.ts, tolerance):
-        return ["ts"]
-    if inputs := identity.differences(other, tolerance):
-        return inputs
-    if model._layout.names != run._layout.names:
-        return ["observables"]
-    if not identity.same_label(ours["phi"], theirs["phi"], other):
-        return ["phi"]
-    # The default step of format 1 cannot be chosen again.
-    other_default = other.format == 1 < identity.format and ours["automatic_step"]
-    return [] if ours["dt"] == theirs["dt"] or other_default else ["dt"]
+_KINDS: dict[type, tuple[Callable[..., _Origin], Callable[..., Any]]] = {
+    Run: (_origin_of_run, _combined_runs),
+    Steady: (_origin_of_steady, lambda results, _, record: combined_steady(list(map(sample_of, results)), record)),
+}

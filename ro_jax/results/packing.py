@@ -1,4 +1,4 @@
-"""A `Run` as the header and the arrays of a file."""
+"""A `Run` or a `Steady` as the header and the arrays of a file."""
 
 import dataclasses
 import json
@@ -9,9 +9,11 @@ import numpy as np
 from .._numerics.types import AnyArray, Json
 from ..equation.observables import Layout
 from ..errors import Status
+from .failure import Failure
 from .identity import Identity
 from .run import Ensemble, JumpRecords, Run, Trajectories
-from .statistics import Divisor, Scatter
+from .statistics import CoMoments, Divisor, Scatter
+from .steady import Averages, Averaging, Others, Sample, Steady, sample_of
 
 _ARRAYS = (
     *("ts", "_expect", "_stderr", "negative_mass", "negative_mass_stderr", "reverse_jumps", "direct_jumps", "ess"),
@@ -26,23 +28,17 @@ def _key(group: str, field: dataclasses.Field[Any]) -> str:
 
 
 def pack_run(run: Run) -> tuple[Json, dict[str, AnyArray]]:
-    names = run._layout.names
-    if names is not None and not all(isinstance(name, str | int) for name in names):
-        raise TypeError("to be saved, the keys of `observables` must be strings or integers")
     arrays = {name.lstrip("_"): getattr(run, name) for name in _ARRAYS}
     arrays["status"] = np.array(run.status, object).astype(str)
     arrays |= {name.lstrip("_"): getattr(run, name) for name in _OPTIONAL}
-    if run._divisor is not None:
-        arrays |= {f"divisor.{name}": part for name, part in run._divisor._asdict().items()}
+    arrays |= named("divisor", run._divisor) | named("scatter", run._scatter)
     arrays |= {} if run._identity is None else run._identity.arrays()
-    if run._scatter is not None:
-        arrays |= {f"scatter.{name}": part for name, part in run._scatter._asdict().items()}
     for name, kind in _GROUPS.items():
         if (group := getattr(run, name)) is not None:
             arrays |= {_key(name, field): getattr(group, field.name) for field in dataclasses.fields(kind)}
     arrays = {name: array for name, array in arrays.items() if array is not None}
     ntraj = None if run.ntraj == np.inf else run.ntraj
-    return {"ntraj": ntraj, "names": names, "hermitian": run._layout.hermitian, "provenance": run.provenance}, arrays
+    return _packed_layout(run._layout) | {"ntraj": ntraj, "provenance": run.provenance}, arrays
 
 
 def unpack_run(header: Json, arrays: dict[str, np.ndarray]) -> Run:
@@ -59,21 +55,46 @@ def unpack_run(header: Json, arrays: dict[str, np.ndarray]) -> Run:
         raise ValueError("the means do not match the observables and times")
     return Run(
         **fields,
-        _divisor=Divisor(*(arrays[f"divisor.{name}"] for name in Divisor._fields))
-        if "divisor.mean" in arrays
-        else None,
+        _divisor=unnamed("divisor", Divisor, arrays),
         ntraj=np.inf if header["ntraj"] is None else header["ntraj"],
         _code=np.vectorize(lambda text: Status(text).code)(arrays["status"])[()],
-        _scatter=_unpacked_scatter(arrays),
+        _scatter=unnamed("scatter", Scatter, arrays),
         _identity=Identity.from_arrays(arrays),
-        _layout=Layout(None if header["names"] is None else tuple(header["names"]), tuple(header["hermitian"])),
+        _layout=_unpacked_layout(header),
         _provenance=json.dumps(header["provenance"]),
     )
 
 
-def _unpacked_scatter(arrays: dict[str, np.ndarray]) -> Scatter | None:
-    """Format 1 has none, and format 2 lacks the kinds of event."""
-    parts = [arrays[f"scatter.{name}"] for name in Scatter._fields if f"scatter.{name}" in arrays]
-    if not parts:
-        return None
-    return Scatter(*parts) if "scatter.grain" in arrays else Scatter.without_kinds(*parts)
+def named(prefix: str, record: CoMoments | Others | Averaging | Divisor | Scatter | None) -> dict[str, Any]:
+    return {} if record is None else {f"{prefix}.{name}": part for name, part in record._asdict().items()}
+
+
+def unnamed(prefix: str, kind: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """The inverse of `named`."""
+    names = [f"{prefix}.{name}" for name in kind._fields]
+    return kind(*(arrays[name] for name in names)) if names[0] in arrays else None
+
+
+def _packed_layout(layout: Layout) -> Json:
+    if not all(isinstance(name, str | int) for name in layout.names or ()):
+        raise TypeError("to be saved, the keys of `observables` must be strings or integers")
+    return {"names": layout.names, "hermitian": layout.hermitian}
+
+
+def _unpacked_layout(header: Json) -> Layout:
+    return Layout(None if header["names"] is None else tuple(header["names"]), tuple(header["hermitian"]))
+
+
+def pack_steady(steady: Steady) -> tuple[Json, dict[str, AnyArray]]:
+    sums, averaging, layout, identity, record = sample_of(steady)
+    arrays = named("pairs", sums.pairs) | named("others", sums.others) | named("averaging", averaging)
+    reported = {name: layout.as_array(getattr(steady, name)) for name in ("expect", "stderr", "bias")}
+    return _packed_layout(layout) | {"provenance": record}, reported | arrays | identity.arrays()
+
+
+def unpack_steady(header: Json, arrays: dict[str, np.ndarray]) -> Steady:
+    layout = _unpacked_layout(header)
+    identity = Identity.from_arrays(arrays) or Identity({})
+    sums = Averages(unnamed("pairs", CoMoments, arrays), unnamed("others", Others, arrays), None, Failure())
+    steady = Sample(sums, unnamed("averaging", Averaging, arrays), layout, identity, header["provenance"]).result()
+    return dataclasses.replace(steady, **{name: layout.arrange(arrays[name]) for name in ("expect", "stderr", "bias")})

@@ -9,9 +9,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._numerics import xp
 from .._numerics.primitives import derivative_only
 from .._numerics.refusals import is_differentiated
-from .._numerics.tracing import frozen, known, namespace
+from .._numerics.tracing import frozen, known
 from .._numerics.types import AnyArray, Index, Json, Scalar
 from ..equation.observables import Layout
 from ..errors import Status
@@ -128,7 +129,7 @@ class Run(eqx.Module):
     _expect: AnyArray
     _stderr: AnyArray
     _code: Index
-    _scatter: Scatter | None
+    _scatter: Scatter
     _identity: Identity | None
     _layout: Layout
     _provenance: str = eqx.field(static=True)
@@ -243,7 +244,6 @@ class Estimate(NamedTuple):
         """The least bias in an observable of size 1 that would show at each time: the usual sampling error, or two
         error bars where weak noise makes those smaller.
         """
-        xp = namespace(self.means, self.scatter, self.tallies)
         sizes = self.scatter.reach / 2
         with np.errstate(all="ignore"):
             finest = xp.where(sizes > 0, 2 * self.reported()[1] / sizes, np.inf).min(0, initial=np.inf)
@@ -253,8 +253,7 @@ class Estimate(NamedTuple):
 def make_run(found: Estimate, ts: AnyArray, dt: Scalar, layout: Layout, identity: Identity | None, record: Json) -> Run:
     """With NaN for what lies beyond a failure."""
     failed = found.failure
-    xp = namespace(found, ts)
-    beyond = xp.asarray(ts > failed.time)
+    beyond = ts > failed.time
 
     def blank(values: AnyArray, axis: int = -1) -> AnyArray:
         shape = [-1 if i == axis % values.ndim else 1 for i in range(values.ndim)]
@@ -276,7 +275,7 @@ def make_run(found: Estimate, ts: AnyArray, dt: Scalar, layout: Layout, identity
         jump_records=found.jump_records,
         ensemble=jax.tree.map(lambda values: blank(values, 1), found.ensemble),
         ntraj=found.ntraj,
-        dt=namespace(dt).asarray(dt)[()],
+        dt=xp.asarray(dt)[()],
         step_error=found.bias,
         failure_time=xp.where(failed.code > 0, xp.maximum(failed.time, ts[0]), np.nan)[()],
         _expect=blank(layout.join(means)),

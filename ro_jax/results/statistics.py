@@ -7,9 +7,9 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.guarded import root
+from .._numerics import xp
 from .._numerics.precision import epsilon
-from .._numerics.tracing import frozen, namespace
+from .._numerics.tracing import frozen
 from .._numerics.types import AnyArray, Scalar
 
 _ENOUGH_EVENTS = 20
@@ -25,21 +25,66 @@ class Moments(NamedTuple):
 
     def merge(self, other: "Moments") -> "Moments":
         count = self.count + other.count
-        share = other.count / namespace(count).maximum(count, 1)
+        share = other.count / xp.maximum(count, 1)
         gap = other.mean - self.mean
         return Moments(count, self.mean + share * gap, self.squares + other.squares + self.count * share * gap**2)
 
     def standard_error(self) -> AnyArray:
         """NaN for a single sample, whose spread is unknown."""
-        xp = namespace(self)
         variance = self.squares / xp.maximum(self.count * (self.count - 1), 1)
-        return xp.where(self.count > 1, np.sqrt(variance) if xp is np else root(variance), np.nan)
+        return xp.where(self.count > 1, xp.sqrt(frozen(variance)), np.nan)
 
 
 def mean_and_squares(values: Float[Array, "... n"], valid: Bool[Array, " n"]) -> tuple[Array, Array]:
     """Over the valid entries of the last axis."""
     mean = jnp.where(valid, values, 0).sum(-1) / jnp.maximum(valid.sum(), 1)
     return mean, (jnp.where(valid, values - mean[..., None], 0) ** 2).sum(-1)
+
+
+class CoMoments(NamedTuple):
+    """Of vectors: the sums of products of two and of three deviations from the mean. They merge by Pébay's rule."""
+
+    count: Scalar
+    mean: Float[AnyArray, "... k"]
+    second: Float[AnyArray, "... k k"]
+    third: Float[AnyArray, "... k k k"]
+
+    @staticmethod
+    def of(values: Float[AnyArray, "n ... k"], valid: Bool[AnyArray, " n"]) -> "CoMoments":
+        count = valid.sum().astype(values.dtype)
+        valid = valid.reshape(-1, *[1] * (values.ndim - 1))
+        mean = xp.where(valid, values, 0).sum(0) / xp.maximum(count, 1)
+        d = xp.where(valid, values - mean, 0)
+        return CoMoments(count, mean, _outer(d).sum(0), _times(_outer(d), d).sum(0))
+
+    def merge(self, other: "CoMoments") -> "CoMoments":
+        count = self.count + other.count
+        ours, theirs = (part.count / xp.maximum(count, 1) for part in (self, other))
+        d = other.mean - self.mean
+        mixed = _times(ours * other.second - theirs * self.second, d)
+        between = count * ours * theirs * _outer(d)
+        third = _times(between, d) * (ours - theirs) + mixed + mixed.swapaxes(-1, -2) + mixed.swapaxes(-1, -3)
+        return CoMoments(
+            count, self.mean + theirs * d, self.second + other.second + between, self.third + other.third + third
+        )
+
+    def error_along(self, v: Float[AnyArray, "... k"]) -> np.ndarray:
+        """Of the mean of v · values. It is widened for a small sample by Student's factor, and for skewness by what
+        Cornish and Fisher's expansion gives at three standard errors.
+        """
+        n = float(self.count)
+        spread = np.sqrt(np.maximum((self.second * _outer(v)).sum((-1, -2)), 0) / (n - 1))
+        skewness = np.nan_to_num((self.third * _times(_outer(v), v)).sum((-1, -2, -3)) / (n * spread**3))
+        # No sample has a skewness above √n. Rounding may give one where there is no spread.
+        return student_factor(int(n)) * spread / n**0.5 * (1 + np.minimum(abs(skewness) / n**0.5, 1))
+
+
+def _outer(d: AnyArray) -> AnyArray:
+    return d[..., :, None] * d[..., None, :]
+
+
+def _times(matrix: AnyArray, d: AnyArray) -> AnyArray:
+    return matrix[..., None] * d[..., None, None, :]
 
 
 def student_factor(count: int) -> float:
@@ -63,13 +108,6 @@ class Scatter(NamedTuple):
     flips: AnyArray
     """The expected number of changes of sign in a trajectory's weight. It has no rows."""
 
-    @staticmethod
-    def without_kinds(
-        error: AnyArray, lowest: AnyArray, highest: AnyArray, reach: AnyArray, chance: AnyArray
-    ) -> "Scatter":
-        """For a sample of which it is not known what kinds of event it could have had."""
-        return Scatter(error, lowest, highest, reach, chance, 0 * reach, 0 * chance)
-
     def error_bars(self, mean: AnyArray, count: float) -> AnyArray:
         """The standard error, widened where it rests on fewer than 20 events.
 
@@ -79,7 +117,6 @@ class Scatter(NamedTuple):
         events are counted by size: as large as the largest seen, as a jump, and as a change of sign.
         """
         (error, lowest, highest, reach, chance, grain, flips), mean = frozen((self, mean))
-        xp = namespace(error, lowest, highest, reach, chance, grain, flips, mean)
 
         def seen(size: AnyArray) -> AnyArray:
             """How many events of this size would make the whole variance."""
@@ -108,7 +145,6 @@ class Divisor(NamedTuple):
 
     def divided(self, means: AnyArray, scatter: Scatter) -> tuple[AnyArray, Scatter]:
         """The ratios, and their scatter to first order in the errors."""
-        xp = namespace(self, means, scatter)
         ratios = means / self.mean
         r, weight, scatter = frozen((ratios, self.mean, scatter))
         variance = scatter.error**2 - 2 * r * self.covariance + r**2 * self.variance

@@ -12,11 +12,16 @@ from jaxtyping import Array, UInt32
 
 from .._numerics.platform import on_accelerator
 from .._numerics.precision import real_dtype
-from .._numerics.tracing import frozen, is_traced, power_of_two, rematerialised
+from .._numerics.tracing import frozen, power_of_two, rematerialised
 from .._numerics.types import AnyArray, Index, KeyWords
 from ..kernel.backend import Tuning
 from ..kernel.starts import Streams
 from .devices import on_each_device, to_host
+
+_CACHE_BYTES = 2**18
+"""Half of a usual second-level cache, for the largest array of a step."""
+_CHUNK_BYTES = 2**28
+"""For the workspace of a chunk on a CPU, so that a run stays within about a gigabyte."""
 
 
 class Chunking(NamedTuple):
@@ -64,15 +69,20 @@ def device_memory() -> int:
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
 
 
-def default_lanes(tuning: Tuning, *, cache_bytes: int = 2**18) -> int:
-    """On a CPU, what fits that much of its cache. On an accelerator, what fits a share of its memory."""
+def default_lanes(tuning: Tuning) -> int:
+    """On a CPU, what fits its nearer cache. On an accelerator, what fits a share of its memory."""
     item = real_dtype().itemsize
     if on_accelerator():
+        # A step has dozens of arrays of the largest size alive at once, and XLA may copy a workspace.
         return min(_rounded_down(device_memory() / (item * (64 * tuning.numbers + 4 * tuning.workspace))), 2**20)
-    # Narrow chunks make poor matrix products, so the first 64 lanes may take more of the cache.
-    fitting = max(cache_bytes // (item * tuning.numbers), min(2**20 // (item * tuning.numbers), 64))
-    cached = int(np.clip(_rounded_down(fitting), 8, 4096))
-    return min(cached, _rounded_down(2**28 / (item * max(tuning.numbers, tuning.workspace))))
+    # Narrow chunks make poor matrix products, so the first 64 lanes may take four times as much of the cache.
+    state = item * tuning.numbers
+    fitting = max(_CACHE_BYTES // state, min(4 * _CACHE_BYTES // state, 64))
+    return min(int(np.clip(_rounded_down(fitting), 8, 4096)), lanes_in_memory(tuning))
+
+
+def lanes_in_memory(tuning: Tuning) -> int:
+    return _rounded_down(_CHUNK_BYTES / (real_dtype().itemsize * max(tuning.numbers, tuning.workspace)))
 
 
 def choose_chunking(
@@ -105,8 +115,7 @@ def over_chunks(function: Callable[..., Sums], numbered: Numbered, chunking: Chu
         function, numbered, chunking, count if differentiable else np.asarray(count, np.int32), *args
     )
     if not differentiable:
-        parts = frozen(parts)
-        parts = parts if is_traced(parts) else to_host(parts)
+        parts = to_host(frozen(parts))
     with np.errstate(all="ignore"):
         each = [jax.tree.map(lambda leaf, i=i: leaf[i], parts) for i in range(chunking.devices)]
         return functools.reduce(lambda a, b: a.merge(b), each)

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from .._checks import as_count
+from .._numerics.tracing import is_traced
 from .._numerics.types import AnyArray, Tree
 
 AXIS = "trajectories"
@@ -57,7 +58,7 @@ def on_each_device(function: Callable[..., Tree], devices: int, *args: object) -
 
 
 def to_host(tree: Tree, *, widen: bool = True) -> Tree:
-    """NumPy copies on every process, in double precision if `widen`."""
+    """NumPy copies on every process, in double precision if `widen`. What is traced stays as it is."""
 
     def fetch(leaf: AnyArray) -> np.ndarray:
         if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
@@ -65,7 +66,7 @@ def to_host(tree: Tree, *, widen: bool = True) -> Tree:
         array = np.asarray(leaf)
         return array.astype(np.result_type(array, np.float64)) if widen and array.dtype.kind in "fc" else array
 
-    return jax.tree.map(fetch, tree)
+    return tree if is_traced(tree) else jax.tree.map(fetch, tree)
 
 
 def anywhere(condition: bool) -> bool:

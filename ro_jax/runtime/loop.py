@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from .._numerics.tracing import is_traced, rematerialised, search, select
+from .._numerics.tracing import rematerialised, search, select
 from .._numerics.types import Tree
 from ..equation.functions import Moment
 from ..planning.grid import MAX_ABSTRACT_STEPS, Grid
@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 
 def block_size(grid: Grid) -> int:
     """The side of the smallest square, on a coarse ladder, that holds every step and save."""
-    ticks = (MAX_ABSTRACT_STEPS if is_traced(grid) else int(grid.steps)) + len(grid.saves)
+    ticks = (MAX_ABSTRACT_STEPS if grid.is_abstract else int(grid.steps)) + len(grid.saves)
     return math.ceil(2 ** (math.ceil(math.log2(max(ticks, 64))) / 2))
 
 
@@ -109,7 +109,7 @@ def _in_segments(
     segments = grid.segments
     assert segments is not None
 
-    def stored(function: Callable[..., Result]) -> Callable[..., Result]:
+    def recomputed(function: Callable[..., Result]) -> Callable[..., Result]:
         return rematerialised(function, prevent_cse=False) if differentiable else function
 
     def segment(carry: Tree, bounds: tuple[Array, Array]) -> tuple[Tree, Record]:
@@ -119,9 +119,9 @@ def _in_segments(
             return select(i < end, step(jnp.minimum(i, end - 1), carry), carry), None
 
         row = record(carry, jnp.asarray(search(grid.saves, start), jnp.int32))
-        return jax.lax.scan(stored(guarded), carry, start + jnp.arange(segments.length, dtype=jnp.int32))[0], row
+        return jax.lax.scan(recomputed(guarded), carry, start + jnp.arange(segments.length, dtype=jnp.int32))[0], row
 
-    carry, rows = jax.lax.scan(stored(segment), carry, (segments.starts, segments.ends))
+    carry, rows = jax.lax.scan(recomputed(segment), carry, (segments.starts, segments.ends))
     last = record(carry, jnp.int32(len(grid.saves) - 1))
     chosen = search(jnp.append(segments.starts, grid.steps), grid.saves)
     return carry, jax.tree.map(lambda earlier, final: jnp.concatenate([earlier, final[None]])[chosen], rows, last)

@@ -5,18 +5,26 @@ import functools
 import equinox as eqx
 import numpy as np
 
+from .._numerics import xp
 from .._numerics.precision import precision
-from .._numerics.tracing import frozen, is_traced, known, namespace, when_known
+from .._numerics.tracing import frozen, is_traced, known, when_known
 from .._numerics.types import Json, KeyWords
 from ..errors import Status
+from ..phi.custom import phi_label
 from ..planning import step_size
 from ..planning.grid import Grid, Spacing
-from ..planning.identifying.old_signature import phi_label
+from ..planning.identifying.identify import identity_of
+from ..planning.identifying.old_signature import with_coarser_parts
 from ..planning.plan import Plan, source_of_nan
 from ..results.cautions import warn_of_bias, warn_of_divisor, warn_of_rounding, warn_of_truncation
 from ..results.failure import REMEDIES
 from ..results.identity import Identity
 from ..results.run import Estimate, Run, make_run
+
+
+def run_identity(plan: Plan) -> Identity | None:
+    """With the coarser parts, since the run may be merged with any file. A traced problem cannot be identified."""
+    return None if plan.traced else with_coarser_parts(identity_of(plan.problem), plan.problem)
 
 
 def provenance(plan: Plan, grid: Grid, spacing: Spacing, key: KeyWords, ntraj: float, **settings: object) -> Json:
@@ -51,14 +59,13 @@ def conclude(
             raise failed.exception(source_of_nan(plan.problem.eq, float(failed.time)) if unknown else plan.culprit)
         return run
     product = step_size.rate_times_step(plan, grid).max()
-    bias = namespace(bias, failed).where(failed.code > 0, 0, bias)
+    bias = xp.where(failed.code > 0, 0, bias)
     when_known(functools.partial(warn_of_bias, ntraj=found.ntraj), bias, grid.widths.max(), product)
     if found.truncation is not None:
         when_known(warn_of_truncation, run.truncation_error, found.resolution())
     if found.divisor is not None:
         when_known(warn_of_divisor, found.divisor.mean, found.divisor.variance)
     scales = plan.scales
-    xp = namespace(plan.ts, scales, plan.probes)
     # Times far from zero are rounded coarsely, and with them whatever changes in time.
     change = xp.minimum(plan.mean(scales.slope), plan.mean(scales.energy + scales.damping))
     when_known(warn_of_rounding, plan.mean(scales.energy) + xp.abs(plan.ts).max() / plan.span * change)

@@ -12,8 +12,9 @@ import scipy.sparse
 from jaxtyping import Array
 
 from .._checks import as_positive, as_times, check_bytes
+from .._numerics import xp
 from .._numerics.precision import complex_dtype, epsilon, is_double
-from .._numerics.tracing import frozen, is_traced, known, namespace, when_known
+from .._numerics.tracing import frozen, is_traced, known, when_known
 from .._numerics.types import AnyArray
 from .._numerics.varying import leaving
 from ..equation.master import MasterEquation, check_equation, structure_of_equation
@@ -72,7 +73,7 @@ def solve_master(
     callbacks = _callbacks(listed, eq, state, ts)
     blank = scipy.sparse.csr_array((eq.dim, eq.dim)) if callbacks else None
     operators = listed.with_items([blank if i in callbacks else A for i, A in enumerate(listed.items)])
-    problem = prepare(eq, state, ts, None, operators, whole="`solve_master`")
+    problem = prepare(eq, state, ts, None, operators, whole=True)
     if isinstance(problem.start, Drawn):
         raise TypeError("`solve_master` needs `state` to be a ket or a density matrix, not a function")
     size = eq.dim**2 * complex_dtype().itemsize
@@ -118,12 +119,12 @@ def _with_callbacks(
     hermitian = list(layout.hermitian)
     for i, callback in callbacks.items():
         values = [callback(t, matrix) for t, matrix in zip(ts, rho, strict=True)]
-        row = namespace(values).stack(values)
+        row = xp.stack(values)
         hermitian[i] = row.dtype.kind != "c" or (
             not is_traced(row) and bool(abs(row.imag).max() <= 10 * epsilon() * abs(row).max())
         )
         rows[i] = row.real if hermitian[i] else row
-    return namespace(rows).stack(rows), Layout(layout.names, tuple(hermitian))
+    return xp.stack(rows), Layout(layout.names, tuple(hermitian))
 
 
 def _checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> Saved:

@@ -87,10 +87,10 @@ def _delayed(problem: Problem, y: ReIm, t: Scalar, start: Scalar, length: Scalar
     def stage(carry: tuple[ReIm, ReIm], rule: Array) -> tuple[tuple[ReIm, ReIm], None]:
         total, last = carry
         node, weight = rule
-        change = _slope(problem.eq, before + node * length, y.plus(last.times(node)), length)
-        return (total.plus(change.times(weight)), change), None
+        change = _slope(problem.eq, before + node * length, y + last * node, length)
+        return (total + change * weight, change), None
 
-    return jax.lax.scan(stage, (y, y.times(0)), jnp.asarray(_RUNGE_KUTTA, real_dtype()))[0][0]
+    return jax.lax.scan(stage, (y, y * 0), jnp.asarray(_RUNGE_KUTTA, real_dtype()))[0][0]
 
 
 def _integrate(task: Task, adjoint: Any, most: int, *, differentiable: bool) -> tuple[Saved, Ending]:
@@ -108,7 +108,7 @@ def _integrate(task: Task, adjoint: Any, most: int, *, differentiable: bool) -> 
         s = jnp.minimum(search(times, tau), len(times) - 1)
         if delays is not None:
             y = _delayed(problem, y, problem.ts[s], 0, delays[s])
-        mixture = jnp.cos(np.arange(y.re.size, dtype=real_dtype()) ** 1.5).reshape(y.re.shape)
+        mixture = jnp.cos(np.arange(y.re.size, dtype=real_dtype()) ** 1.5).reshape(y.shape)
         checks = [jnp.trace(y.re), root(y.squared_norm().sum()), (mixture * y.re).sum(), (mixture * y.im).sum()]
         rows = problem.observables.trace(y.join(), problem.save(s))
         return Saved(rows, stop_gradient(jnp.stack(checks)), y if save_rho else None)

@@ -3,45 +3,56 @@
 The pilot's key is fixed, so the steps depend on the problem alone.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from .._numerics.platform import on_accelerator
-from .._numerics.tracing import frozen, is_traced, namespace
-from ..kernel.backend import Tuning
+from .._numerics.tracing import frozen, is_traced, known
+from .._numerics.types import AnyArray
 from ..planning import step_size
-from ..planning.grid import Spacing
 from ..planning.plan import Plan
 from ..planning.step_size import Demand
 from ..planning.tabulation import on_grid
 from ..runtime.chunks import Chunking, Numbered, over_chunks
-from .sampling import ACTIVITY, BIAS, Settings, sample_chunk
+from .batches import Sampled, Totalled
+from .sampling import ACTIVITY, Settings, sample_chunk
 
 _KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
+"""Digits of π, which no user's small key will repeat."""
 _WINDOWS = 64
+"""With uneven steps, the pilot tells how busy the trajectories are in each of so many parts of the run."""
 _LEAST_SHARE = 1 / 16
+"""However idle they seem, steps there get at most four times as long."""
 
 
-def default_spacing(plan: Plan, tuning: Tuning, chunking: Chunking, settings: Settings, bias: float) -> Spacing:
-    """With even steps the pilot has the shapes of the run itself, and shares its compilation."""
+def default_density(
+    plan: Plan, bias: float, count: int, chunking: Chunking, reduce: Callable[..., Sampled], *rest: object
+) -> AnyArray:
+    """The steps per span at each probe, from `count` trajectories.
+
+    `reduce` and `rest` are as for the run itself. With even steps the pilot then shares the run's compilation.
+    """
     asked = step_size.demand(plan, bias)
     spacing = step_size.spacing_for(plan, asked.density())
-    windows = None
-    if not is_traced(spacing, plan.ts, plan.edges) and step_size.is_uneven(plan):
-        boundaries = plan.grid(spacing).boundaries()
-        windows = boundaries[np.linspace(0, len(boundaries) - 1, _WINDOWS + 1).round().astype(int)]
-        plan = plan._replace(problem=plan.problem.without_observables(windows))
-        settings = Settings(counts_pace=True)
-    if windows is not None or chunking.block is not None or on_accelerator() or settings.windowed:
-        chunking = Chunking(min(tuning.pilot, chunking.lanes))
-        settings = settings._replace(windowed=False)
-    grid = plan.grid(spacing)
-    context = frozen(on_grid(plan.problem, grid)), grid, step_size.bias_model(plan, grid, nominal=asked.pace), settings
-    means = over_chunks(sample_chunk, Numbered.of(_KEY, 0, tuning.pilot), chunking, *context, None).moments.mean
-    means = namespace(means).nan_to_num(means)
-    factor = step_size.refinement(means[:, BIAS].max(), bias)
-    if windows is not None and not is_traced(means):
-        factor = np.maximum(factor * _busy_share(plan, asked, windows, np.asarray(means[:, ACTIVITY])) ** 0.5, 1)
-    return step_size.spacing_for(plan, asked.density(factor))
+    small = Chunking(min(count, chunking.lanes))
+
+    def pilot(plan: Plan, chunking: Chunking, reduce: Callable[..., Totalled], *rest: object) -> Totalled:
+        grid = plan.grid(spacing)
+        context = frozen(on_grid(plan.problem, grid)), grid, step_size.bias_model(plan, grid, nominal=asked.pace)
+        return over_chunks(reduce, Numbered.of(_KEY, 0, count), chunking, *context, *rest)
+
+    if is_traced(spacing, plan.ts, plan.edges) or not step_size.is_uneven(plan):
+        shares_program = chunking.block is None and not plan.problem.method.branchless
+        sums = pilot(plan, chunking if shares_program else small, reduce, *rest)
+        return asked.density(step_size.refinement(sums.step_bias, bias))
+    boundaries = plan.grid(spacing).boundaries()
+    windows = boundaries[np.linspace(0, len(boundaries) - 1, _WINDOWS + 1).round().astype(int)]
+    by_window = plan._replace(problem=plan.problem.without_observables(windows))
+    totals = pilot(by_window, small, sample_chunk, Settings(counts_pace=True), None)
+    factor = step_size.refinement(totals.step_bias, bias)
+    if (paces := known(totals.moments.mean[:, ACTIVITY])) is not None:
+        factor = np.maximum(factor * _busy_share(plan, asked, windows, np.nan_to_num(paces)) ** 0.5, 1)
+    return asked.density(factor)
 
 
 def _busy_share(plan: Plan, asked: Demand, windows: np.ndarray, paces: np.ndarray) -> np.ndarray:

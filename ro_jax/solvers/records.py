@@ -1,6 +1,6 @@
 """Single trajectories and their jumps. They are run again from their own random streams."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._numerics import xp
 from .._numerics.precision import complex_dtype
 from .._numerics.random import START, threefry, uniform
-from .._numerics.tracing import namespace
 from .._numerics.types import AnyArray, KeyWords, Scalar
 from ..equation.functions import Moment
 from ..kernel.backend import Backend
@@ -21,20 +21,9 @@ from ..planning.problem import Problem
 from ..results.run import JumpRecords, Trajectories
 from ..runtime.chunks import Chunking
 from ..runtime.loop import integrate
-from .sampling import Settings
+from .options import Options
 
-
-class Wanted(NamedTuple):
-    """How many trajectories to record, whether with their kets, and with room for how many jumps."""
-
-    count: int = 0
-    kets: bool = False
-    room: int = 0
-
-
-class Kept(NamedTuple):
-    trajectories: Trajectories | None = None
-    jumps: JumpRecords | None = None
+Recorded: TypeAlias = tuple[Trajectories | None, JumpRecords | None]
 
 
 class Log(NamedTuple):
@@ -66,10 +55,6 @@ class Log(NamedTuple):
         )
 
 
-def has_kets(problem: Problem) -> bool:
-    return problem.method.bond is None or problem.eq.dim <= 2**16
-
-
 class Snapshot(NamedTuple):
     """Some trajectories at a save time, with the trajectories last."""
 
@@ -81,7 +66,7 @@ class Snapshot(NamedTuple):
     def of(problem: Problem, backend: Backend[PyTree], state: PyTree, weights: Array, s: Array) -> "Snapshot":
         """A chain whose kets are too long to write out gets kets of length 0."""
         observables = problem.observables
-        kets = backend.decode(state).join() if has_kets(problem) else jnp.zeros((0, len(weights)), complex_dtype())
+        kets = backend.decode(state).join() if backend.has_kets else jnp.zeros((0, len(weights)), complex_dtype())
         return Snapshot(kets, weights, observables.layout.join(backend.measure(state, observables, problem.save(s))))
 
     def over_time(self) -> Trajectories:
@@ -105,8 +90,8 @@ def _spread(parts: list[Any], streams: Streams, moment: Moment) -> list[Any]:
 
 @eqx.filter_jit
 def _record_chunk(
-    problem: Problem, grid: Grid, key: KeyWords, first: Array, chunking: Chunking, gradient: str, wanted: Wanted
-) -> Kept:
+    problem: Problem, grid: Grid, key: KeyWords, first: Array, chunking: Chunking, gradient: str, kets: bool, room: int
+) -> Recorded:
     backend = problem.backend(differentiable=chunking.block is not None)
     by_channel = problem.phi.jumps_by() == "channel"
     streams = Streams(key, first + jnp.arange(chunking.lanes, dtype=jnp.uint32))
@@ -124,25 +109,27 @@ def _record_chunk(
         batch = carry[0]
         # Multiplying the weight by 1 + score makes the derivative of any weighted mean unbiased.
         weight = batch.weight * (1 + batch.score)
-        return Snapshot.of(problem, backend, batch.state, weight, s) if wanted.kets else None
+        return Snapshot.of(problem, backend, batch.state, weight, s) if kets else None
 
-    start = WeightedBatch.start(backend, problem.start, streams), Log.empty(chunking.lanes, wanted.room)
+    start = WeightedBatch.start(backend, problem.start, streams), Log.empty(chunking.lanes, room)
     (_, log), snapshots = integrate(step, record, start, grid, chunking.block)
-    return Kept(
+    return (
         None if snapshots is None else snapshots.over_time(),
-        log.records(by_channel=by_channel) if wanted.room else None,
+        log.records(by_channel=by_channel) if room else None,
     )
 
 
 def record_trajectories(
-    problem: Problem, grid: Grid, key: KeyWords, chunking: Chunking, settings: Settings, wanted: Wanted
-) -> Kept:
-    """The first trajectories of a run."""
-    if wanted.count == 0:
-        return Kept()
-    chunking = chunking._replace(lanes=min(chunking.lanes, wanted.count))
+    problem: Problem, grid: Grid, key: KeyWords, chunking: Chunking, gradient: str, options: Options, ntraj: int
+) -> Recorded:
+    """The first trajectories of a run that has made `ntraj`."""
+    count = int(min(options.recorded, ntraj))
+    if count == 0:
+        return None, None
+    chunking = chunking._replace(lanes=min(chunking.lanes, count))
+    wanted = bool(options.save_trajectories), options.save_jumps
     parts = [
-        _record_chunk(problem, grid, key, jnp.uint32(first), chunking, settings.gradient, wanted._replace(count=0))
-        for first in range(0, wanted.count, chunking.lanes)
+        _record_chunk(problem, grid, key, jnp.uint32(first), chunking, gradient, *wanted)
+        for first in range(0, count, chunking.lanes)
     ]
-    return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves)[: wanted.count], *parts)
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves)[:count], *parts)

@@ -11,10 +11,10 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, Int
 
+from .._numerics import xp
+from .._numerics.platform import matmul
 from .._numerics.precision import real_dtype
-from .._numerics.reim import matmul
-from .._numerics.tracing import namespace
-from .._numerics.types import AnyArray, Tree
+from .._numerics.types import AnyArray, Scalar, Tree
 from ..equation.functions import Moment
 from ..errors import Status
 from ..kernel.starts import Streams
@@ -24,11 +24,11 @@ from ..planning.problem import Problem
 from ..planning.step_size import BiasModel, accumulate_bias
 from ..results.failure import Failure
 from ..results.statistics import Moments, mean_and_squares
-from ..runtime.checkpoints import Stored
 from ..runtime.chunks import Chunking
 from ..runtime.loop import integrate
 
 MASS, REVERSE_JUMPS, JUMPS, SQUARED_WEIGHT, BIAS, ACTIVITY, WEIGHT, OBSERVABLES = range(8)
+"""The columns of the sums. The observables take the last one and all after it."""
 
 
 class Settings(NamedTuple):
@@ -42,7 +42,6 @@ class Settings(NamedTuple):
     gradient: str = "score"
     counts_pace: bool = False
     normalize: bool = False
-    windowed: bool = False
 
 
 class Windows(NamedTuple):
@@ -78,8 +77,18 @@ class Totals(NamedTuple):
     """With a window, what halving it changes: in the weight, and then in the observables."""
     truncation: AnyArray | None = None
 
+    @property
+    def ntraj(self) -> int:
+        return int(self.moments.count)
+
+    @property
+    def step_bias(self) -> Scalar:
+        return xp.nan_to_num(self.moments.mean[:, BIAS]).max()
+
+    def counted(self, ntraj: int) -> "Totals":
+        return self._replace(moments=self.moments._replace(count=np.float64(ntraj)))
+
     def merge(self, other: "Totals") -> "Totals":
-        xp = namespace(self, other)
         moments = self.moments.merge(other.moments)
         share = other.moments.count / xp.maximum(moments.count, 1)
         ours = self.rho, self.scored, self.truncation
@@ -124,7 +133,7 @@ class _Carry(NamedTuple):
     rate: Array | None
 
 
-class Seen(NamedTuple):
+class Observed(NamedTuple):
     """The trajectories at one time."""
 
     log_weight: Float[Array, " n"]
@@ -139,7 +148,7 @@ class Seen(NamedTuple):
     kets: Complex[Array, "d n"] | None
     truncation: Float[Array, "2 n"] | None
 
-    def weight_since(self, earlier: "Seen | None") -> Float[Array, " n"]:
+    def weight_since(self, earlier: "Observed | None") -> Float[Array, " n"]:
         if earlier is None:
             return self.sign * jnp.exp(self.log_weight)
         return self.sign * earlier.sign * jnp.exp(self.log_weight - earlier.log_weight)
@@ -153,7 +162,7 @@ def follow(
     grid: Grid,
     model: BiasModel,
     settings: Settings,
-    keep: Callable[[Seen], Tree],
+    keep: Callable[[Observed], Tree],
     save_of: AnyArray | None = None,
 ) -> tuple[Tree, Failure]:
     """What `keep` makes of each stop of the grid, and the first failure. `save_of` gives the save time of a stop."""
@@ -176,7 +185,7 @@ def follow(
         measured = backend.measure(batch.state, problem.observables, problem.save(s if save_of is None else save_of[s]))
         counts = batch.mass, batch.reverse_jumps, batch.jumps, carry.bias, carry.activity, batch.score
         kets = backend.decode(batch.state).join() if settings.save_rho else None
-        return keep(Seen(batch.log_weight, batch.sign, measured, *counts, kets, backend.truncation(batch.state)))
+        return keep(Observed(batch.log_weight, batch.sign, measured, *counts, kets, backend.truncation(batch.state)))
 
     zeros = jnp.zeros(chunking.lanes, real_dtype())
     batch = WeightedBatch.start(backend, problem.start, streams)
@@ -185,7 +194,7 @@ def follow(
     return kept, _first_failure(last, valid, grid)
 
 
-def _sums(seen: Seen, weight: Array, valid: Array, *, normalize: bool, differentiable: bool) -> Totals:
+def _sums(now: Observed, weight: Array, valid: Array, *, normalize: bool, differentiable: bool) -> Totals:
     """Over the trajectories, at one time."""
     count = valid.sum().astype(real_dtype())
     share = valid / jnp.maximum(count, 1)
@@ -196,23 +205,23 @@ def _sums(seen: Seen, weight: Array, valid: Array, *, normalize: bool, different
         kets = jnp.where(valid, kets, 0)
         return matmul(kets * jnp.where(valid, factors * share, 0), kets.conj().T)
 
-    measured = weight * seen.measured
-    columns = [seen.mass, seen.reverse_jumps, seen.jumps, weight**2, seen.bias, seen.activity, weight]
+    measured = weight * now.measured
+    columns = [now.mass, now.reverse_jumps, now.jumps, weight**2, now.bias, now.activity, weight]
     values = jnp.concatenate([jnp.stack(columns), measured])
     scored = None
     if differentiable:
-        fixed, fixed_weight, kets = stop_gradient((jnp.where(valid, values, 0), weight, seen.kets))
-        products = (fixed * seen.score * share).sum(1)
-        scored = Scored(products, density(fixed_weight * seen.score, kets), (seen.score * share).sum())
+        fixed, fixed_weight, kets = stop_gradient((jnp.where(valid, values, 0), weight, now.kets))
+        products = (fixed * now.score * share).sum(1)
+        scored = Scored(products, density(fixed_weight * now.score, kets), (now.score * share).sum())
     measured = stop_gradient(measured)
     extremes = jnp.where(valid, measured, np.inf).min(1), jnp.where(valid, measured, -np.inf).max(1)
     moments = Moments(count, *mean_and_squares(values, valid))
-    totals = Totals(moments, density(weight, seen.kets), scored, cast(Failure, None), *extremes)
+    totals = Totals(moments, density(weight, now.kets), scored, cast(Failure, None), *extremes)
     if normalize:
         deviations = jnp.where(valid, values - moments.mean[:, None], 0)
         totals = totals._replace(with_weight=(deviations * deviations[WEIGHT]).sum(1))
-    if seen.truncation is not None:
-        totals = totals._replace(truncation=mean_and_squares(seen.truncation, valid)[0])
+    if now.truncation is not None:
+        totals = totals._replace(truncation=mean_and_squares(now.truncation, valid)[0])
     return totals
 
 
@@ -232,16 +241,16 @@ def sample_chunk(
         _sums, valid=valid, normalize=settings.normalize, differentiable=chunking.block is not None
     )
     if windows is None:
-        totals, failure = follow(*context, lambda seen: sums(seen, seen.weight_since(None)))
+        totals, failure = follow(*context, lambda now: sums(now, now.weight_since(None)))
     else:
-        stops, failure = follow(*context, lambda seen: seen, windows.save_of)
+        stops, failure = follow(*context, lambda now: now, windows.save_of)
 
         def over_window(rows: tuple[Array, Array, Array]) -> Totals:
-            seen, start, halfway = (jax.tree.map(operator.itemgetter(row), stops) for row in rows)
-            weight = seen.weight_since(start)
-            change = seen.weight_since(halfway) - weight
-            changes = jnp.concatenate([change[None], change * seen.measured])
-            return sums(seen, weight)._replace(shorter=Moments(count, *mean_and_squares(changes, valid)))
+            now, start, halfway = (jax.tree.map(operator.itemgetter(row), stops) for row in rows)
+            weight = now.weight_since(start)
+            change = now.weight_since(halfway) - weight
+            changes = jnp.concatenate([change[None], change * now.measured])
+            return sums(now, weight)._replace(shorter=Moments(count, *mean_and_squares(changes, valid)))
 
         totals = jax.lax.map(over_window, windows[:3])
     shorter = totals.shorter and totals.shorter._replace(count=count)
@@ -256,15 +265,3 @@ def _first_failure(last: _Carry, valid: Array, grid: Grid) -> Failure:
     rate = jnp.zeros((), real_dtype()) if last.rate is None else last.rate[lane]
     negative = Failure.where(failed & (rate < 0), Status.NEGATIVE_RATE, when, rate)
     return negative.earliest(Failure.where(failed, Status.NOT_FINITE, when, rate))
-
-
-def restore_totals(stored: Stored, template: Totals) -> Totals:
-    """Format 1 lacks the extremes and two columns. Jumps stand in for the expected jumps, and 1 for the weight."""
-    if stored.version > 1:
-        return stored.state(template)
-    narrow = np.delete(template.moments.mean, [ACTIVITY, WEIGHT], axis=1)
-    old, rho, failure = stored.state((Moments(0.0, narrow, narrow), template.rho, template.failure))
-    added = np.column_stack([old.mean[:, JUMPS], np.ones(len(narrow))])
-    mean = np.insert(old.mean, [ACTIVITY] * 2, added, axis=1)
-    moments = Moments(old.count, mean, np.insert(old.squares, [ACTIVITY] * 2, 0, axis=1))
-    return Totals(moments, rho, None, failure, mean[:, OBSERVABLES:], mean[:, OBSERVABLES:])

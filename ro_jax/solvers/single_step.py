@@ -17,7 +17,6 @@ from ..equation.master import MasterEquation, check_equation, structure_of_equat
 from ..equation.reading.arrays import plain_dense
 from ..equation.sites import ProductState
 from ..equation.types import KeyLike, MatrixLike
-from ..kernel.choice import backend_for
 from ..kernel.starts import Streams
 from ..kernel.step import GRADIENTS
 from ..phi.base import PhiLike
@@ -81,15 +80,15 @@ def step(
     check_equation(eq)
     check_choice(gradient, "gradient", GRADIENTS)
     ket = ReIm.of(psi.to_ket() if isinstance(psi, ProductState) else plain_dense(psi))
-    if ket.re.shape not in ((eq.dim,), (eq.dim, 1)):
-        raise ValueError(f"`psi` must be a ket of shape ({eq.dim},), got {ket.re.shape}. Use `jax.vmap` for a batch.")
-    eq, phi = represented(eq, phi, structure_of_equation(eq), None, None)
+    if ket.shape not in ((eq.dim,), (eq.dim, 1)):
+        raise ValueError(f"`psi` must be a ket of shape ({eq.dim},), got {ket.shape}. Use `jax.vmap` for a batch.")
+    eq, phi, method = represented(eq, phi, structure_of_equation(eq))
     (eq, checked, ket, t, dt, words), axes = on_this_device((eq, as_phi(phi, eq), ket, t, dt, as_key(key)))
-    backend = backend_for(eq, checked, differentiable=True)
+    backend = method.backend(eq, checked, differentiable=True)
     through = gradient == "straight_through"
     h = jnp.asarray(dt, real_dtype())
     streams = Streams(jnp.asarray(words), jnp.zeros(1, jnp.uint32))
-    state = backend.encode(ket.map(lambda part: part.reshape(-1, 1)))
+    state = backend.encode(ket.reshape(-1, 1))
     state, _, outcome = backend.step(state, None, streams, Moment(0, t + h / 2, h), straight_through=through)
     jumps, reverse = outcome.counts(straight_through=through)
     info = StepInfo(

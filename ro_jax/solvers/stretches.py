@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._numerics import xp
 from .._numerics.precision import epsilon, is_double
-from .._numerics.tracing import concrete, frozen, is_traced, namespace, nodes_of, padded, power_of_two, search
+from .._numerics.tracing import concrete, frozen, is_traced, nodes_of, padded, power_of_two, search
 from .._numerics.types import AnyArray, Scalar
 from ..equation.functions import Moment, Pinned, TimeFunction
 from ..planning.motion import Edges, Sides, margin_of, moving_edges
@@ -56,7 +57,6 @@ class Stretches(NamedTuple):
         edges = moving_edges(plan.problem, corners=True) if plan.traced else None
         groups = [ts[np.array([0, -1])], plan.edges, *(f.features.bounds for f in nodes_of(plan.problem.eq, Scanned))]
         knots = _distinct(groups if edges is None else [*groups, _times_of_detours(edges, ts)], ts)
-        xp = namespace(knots)
         starts = knots[:-1]
         widths = xp.diff(knots)
         is_used = np.arange(len(widths)) < xp.maximum((widths > 0).sum(), 1)
@@ -65,7 +65,6 @@ class Stretches(NamedTuple):
         if plan.traced:
             # The clock follows the phase, so that one limit on its steps suits the whole run.
             turns = shares * _frequencies(plan, starts)
-            xp = namespace(turns)
             shares = turns / xp.maximum(turns.sum(), 1)
             # The typical energy of many levels overstates the frequency of a transition between two.
             longest_turn = _LONGEST_TURN * min(np.log2(max(plan.problem.eq.dim, 2)), 4) / xp.maximum(turns.sum(), 1)
@@ -73,7 +72,6 @@ class Stretches(NamedTuple):
         detours = None
         if edges is not None:
             starts, widths, lengths, detours = _with_detours(starts, widths, lengths, edges, ts)
-        xp = namespace(starts, lengths)
         total = lengths.sum()
         marks = xp.where(lengths > 0, (xp.cumsum(lengths) - lengths) / total, np.inf)
         longest = None if longest_turn is None else xp.asarray(longest_turn / total)
@@ -81,11 +79,9 @@ class Stretches(NamedTuple):
 
     def clock(self, times: AnyArray) -> AnyArray:
         """The τ of some times."""
-        xp = namespace(self[:5], times)
-        starts, widths, marks, lengths, used = map(xp.asarray, self[:5])
-        j = xp.clip(search(starts, times, "right") - 1, 0, used - 1)
-        fraction = (times - starts[j]) / xp.where(widths[j] > 0, widths[j], 1)
-        return xp.clip(marks[j] + lengths[j] * fraction, 0, 1)
+        j = xp.clip(search(self.starts, times, "right") - 1, 0, self.used - 1)
+        start, width, mark, length = (xp.rows(part, j) for part in self[:4])
+        return xp.clip(mark + length * (times - start) / xp.where(width > 0, width, 1), 0, 1)
 
     def moment(self, tau: Scalar) -> Moment:
         """Its `step` is dt/dτ. Its time stays inside the stretch, so rounding cannot pick the other side of a jump."""
@@ -119,9 +115,8 @@ class Stretches(NamedTuple):
 
 
 def _distinct(groups: list[AnyArray], ts: AnyArray) -> AnyArray:
-    xp = namespace(groups)
     knots = xp.clip(xp.concatenate(groups), ts[0], ts[-1])
-    if xp is not np:
+    if is_traced(knots):
         return jnp.unique(knots, size=len(knots), fill_value=ts[-1])
     knots = np.unique(knots)
     return padded(knots, power_of_two(max(len(knots), 16)) + 1)
@@ -130,18 +125,14 @@ def _distinct(groups: list[AnyArray], ts: AnyArray) -> AnyArray:
 def _frequencies(plan: Plan, starts: AnyArray) -> AnyArray:
     """On each stretch, the largest at its probes and at the one before. It is at least one a run."""
     sizes = frozen(plan.scales.energy + plan.scales.damping)
-    xp = namespace(sizes, starts, plan.probes)
     stretches = xp.maximum(search(starts, plan.probes.times, "right") - 1, 0)
-    before = xp.asarray(sizes)[xp.maximum(search(plan.probes.times, starts) - 1, 0)]
-    if xp is np:
-        np.maximum.at(before, stretches, sizes)
-    return xp.fmax(before if xp is np else before.at[stretches].max(sizes), 1)
+    before = xp.rows(sizes, xp.maximum(search(plan.probes.times, starts) - 1, 0))
+    return xp.fmax(xp.largest_at(before, stretches, sizes), 1)
 
 
 def _times_of_detours(edges: Edges, ts: AnyArray) -> AnyArray:
     """Just after the edge, so that a save time which coincides with it comes first."""
-    times = frozen(edges.times) + margin_of(ts)
-    return times if is_traced(times) else np.asarray(times, float)
+    return concrete(edges.times + margin_of(ts))
 
 
 def _with_detours(
@@ -150,7 +141,6 @@ def _with_detours(
     """Detours at one time follow each other in the order of their functions."""
     times = _times_of_detours(edges, ts).repeat(2)
     used = concrete(edges.used).repeat(2)
-    xp = namespace(starts, lengths, times, used)
     nothing = np.zeros(len(starts))
     taken = np.arange(len(times) + len(starts)) < len(times)
     shifts = jnp.append(jnp.outer(edges.shifts, jnp.array([1, -1])), nothing)
@@ -159,7 +149,10 @@ def _with_detours(
     starts = xp.where(lengths > 0, xp.append(times, starts), ts[-1])
     widths = xp.append(0 * times, widths)
     order = xp.argsort(xp.where(lengths > 0, starts, np.inf), stable=True)
-    return starts[order], widths[order], lengths[order], Detours(xp.asarray(taken)[order], shifts[order], passed[order])
+    starts, widths, lengths, *detours = (
+        xp.rows(part, order) for part in (starts, widths, lengths, taken, shifts, passed)
+    )
+    return starts, widths, lengths, Detours(*detours)
 
 
 class _OnStretches(TimeFunction):

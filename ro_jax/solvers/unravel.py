@@ -1,14 +1,10 @@
 """The front door for trajectories."""
 
 import dataclasses
-import math
-import time
-from collections.abc import Mapping
 
 import numpy as np
 
-from .._archive import check_writable
-from .._checks import as_count, as_key, as_positive, check_bytes, check_choice
+from .._checks import as_key, check_bytes
 from .._numerics.precision import complex_dtype
 from .._numerics.tracing import when_known
 from .._numerics.types import AnyArray
@@ -16,17 +12,15 @@ from .._numerics.varying import leaving
 from ..equation.master import MasterEquation
 from ..equation.types import KeyLike, ObservablesLike, PathLike, StateLike, TimesLike
 from ..errors import warn
-from ..kernel.step import GRADIENTS
 from ..phi.base import PhiLike
 from ..planning.entering import on_this_device
 from ..planning.plan import make_plan
 from ..planning.problem import Problem, prepare
 from ..results.run import Run
-from .independent import MAX_TRAJECTORIES, Limits, run_independent
-from .long_runs.windows import Memory
-from .records import Wanted, has_kets
-from .reverse_jumps.reverse import EnsembleOptions, run_reverse
-from .sampling import Settings
+from .independent import run_independent
+from .long_runs.forgetting import SHORT_RUN, Rerun
+from .options import TRACED, Options
+from .reverse_jumps.reverse import run_reverse
 
 
 def unravel(
@@ -100,88 +94,52 @@ def unravel(
         >>> bool(abs(run.expect[0, 1] - np.exp(-1)) < 4 * run.stderr[0, 1])
         True
     """
-    began = time.monotonic()
-    check_choice(negative_rates, "negative_rates", ("weights", "reverse", "raise"))
-    check_choice(gradient, "gradient", GRADIENTS)
-    reverse = negative_rates == "reverse"
-    if reverse:
-        _refuse({"bond": bond, "memory": memory}, 'with "reverse"')
-    bond = None if bond is None else as_count(bond, "bond")
-    problem = prepare(eq, state, ts, phi, observables, bond=bond, whole='negative_rates="reverse"' if reverse else None)
+    options = Options.read(
+        ntraj=ntraj, key=key, dt=dt, negative_rates=negative_rates, gradient=gradient, bond=bond, normalize=normalize,
+        memory=memory, save_rho=save_rho, save_trajectories=save_trajectories, save_jumps=save_jumps,
+        target_stderr=target_stderr, time_limit=time_limit, checkpoint=checkpoint, chunk=chunk, replicas=replicas,
+        max_states=max_states, progress=progress, throw=throw,
+    )  # fmt: skip
+    problem = prepare(eq, state, ts, phi, observables, bond=options.bond, whole=options.reverse)
     problem = problem.replace(method=problem.method._replace(thinned=negative_rates != "raise"))
-    words = as_key(key)
-    dt = None if dt is None else as_positive(dt, "dt")
-    batch_options = {"target_stderr": target_stderr, "time_limit": time_limit, "checkpoint": checkpoint}
-    _refuse(batch_options if reverse else {"replicas": replicas, "max_states": max_states}, f'with "{negative_rates}"')
-    chunk = None if chunk is None else as_count(chunk, "chunk", 1, 2**24)
-    open_ended = ntraj is None and (target_stderr is not None or time_limit is not None)
-    if reverse and isinstance(ntraj, float) and ntraj == math.inf:
-        members = math.inf
+    _check_fit(problem, options)
+    (local, words), axes = on_this_device((problem, as_key(key)))
+    plan = make_plan(local, words, throw=throw)
+    if plan.traced:
+        options.check_allowed(TRACED)
+        options = dataclasses.replace(options, key=words)
+    if options.reverse:
+        run = run_reverse(plan, options)
     else:
-        ntraj = MAX_TRAJECTORIES if open_ended else 10_000 if ntraj is None else ntraj
-        members = as_count(ntraj, "ntraj", 1, 10**15 if reverse else MAX_TRAJECTORIES)
-    wanted = _wanted(problem, members, save_trajectories, save_jumps, save_rho=bool(save_rho))
-    if target_stderr is not None and not problem.observables.rows:
-        raise ValueError("`target_stderr` needs at least one of `observables`")
-    if checkpoint is not None:
-        check_writable(checkpoint)
-
-    moving_ts = problem.moving_ts
-    (problem, words), axes = on_this_device((problem, words))
-    plan = make_plan(problem, words, throw=throw)
-    if reverse:
-        options = EnsembleOptions(members, replicas, max_states, save_rho=bool(save_rho))
-        run = run_reverse(plan, words, dt, options, wanted, throw=throw, progress=progress)
-    else:
-        if plan.traced:
-            _refuse(batch_options | {"memory": memory}, "under `jit`, `vmap` or `grad`")
-
-        def rerun(start: StateLike, times: np.ndarray) -> Run:
-            count = int(min(members, 256))
-            return unravel(eq, start, times, phi, observables, count, dt=dt, bond=bond, normalize=True, progress=False)
-
-        window = None if memory is None else Memory(as_positive(memory, "memory"), rerun)
-        limits = Limits(
-            ntraj=int(members),
-            open_ended=open_ended,
-            target_stderr=None if target_stderr is None else as_positive(target_stderr, "target_stderr"),
-            deadline=None if time_limit is None else began + as_positive(time_limit, "time_limit"),
-            checkpoint=checkpoint,
-            progress=progress,
-            chunk=chunk,
-            memory=window,
-        )
-        settings = Settings(negative_rates == "raise", bool(save_rho), gradient if plan.traced else "score")
-        settings = settings._replace(normalize=bool(normalize), windowed=window is not None)
-        run = run_independent(plan, words if plan.traced else key, dt, settings, limits, wanted, throw=throw)
+        run = run_independent(plan, options, short_runs(eq, phi, observables, options))
     if run.jump_records is not None and (throw or not plan.traced):
-        when_known(lambda count: _warn_of_overflow(count, wanted.room), run.jump_records.count)
-    return dataclasses.replace(leaving(run, axes), ts=moving_ts) if plan.traced else run
+        when_known(lambda count: _warn_of_overflow(count, options.save_jumps), run.jump_records.count)
+    return dataclasses.replace(leaving(run, axes), ts=problem.moving_ts) if plan.traced else run
 
 
-def _refuse(options: Mapping[str, object], when: str) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise ValueError(f"`{name}` cannot be used {when}")
+def short_runs(eq: MasterEquation, phi: PhiLike | None, observables: ObservablesLike, options: Options) -> Rerun:
+    """They tell how fast the equation forgets its start."""
+    ntraj = min(options.ntraj, SHORT_RUN)
+    settings = {"dt": options.dt, "bond": options.bond, "normalize": True, "progress": False}
+    return lambda start, times: unravel(eq, start, times, phi, observables, ntraj, **settings)
 
 
-def _wanted(problem: Problem, ntraj: float, trajectories: bool | int, jumps: int, *, save_rho: bool) -> Wanted:
+def _check_fit(problem: Problem, options: Options) -> None:
+    """Whether the options suit the problem, and what they keep fits in memory."""
     times = len(problem.ts)
     d = problem.eq.dim
     item = complex_dtype().itemsize
-    if jumps is True:
-        raise TypeError("`save_jumps` must be the number of jumps to leave room for, such as 20")
-    room = as_count(jumps or 0, "save_jumps", 0)
-    count = ntraj if trajectories is True else min(as_count(trajectories or 0, "save_trajectories", 0), ntraj)
-    kets = count > 0
-    count = count or (ntraj if room else 0)
-    if save_rho:
+    if options.save_rho:
         check_bytes(
             times * d * d * item, f"`save_rho` at d = {d} and {times} times", "Use fewer times, or observables."
         )
-    needed = count * item * (kets * times * (d * has_kets(problem) + 1 + problem.observables.rows) + 2 * room)
-    check_bytes(needed, f"keeping {count:,.0f} trajectories", "Pass a smaller number as `save_trajectories`.")
-    return Wanted(int(count), kets, room)
+    a_time = d * problem.backend().has_kets + 1 + problem.observables.rows
+    needed = options.recorded * item * (bool(options.save_trajectories) * times * a_time + 2 * options.save_jumps)
+    check_bytes(
+        needed, f"keeping {options.recorded:,.0f} trajectories", "Pass a smaller number as `save_trajectories`."
+    )
+    if options.target_stderr is not None and not problem.observables.rows:
+        raise ValueError("`target_stderr` needs at least one of `observables`")
 
 
 def _warn_of_overflow(count: AnyArray, room: int) -> None:

@@ -13,7 +13,7 @@ import ro_jax as ro
 from ro_jax._numerics import jacobi
 from ro_jax._numerics.reim import ReIm
 from ro_jax.kernel.cuts import ByUnitary
-from ro_jax.kernel.spectrum import Spectrum
+from ro_jax.kernel.spectrum import Eigensystem
 
 TS = np.linspace(0, 1.5, 4)
 
@@ -42,7 +42,7 @@ def test_jacobi_rotations_find_the_spectrum(size, monkeypatch):
 
 @jax.jit
 def cut_into_jumps(vectors, weights, unitary):
-    spectrum = Spectrum.of_vectors(ReIm.of(vectors[..., None]), weights, jnp.ones(1))
+    spectrum = Eigensystem.of_vectors(ReIm.of(vectors[..., None]), weights, jnp.ones(1))
     cut = ByUnitary(spectrum, ReIm.of(unitary[..., None]))
     columns = cut.all_columns().join()[..., 0]
     return cut.rates[:, 0], columns if spectrum.lift is None else vectors.T @ columns

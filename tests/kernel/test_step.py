@@ -17,7 +17,8 @@ from ro_jax._numerics.random import rescrambled, threefry, uniform
 from ro_jax._numerics.reim import ReIm
 from ro_jax.equation.functions import Moment
 from ro_jax.kernel import propagator
-from ro_jax.kernel.choice import backend_for
+from ro_jax.kernel.backend import Method
+from ro_jax.kernel.qubit import QubitBackend
 from ro_jax.kernel.state_vector import StateVectorBackend
 from ro_jax.kernel.step import advance
 from ro_jax.operators.sparse import Sparse
@@ -50,7 +51,9 @@ def test_inverse_root_is_right_to_rounding(dtype):
 @eqx.filter_jit
 def _rate_operator(eq, phi, psi, general):
     t = jnp.asarray(0.3)
-    backend = StateVectorBackend(eq, phi, True) if general else backend_for(eq, phi, differentiable=True)
+    backend = Method(StateVectorBackend if general or eq.dim > 2 else QubitBackend).backend(
+        eq, phi, differentiable=True
+    )
     flow, _ = backend.flow(Moment(0, t, jnp.asarray(1.0)))
     state = backend.encode(ReIm.of(psi[:, None]))
     R = flow.rate_operator(state)
@@ -124,7 +127,7 @@ def test_the_step_is_second_order_with_jumps_negative_rates_and_a_nonlinear_phi(
     """
     rates = [lambda t: 1 + jnp.sin(3 * t), lambda t: 0.6 + 0 * t, lambda t: -0.9 * jnp.cos(2 * t)]
     eq = ro.MasterEquation([X, (Z, jnp.cos)], list(zip([DOWN, UP, Z], rates, strict=True)))
-    psi, n, backend = np.array([0.8, 0.36 + 0.48j]), 2**21, backend_for(eq, as_phi(nonlinear, eq))
+    psi, n, backend = np.array([0.8, 0.36 + 0.48j]), 2**21, Method(QubitBackend).backend(eq, as_phi(nonlinear, eq))
 
     @jax.jit
     def mean(h):

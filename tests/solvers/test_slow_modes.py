@@ -8,7 +8,8 @@ from helpers import DOWN, EXCITED, E, X, Z
 import ro_jax as ro
 from ro_jax.planning.plan import make_plan
 from ro_jax.planning.problem import prepare
-from ro_jax.solvers.long_runs import heisenberg, steady
+from ro_jax.solvers import batches
+from ro_jax.solvers.long_runs import heisenberg
 from ro_jax.solvers.long_runs.relaxation import Goal, relaxation
 
 
@@ -76,7 +77,7 @@ def test_a_slow_mode_that_defeats_a_window_is_reported(levels):
 
 def test_a_given_burn_in_runs_beside_a_fast_hamiltonian_and_in_short_chunks(monkeypatch):
     """The clock stands still until the first chunk of the average, so that the count does not depend on speed."""
-    monkeypatch.setattr(steady, "drive", lambda job, *_, **__: (job.advance(None), None))
+    monkeypatch.setattr(batches, "drive", lambda job, *_, **__: (job.advance(None), None))
     eq = ro.MasterEquation(1e4 * Z / 2, [(X, 1.0)])
     found = ro.steady_state(eq, E, [Z], burn_in=10, time_limit=1, target_stderr=1)
     assert found.burn_in == 10 and found.ntraj <= 8 and abs(found.expect[0]) < 4 * found.stderr[0]

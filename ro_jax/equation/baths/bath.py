@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex
 
-from ..._numerics.reim import matmul
-from ..._numerics.tracing import frozen, known, namespace
+from ..._numerics import xp
+from ..._numerics.platform import matmul
+from ..._numerics.tracing import frozen, is_traced, known
 from ..._numerics.types import AnyArray, Scalar
 from ..reading.arrays import as_array
 
@@ -63,7 +64,6 @@ class Bath(eqx.Module):
         lam = _real(lam, "lam", zero_allowed=True)
         gamma = _real(gamma, "gamma", zero_allowed=False)
         T = _real(T, "T", zero_allowed=True)
-        xp = namespace(lam, gamma, T)
         T = xp.maximum(T, _COLDEST * gamma)
         # C is the Fourier integral of the power spectrum. On a hyperbola that passes above all the poles in the
         # lower half-plane, the trapezoidal rule converges exponentially, and each node is one term of the sum.
@@ -92,7 +92,8 @@ class Bath(eqx.Module):
 
 def response(bath: Bath, omega: AnyArray, t: Scalar | None = None) -> AnyArray:
     """G(ω), the integral of C(s) exp(iωs) from 0 to t, or to infinity."""
-    if t is None and namespace(bath, omega) is np:
+    if t is None and not is_traced(bath, omega):
+        # Term by term, since all at once would not fit in memory for the d² frequencies of a large system.
         terms = (a / (nu - 1j * omega) for a, nu in zip(bath.amplitudes, bath.exponents, strict=True))
         return sum(terms, np.zeros(omega.shape, complex))
     terms = jnp.asarray(bath.amplitudes) / (bath.exponents - 1j * omega[..., None])

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 import scipy.interpolate
 
+from ..._numerics.irregular import OFF_CENTRE
 from ..._numerics.precision import complex_dtype
 from ..._numerics.tracing import is_traced
 from ..._numerics.types import AnyArray
 from ...errors import warn
 from .bath import Bath, response
-from .spectrum import Spectrum
+from .spectrum import PowerSpectrum
 
 GOOD_FIT = 1e-5
 """A fit that is this close is not tried again."""
@@ -54,7 +55,7 @@ def _frequencies(scale: float, density: int) -> np.ndarray:
     return scale * np.concatenate([-side[::-1], side])
 
 
-def _sampled(spectrum: Spectrum, omega: np.ndarray, scale: float) -> np.ndarray:
+def _sampled(spectrum: PowerSpectrum, omega: np.ndarray, scale: float) -> np.ndarray:
     values = spectrum(omega)
     # Far out, a formula for a value that has long vanished may overflow.
     values = np.where(np.isfinite(values) | (abs(omega) < 4 * scale), values, 0)
@@ -63,7 +64,7 @@ def _sampled(spectrum: Spectrum, omega: np.ndarray, scale: float) -> np.ndarray:
     return values
 
 
-def _own_scale(spectrum: Spectrum) -> float:
+def _own_scale(spectrum: PowerSpectrum) -> float:
     """For a system with no frequency of its own: 1, unless the spectrum lies far from that."""
     omega = np.logspace(-18, 18, 289)
     # This power has a peak for a spectrum that falls as 1/ω, and for one that diverges at 0 as a sub-Ohmic one does.
@@ -72,7 +73,7 @@ def _own_scale(spectrum: Spectrum) -> float:
     return float(omega[peak]) if 0 < peak < len(omega) - 1 and abs(np.log10(omega[peak])) > 4 else 1.0
 
 
-def fit_spectrum(spectrum: Spectrum, frequencies: AnyArray, coupling: AnyArray, *, transient: bool) -> Bath:
+def fit_spectrum(spectrum: PowerSpectrum, frequencies: AnyArray, coupling: AnyArray, *, transient: bool) -> Bath:
     """For a system with these transitions. If they are traced, the fit is made once their size is known."""
     fit_at = functools.lru_cache(maxsize=8)(functools.partial(_Fit, spectrum))
 
@@ -97,12 +98,12 @@ def fit_spectrum(spectrum: Spectrum, frequencies: AnyArray, coupling: AnyArray, 
 class _Fit:
     """A fit on one grid, and the spectrum between the points of that grid, where the fit has not seen it."""
 
-    def __init__(self, spectrum: Spectrum, scale: float) -> None:
+    def __init__(self, spectrum: PowerSpectrum, scale: float) -> None:
         self.spectrum = spectrum
         self.scale = scale
         omega = _frequencies(scale, _DENSITY)
         self.bath = _fit_on(omega, _sampled(spectrum, omega, scale), scale, spectrum.name)
-        self.fresh = omega[:-1] + 0.381966 * np.diff(omega)
+        self.fresh = omega[:-1] + OFF_CENTRE * np.diff(omega)
         self.values = _sampled(spectrum, self.fresh, scale)
         self.residuals = self.bath.power_spectrum(self.fresh) - self.values
 

@@ -15,11 +15,11 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from ..._checks import check_bytes
+from ..._numerics import xp
 from ..._numerics.guarded import divide
 from ..._numerics.precision import epsilon
 from ..._numerics.primitives import derivative_only
-from ..._numerics.reim import matmul
-from ..._numerics.tracing import frozen, is_traced, known, namespace, nodes_of, when_known
+from ..._numerics.tracing import frozen, is_traced, known, nodes_of, when_known
 from ..._numerics.types import AnyArray, Scalar
 from ..functions import UserFunction
 from ..reading.arrays import HERMITIAN_TOLERANCE, non_hermiticity, plain_dense
@@ -30,12 +30,12 @@ from ..types import OperatorLike
 from .bath import Bath, response
 from .correlation import Correlation
 from .fitting import fit_spectrum, used_frequencies
-from .spectrum import Spectrum
+from .spectrum import PowerSpectrum
 from .spellings import as_bath
 
 
 def _product(*factors: AnyArray) -> AnyArray:
-    return functools.reduce(matmul if is_traced(factors) else np.matmul, factors)
+    return functools.reduce(xp.matmul, factors)
 
 
 def _commutator(a: AnyArray, b: AnyArray) -> AnyArray:
@@ -53,8 +53,7 @@ class Levels(NamedTuple):
     @staticmethod
     def of(H: AnyArray) -> "Levels":
         fixed = frozen(H)
-        xp = namespace(fixed)
-        energies, vectors = xp.linalg.eigh(fixed)
+        energies, vectors = xp.eigh(fixed)
         gaps = energies - energies[:, None]
         rounding = 64 * (epsilon() if is_traced(H) else np.finfo(float).eps) * abs(energies).max()
         change = derivative_only(_product(vectors.conj().T, H, vectors)) if is_traced(H) else None
@@ -78,7 +77,6 @@ class Levels(NamedTuple):
 
 def _times(A: AnyArray, values: AnyArray) -> AnyArray:
     """Entry by entry. A spectrum may be infinite at a frequency that A does not have."""
-    xp = namespace(A, values)
     absent = abs(frozen(A)) <= 1e-13 * abs(frozen(A)).max()
     return A * xp.where(absent & ~xp.isfinite(values), 0, values)
 
@@ -125,20 +123,20 @@ def _constant(reader: Reader, value: object, name: str, advice: str) -> AnyArray
     return matrix
 
 
-def _stationary(bath: Bath | Spectrum, omega: AnyArray, *, lamb_shift: bool) -> AnyArray:
-    if isinstance(bath, Spectrum):
+def _stationary(bath: Bath | PowerSpectrum, omega: AnyArray, *, lamb_shift: bool) -> AnyArray:
+    if isinstance(bath, PowerSpectrum):
         return bath.at(omega) / 2
     return response(bath, omega) if lamb_shift else np.real(response(bath, omega))
 
 
 def _with_fit(
-    given: Bath | Spectrum | Correlation, levels: Levels, A: AnyArray, *, transient: bool, lamb_shift: bool
-) -> tuple[Bath | Spectrum, Bath | Spectrum]:
+    given: Bath | PowerSpectrum | Correlation, levels: Levels, A: AnyArray, *, transient: bool, lamb_shift: bool
+) -> tuple[Bath | PowerSpectrum, Bath | PowerSpectrum]:
     """What gives the rates, and what gives the rest. A fit is checked at the transitions that A makes."""
-    if isinstance(given, Bath) or (isinstance(given, Spectrum) and not (transient or lamb_shift)):
+    if isinstance(given, Bath) or (isinstance(given, PowerSpectrum) and not (transient or lamb_shift)):
         return given, given
     coupling = _product(levels.vectors.conj().T, frozen(A), levels.vectors)
-    if isinstance(given, Spectrum):
+    if isinstance(given, PowerSpectrum):
         return given, fit_spectrum(given, levels.frequencies, coupling, transient=transient)
     bath = given.fit()
 
@@ -166,7 +164,7 @@ def bath_terms(
         spelled = as_bath(pair[1], reader.args, name)
         given, bath = _with_fit(spelled, levels, A, transient=transient, lamb_shift=lamb_shift)
 
-        def G(omega: AnyArray, given: Bath | Spectrum = given, bath: Bath | Spectrum = bath) -> AnyArray:
+        def G(omega: AnyArray, given: Bath | PowerSpectrum = given, bath: Bath | PowerSpectrum = bath) -> AnyArray:
             """The real part comes from the spectrum itself, and only the rest from its fit."""
             fitted = _stationary(bath, omega, lamb_shift=lamb_shift)
             if given is bath:
@@ -174,7 +172,7 @@ def bath_terms(
             exact = _stationary(given, omega, lamb_shift=False)
             if transient:
                 # This only balances the two channels, and a transient stays finite where the limit is not.
-                return fitted * namespace(exact).isfinite(exact)
+                return fitted * xp.isfinite(exact)
             return exact + 1j * np.imag(fitted)
 
         with np.errstate(invalid="ignore"):
@@ -184,8 +182,7 @@ def bath_terms(
                 f"`{name}` is not finite at a transition frequency, most likely at ω = 0. Give a formula its limit "
                 "there. For a spectrum that diverges, as a warm sub-Ohmic one does, use transient=True."
             )
-        xp = namespace(frozen((A, filtered)))
-        ratio = divide(*(xp.linalg.norm(frozen(matrix)) for matrix in (filtered, A)))
+        ratio = divide(*(xp.norm(frozen(matrix)) for matrix in (filtered, A)))
         balance = xp.sqrt(xp.where(ratio > 0, ratio, 1))
         if transient and isinstance(bath, Bath):
             check_bytes(64 * bath.exponents.size * A.size, "`transient` at this dimension", "Use transient=False.")

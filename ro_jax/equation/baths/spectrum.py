@@ -19,7 +19,7 @@ _TRIAL_TIMES = [np.nan, *(0.737 * np.logspace(-12, 12, 97)).tolist()]
 """NaN shows any arithmetic on the time, and the others a switch in any units."""
 
 
-class Spectrum:
+class PowerSpectrum:
     """S(ω), on the host. `on_arrays` says that the function is known to treat the entries of an array apart."""
 
     def __init__(self, function: Callable[[Any], Any], name: str, *, on_arrays: bool = False) -> None:
@@ -83,7 +83,7 @@ class Spectrum:
         return value + jnp.nan_to_num(slope) * derivative_only(omega)
 
 
-class SpectrumWithTime(Spectrum):
+class SpectrumWithTime(PowerSpectrum):
     """A function of (t, ω), as `brmesolve` takes them. Wherever it is used, it is checked not to depend on t."""
 
     def __init__(self, function: Callable[[float, Any], Any], name: str) -> None:

@@ -12,13 +12,13 @@ from ..reading.arguments import bind, parameters_of, with_frequency
 from ..tables import Tabulated
 from .bath import Bath
 from .correlation import Correlation
-from .spectrum import Spectrum, SpectrumWithTime, depends_on_time
+from .spectrum import PowerSpectrum, SpectrumWithTime, depends_on_time
 
 _ZERO_FREQUENCY = 1e-10
 """S(0) is taken from J at this fraction of the bath's largest frequency. QuTiP's own default ignores the units."""
 
 
-def as_bath(given: object, args: dict[str, object], name: str) -> Bath | Spectrum | Correlation:
+def as_bath(given: object, args: dict[str, object], name: str) -> Bath | PowerSpectrum | Correlation:
     if isinstance(given, Bath):
         return given
     if (kind := foreign.kind_of_environment(given)) is not None:
@@ -27,11 +27,11 @@ def as_bath(given: object, args: dict[str, object], name: str) -> Bath | Spectru
         if re.search(r"(?<![\w.])t\b", given):
             raise depends_on_time(name)
         coefficient = foreign.from_string(given, args | {"w": 0.0}, name)
-        return Spectrum(lambda omega: coefficient(0.0, w=float(omega)), name)
+        return PowerSpectrum(lambda omega: coefficient(0.0, w=float(omega)), name)
     if (kind := foreign.kind_of_coefficient(given)) is not None:
         coefficient = cast(Callable[..., object], given)
         if kind == "InterCoefficient":
-            return Spectrum(coefficient, name)
+            return PowerSpectrum(coefficient, name)
         return SpectrumWithTime(lambda t, omega: coefficient(t, w=float(omega)), name)
     if not callable(given) or foreign.library_of(given) is not None:
         raise TypeError(
@@ -40,21 +40,21 @@ def as_bath(given: object, args: dict[str, object], name: str) -> Bath | Spectru
     return _from_function(given, args, name)
 
 
-def _from_function(function: Callable[..., object], args: dict[str, object], name: str) -> Spectrum:
+def _from_function(function: Callable[..., object], args: dict[str, object], name: str) -> PowerSpectrum:
     if isinstance(function, Tabulated):
         points, values = np.asarray(function.times), np.asarray(function.values)
         degree = 1 if function.interpolation == "linear" else min(3, len(points) - 1)
-        return Spectrum(_within(scipy.interpolate.make_interp_spline(points, values, degree), points), name)
+        return PowerSpectrum(_within(scipy.interpolate.make_interp_spline(points, values, degree), points), name)
     if isinstance(function, scipy.interpolate.PPoly):
-        return Spectrum(_within(function, function.x), name)
+        return PowerSpectrum(_within(function, function.x), name)
     if isinstance(function, scipy.interpolate.BSpline):
-        return Spectrum(_within(function, function.t), name)
+        return PowerSpectrum(_within(function, function.t), name)
     parameters = parameters_of(function)
     if len(parameters) > 1 and parameters[0].name == "t":
         return SpectrumWithTime(with_frequency(function, args, name), name)
     if any(parameter.name == "t" and parameter.default is parameter.empty for parameter in parameters[1:]):
         raise depends_on_time(name)
-    return Spectrum(bind(function, args, name, "ω"), name)
+    return PowerSpectrum(bind(function, args, name, "ω"), name)
 
 
 def _within(spline: Callable[..., Any], points: np.ndarray) -> Callable[..., np.ndarray]:
@@ -69,7 +69,7 @@ def _density_from_table(spline: scipy.interpolate.PPoly) -> Callable[..., np.nda
     return lambda omega: np.where(omega < first, slope * omega, _within(spline, spline.x)(omega))
 
 
-def _from_environment(environment: Any, kind: str, name: str) -> Bath | Spectrum | Correlation:
+def _from_environment(environment: Any, kind: str, name: str) -> Bath | PowerSpectrum | Correlation:
     if kind == "fermionic":
         raise TypeError(f"`{name}` is a fermionic environment, and only bosonic ones are supported")
     if kind == "exponentials":
@@ -85,11 +85,11 @@ def _from_environment(environment: Any, kind: str, name: str) -> Bath | Spectrum
     if isinstance(spectrum, scipy.interpolate.PPoly):
         return _from_function(spectrum, {}, name)
     if density is None:
-        return Spectrum(environment.power_spectrum, name, on_arrays=foreign.is_built_in_environment(environment))
+        return PowerSpectrum(environment.power_spectrum, name, on_arrays=foreign.is_built_in_environment(environment))
     is_table = isinstance(density, scipy.interpolate.PPoly)
     if is_table:
         environment = environment.from_spectral_density(
             _density_from_table(density), wMax=environment.wMax, T=environment.T
         )
     nearly_zero = _ZERO_FREQUENCY * (environment.wMax or 1)
-    return Spectrum(lambda omega: environment.power_spectrum(omega, eps=nearly_zero), name, on_arrays=is_table)
+    return PowerSpectrum(lambda omega: environment.power_spectrum(omega, eps=nearly_zero), name, on_arrays=is_table)

@@ -14,7 +14,8 @@ import scipy.sparse
 from typing_extensions import TypeIs
 
 from ..._checks import MAX_DIMENSION, as_count
-from ..._numerics.tracing import is_traced, known, namespace
+from ..._numerics import xp
+from ..._numerics.tracing import is_traced, known
 from ..._numerics.types import AnyArray
 from ...operators.tensor import Support, rows_by_support
 from ..types import Matrix, MatrixLike, SparseMatrix
@@ -104,14 +105,13 @@ def check_hermitian(matrix: Matrix, name: str) -> None:
 def stack_matrices(matrices: Sequence[Matrix]) -> Matrix | None:
     """One tall matrix, sparse if any is; None if sparse and traced matrices are mixed."""
     if not any(map(scipy.sparse.issparse, matrices)):
-        return namespace(matrices).concatenate(matrices)
+        return xp.concatenate(matrices)
     if is_traced(matrices):
         return None
     return scipy.sparse.csr_array(scipy.sparse.vstack(list(map(scipy.sparse.csr_array, matrices))))
 
 
 def unit_ket(ket: AnyArray, name: str) -> AnyArray:
-    xp = namespace(ket)
     norm = xp.sqrt(xp.real(ket * ket.conj()).sum())
     if (value := known(norm)) is not None and abs(value - 1) > STATE_TOLERANCE:
         raise ValueError(f"`{name}` must be a ket of norm 1, got norm {value:.6g}")

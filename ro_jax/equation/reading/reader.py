@@ -13,7 +13,8 @@ import numpy as np
 import scipy.sparse
 
 from ..._checks import as_times
-from ..._numerics.tracing import is_traced, namespace
+from ..._numerics import xp
+from ..._numerics.tracing import is_traced
 from ..._numerics.types import AnyArray, Scalar
 from ...operators.base import Operator
 from ...operators.dense import Dense
@@ -75,7 +76,7 @@ class _Entries(eqx.Module):
                 f"`{self.name}` must return terms on the same sites at all times. Multiply one by 0 to drop it."
             )
         leaves = jax.tree.leaves(as_site_sum(value))
-        return namespace(leaves).concatenate([leaf.ravel() for leaf in leaves])
+        return xp.concatenate([leaf.ravel() for leaf in leaves])
 
 
 def _merged(pairs: list[tuple[object, object, str]]) -> list[tuple[object, object, str]]:
@@ -126,8 +127,7 @@ class Reader:
         self.dim = dim
         self.structure = structure or Structure()
         self.edges: list[AnyArray] = []
-        if edges is not None and len(jax.tree.leaves(edges)) and (is_traced(edges) or np.size(edges)):
-            xp = namespace(edges)
+        if edges is not None and len(jax.tree.leaves(edges)) and xp.asarray(edges).size:
             self.edges.append(as_times(xp.sort(xp.ravel(xp.asarray(edges))), "edges"))
         self.shared_edges = tuple(filter(is_traced, self.edges))
 
@@ -299,7 +299,7 @@ def constant_site_sum(value: Converted) -> SiteSum | None:
     if not all(isinstance(f, Constant | None) for f in value.coefficients):
         return None
     factors = (f.value if isinstance(f, Constant) else 1.0 for f in value.coefficients)
-    return SiteSum.added([cast(SiteSum, term).times(f) for term, f in zip(value.terms, factors, strict=True)])
+    return SiteSum.added([cast(SiteSum, term) * f for term, f in zip(value.terms, factors, strict=True)])
 
 
 def stack_operators(parts: Sequence[Converted]) -> OperatorSum | OperatorStack:

@@ -8,7 +8,7 @@ the right end lets the last real site be treated like the others.
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +17,18 @@ from jaxtyping import Array, Complex, Float
 
 from ..._numerics.guarded import divide
 from ..._numerics.jacobi import eigh, library_eigh
-from ..._numerics.matrices import each_matrix
-from ..._numerics.platform import on_accelerator
+from ..._numerics.platform import each_matrix, einsum, matmul, total
 from ..._numerics.precision import complex_dtype, epsilon, real_dtype
 from ..._numerics.refusals import not_differentiable
-from ..._numerics.reim import ReIm, einsum, matmul, total
+from ..._numerics.reim import ReIm
 from ..._numerics.types import AnyArray
 from ...equation.functions import Moment
 from ...equation.master import site_dims
 from ...equation.observables import Observables
 from ...equation.states import Chains, Start
-from ...operators.site_sum import joined_dims
+from ...operators.site_sum import by_site, joined_dims
 from ...operators.tensor import Dims, Support, reduced_state
-from ..backend import Backend, Tuning
+from ..backend import Backend, Method, Tuning
 from ..propagator import Cache
 from ..starts import Streams, draw_index
 from ..step import Outcome
@@ -40,6 +39,12 @@ _NO_GRADIENT = (
     "a run with `bond` has no derivative: truncation is not smooth where Schmidt values cross. "
     "Differentiate a smaller register with `bond=None`."
 )
+
+
+_LONGEST_KET = 2**16
+"""A kept trajectory then takes a megabyte at each save time."""
+_LARGEST_JACOBI = 32
+"""Beyond this side, the rounds of Jacobi's rotations are too many, and an accelerator uses its library."""
 
 
 class Chain(NamedTuple):
@@ -56,6 +61,12 @@ def useful_bond(dims: Dims, bond: int) -> int:
 
 
 class ChainBackend(Backend[Chain]):
+    by_site: ClassVar[bool] = True
+
+    @property
+    def has_kets(self) -> bool:
+        return self.eq.dim <= _LONGEST_KET
+
     @property
     def dims(self) -> Dims:
         return joined_dims(site_dims(self.eq) or (), self.phi.block())
@@ -84,8 +95,7 @@ class ChainBackend(Backend[Chain]):
         return ReIm.of(kets[..., 0].T)
 
     def measure(self, x: Chain, observables: Observables, save: Moment) -> Array:
-        stack = observables.at(save)
-        if stack is None or (local := stack.by_site()) is None:
+        if (local := by_site(observables.at(save))) is None:
             return jnp.zeros((0, len(x.discarded)), real_dtype())
         environments = _environments(x.tensors)
 
@@ -175,10 +185,10 @@ def _acted(sweep: Sweep, group: Group, block: Array, marginals: Marginals) -> tu
     return _applied(matrix.join().transpose(2, 0, 1), block), marginals, outcome
 
 
-def _cut(matrix: Complex[Array, "n side side"], bond: int) -> tuple[Array, Array, Float[Array, " n"]]:
+def _cut(matrix: Complex[Array, "n side side"], bond: int, method: Method) -> tuple[Array, Array, Float[Array, " n"]]:
     """The isometry Q that keeps the most of a matrix, Q† times that matrix with norm 1, and the weight lost."""
     square = matmul(matrix, matrix.conj().mT)
-    if on_accelerator() and matrix.shape[1] <= 32:
+    if method.branchless and matrix.shape[1] <= _LARGEST_JACOBI:
         values, vectors = eigh(ReIm.of(square.transpose(1, 2, 0)))
         order = jnp.argsort(values.T)
         values = jnp.take_along_axis(values.T, order, axis=1)
@@ -203,7 +213,7 @@ def _rightward(
         block, _, outcome = _acted(sweep, pair, block, marginals)
         outcomes.append(outcome)
     block, marginals, outcome = _acted(sweep, single, block.reshape(n, bond, levels, -1), marginals)
-    isometry, rest, lost = _cut(block.reshape(n, bond * levels, -1), bond)
+    isometry, rest, lost = _cut(block.reshape(n, bond * levels, -1), bond, sweep.backend.method)
     return (rest.reshape(centre.shape), marginals), (isometry.reshape(centre.shape), lost, [*outcomes, outcome])
 
 
@@ -217,7 +227,9 @@ def _leftward(
     if pair is not None:
         block, _, outcome = _acted(sweep, pair, block, marginals)
         outcomes.append(outcome)
-    isometry, rest, lost = _cut(_applied(gate[None], block).reshape(n, bond * levels, -1).mT, bond)
+    isometry, rest, lost = _cut(
+        _applied(gate[None], block).reshape(n, bond * levels, -1).mT, bond, sweep.backend.method
+    )
     return rest.mT.reshape(centre.shape), (isometry.mT.reshape(centre.shape), lost, outcomes)
 
 

@@ -4,36 +4,31 @@ Drift and jumps act on those sites alone, so the ket after them is Mψ for a sma
 step is run on M, with the inner product ⟨Aψ|Bψ⟩ = tr(ρA†B).
 """
 
-import copy
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, Inexact, Int, PyTree, UInt32
 
 from ..._numerics.guarded import divide, root
-from ..._numerics.matrices import adjoint, diagonal, identity, product, shared
-from ..._numerics.platform import on_accelerator
+from ..._numerics.matrices import diagonal, identity, shared
+from ..._numerics.platform import einsum, matmul, total
 from ..._numerics.precision import epsilon
 from ..._numerics.primitives import fused
-from ..._numerics.reim import ReIm, einsum, matmul, total
+from ..._numerics.reim import ReIm
 from ..._numerics.tracing import select
 from ..._numerics.types import AnyArray, Index, Scalar, Tree
-from ...operators.dense import Dense
 from ...operators.tensor import traces
 from ...phi.base import Steering
 from ...phi.local_neural import group_shifts
 from ..backend import Backend
 from ..cuts import ByChannel, Cut, cut_of
-from ..flow import Jump, RateSizes
-from ..rare import on_lanes
-from ..spectrum import Spectrum
-from ..thinning import thinned_sizes
+from ..flow import Jump
+from ..rare import CostlyRateOperator, on_lanes
+from ..spectrum import Eigensystem
 
 
 class Group(NamedTuple):
@@ -46,10 +41,6 @@ class Group(NamedTuple):
     bits: UInt32[Array, " n"]
     neighbours: Int[AnyArray, " most"] | None
     number: Index
-
-
-def _swapped(a: ReIm) -> ReIm:
-    return a.map(lambda part: part.swapaxes(0, 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,15 +61,15 @@ class GroupFlow:
         return self.backend.phi.jumps_by() == "channel"
 
     def state_after(self, x: ReIm) -> ReIm:
-        return product(product(x, self.rho), adjoint(x))
+        return x @ self.rho @ x.dag()
 
     def dot(self, a: ReIm, b: ReIm) -> ReIm:
-        """`a` may have a further first axis."""
-        terms = fused(a.conj().times(product(b, self.rho)))
-        return terms.reshape(*terms.re.shape[:-3], -1, terms.re.shape[-1]).sum(-2)
+        """⟨Aψ|Bψ⟩ = tr(A†Bρ). `a` may have a further first axis."""
+        terms = fused(a.conj() * (b @ self.rho))
+        return terms.reshape(*terms.shape[:-3], -1, terms.shape[-1]).sum(-2)
 
     def turn(self, x: ReIm) -> ReIm:
-        return x if self.group.turn is None else product(shared(self.group.turn), x)
+        return x if self.group.turn is None else shared(self.group.turn) @ x
 
     def holding(self, x: ReIm) -> "GroupFlow":
         return dataclasses.replace(self, held=self.steer(self.state_after(x), self.around))
@@ -87,105 +78,96 @@ class GroupFlow:
         return GroupRateOperator(self, x)
 
     def move(self, x: ReIm, velocity: ReIm, fraction: Scalar) -> ReIm:
-        moved = x.plus(velocity.times(fraction))
-        return fused(moved.times(jax.lax.rsqrt(self.dot(moved, moved).re)))
+        moved = x + velocity * fraction
+        return fused(moved * jax.lax.rsqrt(self.dot(moved, moved).re))
 
     def speed(self, velocity: ReIm) -> Array:
         return root(stop_gradient(self.dot(velocity, velocity).re))
 
     def toward(self, x: ReIm, targets: ReIm, amounts: Array) -> ReIm:
         fixed = dataclasses.replace(self, rho=stop_gradient(self.rho))
-        change = targets.times(fixed.dot(targets, x).times(amounts).pick(np.s_[:, None, None])).sum(0)
-        return change.minus(x.times(fixed.dot(x, change)))
+        change = (targets * (fixed.dot(targets, x) * amounts)[:, None, None]).sum(0)
+        return change - x * fixed.dot(x, change)
 
 
-class GroupRateOperator:
-    """R = Σ γ_α K_α|ψ⟩⟨ψ|K_α† over the group, with K_α = L_α − c_α."""
+class GroupRateOperator(CostlyRateOperator):
+    """R = Σ γ_α K_α|ψ⟩⟨ψ|K_α† over the group, with K_α = L_α − c_α, at the ket Mψ."""
 
-    def __init__(self, flow: GroupFlow, x: ReIm) -> None:
+    def __init__(self, flow: GroupFlow, M: ReIm) -> None:
         self.flow = flow
-        self.x = x
-        self.rho = flow.state_after(x)
-        self.steering = flow.held or flow.steer(self.rho, flow.around)
-        L = flow.group.operators
-        self.products = einsum("aji,bjk->abik", L.conj(), L)
-        self.means = traces(L, self.rho)
-        self.shifts = self.means.times(0) if flow.by_channel else group_shifts(L, self.rho, self.steering.shift)
-        damping = einsum("a,aaik->ik", flow.rates, self.products)
-        pull = fused(self._mixed(self.shifts.conj().times(flow.rates[:, None])).minus(shared(damping / 2)))
-        mean = fused(pull.times(_swapped(self.rho)).reshape(-1, x.re.shape[-1]).sum(0))
-        self.drift = fused(product(pull, x).minus(x.times(mean)))
+        self.backend = flow.backend
+        self.M = M
+        self.L = L = flow.group.operators
+        self.rho = rho = flow.state_after(M)
+        self.steering = flow.held or flow.steer(rho, flow.around)
+        self.LdagL = einsum("aji,bjk->abik", L.conj(), L)
+        self.means = traces(L, rho)
+        self.c = 0 * self.means if flow.by_channel else group_shifts(L, rho, self.steering.shift)
+        # The drift is (A − ⟨A⟩)ψ, with A = Σ γ_α (c_α* L_α − ½ L_α†L_α).
+        damping = einsum("a,aaik->ik", flow.rates, self.LdagL)
+        A = fused(self._sum_of_channels(self.c.conj() * flow.rates[:, None]) - shared(damping / 2))
+        mean_of_A = fused((A * rho.swapaxes(0, 1)).reshape(-1, M.shape[-1]).sum(0))
+        self.drift = fused(A @ M - M * mean_of_A)
 
-    def _mixed(self, coefficients: ReIm) -> ReIm:
-        """Σ coefficients_α L_α."""
-        L = self.flow.group.operators
-        return Dense(L.reshape(len(L), -1).T).apply(coefficients).reshape(*L.shape[1:], -1)
+    def _sum_of_channels(self, y: ReIm) -> ReIm:
+        """Σ y_α L_α."""
+        k, p, _ = self.L.shape
+        return (self.L.reshape(k, -1).T @ y).reshape(p, p, -1)
 
-    @functools.cached_property
-    def cut(self) -> Cut:
-        k, _, p, _ = self.products.shape
+    def find_cut(self) -> Cut:
+        k, p, _ = self.L.shape
         rates = self.flow.rates
-        plain = traces(self.products.reshape(k * k, p, p), self.rho).reshape(k, k, -1)
+        second_moments = traces(self.LdagL.reshape(k * k, p, p), self.rho).reshape(k, k, -1)
         if self.flow.by_channel:
-            return ByChannel(rates[:, None] * jnp.maximum(diagonal(plain.re), 0))
-        # ⟨K_a†K_b⟩ is the covariance of the channels plus the product of the means of the K.
-        offsets = self.means.minus(self.shifts)
-        overlaps = plain.minus(_outer(self.means)).plus(_outer(offsets))
-        sizes = stop_gradient(diagonal(plain.re) + offsets.re**2 + offsets.im**2)
-        # Rounding in ρ, and the difference above, would otherwise make the overlaps indefinite.
-        floor = 16 * epsilon() * (sizes + jnp.abs(stop_gradient(self.flow.group.operators)).max((1, 2))[:, None] ** 2)
-        overlaps = fused(overlaps.plus(identity(k).times(floor[None])))
-        scale = total(jnp.abs(rates)[:, None] * floor, 0) / (16 * epsilon())
-        return cut_of(Spectrum.of_overlaps(overlaps, rates, scale), self.steering.unitary)
+            return ByChannel(rates[:, None] * jnp.maximum(diagonal(second_moments.re), 0))
+        # ⟨K_α†K_β⟩ = ⟨L_α†L_β⟩ − ⟨L_α⟩*⟨L_β⟩ + ⟨K_α⟩*⟨K_β⟩.
+        K = self.means - self.c
+        overlaps = second_moments - _outer(self.means) + _outer(K)
+        # Rounding in ρ, and the difference above, would make the overlaps indefinite without a floor.
+        sizes = stop_gradient(diagonal(second_moments.re) + K.squared()) + self._largest_entries**2
+        overlaps = fused(overlaps + identity(k) * (16 * epsilon() * sizes)[None])
+        scale = total(jnp.abs(rates)[:, None] * sizes, 0)
+        return cut_of(Eigensystem.of_overlaps(overlaps, rates, scale), self.steering.unitary)
 
-    def sizes(self, u: Array | None = None) -> RateSizes:
-        flow = self.flow
-        if u is None or flow.backend.differentiable or flow.by_channel:
-            return self.cut.sizes()
+    @property
+    def _largest_entries(self) -> Float[Array, "k 1"]:
+        return jnp.abs(stop_gradient(self.L)).max((1, 2))[:, None]
 
-        def look(lanes: Array | None) -> RateSizes:
-            if lanes is None:
-                return copy.copy(self).cut.sizes()
-            return self.where_jumped(flow, lanes, lambda _, R: R.cut.sizes())
+    def traces(self) -> tuple[Array, Array] | None:
+        if self.flow.by_channel:
+            return None
+        rates = self.flow.rates
+        variances = traces(einsum("aaik->aik", self.LdagL), self.rho).re - self.means.squared()
+        KdagK = jnp.maximum(variances + (self.means - self.c).squared(), 0)
+        trace, gain = matmul(jnp.stack([rates, jnp.maximum(-rates, 0)]), KdagK)
+        return trace, gain
 
-        offsets = self.means.minus(self.shifts)
-        squares = traces(einsum("aaik->aik", self.products), self.rho).re
-        squares = jnp.maximum(squares - self.means.re**2 - self.means.im**2 + offsets.re**2 + offsets.im**2, 0)
-        trace, gain = matmul(jnp.stack([flow.rates, jnp.maximum(-flow.rates, 0)]), squares)
-        return thinned_sizes(trace, gain, u, look, thinned=flow.backend.method.thinned)
-
-    def _target(self, coefficients: ReIm) -> ReIm:
-        image = product(self._mixed(coefficients), self.x).minus(self.x.times(coefficients.times(self.shifts).sum(0)))
+    def _target(self, y: ReIm) -> ReIm:
+        """Σ y_α K_α M, normalised."""
+        # The sum is first brought to a size of 1, whatever the units of the operators.
+        y = y * divide(1, root((stop_gradient(y) * self._largest_entries).squared_norm()))
+        image = self._sum_of_channels(y) @ self.M - self.M * (y * self.c).sum(0)
         square = self.flow.dot(image, image).re
         # What is left of a jump of rate 0 is rounding.
         usable = square > 64 * epsilon() * image.reshape(-1, len(square)).squared_norm() + epsilon() ** 4
-        return select(usable, image.times(jax.lax.rsqrt(jnp.where(usable, square, 1))), self.x)
+        return select(usable, image * jax.lax.rsqrt(jnp.where(usable, square, 1)), self.M)
 
     def pick(self, u: Array, limit: Array) -> Jump:
         rate, column, branch = self.cut.choose(u, limit)
         channel = None if branch is None else jnp.asarray(self.flow.group.channels)[branch]
-        return Jump(rate, self._target(_unit(column.pick(np.s_[:, 0]), self.flow.group.operators)), channel)
+        return Jump(rate, self._target(column[:, 0]), channel)
 
     def branches(self) -> tuple[Array, ReIm]:
-        target = jax.vmap(lambda column: self._target(_unit(column, self.flow.group.operators)), in_axes=1)
-        return self.cut.rates, target(self.cut.all_columns())
+        return self.cut.rates, jax.vmap(self._target, in_axes=1)(self.cut.all_columns())
 
-    def where_jumped(self, flow: object, jumped: Array, function: Callable[..., Tree], *args: Array) -> Tree:
-        if self.flow.backend.differentiable or on_accelerator():
-            return function(flow, self, *args)
-
-        def evaluate(x: ReIm, rho: ReIm, around: Array | None, steering: Steering, *args: Array) -> Tree:
+    def on_few(self, lanes: Array, function: Callable[..., Tree], *args: Array) -> Tree:
+        def evaluate(M: ReIm, rho: ReIm, around: Array | None, steering: Steering, *args: Array) -> Tree:
             few = dataclasses.replace(self.flow, rho=rho, around=around, held=None)
-            return function(few, dataclasses.replace(few, held=steering).rate_operator(x), *args)
+            return function(few, dataclasses.replace(few, held=steering).rate_operator(M), *args)
 
-        return on_lanes(jumped, evaluate, self.x, self.flow.rho, self.flow.around, self.steering, *args)
-
-
-def _outer(values: ReIm) -> ReIm:
-    return values.conj().pick(np.s_[:, None]).times(values)
+        return on_lanes(lanes, evaluate, self.M, self.flow.rho, self.flow.around, self.steering, *args)
 
 
-def _unit(coefficients: ReIm, operators: AnyArray) -> ReIm:
-    """Scaled so that the combination of the operators is of size 1, whatever their units."""
-    sizes = jnp.abs(stop_gradient(operators)).max((1, 2))[:, None]
-    return coefficients.times(divide(1, root(stop_gradient(coefficients).times(sizes).squared_norm())))
+def _outer(z: ReIm) -> ReIm:
+    """z_α* z_β."""
+    return z.conj()[:, None] * z

@@ -4,21 +4,21 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ..._numerics.matrices import enlarged, product
+from ..._numerics.matrices import enlarged
 from ..._numerics.precision import real_dtype
 from ..._numerics.primitives import fused
 from ..._numerics.reim import ReIm
 from ...equation.functions import Moment
 from ...equation.master import site_dims
 from ...equation.observables import Observables
-from ...operators.site_sum import joined_dims
+from ...operators.site_sum import by_site, joined_dims
 from ...operators.tensor import Dims, Support, apply_on, dims_on, reduced_state, size_on, split_at, support_first
 from ..backend import Backend, Tuning
 from ..propagator import Cache
@@ -34,6 +34,8 @@ class Register(NamedTuple):
 
 
 class RegisterBackend(Backend[Register]):
+    by_site: ClassVar[bool] = True
+
     @property
     def dims(self) -> Dims:
         return joined_dims(site_dims(self.eq) or (), self.phi.block())
@@ -47,8 +49,7 @@ class RegisterBackend(Backend[Register]):
         return x.kets
 
     def measure(self, x: Register, observables: Observables, save: Moment) -> Array:
-        stack = observables.at(save)
-        if stack is None or (local := stack.by_site()) is None:
+        if (local := by_site(observables.at(save))) is None:
             return super().measure(x, observables, save)
 
         def states_on(supports: list[Support]) -> ReIm:
@@ -94,7 +95,7 @@ def _couplings(sweep: Sweep) -> Callable[[ReIm, bool], ReIm]:
             own = own.reshape([size if axis % 2 else 1 for axis, size in enumerate(shape)])
             energies = (energies.reshape(shape) + own).ravel()
         phases = jnp.exp(-0.5j * sweep.moment.step * energies)[:, None]
-        return lambda psi, backward: psi.times(phases)
+        return lambda psi, backward: psi * phases
     gates = list(zip(now.bonds, sweep.half_step(now.couplings), strict=True))
 
     def couple(psi: ReIm, backward: bool) -> ReIm:
@@ -115,14 +116,14 @@ def _runs(shapes: Sequence[Hashable]) -> list[slice]:
 def _single_sites(sweep: Sweep, x: Register) -> tuple[Register, list[Outcome]]:
     """Each site in turn is the leftmost factor, and then moves to the right end."""
     groups = sweep.single()
-    d, n = x.kets.re.shape
+    d, n = x.kets.shape
     outcomes = []
     for run in _runs(sweep.now.dims):
 
         def visit(x: Register, group: Group, levels: int = sweep.now.dims[run.start]) -> tuple[Register, Outcome]:
             kets = x.kets.reshape(levels, -1, n)
             matrix, marginals, outcome = sweep.act(group, reduced_state(kets), x.marginals)
-            kets = product(kets.map(lambda part: part.swapaxes(0, 1)), matrix.map(lambda part: part.swapaxes(0, 1)))
+            kets = kets.swapaxes(0, 1) @ matrix.swapaxes(0, 1)
             return Register(kets.reshape(d, n), marginals), outcome
 
         x, outcome = jax.lax.scan(visit, x, jax.tree.map(operator.itemgetter(run), groups))
@@ -144,9 +145,7 @@ def _wider_groups(sweep: Sweep, x: Register, *, backward: bool) -> tuple[Registe
             rows = _rows(shape, at[1], math.prod(dims))
             kets = x.kets.map(lambda part: part.at[rows].get(unique_indices=True))
             matrix, _, outcome = sweep.act(at[0], reduced_state(kets), x.marginals)
-            kets = jax.tree.map(
-                lambda old, new: old.at[rows].set(new, unique_indices=True), x.kets, product(matrix, kets)
-            )
+            kets = jax.tree.map(lambda old, new: old.at[rows].set(new, unique_indices=True), x.kets, matrix @ kets)
             return x._replace(kets=kets), outcome
 
         strides = np.array([[math.prod(dims[site + 1 :]) for site in support] for support in supports[run]], np.int32)

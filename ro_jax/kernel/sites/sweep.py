@@ -15,9 +15,10 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._numerics.guarded import divide
 from ..._numerics.matrices import diagonal, enlarged, identity, shared
-from ..._numerics.primitives import fused, stored
+from ..._numerics.platform import total
+from ..._numerics.primitives import computed_once, fused
 from ..._numerics.random import threefry
-from ..._numerics.reim import ReIm, total
+from ..._numerics.reim import ReIm
 from ..._numerics.types import AnyArray
 from ...equation.by_site import Groups, site_generator
 from ...equation.functions import Moment, pin
@@ -66,9 +67,9 @@ class Sweep:
 
     def act(self, group: Group, rho: ReIm, marginals: Marginals) -> tuple[ReIm, Marginals, Outcome]:
         """The matrix that takes the ket through this group's part of the step, and leaves it with norm 1."""
-        size = len(rho.re)
+        size = rho.shape[0]
         norm = total(diagonal(rho.re), 0)
-        rho = fused(enlarged(rho.times(1 / norm), group.operators.shape[-1]))
+        rho = fused(enlarged(rho * (1 / norm), group.operators.shape[-1]))
         around = None if group.neighbours is None else total(marginals[group.neighbours], 0)
         phi = self.backend.phi
 
@@ -76,16 +77,16 @@ class Sweep:
             return phi.steering(SitePoint(rho, around, group.rates, self.moment.time, self.backend.eq.parameters))
 
         length = self.moment.step / (2 if around is None else 1)
-        turn = None if group.turn is None else stored(group.turn)
-        group = group._replace(operators=stored(group.operators), turn=turn)
-        flow = GroupFlow(group, stored(group.rates * length), rho, around, steer, self.backend)
-        start = identity(len(rho.re)).map(lambda part: jnp.broadcast_to(part, rho.re.shape))
+        turn = None if group.turn is None else computed_once(group.turn)
+        group = group._replace(operators=computed_once(group.operators), turn=turn)
+        flow = GroupFlow(group, computed_once(group.rates * length), rho, around, steer, self.backend)
+        start = identity(rho.shape[0]).map(lambda part: jnp.broadcast_to(part, rho.shape))
         matrix, outcome = advance(flow, start, group.bits, straight_through=self.straight_through)
         if around is not None:
             after = flow.state_after(matrix)
             marginals = marginals.at[group.number].set(coordinates(after))
-            outcome = outcome._replace(impurity=impurity(after.pick(np.s_[:size, :size])))
-        return matrix.pick(np.s_[:size, :size]).times(jax.lax.rsqrt(norm)), marginals, outcome
+            outcome = outcome._replace(impurity=impurity(after[:size, :size]))
+        return matrix[:size, :size] * jax.lax.rsqrt(norm), marginals, outcome
 
 
 def first_marginals(states: ReIm) -> Marginals:
@@ -120,8 +121,8 @@ def means_of(operators: SiteSum, states_on: Callable[[list[Support]], ReIm]) -> 
     parts = []
     for block in operators.blocks:
         row_of = {support: row for row, support in enumerate(dict.fromkeys(term.support for term in block.terms))}
-        states = states_on(list(row_of)).pick(np.array([row_of[term.support] for term in block.terms]))
-        terms = states.times(shared(block.matrices.swapaxes(1, 2)))
-        parts.append(terms.reshape(len(block.terms), -1, terms.re.shape[-1]).sum(1))
+        states = states_on(list(row_of))[np.array([row_of[term.support] for term in block.terms])]
+        terms = states * shared(block.matrices.swapaxes(1, 2))
+        parts.append(terms.reshape(len(block.terms), -1, terms.shape[-1]).sum(1))
     owners = [term.owner for term in operators.terms]
     return ReIm.concatenate(parts).map(lambda part: jnp.asarray(sum_rows(part, owners, operators.count)))

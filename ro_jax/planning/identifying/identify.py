@@ -1,7 +1,5 @@
 """The identity of a whole problem: its equation, start, observables, parameters and Φ."""
 
-import collections
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,29 +11,25 @@ from ..._numerics.reim import ReIm
 from ..._numerics.tracing import nodes_of
 from ..._numerics.types import AnyArray
 from ...equation.functions import UserFunction
-from ...equation.master import MasterEquation, edges_of, site_dims
+from ...equation.master import MasterEquation, site_dims
 from ...equation.observables import Observables
 from ...equation.states import Chains, Drawn, Start
 from ...equation.sums import OperatorSum
 from ...operators.generic import STATES, GenericStates
 from ...phi.base import Phi, for_each_ket
 from ...phi.custom import name_of
-from ...results.identity import Fingerprint, Identity, Signature
+from ...results.identity import Fingerprint, Identity
 from ..problem import Problem
 from ..scanning.scanned import Scanned
 from ..tabulation import for_compiled_code
 from .equation import equation_parts
 from .fingerprints import mixing_weights, of_array, of_fields, of_text, tolerance
 from .means import Sampled
-from .old_signature import signature_of
 
 _MOST_DRAWS = 1024
 """A start that is a function is known by this many draws, so a change of 1% in a probability shows."""
 _BLOCK_ENTRIES = 2**22
 _PHI_TIMES = 64
-_REMEMBERED_SIGNATURES = 16
-
-_signatures: collections.OrderedDict[bytes, Signature] = collections.OrderedDict()
 
 
 def identity_of(problem: Problem) -> Identity:
@@ -50,18 +44,6 @@ def identity_of(problem: Problem) -> Identity:
     parts["parameters"] = Fingerprint.of(parameters, tolerance() * abs(parameters))
     parts["phi"] = _of_phi(problem, ts, states)
     return Identity(parts)
-
-
-def with_old_signature(identity: Identity, problem: Problem) -> Identity:
-    """So that it can be compared with files of formats 1 and 2. A problem that is run again is not signed again."""
-    spelling = repr(jax.tree.structure(problem.eq)).encode()
-    numbers = jax.tree.leaves((problem.ts, edges_of(problem.eq), identity))
-    key = b"".join([spelling, *(np.asarray(array).tobytes() for array in numbers)])
-    signature = _signatures.pop(key, None) or signature_of(problem)
-    _signatures[key] = signature
-    if len(_signatures) > _REMEMBERED_SIGNATURES:
-        _signatures.popitem(last=False)
-    return identity._replace(signature=signature)
 
 
 def _of_start(start: Start, states: GenericStates) -> Fingerprint:

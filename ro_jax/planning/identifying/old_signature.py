@@ -1,7 +1,9 @@
 """The signature by which files of formats 1 and 2 know a problem. Nothing here may change what it computes."""
 
+import collections
 import functools
-import hashlib
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,33 +11,62 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._numerics import xp
 from ..._numerics.programs import Stamp
 from ..._numerics.reim import ReIm
-from ..._numerics.tracing import namespace, nodes_of
+from ..._numerics.tracing import nodes_of
 from ..._numerics.types import AnyArray
+from ..._old_formats import compared_within, old_parts
 from ...equation.by_site import local_operators
 from ...equation.functions import Moment, Table, TimeFunction, pin
 from ...equation.master import MasterEquation, edges_of, generator, site_dims
 from ...equation.observables import Observables
 from ...equation.states import Chains, Drawn, Start
 from ...operators.generic import kron_columns
-from ...operators.site_sum import generic_kets
+from ...operators.site_sum import by_site, generic_kets
 from ...phi.base import Phi, for_each_ket
-from ...phi.custom import name_of
-from ...results.identity import Signature
+from ...phi.custom import phi_label
+from ...results.identity import Fingerprint, Identity
 from ..problem import Problem
 from ..scanning.scanned import Scanned
 from ..tabulation import fits_in_table, for_compiled_code, source_of
 from ..views import Views, analyse, even_fractions, inner_products, probe_vectors
 
+_REMEMBERED = 16
+"""Signatures of so many recent problems are kept, since taking one needs a compilation."""
+_TOY_UPDATES = 2048
+"""Format 2 knows an optimiser by this many updates."""
 
-def phi_label(phi: Phi) -> str:
-    """Its name, and a digest of its arrays."""
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(phi):
-        if eqx.is_inexact_array(leaf):
-            digest.update(np.asarray(leaf).tobytes())
-    return f"{name_of(phi)} {digest.hexdigest()[:12]}"
+_signatures: collections.OrderedDict[bytes, "_Signature"] = collections.OrderedDict()
+
+
+class _Signature(NamedTuple):
+    """In the order of the files."""
+
+    equation: np.ndarray
+    state: np.ndarray
+    observables: np.ndarray
+    parameters: np.ndarray
+    integrals: np.ndarray
+    later_observables: np.ndarray
+    phi: np.ndarray
+
+
+def with_coarser_parts(identity: Identity, problem: Problem) -> Identity:
+    """So that it can be compared with any file. The file's own tolerances then apply."""
+    spelling = repr(jax.tree.structure(problem.eq)).encode()
+    numbers = jax.tree.leaves((problem.ts, edges_of(problem.eq), identity))
+    key = b"".join([spelling, *(np.asarray(array).tobytes() for array in numbers)])
+    _signatures[key] = signature = _signatures.pop(key, None) or _signature_of(problem)
+    if len(_signatures) > _REMEMBERED:
+        _signatures.popitem(last=False)
+    parts = old_parts(signature, phi_label(problem.phi), 0)
+    return Identity(identity.parts | {name: Fingerprint(*part) for name, part in parts.items()})
+
+
+def coarser_optimizer(norms_of_changes: Callable[[int], np.ndarray], steps: int) -> dict[str, Fingerprint]:
+    """From how far it moves in each of some updates on a toy problem."""
+    return {"2/optimizer": Fingerprint(*compared_within(norms_of_changes(min(steps, _TOY_UPDATES)), 0))}
 
 
 def _point_times(problem: Problem) -> np.ndarray:
@@ -50,7 +81,7 @@ def _point_times(problem: Problem) -> np.ndarray:
     return np.sort(np.concatenate([times, by_piece]))
 
 
-def signature_of(problem: Problem) -> Signature:
+def _signature_of(problem: Problem) -> _Signature:
     """Of a scanned problem that is not traced."""
 
     points = _point_times(problem)
@@ -73,7 +104,7 @@ def signature_of(problem: Problem) -> Signature:
     saves = np.append([0, len(problem.ts) - 1], np.arange(len(problem.ts) * varies))
     observed = np.asarray(_observed(table.observables, mixtures, saves, problem.ts[saves]), float)
     built_in = not problem.phi.runs_user_code() and type(problem.phi).__module__.startswith("ro_jax")
-    return Signature(
+    return _Signature(
         equation=values[: len(points)],
         state=_state_values(problem.start, mixtures),
         observables=observed[:2].ravel(),
@@ -84,10 +115,10 @@ def signature_of(problem: Problem) -> Signature:
     )
 
 
-def _by_site(problem: Problem, table: Problem, times: np.ndarray, points: int) -> Signature:
+def _by_site(problem: Problem, table: Problem, times: np.ndarray, points: int) -> _Signature:
     """From means in a few product states, since no vector on the whole space can be made."""
     values, observed = map(np.asarray, _site_values(table.eq, table.observables, times, problem.ts))
-    return Signature(
+    return _Signature(
         equation=values[:points],
         state=_site_state_values(problem),
         observables=observed[[0, -1]].ravel(),
@@ -109,7 +140,7 @@ def _site_values(eq: MasterEquation, observables: Observables, times: AnyArray, 
 
     def observed(s: Array) -> Array:
         stack = observables.at(Moment(s, ts[s]))
-        if stack is not None and (local := stack.by_site()) is not None:
+        if (local := by_site(stack)) is not None:
             return observables.as_rows(ReIm.of(local.generic_means()))
         return observables.measure(
             ReIm.of(np.ones((1, 3)) if stack is None else probe_vectors(eq.dim)), Moment(s, ts[s])
@@ -128,7 +159,6 @@ def _site_state_values(problem: Problem) -> np.ndarray:
 
 
 def _equation_values(views: Views, v: AnyArray, rows: AnyArray) -> np.ndarray:
-    xp = namespace(v)
     u = xp.roll(v, 1, axis=1)
 
     def value(row: AnyArray) -> AnyArray:

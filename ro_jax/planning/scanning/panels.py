@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ..._numerics import xp
 from ..._numerics.chebyshev import NODES, ORDER, coefficients_of, evaluate
+from ..._numerics.irregular import even_times
 from ..._numerics.precision import epsilon
-from ..._numerics.reim import matmul
-from ..._numerics.tracing import frozen, is_traced, namespace
+from ..._numerics.tracing import frozen, is_traced
 from ..._numerics.types import AnyArray, Scalar
 from ...equation.functions import BLOCK, UserFunction
 from ...results.failure import Failure
@@ -50,22 +51,21 @@ class Sketch(NamedTuple):
             blocks = [
                 self._mixed(function.sample(flat[i : i + function.block])) for i in range(0, len(flat), function.block)
             ]
-            values = namespace(blocks).concatenate(blocks)
+            values = xp.concatenate(blocks)
         if values.dtype.kind == "c":
-            values = namespace(values).concatenate([np.real(values), np.imag(values)], axis=1)
+            values = xp.concatenate([np.real(values), np.imag(values)], axis=1)
         elif function.rounding < epsilon() or not is_traced(values):
             values = np.asarray(values, float)
         return values.reshape(*times.shape, -1)
 
     def _mixed(self, values: AnyArray) -> AnyArray:
         values = frozen(values).reshape(len(values), -1)
-        weights = _mixture(values.shape[1])
-        return matmul(values, weights.copy()) if is_traced(values) else np.asarray(values) @ weights
+        return xp.matmul(values, _mixture(values.shape[1]).copy())
 
     def scan_times(self, first: Scalar, last: Scalar) -> AnyArray:
-        """Fewer for a matrix above d = 147, where they would take minutes. The offset avoids round numbers."""
+        """Fewer for a matrix above d = 147, where they would take minutes."""
         count = int(np.clip(2**28 // self.function.size, 512, SCAN_POINTS))
-        return first + (last - first) * (np.arange(count) + 0.381966) / count
+        return even_times(first, last, count)
 
 
 @functools.lru_cache(maxsize=4)
@@ -88,7 +88,6 @@ class Panels(NamedTuple):
     @property
     def resolution(self) -> AnyArray:
         """The smallest difference in time that means anything on each panel."""
-        xp = namespace(self)
         return self.rounding * xp.maximum(xp.maximum(abs(self.left), abs(self.right)), 1e-3 * self.span)
 
     @property
@@ -97,14 +96,12 @@ class Panels(NamedTuple):
 
     def times(self) -> Float[AnyArray, "panels order+2"]:
         """The nodes, between two times just inside the ends. A jump at an end then belongs to neither side."""
-        xp = namespace(self)
         inset = xp.minimum(4 * self.resolution, self.widths / 512)
         nodes = self.left[:, None] + self.widths[:, None] * NODES
         return xp.concatenate([(self.left + inset)[:, None], nodes, (self.right - inset)[:, None]], axis=1)
 
     def fit(self, values: Float[AnyArray, "panels order+2 c"]) -> tuple[AnyArray, AnyArray]:
         """The series through the values at the nodes, and its error by its last terms and at the ends."""
-        xp = namespace(self, values)
         series = coefficients_of(values[:, 1:-1])
         ends = xp.stack([(series * (-1.0) ** np.arange(ORDER)[:, None]).sum(1), series.sum(1)], axis=1)
         misfits = xp.concatenate([series[:, -2:], ends - values[:, np.array([0, -1])]], axis=1)
@@ -112,7 +109,6 @@ class Panels(NamedTuple):
 
     def misfits(self, series: AnyArray, index: AnyArray, times: AnyArray, values: AnyArray) -> AnyArray:
         """Of the panels `index` at other times. A time at the very end of a panel says nothing."""
-        xp = namespace(self, series, values)
         inset = 4 * self.resolution[index]
         inside = (times > self.left[index] + inset) & (times < self.right[index] - inset)
         x = xp.where(inside, (times - self.left[index]) / xp.where(inside, self.widths[index], 1), 0)
@@ -121,14 +117,12 @@ class Panels(NamedTuple):
 
     def noise(self, values: AnyArray) -> AnyArray:
         """What rounding of the values and of the times can add to the error. The median slope ignores a jump."""
-        xp = namespace(self, values)
         slopes = abs(xp.diff(values[:, 1:-1], axis=1)).max(2) / np.diff(NODES)
         slope = xp.sort(slopes, axis=1)[:, -3] / xp.where(self.widths > 0, self.widths, 1)
         return 32 * (self.rounding * abs(values[:, 1:-1]).max((1, 2)) + self.resolution * slope)
 
     def allowed(self, values: AnyArray, size: Scalar) -> AnyArray:
         """The error at which a panel counts as resolved, for a function whose mean size over the run is `size`."""
-        xp = namespace(self, values)
         return self.noise(values) + max(1e-11, self.rounding) * size * self.span / xp.where(
             self.widths > 0, self.widths, 1
         )

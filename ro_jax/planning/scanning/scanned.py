@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from ..._numerics import xp
 from ..._numerics.chebyshev import NODES, ORDER, coefficients_of, evaluate
 from ..._numerics.precision import real_dtype
 from ..._numerics.primitives import derivative_only
-from ..._numerics.tracing import concrete, frozen, is_traced, map_nodes, namespace, padded, power_of_two, search
+from ..._numerics.tracing import concrete, frozen, is_traced, map_nodes, padded, power_of_two, search
 from ..._numerics.types import AnyArray, Index, Scalar
 from ...equation.functions import Host, Moment, Pinned, TimeFunction, UserFunction
 from ...equation.master import MasterEquation, edges_of, map_jump_functions
@@ -86,11 +87,10 @@ class Scanned(TimeFunction):
         Each interval is cut at the bounds of the panels, and Gauss's rule is applied to the parts.
         """
         count = len(boundaries) - 1
-        xp = namespace(self.features.bounds)
         cuts = xp.sort(xp.concatenate([boundaries, xp.clip(self.features.bounds, boundaries[0], boundaries[-1])]))
         rows = xp.clip(search(boundaries, cuts[:-1], "right") - 1, 0, count - 1)
-        starts = xp.asarray(boundaries)[rows]
-        lengths = xp.diff(xp.asarray(boundaries))[rows]
+        starts = xp.rows(boundaries, rows)
+        lengths = xp.rows(np.diff(boundaries), rows)
         nodes, weights = _gauss(4)
         times = cuts[:-1, None] + xp.diff(cuts)[:, None] * nodes
         # A part of no length may lie on a pole.
@@ -123,17 +123,15 @@ class Scanned(TimeFunction):
 
 def _with_mean_square(means: AnyArray, squares: AnyArray) -> AnyArray:
     """Rescaled to the root mean square, so that the rate of the channel is integrated exactly."""
-    xp = namespace(means, squares)
     own = np.real(means * means.conj()).sum(-1)
     usable = own > np.finfo(real_dtype()).tiny ** 0.5
     return means * xp.sqrt(xp.where(usable, squares, 1) / xp.where(usable, own, 1))[..., None]
 
 
 def _outside_tails(times: Scalar, tails: AnyArray) -> AnyArray:
-    xp = namespace(times, tails)
     if not len(tails):
         return xp.asarray(times)
-    tail = xp.asarray(tails)[xp.maximum(search(tails[:, 0], times, "right") - 1, 0)]
+    tail = xp.rows(tails, xp.maximum(search(tails[:, 0], times, "right") - 1, 0))
     return xp.where((times >= tail[..., 0]) & (times <= tail[..., 1]), tail[..., 2], times)
 
 
@@ -167,11 +165,10 @@ class Series(TimeFunction):
 
     def locate(self, t: Scalar) -> tuple[AnyArray, AnyArray, AnyArray]:
         """The panel of a time, the x of that time on it, and the panel's width."""
-        xp = namespace(self.starts, t)
         panel = xp.maximum(search(self.starts, t, "right") - 1, 0)
-        width = xp.asarray(self.widths)[panel]
+        width = xp.rows(self.widths, panel)
         width = xp.where(width > 0, width, 1)
-        return panel, (t - xp.asarray(self.starts)[panel]) / width, width
+        return panel, (t - xp.rows(self.starts, panel)) / width, width
 
     def __call__(self, t: Scalar) -> Array:
         return self.at(*self.locate(t)[:2])

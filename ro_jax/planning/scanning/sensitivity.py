@@ -5,10 +5,10 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from ..._numerics.guarded import divide
+from ..._numerics.irregular import even_times, irregular
 from ..._numerics.programs import Staged
 from ..._numerics.tracing import concrete, frozen, is_traced
 from ..._numerics.types import AnyArray, Scalar
@@ -45,7 +45,7 @@ def _direction(array: AnyArray) -> Array:
     """In proportion to each entry, which makes it free of units. A zero goes by the largest entry, or by 1."""
     sizes = abs(array)
     sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.max(initial=0), 1))
-    return (sizes * (2 + np.cos(np.arange(array.size) ** 1.5).reshape(array.shape))).astype(array.dtype)
+    return (sizes * (2 + irregular(*array.shape))).astype(array.dtype)
 
 
 class _Outline(eqx.Module):
@@ -78,7 +78,7 @@ def _factor(sensitivity: Sensitivity, ts: AnyArray) -> Array:
     def sizes(t: Array) -> Array:
         return jnp.stack([abs(jnp.nan_to_num(part, posinf=0, neginf=0)).max() for part in sensitivity(t)])
 
-    value, change = jax.lax.map(sizes, _even_times(ts, _SIZING_TIMES), batch_size=16).mean(0)
+    value, change = jax.lax.map(sizes, even_times(ts[0], ts[-1], _SIZING_TIMES), batch_size=16).mean(0)
     return jnp.where((value > 0) & (change > 0), 0.1 * divide(value, change), 1)
 
 
@@ -92,13 +92,8 @@ def hidden_frequency(function: UserFunction, ts: AnyArray) -> Scalar:
 @eqx.filter_jit
 def _hidden_frequency(sensitivity: Sensitivity, ts: AnyArray) -> Array:
     def mixed(t: Array) -> Array:
-        return jnp.stack([(part.ravel() * np.cos(np.arange(part.size) ** 1.5)).sum() for part in sensitivity(t)])
+        return jnp.stack([(part.ravel() * irregular(part.size)).sum() for part in sensitivity(t)])
 
     count = _SIZING_TIMES * (1 if sensitivity.function.shape else 16)
-    values, changes = jax.lax.map(mixed, _even_times(ts, count), batch_size=_SIZING_TIMES).T
+    values, changes = jax.lax.map(mixed, even_times(ts[0], ts[-1], count), batch_size=_SIZING_TIMES).T
     return jnp.where((values == values[0]).all(), divide(abs(jnp.diff(changes)).sum(), abs(changes).mean()), 0)
-
-
-def _even_times(ts: AnyArray, count: int) -> AnyArray:
-    """The offset avoids round numbers."""
-    return ts[0] + (ts[-1] - ts[0]) * (np.arange(count) + 0.381966) / count

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._numerics.primitives import derivative_only, no_derivative
-from ..._numerics.refusals import not_differentiable
+from ..._numerics.refusals import anchor_of, not_differentiable
 from ..._numerics.tracing import frozen, is_traced
 from ..._numerics.types import AnyArray, KeyWords, Scalar, Tree
 from ...planning.grid import Grid
@@ -16,7 +16,7 @@ from ...planning.problem import Problem
 from ...results.run import Estimate, JumpRecords, Run
 from ...runtime.chunks import Chunking
 from .faint import faint_guard
-from .kicks import Ensemble, Source, change_from
+from .kicks import SharedRun, Source, change_from
 from .times import moving_times
 from .weak import weak_parts
 
@@ -73,9 +73,9 @@ class Derivatives(NamedTuple):
         return Derivatives(weak.problem, sources + weak.sources, gaps, guard)
 
     def with_kicks(self, found: Estimate, grid: Grid, key: KeyWords, chunking: Chunking) -> Estimate:
-        ensemble = Ensemble(frozen(self.problem), grid, key, int(found.ntraj), chunking, found.rho is not None)
+        shared = SharedRun(frozen(self.problem), grid, key, int(found.ntraj), chunking, found.rho is not None)
         for source in self.sources:
-            rows, rho = change_from(source, ensemble)
+            rows, rho = change_from(source, shared)
             found = found._replace(means=found.means + rows.T, rho=None if rho is None else found.rho + rho)
         return found
 
@@ -96,4 +96,4 @@ class Derivatives(NamedTuple):
 def _first_order(results: Tree, guard: Scalar) -> tuple[Tree, Scalar]:
     """With no second derivative, which `derivative_only` refuses. The number has a derivative if any of them does."""
     results = jax.tree.map(lambda value: frozen(value) + derivative_only(value + guard), results)
-    return results, sum(leaf.real.sum() for leaf in jax.tree.leaves(results))
+    return results, anchor_of(results)

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..._numerics.platform import matmul
 from ..._numerics.precision import epsilon, real_dtype
-from ..._numerics.refusals import unless
-from ..._numerics.reim import matmul
+from ..._numerics.refusals import anchor_of, unless
 from ..._numerics.tracing import frozen, is_traced, when_known
 from ..._numerics.types import AnyArray, Scalar
 from ...equation.master import MasterEquation, has_rate_matrix, parts_of
@@ -43,8 +43,7 @@ def _(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...], *, throw: bool)
     cancelled, faint = _faults(*frozen(primals[1:]))
     if throw and jax.tree.leaves(tangents[0][0]):
         when_known(_warn_if_faint, faint)
-    changes = (jnp.sum(leaf.real).astype(zero.dtype) for leaf in jax.tree.leaves(tangents[0]))
-    return zero, unless(cancelled, _CANCELLED, zero) * sum(changes)
+    return zero, unless(cancelled, _CANCELLED, zero) * anchor_of(tangents[0])
 
 
 def _warn_if_faint(faint: AnyArray) -> None:

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
+from ..._numerics.platform import matmul
 from ..._numerics.precision import complex_dtype, real_dtype
 from ..._numerics.random import START, threefry, uniform
-from ..._numerics.reim import ReIm, matmul
+from ..._numerics.reim import ReIm
 from ..._numerics.tracing import frozen, known, select
 from ..._numerics.types import AnyArray, Index, KeyWords
 from ...equation.functions import Moment
@@ -52,7 +53,7 @@ class Change(NamedTuple):
         return self
 
 
-class Ensemble(NamedTuple):
+class SharedRun(NamedTuple):
     """What the further trajectories share with the run. None of it has a derivative."""
 
     problem: Problem
@@ -92,11 +93,11 @@ class Source(eqx.Module):
     def is_needed(self) -> AnyArray: ...
 
     @abc.abstractmethod
-    def change(self, streams: Streams, valid: Array, ensemble: Ensemble) -> Change:
+    def change(self, streams: Streams, valid: Array, run: SharedRun) -> Change:
         """The share of one chunk of trajectories."""
 
 
-class Plan(NamedTuple):
+class Kicks(NamedTuple):
     """For each trajectory: the part of a step before which it is kicked, and what it needs to make its kets."""
 
     slots: Int[Array, " n"]
@@ -112,37 +113,37 @@ class Kick(Source):
     """With 2, each step is cut at a random time, and so a kick may come at any time."""
 
     @abc.abstractmethod
-    def plan(self, streams: Streams, ensemble: Ensemble) -> Plan: ...
+    def plan(self, streams: Streams, run: SharedRun) -> Kicks: ...
 
     @abc.abstractmethod
-    def projectors(self, psi: Complex[Array, " d"], details: PyTree, ensemble: Ensemble) -> Projectors: ...
+    def projectors(self, psi: Complex[Array, " d"], details: PyTree, run: SharedRun) -> Projectors: ...
 
-    def change(self, streams: Streams, valid: Array, ensemble: Ensemble) -> Change:
+    def change(self, streams: Streams, valid: Array, run: SharedRun) -> Change:
         """The first pass finds the ket at each trajectory's slot. Each later one puts one projector in its place."""
-        slots, sizes, details = self.plan(streams, ensemble)
-        backend = ensemble.problem.backend()
+        slots, sizes, details = self.plan(streams, run)
+        backend = run.problem.backend()
         lanes = len(valid)
 
         def kicked(found: PyTree) -> Projectors:
             kets = backend.decode(found).join().T
-            return ensemble.for_each(lambda psi, own: frozen(self).projectors(psi, own, ensemble), kets, details)
+            return run.for_each(lambda psi, own: frozen(self).projectors(psi, own, run), kets, details)
 
         def one_pass(projectors: Projectors, k: Array) -> tuple[Projectors, Change]:
             state = backend.encode(ReIm.of(projectors.kets[:, k].T))
-            factors = jnp.where(valid & (k >= 0), projectors.factors[:, k], 0) * sizes / ensemble.ntraj
-            found, change = self._follow(streams, ensemble, slots, state, factors, replaces=k >= 0)
+            factors = jnp.where(valid & (k >= 0), projectors.factors[:, k], 0) * sizes / run.ntraj
+            found, change = self._follow(streams, run, slots, state, factors, replaces=k >= 0)
             return jax.lax.cond(k < 0, kicked, lambda _: projectors, found), change
 
-        shape = lanes, self.kets, ensemble.problem.eq.dim
+        shape = lanes, self.kets, run.problem.eq.dim
         blank = Projectors(jnp.full(shape, shape[2] ** -0.5, complex_dtype()), jnp.zeros(shape[:2], real_dtype()))
         changes = jax.lax.scan(one_pass, blank, jnp.arange(-1, self.kets))[1]
         return jax.tree.map(lambda passes: passes.sum(0), changes)
 
     def _follow(
-        self, streams: Streams, ensemble: Ensemble, slots: Array, state: PyTree, factors: Array, *, replaces: Array
+        self, streams: Streams, run: SharedRun, slots: Array, state: PyTree, factors: Array, *, replaces: Array
     ) -> tuple[PyTree, Change]:
         """The states that were found at the slots, and the sums over the trajectories that are past theirs."""
-        backend = ensemble.problem.backend()
+        backend = run.problem.backend()
 
         def at_slot(batch: WeightedBatch, found: PyTree, slot: Index) -> tuple[WeightedBatch, PyTree]:
             here = slots == slot
@@ -157,11 +158,11 @@ class Kick(Source):
             return jax.lax.fori_loop(0, self.parts, one_part, carry)
 
         def record(carry: tuple[WeightedBatch, PyTree], s: Array) -> Change:
-            is_past = slots < self.parts * jnp.asarray(ensemble.grid.saves)[s]
-            return ensemble.summed(backend, carry[0].state, jnp.where(is_past, carry[0].weight, 0) * factors, s)
+            is_past = slots < self.parts * jnp.asarray(run.grid.saves)[s]
+            return run.summed(backend, carry[0].state, jnp.where(is_past, carry[0].weight, 0) * factors, s)
 
-        batch = WeightedBatch.start(backend, ensemble.problem.start, streams)
-        (_, found), change = integrate(step, record, at_slot(batch, batch.state, BEFORE_START), ensemble.grid, None)
+        batch = WeightedBatch.start(backend, run.problem.start, streams)
+        (_, found), change = integrate(step, record, at_slot(batch, batch.state, BEFORE_START), run.grid, None)
         return found, change
 
 
@@ -201,33 +202,33 @@ def spare_keys(streams: Streams) -> Array:
     return jax.random.wrap_key_data(jnp.stack(streams.words(START - 2), axis=1), impl="threefry2x32")
 
 
-def _chunk(streams: Streams, valid: Array, _: Chunking, source: Source, ensemble: Ensemble) -> Change:
-    return source.change(streams, valid, ensemble)
+def _chunk(streams: Streams, valid: Array, _: Chunking, source: Source, run: SharedRun) -> Change:
+    return source.change(streams, valid, run)
 
 
-def _sampled(source: Source, ensemble: Ensemble) -> Change:
-    key = jnp.stack(threefry(ensemble.key, START - 1 - source.salt, START))
-    count = -(-ensemble.ntraj // ensemble.chunking.lanes)
-    change = compiled_chunks(_chunk, Numbered.of(key, 0, ensemble.ntraj), ensemble.chunking, count, source, ensemble)
+def _sampled(source: Source, run: SharedRun) -> Change:
+    key = jnp.stack(threefry(run.key, START - 1 - source.salt, START))
+    count = -(-run.ntraj // run.chunking.lanes)
+    change = compiled_chunks(_chunk, Numbered.of(key, 0, run.ntraj), run.chunking, count, source, run)
     return jax.tree.map(lambda devices: devices[0], change)
 
 
 @eqx.filter_custom_jvp
-def change_from(source: Source, ensemble: Ensemble) -> Change:
-    return ensemble.no_change()
+def change_from(source: Source, run: SharedRun) -> Change:
+    return run.no_change()
 
 
 @change_from.def_jvp
-def _(primals: tuple[Source, Ensemble], tangents: tuple[Source, Any]) -> tuple[Change, Change]:
-    source, ensemble = primals
-    nothing = ensemble.no_change()
+def _(primals: tuple[Source, SharedRun], tangents: tuple[Source, Any]) -> tuple[Change, Change]:
+    source, run = primals
+    nothing = run.no_change()
     needed = known(source.is_needed())
     if not jax.tree.leaves(tangents[0]) or (needed is not None and not needed):
         return nothing, nothing
 
     def sampled(source: Source) -> Change:
         if needed is not None:
-            return _sampled(source, ensemble)
-        return jax.lax.cond(largest(source.is_needed()), lambda: _sampled(source, ensemble), lambda: nothing)
+            return _sampled(source, run)
+        return jax.lax.cond(largest(source.is_needed()), lambda: _sampled(source, run), lambda: nothing)
 
     return nothing, eqx.filter_jvp(sampled, (frozen(source),), tangents[:1])[1]

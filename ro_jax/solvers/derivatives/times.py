@@ -21,7 +21,7 @@ from ...planning.problem import Problem
 from ...planning.scanning.scanned import Scanned
 from ...planning.tabulation import for_compiled_code
 from ...runtime.loop import integrate
-from .kicks import Change, Ensemble, Kick, Plan, Source, Strata, spare_uniform
+from .kicks import Change, Kick, Kicks, SharedRun, Source, Strata, spare_uniform
 from .projectors import Projectors, of_difference
 
 _START = -1
@@ -56,18 +56,18 @@ class MovingEdges(Kick):
 
         return jax.lax.map(at_edge, (self.edges.times, self.edges.owners), batch_size=16)
 
-    def plan(self, streams: Streams, ensemble: Ensemble) -> Plan:
-        ts = ensemble.problem.ts
-        grid = ensemble.grid
-        chosen, factors, _ = Strata.of(self.edges.used & frozen(self)._jumps(ts), streams, ensemble.ntraj)
+    def plan(self, streams: Streams, run: SharedRun) -> Kicks:
+        ts = run.problem.ts
+        grid = run.grid
+        chosen, factors, _ = Strata.of(self.edges.used & frozen(self)._jumps(ts), streams, run.ntraj)
         times, shifts, owners, _ = (part[chosen] for part in self.edges)
         # A save time that coincides with the edge comes first.
         slots = jnp.asarray(grid.firsts)[search(grid.knots, times + margin_of(ts), "right") - 1]
-        return Plan(slots, factors * shifts, (times, owners, spare_uniform(streams, 1)))
+        return Kicks(slots, factors * shifts, (times, owners, spare_uniform(streams, 1)))
 
-    def projectors(self, psi: Complex[Array, " d"], details: PyTree, ensemble: Ensemble) -> Projectors:
+    def projectors(self, psi: Complex[Array, " d"], details: PyTree, run: SharedRun) -> Projectors:
         time, owner, u = details
-        before, after = (generator(eq, time) for eq in self._sides(time, owner, ensemble.problem.ts))
+        before, after = (generator(eq, time) for eq in self._sides(time, owner, run.problem.ts))
         return of_difference(before, after, psi, u, presence=1.0 * (owner != _START))
 
 
@@ -87,8 +87,8 @@ class MovingSaves(Source):
         margin = margin_of(ts)
         return generator(Sides(jnp.maximum(t, ts[0] + 4 * margin), 0, margin).read(self.eq), t)
 
-    def change(self, streams: Streams, valid: Array, ensemble: Ensemble) -> Change:
-        problem = ensemble.problem
+    def change(self, streams: Streams, valid: Array, run: SharedRun) -> Change:
+        problem = run.problem
         backend = problem.backend()
         u = spare_uniform(streams, 1)
 
@@ -98,13 +98,13 @@ class MovingSaves(Source):
         def slope(batch: WeightedBatch, s: Array) -> Change:
             now = self._just_before(jnp.asarray(problem.ts)[s], problem.ts)
             psi = backend.decode(batch.state).join().T
-            kets, factors = ensemble.for_each(lambda psi, u: of_difference(now, now, psi, u, presence=0.0), psi, u)
+            kets, factors = run.for_each(lambda psi, u: of_difference(now, now, psi, u, presence=0.0), psi, u)
             # That is the generator's negative, and its first projector has no weight.
-            factors = -factors[:, 1:] * jnp.where(valid, batch.weight, 0)[:, None] / ensemble.ntraj
+            factors = -factors[:, 1:] * jnp.where(valid, batch.weight, 0)[:, None] / run.ntraj
             state = backend.encode(ReIm.of(kets[:, 1:].reshape(-1, problem.eq.dim).T))
-            return ensemble.summed(backend, state, factors.ravel(), s)
+            return run.summed(backend, state, factors.ravel(), s)
 
-        slopes = integrate(step, slope, WeightedBatch.start(backend, problem.start, streams), ensemble.grid, None)[1]
+        slopes = integrate(step, slope, WeightedBatch.start(backend, problem.start, streams), run.grid, None)[1]
         return jax.tree.map(lambda rows: (rows.T * self.delays).T, slopes)
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, PyTree
 
 from ..._numerics.guarded import divide
 from ..._numerics.primitives import derivative_only
+from ..._numerics.refusals import anchor_of
 from ..._numerics.reim import ReIm
 from ..._numerics.tracing import frozen, is_traced, known
 from ..._numerics.types import AnyArray, Index, Scalar
@@ -27,7 +28,7 @@ from ...planning.grid import Grid
 from ...planning.problem import Problem, span_of
 from ...planning.scanning.scanned import Scanned
 from ...planning.scanning.sensitivity import Sensitivity
-from .kicks import BEFORE_START, Ensemble, Kick, Plan, Source, Strata, spare_keys
+from .kicks import BEFORE_START, Kick, Kicks, SharedRun, Source, Strata, spare_keys
 from .projectors import Projectors, of_channel, random_direction
 
 _FEW_EVENTS = 20
@@ -72,9 +73,9 @@ class WeakRates(Kick):
     def is_needed(self) -> AnyArray:
         return jnp.any(self.limits >= 0)
 
-    def plan(self, streams: Streams, ensemble: Ensemble) -> Plan:
-        grid = jax.tree.map(jnp.asarray, ensemble.grid)
-        channels, factors, positions = Strata.of(jnp.atleast_1d(self.limits >= 0), streams, ensemble.ntraj)
+    def plan(self, streams: Streams, run: SharedRun) -> Kicks:
+        grid = jax.tree.map(jnp.asarray, run.grid)
+        channels, factors, positions = Strata.of(jnp.atleast_1d(self.limits >= 0), streams, run.ntraj)
         steps = (positions * grid.steps).astype(jnp.int32)
 
         def chosen(i: Array, channel: Array, key: Array) -> tuple[Array, Array]:
@@ -83,13 +84,13 @@ class WeakRates(Kick):
                 return random_direction(weak_projector(rates, self.limits), rates, key)
             return 1.0 * (np.arange(len(rates)) == channel), weak_part(rates, self.limits)[channel]
 
-        mixtures, rates = ensemble.for_each(chosen, steps, channels, spare_keys(streams))
+        mixtures, rates = run.for_each(chosen, steps, channels, spare_keys(streams))
         lengths = grid.steps * grid.widths[grid.interval(steps)]
-        return Plan(2 * steps + 1, factors * lengths * rates, (steps, frozen(mixtures)))
+        return Kicks(2 * steps + 1, factors * lengths * rates, (steps, frozen(mixtures)))
 
-    def projectors(self, psi: Complex[Array, " d"], details: PyTree, ensemble: Ensemble) -> Projectors:
+    def projectors(self, psi: Complex[Array, " d"], details: PyTree, run: SharedRun) -> Projectors:
         step, mixture = details
-        return of_channel(at_step(self.eq, ensemble.grid, step), mixture, psi)
+        return of_channel(at_step(self.eq, run.grid, step), mixture, psi)
 
 
 class WeakPopulations(Kick):
@@ -106,19 +107,19 @@ class WeakPopulations(Kick):
     def is_needed(self) -> AnyArray:
         return jnp.any(frozen(self.start.probabilities) <= self.limit)
 
-    def plan(self, streams: Streams, ensemble: Ensemble) -> Plan:
+    def plan(self, streams: Streams, run: SharedRun) -> Kicks:
         slots = jnp.full(len(streams.numbers), BEFORE_START)
         p, kets, rho = self.start.probabilities, self.start.kets, self.start.rho
         if rho is None:
-            chosen, factors, _ = Strata.of(frozen(p) <= self.limit, streams, ensemble.ntraj)
-            return Plan(slots, factors * jnp.asarray(p)[chosen], jnp.asarray(kets).T[chosen])
+            chosen, factors, _ = Strata.of(frozen(p) <= self.limit, streams, run.ntraj)
+            return Kicks(slots, factors * jnp.asarray(p)[chosen], jnp.asarray(kets).T[chosen])
         P = weak_projector(rho, self.limit)
         directions, sizes = jax.vmap(lambda key: random_direction(P, rho, key))(spare_keys(streams))
-        return Plan(slots, sizes, directions)
+        return Kicks(slots, sizes, directions)
 
-    def projectors(self, psi: Complex[Array, " d"], details: PyTree, ensemble: Ensemble) -> Projectors:
+    def projectors(self, psi: Complex[Array, " d"], details: PyTree, run: SharedRun) -> Projectors:
         """One trajectory alone has no others to give its score a baseline."""
-        return Projectors.of(psi, (details, 1.0), (psi, -1.0 * (ensemble.ntraj > 1)))
+        return Projectors.of(psi, (details, 1.0), (psi, -1.0 * (run.ntraj > 1)))
 
 
 class Weak(NamedTuple):
@@ -140,17 +141,13 @@ def weak_parts(scanned: Problem, problem: Problem, grid: Grid, ntraj: float) -> 
             sources.append(WeakRates(with_rates_of(frozen(problem.eq), problem.eq), limits))
             problem = problem.replace(eq=with_weak_rates_held(problem.eq, limits))
             # Most rate matrices have a null space that no parameter ever leaves.
-            anchors += [] if has_rate_matrix(problem.eq) else [(_sum_of(rates), sources[-1].is_needed())]
+            anchors += [] if has_rate_matrix(problem.eq) else [(anchor_of(rates), sources[-1].is_needed())]
     if isinstance(start := problem.start, Mixed) and is_traced(start.probabilities, start.rho):
         limit = np.asarray(max(chance, 1e-6))
         sources.append(WeakPopulations(Mixed(start.probabilities, frozen(start.kets), start.rho), limit))
         problem = problem.replace(start=_held(start, limit))
         anchors += [(start.probabilities.sum(), sources[-1].is_needed())] if start.rho is None else []
     return Weak(problem, sources, anchors)
-
-
-def _sum_of(tree: object) -> Scalar:
-    return sum(leaf.real.sum() for leaf in jax.tree.leaves(tree) if is_traced(leaf) and eqx.is_inexact_array(leaf))
 
 
 def _held(start: Mixed, limit: AnyArray) -> Mixed:

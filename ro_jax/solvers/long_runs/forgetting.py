@@ -22,6 +22,10 @@ Rerun: TypeAlias = Callable[[StateLike, np.ndarray], Run]
 """A short weighted run of the same problem, from another state and over other times."""
 
 
+SHORT_RUN = 256
+"""Trajectories in such a run. They resolve a share of a few percent."""
+
+
 def far_starts(problem: Problem) -> list[StateLike]:
     """States that differ as much as is simple to arrange: the lowest and the highest level, a superposition of all,
     and one between. That is the level which is hardest to leave, or the Néel state of sites.

@@ -46,7 +46,9 @@ def with_windows(grid: Grid, ts: AnyArray, length: float) -> tuple[Grid, Windows
     marks = [np.asarray(grid.saves), steps_before(length), steps_before(length / 2)]
     stops = np.unique(marks).astype(np.int32)
     ends, starts, halfway = np.searchsorted(stops, marks).astype(np.int32)
-    return grid.saving_at(stops), Windows(ends, starts, halfway, np.searchsorted(grid.saves, stops).astype(np.int32))
+    return grid.saving_at(stops, branchless=grid.segments is not None), Windows(
+        ends, starts, halfway, np.searchsorted(grid.saves, stops).astype(np.int32)
+    )
 
 
 class Memory(NamedTuple):

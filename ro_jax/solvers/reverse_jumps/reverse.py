@@ -2,27 +2,27 @@
 
 import dataclasses
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from ..._checks import as_count, check_bytes
+from ..._checks import as_count, as_key, check_bytes
+from ..._numerics import xp
 from ..._numerics.guarded import root
+from ..._numerics.platform import matmul
 from ..._numerics.precision import is_double, real_dtype
-from ..._numerics.reim import matmul
-from ..._numerics.tracing import frozen, is_traced, namespace
+from ..._numerics.tracing import frozen, known
 from ..._numerics.types import AnyArray, KeyWords
 from ...equation.functions import Moment
 from ...equation.states import definite
 from ...errors import Status
-from ...kernel.choice import whole_backend_for
+from ...kernel.backend import WholeBackend
 from ...planning import step_size
 from ...planning.grid import Grid, Spacing
-from ...planning.identifying.identify import identity_of, with_old_signature
 from ...planning.plan import Plan
 from ...planning.problem import Problem
 from ...planning.tabulation import on_grid
@@ -33,25 +33,19 @@ from ...runtime.devices import to_host
 from ...runtime.driver import drive
 from ...runtime.loop import block_size, integrate
 from ...runtime.progress import Progress
-from ...runtime.reporting import conclude, provenance
+from ...runtime.reporting import conclude, provenance, run_identity
 from ..derivatives.completion import Derivatives
 from ..independent import start_chance
-from ..records import Snapshot, Wanted
+from ..options import Options
+from ..records import Snapshot
 from .ensemble import Members, Rules, advance_members, first_members
 
 ENSEMBLE_BIAS = 2e-5
 _MAX_TAGS = 10**5
 _TALLIES = 3
-
-
-class EnsembleOptions(NamedTuple):
-    """With `signed`, an infinite ensemble's populations may go negative."""
-
-    ntraj: float
-    replicas: int | None = None
-    max_states: int | None = None
-    save_rho: bool = False
-    signed: bool = False
+"""The mass, the reverse jumps and the direct ones."""
+_REPLICAS = 20
+"""Their spread then gives an error bar to about 16%."""
 
 
 class _Row(NamedTuple):
@@ -84,7 +78,7 @@ def _evolve(
     rules: Rules,
     block: int | None,
 ) -> _Evolution:
-    backend = whole_backend_for(problem.eq, problem.phi, problem.method, differentiable=block is not None)
+    backend = cast(WholeBackend[PyTree], problem.backend(differentiable=block is not None))
     first_key, key = jax.random.split(jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32"))
     shares = sizes.astype(real_dtype()) / sizes.astype(real_dtype()).sum()
 
@@ -127,7 +121,7 @@ def _evolve(
 def _sizes(ntraj: float, replicas: int | None) -> np.ndarray:
     if ntraj == math.inf:
         return np.ones(1)
-    count = min(20 if replicas is None else as_count(replicas, "replicas", 2, 10**4), int(ntraj))
+    count = min(replicas or _REPLICAS, int(ntraj))
     if not is_double() and ntraj / count >= 2**31 - 1:
         raise ValueError(
             f"`ntraj` is {ntraj:.3g}, and single precision allows 2e9 members a replica. "
@@ -139,7 +133,7 @@ def _sizes(ntraj: float, replicas: int | None) -> np.ndarray:
 def _capacities(plan: Plan, max_states: int | None) -> list[int]:
     """Cost follows the number of slots, so a run starts with few and is repeated if it needs more."""
     rank = len(definite(plan.problem.start, 'negative_rates="reverse"').probabilities)
-    most = (16 if plan.traced else 1024) if max_states is None else as_count(max_states, "max_states", 1, 2**16)
+    most = max_states or (16 if plan.traced else 1024)
     if rank > most:
         raise ValueError(f"`state` is a mixture of {rank} states, more than max_states = {most}")
     return [size for size in (8, 64, 1024) if rank <= size < most and not plan.traced] + [most]
@@ -198,55 +192,38 @@ class _Attempts:
 def _default_spacing(plan: Plan) -> Spacing:
     expected = step_size.expected_density(plan, ENSEMBLE_BIAS)
     density = step_size.if_uneven(plan, expected, expected.max())
-    return step_size.spacing_for(
-        plan, namespace(density).maximum(density, step_size.demand(plan, ENSEMBLE_BIAS).density())
-    )
+    return step_size.spacing_for(plan, xp.maximum(density, step_size.demand(plan, ENSEMBLE_BIAS).density()))
 
 
-def run_reverse(
-    plan: Plan,
-    key: KeyWords,
-    dt: float | None,
-    options: EnsembleOptions,
-    wanted: Wanted,
-    *,
-    throw: bool,
-    progress: bool | None = False,
-) -> Run:
-    ntraj = options.ntraj
-    sizes = _sizes(ntraj, options.replicas)
-    capacities = _capacities(plan, options.max_states)
-    as_count(wanted.count, "save_trajectories", 0, _MAX_TAGS)
-    rules = Rules(
-        0,
-        finite=ntraj < math.inf,
-        signed=options.signed,
-        tags=wanted.count,
-        room=wanted.room,
-        save_rho=options.save_rho,
-    )
-    spacing = step_size.choose_spacing(plan, dt, lambda: _default_spacing(plan))
-    first = _Attempt(spacing, capacities, may_refine=dt is None and not plan.traced)
-    last, _ = drive(_Attempts(plan, key, sizes, rules, throw), first, progress=False if plan.traced else progress)
+def run_reverse(plan: Plan, options: Options, *, signed: bool = False) -> Run:
+    """With `signed`, an infinite ensemble's populations may go negative."""
+    key = as_key(options.key)
+    sizes = _sizes(options.ntraj, options.replicas)
+    tags = as_count(options.recorded, "save_trajectories", 0, _MAX_TAGS)
+    rules = Rules(0, options.ntraj < math.inf, signed, tags, options.save_jumps, options.save_rho)
+    spacing = step_size.choose_spacing(plan, options.dt, lambda: _default_spacing(plan))
+    automatic = options.dt is None
+    first = _Attempt(spacing, _capacities(plan, options.max_states), may_refine=automatic and not plan.traced)
+    attempts = _Attempts(plan, key, sizes, rules, options.throw)
+    last, _ = drive(attempts, first, progress=False if plan.traced else options.progress)
     assert last.result is not None
     plan, grid, evolution = last.result
-    record = provenance(
-        plan, grid, last.spacing, key, ntraj, negative_rates="reverse", replicas=len(sizes), automatic_step=dt is None
-    )
-    identity = None if plan.traced else with_old_signature(identity_of(plan.problem), plan.problem)
-    found = _estimate(evolution, plan.problem, ntraj, wanted)
-    run = conclude(found, plan, grid, last.spacing, identity, record, throw=throw)
+    settings = {"negative_rates": "reverse", "replicas": len(sizes), "automatic_step": automatic}
+    record = provenance(plan, grid, last.spacing, key, options.ntraj, **settings)
+    found = _estimate(evolution, plan.problem, options)
+    run = conclude(found, plan, grid, last.spacing, run_identity(plan), record, throw=options.throw)
     if not plan.traced:
         return run
-    derivatives = Derivatives.of(plan.problem, on_grid(plan.problem, grid), grid, math.inf, throw=throw)
+    derivatives = Derivatives.of(plan.problem, on_grid(plan.problem, grid), grid, math.inf, throw=options.throw)
     return derivatives.completed(run, kicked=False)
 
 
-def _estimate(evolution: _Evolution, problem: Problem, ntraj: float, wanted: Wanted) -> Estimate:
+def _estimate(evolution: _Evolution, problem: Problem, options: Options) -> Estimate:
+    ntraj = options.ntraj
     rows = evolution.rows
-    xp = namespace(rows)
     seen = frozen(rows.seen).T > 0
-    used = len(seen) if is_traced(seen) else int(np.asarray(seen).any(1).sum())
+    ever_seen = known(seen.any(1))
+    used = len(seen) if ever_seen is None else int(ever_seen.sum())
     states = xp.where(seen[..., None], rows.states.transpose(2, 0, 1), np.nan)
     mass, reverse_jumps, direct_jumps = rows.mean.T[:_TALLIES]
     means = rows.mean.T[_TALLIES:]
@@ -256,12 +233,12 @@ def _estimate(evolution: _Evolution, problem: Problem, ntraj: float, wanted: Wan
     return Estimate(
         ntraj=ntraj,
         means=means,
-        scatter=Scatter.without_kinds(rows.error.T[_TALLIES:], means - reach, means + reach, reach, chance),
+        scatter=Scatter(rows.error.T[_TALLIES:], means - reach, means + reach, reach, chance, 0 * reach, 0 * chance),
         tallies=Tallies(mass, rows.error[:, 0], reverse_jumps, direct_jumps, np.full(len(problem.ts), float(ntraj))),
         bias=xp.nan_to_num(rows.bias).max(),
         failure=evolution.failure,
         rho=rows.rho,
-        trajectories=rows.histories.over_time() if rows.histories is not None and wanted.kets else None,
-        jump_records=evolution.jumps if wanted.room else None,
+        trajectories=rows.histories.over_time() if rows.histories is not None and options.save_trajectories else None,
+        jump_records=evolution.jumps if options.save_jumps else None,
         ensemble=Ensemble(states[:used], rows.populations.T[:used]),
     )

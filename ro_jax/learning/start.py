@@ -1,0 +1,79 @@
+"""The Φ that a training starts from, and which of its arrays are trained."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from .._numerics.precision import real_dtype
+from .._numerics.tracing import map_nodes
+from .._numerics.types import KeyWords
+from ..equation.master import MasterEquation
+from ..phi.base import Phi
+from ..phi.fixed_basis import FixedBasis
+from ..planning.plan import Plan
+from ..planning.scanning.scanned import Scanned
+from ..runtime.checkpoints import Checkpoint
+from .defaults import new_phi
+
+_SEED_STRIDE = np.array([1, 0], np.uint32)
+"""Further starts differ in the upper word of the key, which a user's small keys leave at zero."""
+
+
+class StartingPhi(NamedTuple):
+    """The Φ that training starts from, in its two parts, and the one that the result has to beat.
+
+    `notes` are the choices that a resumed training keeps.
+    """
+
+    phi: Phi
+    parameters: PyTree
+    rest: PyTree
+    baseline: Phi
+    new: Callable[[KeyWords], Phi]
+    notes: dict[str, bool]
+
+    @staticmethod
+    def of(plans: Sequence[Plan], stored: Checkpoint, *, own: bool, reverse: bool) -> "StartingPhi":
+        first = plans[0]
+        family = list(map(unscanned, plans))
+        notes = {
+            name: stored.settings.get(name, new) for name, new in (("cut", not reverse), ("trains_every_array", False))
+        }
+        new = functools.partial(new_phi, first, family, cut=notes["cut"])
+        typical_rate = float(first.mean(first.scales.damping) / first.span)
+        phi = (first.problem.phi if own else new(stored.key)).for_learning(family, first.ts, typical_rate, stored.key)
+        parameters, rest = _trainable(phi, every_array=notes["trains_every_array"])
+        plain = phi if own else new(stored.key, cut=False)
+        # In the form that training gives it, the start shares one compiled validation with the result.
+        same_kind = jax.tree.structure(plain) == jax.tree.structure(phi)
+        return StartingPhi(phi, parameters, rest, eqx.combine(parameters, rest) if same_kind else plain, new, notes)
+
+    def with_others(self, count: int, key: KeyWords) -> list[PyTree]:
+        seeds = (key + np.uint32(i + 1) * _SEED_STRIDE for i in range(count))
+        return [self.parameters, *(_trainable(self.new(seed), every_array=False)[0] for seed in seeds)]
+
+
+def unscanned(plan: Plan) -> MasterEquation:
+    """The equation in the form that the step has it, on the whole space or by site."""
+    return map_nodes(lambda scanned: scanned.function, plan.problem.eq, Scanned)
+
+
+def _trainable(phi: Phi, *, every_array: bool) -> tuple[PyTree, PyTree]:
+    """The parameters, and the rest of Φ. A checkpoint may have the times of tables among its parameters too."""
+    mask = phi.trainable_mask()
+    if every_array:
+        mask = jax.tree.map(eqx.is_inexact_array, phi)
+        mask = eqx.tree_at(lambda phi: phi.basis, mask, False) if isinstance(phi, FixedBasis) else mask
+    parameters, rest = eqx.partition(phi, mask)
+    if not jax.tree.leaves(parameters):
+        raise ValueError(
+            "`phi` has nothing to learn. Pass None for a network, or an Equinox module whose parameters "
+            "are floating-point arrays, such as jnp.array(0.5) and not 0.5."
+        )
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, real_dtype())), parameters), rest

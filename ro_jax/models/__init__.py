@@ -1,0 +1,33 @@
+"""Named problems, for examples, tests and benchmarks.
+
+The basis is that of QuTiP and dynamiqs: σz = diag(1, −1), and (1, 0) is the excited state.
+Parameters may be traced, so a model can be differentiated or mapped over them.
+"""
+
+from .base import Model
+from .baths import fmo, spin_boson, transport
+from .levels import caldeira_leggett, coupled_pair, kerr, qutrit, redfield_pair
+from .qubits import driven_decay, driven_pauli, eternal, jaynes_cummings, overshoot, phase_covariant, revival
+from .registers import chain, noisy_ising, register
+
+__all__ = [
+    "Model",
+    "caldeira_leggett",
+    "chain",
+    "coupled_pair",
+    "driven_decay",
+    "driven_pauli",
+    "eternal",
+    "fmo",
+    "jaynes_cummings",
+    "kerr",
+    "noisy_ising",
+    "overshoot",
+    "phase_covariant",
+    "qutrit",
+    "redfield_pair",
+    "register",
+    "revival",
+    "spin_boson",
+    "transport",
+]

@@ -1,0 +1,240 @@
+"""What `steady_state` returns, and how it follows from the time averages of the trajectories.
+
+Trajectories are independent, so the spread of their averages includes all correlation in time.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._numerics import xp
+from .._numerics.types import AnyArray, Json, Scalar
+from ..equation.observables import Layout
+from ..errors import warn
+from .cautions import RARE_SIGMAS, warn_of_bias, warn_of_truncation
+from .failure import Failure
+from .identity import Identity
+from .run import TRUNCATION_CONSTANT
+from .statistics import CoMoments
+
+FORGETTING_FACTOR = 6.0
+"""A window's bias is told from that of a shorter one, over which the equation remembers this many times more.
+Their difference then stands well above the bias that is sought.
+"""
+WINDOWS_A_FACTOR = 3
+"""The windows that are tried within that factor. Each has nearly twice the bias of the next."""
+NOTICEABLE = 1 / 3
+"""An error below this share of an error bar lengthens it by 5% at most, and brings no warning."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Steady:
+    """The result of `steady_state`. The first three have one entry for each observable, or are dicts.
+
+    Attributes:
+        expect: the means.
+        stderr: their standard errors, with `bias` and what the burn-in may have left added in quadrature.
+        bias: the estimated bias of the memory window. It is zero without negative rates.
+        burn_in: the time that each trajectory ran before it was measured. It was then measured for three times as long.
+        memory: the window on the weights, or infinity for none.
+        squared_weight: E[w²] with that window.
+        ntraj: the number of trajectories.
+        dt: the step.
+
+    Examples:
+        >>> model = ro.models.driven_decay()
+        >>> ro.steady_state(model.eq, model.state, model.observables).squared_weight
+        1.0
+    """
+
+    expect: Any
+    stderr: Any
+    bias: Any
+    burn_in: float
+    memory: float
+    squared_weight: float
+    ntraj: int
+    dt: float
+    _sample: "Sample | None" = dataclasses.field(default=None, repr=False, compare=False)
+
+
+class Others(NamedTuple):
+    """Means over the trajectories."""
+
+    squared_weight: Float[AnyArray, " windows"]
+    step_bias: Scalar
+    truncation: Scalar
+    """Of the burn-in, beyond which the equation forgets it."""
+
+
+class Averages(NamedTuple):
+    """Sums over trajectories. A pair is a time average of the weight, and one of a weighted observable."""
+
+    pairs: CoMoments
+    """Of shape (2, windows, rows, 2): the pairs, and how they change from the earlier half of the time to the later."""
+    others: Others
+    first: Float[AnyArray, "n windows rows 2"] | None
+    """The pairs of the first trajectories one by one, to compare with those of another start."""
+    failure: Failure
+
+    @property
+    def ntraj(self) -> int:
+        return int(self.pairs.count)
+
+    @property
+    def step_bias(self) -> Scalar:
+        return self.others.step_bias
+
+    def counted(self, ntraj: int) -> "Averages":
+        return self._replace(pairs=self.pairs._replace(count=np.float64(ntraj)))
+
+    def merge(self, other: "Averages") -> "Averages":
+        pairs = self.pairs.merge(other.pairs)
+        share = other.pairs.count / xp.maximum(pairs.count, 1)
+        others = jax.tree.map(lambda a, b: a + share * (b - a), self.others, other.others)
+        return Averages(
+            pairs, others, jax.tree.map(xp.add, self.first, other.first), self.failure.earliest(other.failure)
+        )
+
+    def emptied(self) -> "Averages":
+        return self._replace(failure=self.failure._replace(time=self.failure.time + np.inf))
+
+
+def ratios_of(mean_pairs: AnyArray) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted observables over the weight, and the gradient of that ratio by a pair."""
+    weight, weighted = np.moveaxis(np.asarray(mean_pairs), -1, 0)
+    return weighted / weight, np.stack([-weighted / weight**2, 1 / weight], axis=-1)
+
+
+class Averaging(NamedTuple):
+    """What is settled before the trajectories run. Runs that agree in it can be merged."""
+
+    burn_in: float
+    windows: np.ndarray
+    """The lengths that are tried, or infinity alone."""
+    shares: np.ndarray
+    """What the equation remembers over each."""
+    leftover: np.ndarray
+    """For each real row, how much the start may still count after the burn-in."""
+    kept: float
+    """The share of its range that an observable keeps for good."""
+    limits: np.ndarray
+    """The lowest and the highest steady value that each real row can have."""
+    dt: float = np.nan
+    target: float = np.nan
+
+
+class Choice(NamedTuple):
+    """The window that is used, and what it gives for each real row."""
+
+    window: int
+    means: np.ndarray
+    bias: np.ndarray
+    errors: np.ndarray
+    drift: np.ndarray
+    drift_errors: np.ndarray
+
+    @staticmethod
+    def of(sums: Averages, averaging: Averaging) -> "Choice":
+        with np.errstate(all="ignore"):
+            means, gradient = ratios_of(sums.pairs.mean[0])
+            errors, drift_errors = sums.pairs.error_along(gradient)
+            drift = (gradient * sums.pairs.mean[1]).sum(-1)
+        i, bias = (0, 0 * means[0]) if len(averaging.windows) == 1 else _shortest_window(means, averaging)
+        return Choice(
+            i, means[i], bias, np.sqrt(errors[i] ** 2 + bias**2 + averaging.leftover**2), drift[i], drift_errors[i]
+        )
+
+
+def _shortest_window(means: np.ndarray, averaging: Averaging) -> tuple[int, np.ndarray]:
+    """The first whose bias is small, and whose predecessor's was too, so that it is no chance zero; and that bias.
+
+    The bias dies in proportion to what the equation remembers, which gives it from the means of two windows.
+    """
+    shorter, longer = np.s_[:-WINDOWS_A_FACTOR], np.s_[WINDOWS_A_FACTOR:]
+    shares = averaging.shares
+    factors = shares[longer] / np.maximum(shares[shorter] - shares[longer], 1e-300)
+    biases = (means[shorter] - means[longer]) * np.minimum(factors, 1)[:, None]
+    sizes = abs(biases).max(1)
+    sizes[1:] = np.maximum(sizes[1:], sizes[:-1] / FORGETTING_FACTOR ** (1 / WINDOWS_A_FACTOR))
+    first = int(np.append(sizes[:-1] <= averaging.target / 4, True).argmax())
+    return first + WINDOWS_A_FACTOR, biases[first]
+
+
+class Sample(NamedTuple):
+    """All that a `Steady` is made from, and that saving and merging need."""
+
+    sums: Averages
+    averaging: Averaging
+    layout: Layout
+    identity: Identity
+    provenance: Json
+
+    def result(self) -> Steady:
+        choice = Choice.of(self.sums, self.averaging)
+        rows = (self.layout.arrange(self.layout.join(part)) for part in (choice.means, choice.errors, choice.bias))
+        averaging = self.averaging
+        window = float(averaging.windows[choice.window]), float(self.sums.others.squared_weight[choice.window])
+        expect, stderr, bias = rows
+        return Steady(
+            expect, stderr, bias, float(averaging.burn_in), *window, self.sums.ntraj, float(averaging.dt), self
+        )
+
+    def checked_result(self) -> Steady:
+        """With warnings of what its error bars leave out."""
+        sums, averaging = self[:2]
+        choice = Choice.of(sums, averaging)
+        if averaging.kept:
+            warn(
+                f"an observable keeps {averaging.kept:.0%} of its range for good, so a quantity is conserved and the "
+                "steady state is not unique. This is the one that `state` reaches. No memory window was used."
+            )
+        _warn_if_unsettled(choice, averaging)
+        weight = sums.pairs.mean[0, choice.window, 0, 0]
+        # The ratio's error is right to first order in that of the weight, which must therefore be small.
+        if not weight > 8 * sums.pairs.second[0, choice.window, 0, 0, 0] ** 0.5 / sums.ntraj:
+            squared = sums.others.squared_weight[choice.window]
+            warn(f"a few large weights dominate, with E[w²] = {squared:.3g}, and the error bars may be too small.")
+        warn_of_bias(sums.step_bias, averaging.dt, 0, averaging.target**-2)
+        warn_of_truncation(np.asarray(TRUNCATION_CONSTANT * sums.others.truncation), averaging.target)
+        return self.result()
+
+
+def _warn_if_unsettled(choice: Choice, averaging: Averaging) -> None:
+    noticeable = NOTICEABLE * averaging.target
+    lowest, highest = averaging.limits
+    gaps = np.maximum(lowest - choice.means, choice.means - highest)
+    # The step may add an eighth of the target.
+    gap = np.where(gaps > 4 * choice.errors + averaging.target / 8, gaps, 0).max()
+    if (averaging.leftover > noticeable).any():
+        warn(f"the equation has not forgotten its start by burn_in = {averaging.burn_in:g}. Use a longer one.")
+    elif (abs(choice.drift) > RARE_SIGMAS * choice.drift_errors + noticeable).any():
+        warn(
+            f"the means still drift after a burn-in of {averaging.burn_in:.3g}, so there is a slower mode. "
+            "Pass `burn_in`."
+        )
+    elif gap:
+        warn(
+            f"the average is {gap:.2g} away from the limit of the master equation, far beyond its error bar. The "
+            "trajectories have missed rare events, or the step or the window is too coarse. Lower `target_stderr`."
+        )
+
+
+def sample_of(steady: Steady) -> Sample:
+    if steady._sample is None:
+        raise ValueError("this `Steady` did not come from `steady_state`, so it cannot be saved or merged")
+    return steady._sample
+
+
+def combined_steady(samples: Sequence[Sample], provenance: Json) -> Steady:
+    """The window is chosen again, for the smaller error bars of the whole."""
+    sums = functools.reduce(Averages.merge, (sample.sums for sample in samples))
+    finest = min(samples, key=lambda sample: sample.averaging.target**2 * sample.sums.ntraj)
+    target = finest.averaging.target * (finest.sums.ntraj / sums.ntraj) ** 0.5
+    averaging = finest.averaging._replace(target=target)
+    return finest._replace(sums=sums, averaging=averaging, provenance=provenance).checked_result()

@@ -1,0 +1,125 @@
+"""The options of a sampling call: how each is read, and in which kinds of run it may be used."""
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+from .._checks import as_count, as_positive, check_choice
+from ..equation.types import KeyLike, PathLike
+from ..kernel.step import GRADIENTS
+from ..planning.step_size import DEFAULT_BIAS
+
+MAX_TRAJECTORIES = 4 * 10**9
+"""A trajectory's number selects its random numbers, and has 32 bits."""
+_MAX_MEMBERS = 10**15
+"""Double precision counts exactly up to here."""
+_DEFAULT_NTRAJ = 10_000
+"""It gives error bars of about 1%."""
+
+TRACED = "under `jit`, `vmap` or `grad`"
+ALLOWED = {
+    "bond": ("weights", "raise", TRACED),
+    "memory": ("weights", "raise"),
+    "target_stderr": ("weights", "raise"),
+    "time_limit": ("weights", "raise"),
+    "checkpoint": ("weights", "raise"),
+    "replicas": ("reverse", TRACED),
+    "max_states": ("reverse", TRACED),
+}
+"""With which `negative_rates` each option goes, and whether it can be traced. All others go with everything."""
+
+_READERS: dict[str, Callable[[Any, str], object]] = {
+    "dt": as_positive,
+    "bond": as_count,
+    "memory": as_positive,
+    "target_stderr": as_positive,
+    "time_limit": as_positive,
+    "chunk": functools.partial(as_count, most=2**24),
+    "replicas": functools.partial(as_count, least=2, most=10**4),
+    "max_states": functools.partial(as_count, most=2**16),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The keywords of `unravel`, checked. None is an option that was not given."""
+
+    ntraj: float
+    key: KeyLike = 0
+    dt: float | None = None
+    negative_rates: str = "weights"
+    gradient: str = "score"
+    bond: int | None = None
+    normalize: bool = False
+    memory: float | None = None
+    save_rho: bool = False
+    save_trajectories: float = 0
+    """A number of trajectories."""
+    save_jumps: int = 0
+    target_stderr: float | None = None
+    time_limit: float | None = None
+    checkpoint: PathLike | None = None
+    chunk: int | None = None
+    replicas: int | None = None
+    max_states: int | None = None
+    progress: bool | None = False
+    throw: bool = True
+    began: float = dataclasses.field(default_factory=time.monotonic)
+
+    @staticmethod
+    def read(**given: Any) -> "Options":
+        raw = Options(**given)
+        check_choice(raw.negative_rates, "negative_rates", ("weights", "reverse", "raise"))
+        check_choice(raw.gradient, "gradient", GRADIENTS)
+        raw.check_allowed(raw.negative_rates)
+        if raw.save_jumps is True:
+            raise TypeError("`save_jumps` must be the number of jumps to leave room for, such as 20")
+        ntraj = _read_ntraj(given["ntraj"], raw)
+        kept = ntraj if raw.save_trajectories is True else as_count(raw.save_trajectories or 0, "save_trajectories", 0)
+        numbers = {name: read(given[name], name) for name, read in _READERS.items() if given.get(name) is not None}
+        numbers |= {"save_trajectories": min(kept, ntraj), "save_jumps": as_count(raw.save_jumps or 0, "save_jumps", 0)}
+        return dataclasses.replace(
+            raw, **numbers, ntraj=ntraj, normalize=bool(raw.normalize), save_rho=bool(raw.save_rho)
+        )
+
+    def check_allowed(self, kind: str) -> None:
+        """`kind` is a value of `negative_rates`, or `TRACED`."""
+        for name, kinds in ALLOWED.items():
+            if getattr(self, name) is not None and kind not in kinds:
+                where = kind if kind == TRACED else f'with "{kind}"'
+                raise ValueError(f"`{name}` cannot be used {where}")
+
+    @property
+    def reverse(self) -> bool:
+        return self.negative_rates == "reverse"
+
+    @property
+    def may_stop(self) -> bool:
+        """Before `ntraj` is reached."""
+        return self.target_stderr is not None or self.time_limit is not None
+
+    @property
+    def deadline(self) -> float | None:
+        """A reading of `time.monotonic`."""
+        return None if self.time_limit is None else self.began + self.time_limit
+
+    @property
+    def bias(self) -> float:
+        """What the default step aims at. A quarter of an error bar does not show."""
+        return min(DEFAULT_BIAS, (self.target_stderr or 1) / 4)
+
+    @property
+    def recorded(self) -> float:
+        """How many trajectories keep their kets or their jumps."""
+        return self.save_trajectories or (self.ntraj if self.save_jumps else 0)
+
+
+def _read_ntraj(ntraj: object, raw: Options) -> float:
+    if ntraj is None:
+        return MAX_TRAJECTORIES if raw.may_stop else _DEFAULT_NTRAJ
+    if raw.reverse and isinstance(ntraj, float) and ntraj == math.inf:
+        return math.inf
+    return as_count(ntraj, "ntraj", 1, _MAX_MEMBERS if raw.reverse else MAX_TRAJECTORIES)
