@@ -25,7 +25,7 @@ from jax.experimental import topologies
 
 import ro_jax as ro
 from ro_jax.learning.search import VISIT
-from ro_jax.learning.training import Assessment
+from ro_jax.learning.training import Assessment, Judge
 from ro_jax.runtime import chunks
 
 MEMORY = 85_100_068_864
@@ -121,7 +121,7 @@ def gradient(d=1024):
 
 def training(model, **options):
     learning = importlib.import_module("ro_jax.learning.learn")
-    with mock.patch.object(learning, "validate", return_value=Assessment(1.0, 0.0)):
+    with mock.patch.object(Judge, "assess", return_value=Assessment(1.0, 0.0)):
         job = functools.partial(ro.learn, model.eq, model.state, [0, 3], dt=3 / STEPS, **options)
         return program_of(job, learning, "updates"), STEPS * VISIT
 

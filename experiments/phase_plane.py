@@ -22,7 +22,7 @@ from ro_jax.analysis.snapshots import analysis_plan
 RESULTS = Path(__file__).with_suffix(".json")
 ANGLES, POSITIVE, TOP, UPDATES = range(1, 8), 1e-3, 16, 1500
 # κ as a share of the floor's edge, and the training step. Rates grow near the edge, and need the finer step.
-RUNGS = ((0.65, 0.025), (0.83, 0.025), (0.88, 0.025), (0.93, 0.0125), (0.96, 0.0125))
+STAGES = ((0.65, 0.025), (0.83, 0.025), (0.88, 0.025), (0.93, 0.0125), (0.96, 0.0125))
 # A fifth of the default learning rate, which would shake a trained Φ out of its minimum.
 GENTLE = optax.contrib.muon(optax.cosine_decay_schedule(2e-3, UPDATES, 0.02), beta=0.9, consistent_rms=0.3)
 # The largest κ for the hand-derived Φ, from the scan in F. Settimo's public ROQJ code.
@@ -46,9 +46,11 @@ def floor_edge(theta):
 
 
 def climb(theta, edge):
-    rungs = [(round(share * edge, 1), dt) for share, dt in RUNGS] if edge else [(10, 0.025), (13, 0.02), (TOP, 0.0125)]
+    stages = (
+        [(round(share * edge, 1), dt) for share, dt in STAGES] if edge else [(10, 0.025), (13, 0.02), (TOP, 0.0125)]
+    )
     options, masses = {}, {}
-    for seed, (kappa, dt) in enumerate(rungs):
+    for seed, (kappa, dt) in enumerate(stages):
         model = ro.models.phase_covariant(kappa, theta)
         fit = ro.learn(model.eq, model.state, model.ts, dt=dt, key=seed, **options)
         options, masses[kappa] = {"phi": fit.phi, "optimizer": GENTLE, "steps": UPDATES}, fit.after

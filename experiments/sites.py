@@ -16,6 +16,7 @@ import ro_jax as ro
 from ro_jax import models
 
 TS = [0, 1, 2, 3]
+TICKS = [1, 2, 4, 8, 16, 40, 100]
 
 
 @functools.cache
@@ -46,7 +47,7 @@ def hundred():
     phi, model = learned(models.register, "zz"), models.register(100)
     model = dataclasses.replace(model, observables={"x": model.observables["x"]})
     seconds, run = timed(lambda: sample(model, phi, None, bond=4, dt=0.05, target_stderr=0.02))
-    header("sites", "mass a site", "E[w²]", "trajectories", "largest error bar", "distance", "time", "peak memory")
+    header("sites", "mass per site", "E[w²]", "trajectories", "largest error bar", "distance", "time", "peak memory")
     figures = run.negative_mass[-1] / 100, run.ntraj / run.ess[-1], run.ntraj, np.max(list(run.stderr.values()))
     row(100, *figures, distance(run, exact(models.register(3))), f"{seconds:.0f} s", f"{peak_gigabytes():.1f} GB")
     return run.ntraj / run.ess[-1]
@@ -55,22 +56,22 @@ def hundred():
 def zz():
     at_hundred = hundred()
     curves = {
-        "W": (ro.phi.Orthogonal(), (2, 4)),
-        "W by site": (ro.phi.Local(), (2, 8)),
-        "learned on 3 sites": (learned(models.register, "zz"), (2, 8)),
+        "W": (ro.phi.Orthogonal(), (1, 2, 3, 4)),
+        "W by site": (ro.phi.Local(), (1, 2, 3, 4, 6, 8)),
+        "learned on 3 sites": (learned(models.register, "zz"), (1, 3, 8, 16, 40)),
     }
     figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
     print()
-    header("Φ", "sites", "mass a site", "E[w²]")
+    header("Φ", "sites", "mass per site", "E[w²]")
     for label, (phi, sizes) in curves.items():
         with warnings.catch_warnings(action="ignore", category=ro.AccuracyWarning):
-            runs = {n: sample(models.register(n), phi, 1024, dt=0.05) for n in sizes}
+            runs = {n: sample(models.register(n), phi, 1024, dt=0.05, bond=4 if n > 8 else None) for n in sizes}
         costs = {n: run.ntraj / run.ess[-1] for n, run in runs.items()}
         for n, run in runs.items():
             row(label, n, run.negative_mass[-1] / n, costs[n])
         costs |= {100: at_hundred} if label.startswith("learned") else {}
         ax.loglog(list(costs), list(costs.values()), "o-", label=label)
-    ax.set(xlabel="sites", ylabel="sampling cost E[w²]", xticks=[2, 4, 8, 30, 100], xticklabels=[2, 4, 8, 30, 100])
+    ax.set(xlabel="sites", ylabel="sampling cost E[w²]", xticks=TICKS, xticklabels=TICKS)
     ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.legend(frameon=False)
     figure.savefig(FIGURES / "sites.png", dpi=130)
@@ -79,7 +80,7 @@ def zz():
 def ising():
     phi, model = learned(models.register, "ising"), models.register(8, "ising")
     reference = exact(models.register(7, "ising"))
-    header("n = 8", "mass a site", "E[w²]", "largest error bar", "distance")
+    header("n = 8", "mass per site", "E[w²]", "largest error bar", "distance")
     for title, bond in (("state vector", None), ("bond 4", 4)):
         run = sample(model, phi, 1024, bond=bond, dt=0.04)
         errors = np.max(list(run.stderr.values()))

@@ -15,6 +15,7 @@ from ._numerics.types import Json, Scalar
 from ._old_formats import migrated
 
 FORMAT_VERSION = 3
+"""Any change to what a file means needs a new one, and a migration in `_old_formats.py`."""
 
 
 def as_path(path: str | os.PathLike[str]) -> Path:

@@ -16,8 +16,11 @@ from ._numerics.tracing import is_traced, known
 from ._numerics.types import AnyArray, KeyWords
 
 MAX_SAVE_TIMES = 10**7
+"""A longer list is almost surely a slip, and its sums alone would take gigabytes."""
 MAX_DIMENSION = 2**24
+"""Indices into a stack of up to 128 operators then fit in 32 bits."""
 MAX_BYTES = 8 * 2**30
+"""About half of a laptop's memory. A refusal is kinder than being killed an hour into a run."""
 
 
 def check_concrete(values: object, message: str) -> None:

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import scipy.integrate
+import scipy.linalg
 
 import ro_jax as ro
 
@@ -92,3 +93,9 @@ def random_problem(seed, d):
         return liouvillian(H0 + np.sin(w * t) * H1, operators, [0.8, 0.4 * np.cos(w * t)])
 
     return eq, generator, ket, [np.outer(ket, ket.conj()), random_matrix(rng, d, True)]
+
+
+def stationary(eq, observables):
+    (rho,) = scipy.linalg.null_space(generator_of(eq, 0.0), 1e-10).T
+    rho = rho.reshape(eq.dim, eq.dim).T
+    return np.array([np.trace(A @ rho) / np.trace(rho) for A in observables]).real

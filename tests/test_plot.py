@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import ro_jax as ro
+from ro_jax.analysis.sphere import drift_at, fibonacci_points
 
 STORED = Path(__file__).parent / "edges" / "format_1"
 
@@ -39,3 +40,27 @@ def test_bloch_populations_and_learning():
         ro.plot.populations(run)
     with pytest.raises(ValueError, match="save_trajectories"):
         ro.plot.bloch(ensemble)
+
+
+def test_mass_draws_each_run():
+    run = ro.load(STORED / "run.npz")
+    np.testing.assert_array_equal(ro.plot.mass({"W": run}).lines[0].get_ydata(), run.negative_mass)
+    with pytest.raises(TypeError, match="runs"):
+        ro.plot.mass(run)
+
+
+def test_the_drift_on_the_map_is_that_of_decay_and_precession():
+    """Without a jump, decay at the rate 1 gives dz/dt = −(1 − z²)/2, and H = σz turns the azimuth at the rate 2."""
+    eq, points = ro.MasterEquation(np.diag([1, -1]), [([[0, 0], [1, 0]], 1.0)]), fibonacci_points(20)
+    (x, y, z), (vx, vy, vz) = points.T, drift_at(eq, ro.phi.Zero(), 0.0, points).T
+    np.testing.assert_allclose([vz, x * vy - y * vx], [-(1 - z**2) / 2, 2 * (1 - z**2)], atol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_map_counts_the_trajectories_where_w_is_negative():
+    """Pure dephasing leaves a state on the equator, where W has the sign of the rate."""
+    eq = ro.MasterEquation(None, [(np.diag([1, -1]), lambda t: 0.1 * (1 - t))])
+    axes = ro.plot.sphere_map(eq, [0.5**0.5] * 2, [0.5, 1.5], ro.phi.Zero())
+    assert [ax.get_title().split(": ")[1] for ax in axes[0]] == ["0% in the red", "100% in the red"]
+    with pytest.raises(ValueError, match="qubit"):
+        ro.plot.sphere_map(ro.models.qutrit().eq, [1, 0, 0], [1], None)

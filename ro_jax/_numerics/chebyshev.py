@@ -7,6 +7,7 @@ from . import xp
 from .types import AnyArray, Scalar
 
 ORDER = 12
+"""Terms on a panel. A smooth function then reaches rounding within a few divisions."""
 NODES = (1 - np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER)) / 2
 _ANALYSIS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * NODES - 1, ORDER - 1))
 

@@ -18,6 +18,7 @@ _POSITION_BESIDE_TABLES = {np.interp: 0, np.polyval: 1}
 _INTERPOLATORS = ("scipy.interpolate", "scipy._lib", "numpy.polynomial", "numpy.lib._function_base_impl")
 """Splines, polynomials and `np.vectorize` treat the numbers apart too, but need a true array."""
 _CHECKS = 8
+"""Values that are made again one by one. They catch a gross fault, and cost next to nothing."""
 
 
 class _Mixes(TypeError):

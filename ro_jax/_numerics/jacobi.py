@@ -20,6 +20,7 @@ from .primitives import fused
 from .reim import ReIm
 
 _WRITTEN_OUT = 4
+"""Up to this size every entry is its own array. The program grows as the cube of it."""
 
 
 def eigh(matrix: ReIm) -> tuple[Float[Array, "k n"], ReIm]:

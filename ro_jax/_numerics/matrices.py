@@ -59,6 +59,7 @@ def cholesky(matrix: ReIm) -> ReIm:
     size = matrix.shape[0]
     norms = root(diagonal(matrix.re))
     norms, inverse = fused((norms, divide(1, norms)))
+    # At unit diagonal, one small shift makes any singular matrix definite, whatever the sizes of its vectors.
     cosines = fused(matrix * (inverse[:, None] * inverse[None]) + identity(size) * (8 * size * epsilon()))
     if uses_library(size, 6):
         factor = ReIm.of(each_matrix(jnp.linalg.cholesky, cosines.join().transpose(2, 0, 1)).transpose(1, 2, 0))

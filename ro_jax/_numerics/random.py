@@ -8,7 +8,9 @@ from .precision import real_dtype
 from .types import Index, KeyWords
 
 START = np.uint32(2**32 - 1)
+"""The step number whose random numbers draw the start. No run has that many steps."""
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+"""Those of Threefry-2x32, from Salmon, Moraes, Dror and Shaw."""
 
 
 def threefry(key: KeyWords, a: Index, b: Index) -> tuple[Array, Array]:

@@ -30,7 +30,9 @@ _BRANCH_OF = {
 }
 """The formula that a step with real values uses. Every step whose values are not real is a switch too."""
 _CELLS = 4096
+"""The run is searched in so many parts. Two switches within one part are seen as one."""
 _MOST_SWITCHES = 256
+"""Compiled code needs a fixed number. One undeclared switch among them is enough to refuse."""
 _HALVINGS = 48
 """They take a cell down to rounding."""
 

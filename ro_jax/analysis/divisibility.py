@@ -21,7 +21,9 @@ from .snapshots import analysis_plan, channels_at
 from .sphere import ket_of, orthogonal_rate
 
 _STARTS = 12
+"""Random pairs of kets from which the descent begins. The rate has local minima."""
 _ITERATIONS = 300
+"""Of each descent. Its step has decayed to zero by then."""
 
 
 class Violation(NamedTuple):

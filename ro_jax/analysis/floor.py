@@ -22,7 +22,9 @@ from .snapshots import analysis_plan, channels_at
 from .sphere import Quadratic, fibonacci_points, orthogonal_rate
 
 _INTERVALS = 192
+"""Each costs a linear programme. This many give the floor of `revival` to 1e-4."""
 _ROUNDS = 12
+"""How often the worst state is added to a programme. The bound holds after any number."""
 
 
 @dataclasses.dataclass(frozen=True)

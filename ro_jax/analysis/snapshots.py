@@ -13,7 +13,9 @@ from ..planning.tabulation import at_times
 from ..planning.views import Matrices
 
 MAX_ANALYSIS_DIMENSION = 64
+"""The analyses work with d² × d² matrices on the host."""
 _BLOCK = 64
+"""Times are taken in blocks of one length, so that one compilation serves all."""
 
 
 def analysis_plan(eq: MasterEquation, state: StateLike | None, ts: TimesLike, name: str) -> Plan:

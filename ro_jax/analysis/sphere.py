@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics.reim import ReIm
+from ..equation.master import MasterEquation, generator
 from ..operators.bloch import PAULI
+from ..phi.base import Phi, for_each_ket
 
 
 class Quadratic(NamedTuple):
@@ -59,3 +62,17 @@ def fibonacci_points(count: int) -> np.ndarray:
     z = 1 - (2 * np.arange(count) + 1) / count
     angle = np.pi * (3 - 5**0.5) * np.arange(count)
     return np.stack([np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z], axis=1)
+
+
+def bloch_vectors(kets: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,kij,...j->...k", kets.conj(), PAULI, kets).real
+
+
+def drift_at(eq: MasterEquation, phi: Phi, t: float, points: np.ndarray) -> np.ndarray:
+    """dr/dt between jumps at Bloch vectors of shape (n, 3), from dψ/dt = −iHψ − ½Γψ − ½Φ + (a multiple of ψ)."""
+    kets = ket_of(points)
+    psi = ReIm.of(kets.T)
+    damping = np.asarray(generator(eq, t).damping(psi).join())
+    v = (-1j * np.asarray(eq.hamiltonian(t)) @ kets.T - damping / 2 - np.asarray(for_each_ket(phi, eq, psi, t)) / 2).T
+    v -= kets * (kets.conj() * v).sum(1, keepdims=True)
+    return 2 * np.einsum("ni,kij,nj->nk", kets.conj(), PAULI, v).real

@@ -31,8 +31,11 @@ from ..solvers.reverse_jumps.reverse import run_reverse
 from ..solvers.unravel import unravel
 
 _CHECKS = 257
+"""Even times at which ρ is looked at, so that a dip of 1% of the run is met."""
 _SIGMAS = 5
+"""Hundreds of times are looked at, and none may cross the bound by chance."""
 _LARGEST_USABLE_ERROR = 0.25
+"""A larger bound comes from so few effective trajectories that it is not to be trusted itself."""
 
 
 @dataclasses.dataclass(frozen=True)

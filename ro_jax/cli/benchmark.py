@@ -19,6 +19,7 @@ from ..solvers.unravel import unravel
 from .commands import show
 
 _LARGEST_DISTANCE = 4.5
+"""In standard errors. A right answer exceeds it once in 100 000 times."""
 _TIMES = (0, 0.5, 1)
 
 

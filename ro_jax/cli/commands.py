@@ -25,6 +25,7 @@ from .figures import check_figure_path, draw_result, save_figure
 from .problems import assignment, build_model, find_model, find_phi, named_models, numbers
 
 _TABLE_ROWS = 11
+"""Every tenth of the run."""
 _VERDICT_CODES = {"physical": 0, "unphysical": 3, "inconclusive": 4}
 
 

@@ -11,6 +11,7 @@ from .commands import show
 from .figures import check_figure_path, new_figure, save_figure
 
 _NTRAJ = 20_000
+"""Enough for smooth curves, and few enough for the error band of W to show."""
 
 
 def demo(options: Namespace) -> None:
@@ -27,13 +28,13 @@ def demo(options: Namespace) -> None:
     for name, choice in (("zero", phi.Zero()), ("orthogonal", phi.Orthogonal()), ("learned", fit.phi)):
         run = runs[name] = unravel(*problem, choice, observables, ntraj=_NTRAJ, key=1)
         show(f"{name:<12}{run.negative_mass[-1]:>20.3g}{run.stderr['x'].max() ** 2 * run.ntraj:>28.3g}")
-    figure = new_figure(3)
+    figure = new_figure(2, rows=2)
+    top, bottom = figure.subplots(2, 2)
     exact = solve_master(*problem, observables)
-    first = figure.add_subplot(1, 3, 1)
-    plot.means(runs["orthogonal"], exact, first).set_title(f"orthogonal Φ, {_NTRAJ} trajectories")
-    plot.means(runs["learned"], exact, figure.add_subplot(1, 3, 2, sharey=first)).set_title(
-        f"learned Φ, {_NTRAJ} trajectories"
-    )
-    plot.learning(fit, figure.add_subplot(1, 3, 3)).set_title("learning")
+    top[1].sharey(top[0])
+    for ax, name in zip(top, ("orthogonal", "learned"), strict=True):
+        plot.means(runs[name], exact, ax).set_title(f"{name} Φ, {_NTRAJ} trajectories")
+    plot.mass({name: runs[name] for name in ("orthogonal", "learned")}, bottom[0]).set_title("what the weights pay for")
+    plot.learning(fit, bottom[1]).set_title("learning")
     save_figure(figure, options.output)
     show(f"\nwrote {options.output}")

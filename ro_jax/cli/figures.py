@@ -20,10 +20,10 @@ def check_figure_path(path: str) -> None:
     check_writable(path)
 
 
-def new_figure(panels: int) -> "Figure":
+def new_figure(panels: int, rows: int = 1) -> "Figure":
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(5.2 * panels, 3.8), layout="constrained")
+    return Figure(figsize=(5.2 * panels, 3.8 * rows), layout="constrained")
 
 
 def save_figure(figure: "Figure", path: str) -> None:

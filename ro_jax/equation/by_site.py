@@ -21,7 +21,9 @@ from .master import MasterEquation, generator, has_rate_matrix, map_operators, s
 from .sums import OperatorSum, SiteFunction
 
 MAX_GROUP_SIZE = 64
+"""Each trajectory holds matrices of this side for a group of channels."""
 MAX_COUPLING_SIZE = 1024
+"""A term of H is exponentiated as a dense matrix in every step."""
 
 
 def on_whole_space(tree: Tree) -> Tree:

@@ -24,7 +24,9 @@ from .reading import foreign
 from .reading.arrays import plain_dense
 
 BLOCK = 4096
+"""Values of a function are made so many at a time, so that JAX compiles for one length only."""
 _BLOCK_ENTRIES = 2**20
+"""Fewer of a large matrix, to stay within 16 MB."""
 
 
 class TimeFunction(eqx.Module):

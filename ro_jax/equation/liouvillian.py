@@ -11,6 +11,7 @@ from .._numerics.tracing import known
 from .._numerics.types import AnyArray
 
 MAX_LIOUVILLIAN_DIMENSION = 64
+"""Its rate matrix has d⁴ entries and is diagonalised, which takes minutes beyond this."""
 _SINGLE_ROUNDING = 2e-6
 """What some tens of operations in single precision leave."""
 

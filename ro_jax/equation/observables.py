@@ -27,6 +27,7 @@ from .sums import OperatorStack, OperatorSum, SiteFunction
 from .types import Matrix, ObservablesLike
 
 _TABLE_ENTRIES = 2**25
+"""Half a gigabyte. A larger observable is evaluated at each save time instead."""
 
 Spread: TypeAlias = Callable[[Matrix | SiteSum], AnyArray]
 

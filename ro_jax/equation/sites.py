@@ -23,7 +23,9 @@ from .reading.arrays import as_array, as_support, unit_ket
 from .types import MatrixLike, PeerObject
 
 _MAX_SITES = 10**5
+"""Far beyond what can be run. It stops a slip before lists of that length are built."""
 _MAX_TERM_SIZE = 4096
+"""A term is a dense matrix, here of 256 MB."""
 
 
 class SiteOperator(eqx.Module):

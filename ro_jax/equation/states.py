@@ -23,6 +23,7 @@ from .sites import ProductState
 from .types import Matrix, StateLike
 
 _NEGATIVE_TOLERANCE = 1e-3
+"""A ρ from another solver, or typed with three digits, may have an eigenvalue this far below zero."""
 
 
 class Pure(eqx.Module):

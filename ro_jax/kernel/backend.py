@@ -35,7 +35,7 @@ class Method(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """What suits a representation, in sampling and in learning."""
+    """What suits a representation, in sampling and in learning. These change the speed, and no mean."""
 
     numbers: int
     """The size of the largest array that a step holds for one trajectory."""

@@ -22,10 +22,15 @@ from ..operators.base import Operator
 from ..operators.dense import Dense
 
 MATRIX_DIMENSION = 64
+"""Up to here, forming exp(−iHh/2) in each step costs less than a series on a chunk of kets."""
 _MAX_SQUARINGS = 40
+"""They reach a phase of 1e11, of which double precision leaves few digits."""
 _MAX_TERMS = 192
+"""A series for `MAX_SERIES_ANGLE` needs about 180."""
 _BLOCK = 8
+"""Reverse mode keeps one carry for so many turns, and makes the others again."""
 MAX_SERIES_ANGLE = 100.0
+"""The most that one series covers, in radians. Planning shortens the step to stay below it."""
 
 
 def uses_matrix(H: Operator, *, constant: bool) -> bool:
@@ -72,6 +77,7 @@ def half_step_matrix(H: Inexact[AnyArray, "... d d"], h: Scalar, loops: Loops) -
     limit = _MAX_SQUARINGS if loops.angle is None else max(math.ceil(math.log2(4 * loops.angle)), 0)
     squarings = jnp.clip(jnp.ceil(jnp.log2(jnp.nan_to_num(norm) * 4 + 1e-30)), 0, limit)
     A = A * jnp.where(norm > 2.0 ** (limit - 1), jnp.nan, 2.0**-squarings)
+    # The norm is now at most ¼, so these terms reach rounding.
     terms = 12 if epsilon() < 1e-10 else 7
     U, _ = jax.lax.scan(
         lambda U, k: (identity + matmul(A, U) / k, None), identity + A / terms, np.arange(terms - 1, 0, -1)
@@ -135,6 +141,7 @@ def half_step_action(H: Operator, h: Scalar, psi: ReIm, loops: Loops) -> ReIm:
     nodes = np.pi * (np.arange(_MAX_TERMS) + 0.5) / _MAX_TERMS
     cosines = np.cos(np.outer(np.arange(_MAX_TERMS), nodes)) * 2 / _MAX_TERMS
     series = matmul(cosines, jnp.exp(-1j * angle * np.cos(nodes))) * jnp.exp(-0.5j * h * centre)
+    # Planning knows the width at its probes only, so there is a margin. Beyond it the ket is NaN, which is reported.
     largest = 1.15 * MAX_SERIES_ANGLE if loops.angle is None else min(loops.angle, 1.15 * MAX_SERIES_ANGLE)
 
     def scaled(x: ReIm) -> ReIm:

@@ -42,14 +42,14 @@ class CostlyRateOperator(abc.ABC):
         """tr R, and the trace of the negative channels' part, which bounds tr R⁻. None if there is no such bound."""
 
     @abc.abstractmethod
-    def on_few(self, lanes: Bool[Array, " n"], function: Callable[..., Tree], *args: Array) -> Tree:
+    def on_few(self, flow: object, lanes: Bool[Array, " n"], function: Callable[..., Tree], *args: Array) -> Tree:
         """`where_jumped`, by `on_lanes`."""
 
     def where_jumped(self, flow: object, jumped: Array, function: Callable[..., Tree], *args: Array) -> Tree:
         """Gathering the few needs a loop of unknown length, which reverse mode and accelerators cannot have."""
         if self.backend.differentiable or self.backend.method.branchless:
             return function(flow, self, *args)
-        return self.on_few(jumped, function, *args)
+        return self.on_few(flow, jumped, function, *args)
 
     def sizes(self, u: Array | None = None) -> RateSizes:
         """Thinning: a trajectory jumps if its `u` is small, so a look at all those with a small `u` catches every

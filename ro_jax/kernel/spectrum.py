@@ -19,6 +19,7 @@ from .._numerics.primitives import derivative_only
 from .._numerics.reim import ReIm
 
 DEGENERATE = 0.02
+"""Eigenvalues this close, relative to their size, count as equal. No eigenvector then turns over 50-fold."""
 
 
 def coupling(own: Array, other: Array) -> Array:
@@ -54,6 +55,7 @@ class Eigensystem:
         # A slight congruence keeps every sign, and stops rounding from choosing among degenerate eigenvectors.
         tilt = 1 + max(1e-8, 100 * epsilon()) * np.linspace(-1, 1, size)
         values, self.vectors = eigh(matrix * np.outer(tilt, tilt)[..., None].astype(scale.dtype))
+        # The rounding of a sum of `size` terms, and of forming M. A true zero must not become a negative rate.
         self.values = jnp.where(jnp.abs(values) <= (48 + 10 * size) * epsilon(), 0, values)
         self.change = (self.vectors.dag() @ (matrix @ self.vectors)).map(derivative_only)
         """Zero, with the derivative of M in its eigenbasis."""

@@ -142,9 +142,9 @@ class StateVectorRateOperator(CostlyRateOperator):
     def branches(self) -> tuple[Array, ReIm]:
         return self.cut.rates, self._targets(self.cut.all_columns())
 
-    def on_few(self, lanes: Array, function: Callable[..., Tree], *args: Array) -> Tree:
+    def on_few(self, flow: object, lanes: Array, function: Callable[..., Tree], *args: Array) -> Tree:
         def evaluate(psi: ReIm, controls: Array | None, *args: Array) -> Tree:
-            return function(self.flow, StateVectorRateOperator(self.flow, psi, controls), *args)
+            return function(flow, StateVectorRateOperator(self.flow, psi, controls), *args)
 
         return on_lanes(lanes, evaluate, self.psi, self.controls, *args)
 

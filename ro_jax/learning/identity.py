@@ -22,9 +22,11 @@ from .rollout import Path
 _MOST_UPDATES = 2**17
 """Of the toy problem. They take a few seconds, and far more are never trained."""
 _STRETCHES = 64
+"""Parts of the run that are compared apart, so that a change of a schedule in one shows."""
 _GRADIENT_DECADES = 3.0
 """Wide enough to meet any threshold for clipping."""
 _PATHS = 8
+"""Made-up trajectories, whose counts span three decades."""
 
 
 def identify_training(

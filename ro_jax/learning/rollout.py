@@ -23,7 +23,9 @@ from ..solvers.reverse_jumps.ensemble import Members, Rules, advance_members, fi
 from .schedule import Schedule
 
 _STORED_NUMBERS = 2**19
+"""Beyond about a CPU's cache, making a step again is faster than fetching what it stored."""
 _LARGEST_SENSITIVITY = 60.0
+"""How much one trajectory's cost may change with its state, in units of the first objective."""
 
 
 class Path(eqx.Module):
@@ -177,6 +179,7 @@ def ensemble(phi: Phi, schedule: Schedule, jitter: Index, capacity: int) -> Roll
     mass, reverse, direct = _with_start(start.tallies, tallies).swapaxes(0, 1)
     # The margin keeps a target populated on finer grids and for finitely many members too.
     margin = 0.01 * jnp.minimum(stop_gradient(direct[1:]), 1)
+    # So steep that no gain in the objective pays for an overdrawn state.
     penalty = 300 * jnp.maximum(margin - populations, 0).sum(1).mean(keepdims=True)
     feasible = (populations.min() >= -1e-7) & (last.failure.code == 0)
     jumps = direct + reverse

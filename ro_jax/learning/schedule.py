@@ -23,7 +23,9 @@ from ..planning.problem import Problem
 from ..planning.tabulation import over_steps
 
 MAX_TRAINING_STEPS = 10**5
+"""An update keeps the states of every step."""
 _TRAINING_BIAS = 4e-3
+"""Sixteen times that of sampling, so that steps are four times as long."""
 
 
 class _OneOf(TimeFunction):

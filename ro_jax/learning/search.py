@@ -12,10 +12,13 @@ from ..runtime.devices import to_host
 from ..runtime.progress import Progress
 
 TRIAL = 120
+"""Updates for each start, after which a poor local minimum has begun to show."""
 VISIT = 10
 """The updates that a device makes between two visits to the host. It divides `TRIAL`."""
 _SELECTIONS = 6
+"""Snapshots that are compared. Each costs a quarter of a validation."""
 _CLEAN = 60
+"""Updates in a row without a negative rate, after which there is no gradient left to follow."""
 
 
 class Leader(NamedTuple):

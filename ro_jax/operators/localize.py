@@ -9,6 +9,7 @@ import scipy.sparse
 from .tensor import Dims, Support, dims_on, size_on
 
 MAX_TERM_SIZE = 1024
+"""The largest term that a step can take; see `MAX_COUPLING_SIZE`."""
 
 
 def local_terms(matrix: np.ndarray | scipy.sparse.sparray, dims: Dims, name: str) -> list[tuple[Support, np.ndarray]]:

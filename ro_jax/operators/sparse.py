@@ -16,6 +16,7 @@ from .base import Operator
 from .generic import GenericStates
 
 _UNROLLED_WIDTH = 24
+"""Rows of up to so many entries are summed in one fused loop. More would compile slowly."""
 
 
 def _slots(rows: np.ndarray, size: int) -> np.ndarray | None:

@@ -18,6 +18,7 @@ from ..equation.types import KeyLike, TimesLike
 from .base import Packed
 
 HARMONICS = 3
+"""Sines and cosines of the time among the inputs. Stored networks depend on their number."""
 
 
 def as_family(eq: MasterEquation | Sequence[MasterEquation]) -> list[MasterEquation]:

@@ -25,11 +25,13 @@ from .network import Network, as_family
 from .shift import Shift
 
 FULL_BASIS_DIMENSION = 8
+"""Up to here the d² − 1 inputs are no more than twice the default width. Stored networks depend on it."""
 _EFFORT_WITH_CUT = {
     4: Effort(1000, 128, 7e-3, 4096),
     8: Effort(700, 64, 5e-3, 2048),
     math.inf: Effort(200, 32, 3e-3, 512),
 }
+"""By dimension. An update costs more as it grows, and the gradient gets noisier; see docs/learning.md."""
 
 
 class Neural(Shift):

@@ -14,7 +14,9 @@ from .._numerics.types import AnyArray, Index, Scalar
 from ..equation.functions import Moment
 
 MAX_STEPS = 10**9
+"""Steps are numbered in 32 bits."""
 MAX_ABSTRACT_STEPS = 2**14
+"""A loop that can be differentiated needs a bound. This one stores 2 × 128 states."""
 
 
 class Spacing(NamedTuple):

@@ -24,10 +24,15 @@ from .grid import MAX_ABSTRACT_STEPS, Grid, Spacing
 from .plan import Plan
 
 DEFAULT_BIAS = 2.5e-4
+"""A quarter of the error bar of a million trajectories."""
 PACE_CONSTANT = 0.1
+"""The bias of a step is about this times its pace cubed. It errs on the high side; see docs/accuracy.md."""
 _STABLE = 4.0
+"""The largest rate × step. Beyond it, the midpoint rule amplifies what the equation damps."""
 _LEAST_STEPS = 32.0
+"""A Φ may vary in time where the equation does not, and the pilot needs steps to see that."""
 _UNEVEN = 4.0
+"""Uneven steps need a pilot with a program of its own, so they must save this factor to be worth it."""
 
 
 class Demand(NamedTuple):
@@ -64,6 +69,7 @@ def _local_demand(plan: Plan, bias: float) -> Demand:
     cube_root = xp.cbrt(scales.magnus)
     curvature = scales.slope / 8 + cube_root**2 * plan.mean(cube_root) / 12
     resolution = [xp.sqrt(curvature / bias), scales.leap / (8 * bias), scales.width / MAX_SERIES_ANGLE]
+    # About nine steps a turn of the jump operators, unless the damping is too weak to matter.
     turning = xp.where(scales.damping > 1e-3 * bias, scales.frequency / 0.7, 0)
     pace = xp.maximum(xp.maximum(scales.damping, turning), _LEAST_STEPS)
     return Demand(_around(plan, xp.stack(resolution).max(0)), _around(plan, pace))

@@ -20,8 +20,11 @@ from .problem import Problem
 from .scanning.scanned import Averaged, Scanned
 
 _MAX_TABLE_STEPS = 2**22
+"""Beyond this, making a table would take longer than averaging within the steps."""
 _TRACED_TABLE_ENTRIES = 2**21
+"""32 MB. A function that JAX can trace is as well evaluated in the step."""
 _HOST_TABLE_ENTRIES = 2**25
+"""Half a gigabyte. A function on the host has no such way out."""
 
 
 def for_compiled_code(problem: Problem, convert: Callable[[Scanned], TimeFunction]) -> Problem:

@@ -14,6 +14,7 @@ RARE_SIGMAS = 4.5
 
 def warn_of_bias(bias: Scalar, dt: Scalar, product: Scalar, ntraj: float) -> None:
     """If the step's bias exceeds the scale of the sampling error. `product` is the largest rate × step."""
+    # A bias of 1% is always reported, and one of 1e-4 never.
     limit = float(np.clip(float(ntraj) ** -0.5, 1e-4, 1e-2))
     if bias > limit:
         warn(
@@ -60,6 +61,7 @@ class WeightChecks(NamedTuple):
 
 def warn_of_weights(means: WeightChecks, ntraj: float) -> None:
     ess = ntraj / means.squared
+    # Few effective trajectories; or many, but E[w²] itself rests on one or two, so that it is far too low.
     few = ess < min(50, ntraj / 4) or (ntraj >= 100 and ess < ntraj / 4 and means.squared_error > 0.7 * means.squared)
     # The mean weight is 1, unless rare large weights are missing. That shows once many signs have flipped.
     missing = ntraj * means.mass > 50 and abs(means.weight - 1) > RARE_SIGMAS * means.weight_error + 0.05

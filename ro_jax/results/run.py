@@ -22,6 +22,7 @@ from .solution import Solution
 from .statistics import Divisor, Scatter
 
 TRUNCATION_CONSTANT = 0.5
+"""From the amplitude that was cut off to the bias of a mean. It errs on the high side; see docs/sites.md."""
 
 
 class Trajectories(eqx.Module):

@@ -13,7 +13,9 @@ from .._numerics.tracing import frozen
 from .._numerics.types import AnyArray, Scalar
 
 _ENOUGH_EVENTS = 20
+"""From so many on, a count is close enough to normal for its own spread to serve."""
 _UNSEEN_EVENTS = 2.5
+"""With none seen, 1.96 error bars then reach 3.1 events: the 95% limit of a Poisson count of zero."""
 
 
 class Moments(NamedTuple):

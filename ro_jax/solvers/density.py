@@ -34,6 +34,7 @@ from .evolution import Ending, Saved, Task, evolve
 from .stretches import Stretches
 
 _AUTOMATIC_RHO_BYTES = 2**26
+"""ρ is kept unasked only where nobody would notice the memory."""
 
 
 def solve_master(

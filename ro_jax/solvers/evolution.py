@@ -26,7 +26,9 @@ from ..planning.problem import Problem
 from .stretches import Stretches
 
 _MAX_STEPS = 2**22
+"""It ends a run that is too stiff within minutes."""
 _MAX_BOUNDED_STEPS = 2**16
+"""For the loop that has all derivatives, whose compilation grows with the logarithm of its bound."""
 _RUNGE_KUTTA = np.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
 """The node and the weight of each stage of the classical rule."""
 

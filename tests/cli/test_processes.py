@@ -13,6 +13,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from helpers import stationary
 
 import ro_jax as ro
 from ro_jax.cli import benchmark, main
@@ -258,3 +259,15 @@ def test_importing_changes_no_setting_and_loads_no_peer():
         "assert ro_jax.use_cpu_cores(3) == jax.device_count()"
     )
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
+
+
+def test_steady_states_from_the_command_merge(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    jax.devices()
+    assert main(["sweep", "steady", "driven_decay", "--over", "key=1,2", "--checkpoint", "-o", "parts"]) == 0
+    assert main(["merge", *map(str, tmp_path.glob("parts/*.npz")), "-o", "all.npz"]) == 0
+    merged, model = ro.load("all.npz"), ro.models.driven_decay()
+    exact = stationary(model.eq, [model.observables["z"]])[0]
+    assert abs(merged.expect["z"] - exact) < 4 * merged.stderr["z"] and "burn_in=" in capsys.readouterr().out
+    assert main(["steady", "driven_decay", "--key", "3", "--checkpoint", "parts/key=1.ckpt"]) == 2
+    assert "differs in key" in capsys.readouterr().err

@@ -15,7 +15,12 @@ JOBS = runpy.run_path(str(STORED / "write.py"))
 
 
 @pytest.mark.parametrize(
-    "name, change", [("qubit", {"drive": 2.0}), pytest.param("chain", {"lowering": UP}, marks=pytest.mark.slow)]
+    "name, change",
+    [
+        ("qubit", {"drive": 2.0}),
+        ("steady", {"drive": 2.0}),
+        pytest.param("chain", {"lowering": UP}, marks=pytest.mark.slow),
+    ],
 )
 def test_a_run_resumes_and_merges_with_its_own_problem_alone(name, change, tmp_path):
     stored, path = ro.load(STORED / f"{name}.npz"), shutil.copy(STORED / f"{name}.ckpt", tmp_path)
@@ -23,7 +28,8 @@ def test_a_run_resumes_and_merges_with_its_own_problem_alone(name, change, tmp_p
         JOBS[name](path, **change)
     resumed = JOBS[name](path)
     np.testing.assert_allclose([resumed.expect, resumed.stderr], [stored.expect, stored.stderr], atol=1e-12)
-    assert ro.merge([stored, JOBS[name](None, key=4)]).ntraj == 2 * stored.ntraj
+    other = JOBS[name](None, key=4)
+    assert ro.merge([stored, other]).ntraj == stored.ntraj + other.ntraj
 
 
 @pytest.mark.slow

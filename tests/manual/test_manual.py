@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import ro_jax as ro
+from ro_jax.solvers.options import ALLOWED, TRACED
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -73,6 +74,12 @@ def test_the_api_page_names_everything_public_and_links_lead_somewhere():
     assert not [name for name in (*ro.__all__, *ro.phi.__all__) if not re.search(rf"\b{name}\b", text)]
     links = [page.parent / link for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
     assert links and not [link for link in links if not link.exists()]
+
+
+def test_the_table_of_options_is_that_of_the_refusals():
+    kinds = "weights", "raise", "reverse", TRACED
+    rows = [[f"`{name}`", *("yes" if kind in uses else "no" for kind in kinds)] for name, uses in ALLOWED.items()]
+    assert "".join(f"| {' | '.join(row)} |\n" for row in rows) in (ROOT / "docs" / "phi.md").read_text()
 
 
 @pytest.mark.slow

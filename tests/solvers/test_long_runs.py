@@ -4,19 +4,16 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from helpers import DOWN, EXCITED, PLUS, E, X, Y, Z, assert_within, decay, generator_of
+from helpers import DOWN, EXCITED, PLUS, E, X, Y, Z, assert_within, decay, stationary
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import ro_jax as ro
+from ro_jax.results.statistics import CoMoments, student_factor
 
 SIGNED = ro.MasterEquation(X / 2 + Z / 3, [(DOWN, 0.5), (Z, -0.05)])
 OBSERVABLES = [X, Z, np.eye(2)]
 LONG = np.linspace(0, 60, 7)
-
-
-def stationary(eq, observables):
-    (rho,) = scipy.linalg.null_space(generator_of(eq, 0.0), 1e-10).T
-    rho = rho.reshape(eq.dim, eq.dim).T
-    return np.array([np.trace(A @ rho) / np.trace(rho) for A in observables]).real
 
 
 def test_normalize_is_the_ratio_of_the_kept_trajectories_with_the_error_of_a_ratio():
@@ -106,3 +103,48 @@ def test_a_steady_state_that_is_not_unique_or_not_reached_is_reported():
 def test_what_has_no_steady_state_is_refused(eq, observables, message):
     with pytest.raises(ValueError, match=message):
         ro.steady_state(eq, E, observables)
+
+
+def signed_steady(**options):
+    return ro.steady_state(SIGNED, E, [X, Z], **{"target_stderr": 4e-3, "dt": 0.09} | options)
+
+
+@pytest.mark.filterwarnings("ignore:after .* trajectories the standard error")
+def test_a_steady_state_resumes_to_the_result_of_an_unbroken_run(tmp_path):
+    path = tmp_path / "steady.ckpt"
+    assert signed_steady(ntraj=256, checkpoint=path).ntraj == 256
+    resumed, unbroken = signed_steady(checkpoint=path), signed_steady()
+    assert resumed.ntraj == unbroken.ntraj > 256 and resumed.memory == unbroken.memory < np.inf
+    np.testing.assert_array_equal([resumed.expect, resumed.stderr], [unbroken.expect, unbroken.stderr])
+    finer = signed_steady(checkpoint=path, target_stderr=2.5e-3)
+    assert finer.burn_in == resumed.burn_in and finer.stderr.max() <= 2.5e-3
+    for change, name in [({"key": 1}, "key"), ({"burn_in": 3}, "burn_in"), ({"phi": ro.phi.Zero()}, "phi")]:
+        with pytest.raises(ValueError, match=f"differs in {name}"):
+            signed_steady(checkpoint=path, **change)
+
+
+def test_steady_states_are_saved_and_merged(tmp_path):
+    parts = [signed_steady(key=key) for key in range(9)]
+    ro.save(tmp_path / "part.npz", parts[0])
+    loaded = ro.load(tmp_path / "part.npz")
+    assert repr(loaded) == repr(parts[0])
+    merged = ro.merge([loaded, *parts[1:]])
+    assert merged.ntraj == sum(part.ntraj for part in parts) and merged.stderr.max() < 0.5 * parts[0].stderr.max()
+    assert (abs(merged.expect - stationary(SIGNED, [X, Z])) < 4 * merged.stderr).all()
+    other = ro.steady_state(SIGNED, E, [Z, X], target_stderr=4e-3, dt=0.09, key=10)
+    for wrong, message in [(parts[0], "same key"), (other, "differs in observables")]:
+        with pytest.raises(ValueError, match=message):
+            ro.merge([loaded, wrong])
+
+
+@given(st.integers(0, 1000), st.integers(0, 40))
+@settings(max_examples=20)
+def test_moments_merge_to_those_of_the_whole_sample(seed, cut):
+    rng = np.random.default_rng(seed)
+    values, v = rng.exponential(size=(40, 3)) + 5, rng.normal(size=3)
+    first = np.arange(40) < cut
+    merged = CoMoments.of(values, first).merge(CoMoments.of(values, ~first))
+    along = values @ v
+    skewness = (((along - along.mean()) / along.std(ddof=1)) ** 3).mean()
+    expected = student_factor(40) * along.std(ddof=1) / 40**0.5 * (1 + abs(skewness) / 40**0.5)
+    assert merged.error_along(v) == pytest.approx(expected, rel=1e-9)

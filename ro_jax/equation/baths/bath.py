@@ -15,7 +15,9 @@ from ..._numerics.types import AnyArray, Scalar
 from ..reading.arrays import as_array
 
 _NODES = 256
+"""Of the trapezoidal rule. They cover the ten and more decades of frequency that a cold bath has."""
 _COLDEST = 1e-9
+"""T over the cutoff. It stands for zero, at which the poles would reach the contour."""
 
 
 class Bath(eqx.Module):

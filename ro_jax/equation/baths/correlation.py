@@ -11,16 +11,19 @@ from .bath import Bath, response
 from .fitting import GOOD_FIT, warn_of_fit
 
 _ORDER = 16
+"""Gauss's nodes on a panel: a few periods of an oscillation to rounding."""
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
 _ANALYSIS = np.linalg.inv(np.polynomial.legendre.legvander(_NODES, _ORDER - 1))
 _OCTAVES = 40
 """The first panels halve toward s = 0 this often, so a decay 1e12 times faster than `tMax` is still met."""
 _MOST_PANELS = 4096
+"""A noisy function is never resolved, and each panel costs calls of it."""
 _RESOLVED = 1e-11
 """The share of ∫|C| that one panel's polynomial may miss."""
 _ZOOM = 16.0
 """From one window of the matrix pencil to the next. Each resolves a range of rates wider than this."""
 _SAMPLES = 2048
+"""For the matrix pencil, whose singular values then take a fraction of a second."""
 
 
 class Correlation:

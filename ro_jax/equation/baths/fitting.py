@@ -20,9 +20,13 @@ GOOD_FIT = 1e-5
 _TOLERATED = 1e-4
 """The relative error of the rates and shifts that passes without a warning. It is below the bias of a default step."""
 _DECADES = 8
+"""How far the grid reaches either side of the system's frequency. Tails beyond add less than `GOOD_FIT`."""
 _DENSITY = 640
+"""It sets the grid's spacing to about 0.2% of a frequency, which is the narrowest peak that is seen."""
 _MOST_TERMS = 120
+"""Under `jit` every fit is padded to this length, and a transient costs in proportion to it."""
 _MOST_CHECKED = 48
+"""Frequencies at which the Lamb shift is checked. Each costs an integral."""
 
 
 def used_frequencies(frequencies: AnyArray, coupling: AnyArray) -> np.ndarray:

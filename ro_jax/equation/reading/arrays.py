@@ -22,7 +22,9 @@ from ..types import Matrix, MatrixLike, SparseMatrix
 from . import foreign
 
 STATE_TOLERANCE = 1e-2
+"""A norm or a trace that is this close to 1 was typed with few digits, such as 0.71, and is mended."""
 HERMITIAN_TOLERANCE = 1e-6
+"""It passes a matrix that was computed in single precision."""
 
 
 def is_sparse(value: object) -> TypeIs[SparseMatrix]:

@@ -17,7 +17,9 @@ from .reader import is_function
 from .structure import Structure
 
 _MAX_ENTRIES = 2**24
+"""The matrix of a function is found from d² calls and held at each time. This bounds both."""
 _TOLERANCE = 1e-5
+"""It passes a function that computes in single precision."""
 
 
 def is_state_function(value: object) -> bool:

@@ -32,7 +32,9 @@ from .closures import compared_values, not_in_fields, noting_edges, traced_once
 from .structure import Structure
 
 MAX_FUNCTION_DIMENSION = 1024
+"""Such a function is held dense, and scanned at hundreds of times."""
 _TRIAL_TIMES = (0.0, 1.0, 1e-3, 1e-9, 10.0, 1e3)
+"""Where a function is first tried. It may be singular at 0, and its unit of time is unknown."""
 BATH_ADVICE = "For the `a_ops` of `brmesolve`, use `MasterEquation.from_baths`."
 
 

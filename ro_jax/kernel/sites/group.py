@@ -160,7 +160,7 @@ class GroupRateOperator(CostlyRateOperator):
     def branches(self) -> tuple[Array, ReIm]:
         return self.cut.rates, jax.vmap(self._target, in_axes=1)(self.cut.all_columns())
 
-    def on_few(self, lanes: Array, function: Callable[..., Tree], *args: Array) -> Tree:
+    def on_few(self, flow: object, lanes: Array, function: Callable[..., Tree], *args: Array) -> Tree:
         def evaluate(M: ReIm, rho: ReIm, around: Array | None, steering: Steering, *args: Array) -> Tree:
             few = dataclasses.replace(self.flow, rho=rho, around=around, held=None)
             return function(few, dataclasses.replace(few, held=steering).rate_operator(M), *args)

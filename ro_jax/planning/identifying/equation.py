@@ -26,10 +26,13 @@ from .fingerprints import mixing_weights, tolerance
 from .means import Sampled
 
 _WINDOWS = 32
+"""Parts of the run that are compared apart, so that a pulse cannot move unseen."""
 _POINTS_A_WINDOW = 64
+"""Their random mixture shows a carrier that the integrals average away."""
 _BLOCK_ENTRIES = 2**22
 """Times are taken in blocks that hold about this many numbers."""
 _DOUBLE_ROUNDING = 1e-14
+"""What a few dozen operations leave, relative to the numbers that were subtracted."""
 
 
 def _integrals_over_panel(power: int) -> np.ndarray:

@@ -29,7 +29,9 @@ from .means import Sampled
 _MOST_DRAWS = 1024
 """A start that is a function is known by this many draws, so a change of 1% in a probability shows."""
 _BLOCK_ENTRIES = 2**22
+"""Times and draws are taken in blocks of 64 MB."""
 _PHI_TIMES = 64
+"""At which a user's Φ is called: two for each window of the equation."""
 
 
 def identity_of(problem: Problem) -> Identity:

@@ -19,8 +19,11 @@ from ...results.failure import Failure
 from .panels import Features, Panels, Sketch
 
 _MAX_PANELS = 2**18
+"""A noisy function is never resolved. This ends its scan after three million calls."""
 _MAX_PROBES = 2**13
+"""The equation is measured at each, which must stay cheap beside a run."""
 _ZOOM = np.linspace(0, 1, 33)
+"""Closing in on a break samples 32 parts, and keeps three: a digit in each round."""
 
 
 class _Resolved(NamedTuple):

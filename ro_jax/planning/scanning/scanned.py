@@ -20,6 +20,7 @@ from .sensitivity import outline_of
 from .traced_scan import traced_scan
 
 _MAX_SERIES_ENTRIES = 2**24
+"""256 MB. A larger function is called in place of its polynomials."""
 
 
 def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:

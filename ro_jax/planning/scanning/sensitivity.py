@@ -15,6 +15,7 @@ from ..._numerics.types import AnyArray, Scalar
 from ...equation.functions import Traceable, UserFunction
 
 _SIZING_TIMES = 256
+"""Only a rough size is needed."""
 
 
 class Sensitivity(eqx.Module):

@@ -18,7 +18,9 @@ from ..problem import span_of
 from .panels import Features, Panels, Sketch
 
 _PANELS = 2048
+"""Compiled code needs a fixed number. A jump takes about 30 of them."""
 _ROUNDS = 44
+"""Of halving. They take a panel down to the rounding of double precision."""
 
 
 def traced_scan(function: UserFunction, ts: AnyArray, declared: AnyArray) -> Features:

@@ -36,6 +36,7 @@ _FEW_EVENTS = 20
 _RARE = 0.02
 """The same for one trajectory. Above it, a small batch is merely noisy."""
 _CHECKED_STEPS = 256
+"""At which a rate is looked at. They resolve `_WEAK_SHARE` well."""
 _WEAK_SHARE = 0.05
 """Of a rate's derivative, that must fall where the rate is weak. A rate that merely crosses zero stays below it."""
 

@@ -21,10 +21,13 @@ STEPPED_DIMENSION = 64
 SQUARED_DIMENSION = 16
 """Up to here, so does a product of superoperators."""
 _DENSE_DIMENSION = 72
+"""A dense superoperator then takes 0.4 GB."""
 _MOST_ENTRIES = 2**23
+"""128 MB of matrices on the host."""
 _MOST_FLOPS = 7e10
 """Of a banded factorisation. With `_DENSE_DIMENSION`, this keeps each to a few seconds."""
 STEPS_OF_ONE_LENGTH = 32
+"""Before the step grows. A time is then known to a few percent."""
 
 Rows: TypeAlias = Complex[np.ndarray, "rows d d"]
 Carried: TypeAlias = Iterator[tuple[float, Rows]]

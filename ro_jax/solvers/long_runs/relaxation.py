@@ -29,7 +29,17 @@ _EVEN_STEPS = 2**13
 _HORIZON = 1e6
 """In damping times. Trajectories could not be followed for longer."""
 _MOST_DOUBLINGS = 12
+"""Of short runs, which then reach several thousand damping times."""
+_UNSTABLE = 1e3
+"""No equation that keeps ρ near the physical states stretches an observable's range so far."""
+_LEVEL_AFTER = 200
+"""In damping times. Before that, a share that hardly falls may be waiting for a slower process to begin."""
+_VISIBLE = 0.1
+"""The least share that short runs tell from their noise with ease."""
+_TOO_NOISY = 0.2
+"""With such an error in a share, the weights have grown too large to tell anything."""
 _NOTHING = 1e-9
+"""A share that no error bar could show."""
 _SIGNIFICANT = 3.5
 """The range of four means exceeds this many errors of a difference by chance once in 400 times."""
 
@@ -75,6 +85,7 @@ def relaxation(plan: Plan, rerun: Rerun, goal: Goal) -> Relaxation:
     damping = float(plan.scales.damping.max())
     if damping == 0:
         raise ValueError("the equation has no damping, so it has no steady state")
+    # A step resolves the damping, and the turning of the jump operators.
     step = 1 / max(3 * damping, float(plan.scales.frequency.max()))
     carried = _carried(problem, step, damping) if fits_on_host(problem) else None
     if carried is None:
@@ -83,7 +94,7 @@ def relaxation(plan: Plan, rerun: Rerun, goal: Goal) -> Relaxation:
     if problem.eq.dim <= STEPPED_DIMENSION or curve.kept or goal.limit is not None:
         return curve
     # Implicit steps lose the modes that turn fast. Trajectories see those, if they are large.
-    return curve.at_least(_from_trajectories(problem, rerun, goal, damping, 0.1))
+    return curve.at_least(_from_trajectories(problem, rerun, goal, damping, _VISIBLE))
 
 
 def _carried(problem: Problem, step: float, damping: float) -> Carried | None:
@@ -110,10 +121,10 @@ def _followed(problem: Problem, carried: Carried, goal: Goal, damping: float) ->
     for t, A in carried:
         times.append(t)
         shares.append(float(shares_of(A, first).max()))
-        if shares[-1] > 1e3:
+        if shares[-1] > _UNSTABLE:
             raise ValueError("the equation is unstable, so it has no steady state")
         change = abs(shares[bisect.bisect(times, t / 2) - 1] - shares[-1])
-        level = goal.limit is None and t * damping > 200 and change < goal.share / 100
+        level = goal.limit is None and t * damping > _LEVEL_AFTER and change < goal.share / 100
         done = shares[-1] <= goal.share if goal.limit is None else t >= goal.limit or shares[-1] < _NOTHING
         if level or done or goal.is_overdue:
             envelope = np.maximum.accumulate(shares[::-1])[::-1]
@@ -136,11 +147,12 @@ def _from_trajectories(problem: Problem, rerun: Rerun, goal: Goal, damping: floa
         if goal.is_overdue:
             break
         (half, whole), (_, noise) = sampled(problem, rerun, 0.0, length)
-        if not (noise < 0.2).all():
+        if not (noise < _TOO_NOISY).all():
             break
         if (whole <= np.maximum(enough, _SIGNIFICANT * noise)).all() or length >= (goal.limit or np.inf):
             left = np.clip(np.maximum(whole, noise), goal.share / 2, 0.99)
             overall = -np.log(left) / length
+            # Noise must not make the later decay look like none at all.
             lately = np.log(np.maximum(half / left, 1.5)) * 2 / length
             rates = np.where(half > np.maximum(enough, _SIGNIFICANT * noise), np.minimum(overall, lately), overall)
             end = goal.limit or length + max((np.log(left / goal.share) / rates).max(), 0)

@@ -29,6 +29,9 @@ from .heisenberg import (
 )
 
 _MOST_REMEMBERED = 0.25
+"""Above this share, halving the window no longer tells its bias."""
+_RATIOS = 0.2, 0.9
+"""The share that half a window leaves is kept between these. The bias is then neither waved away nor unbounded."""
 _FAR_BACK = 4
 """In windows. By then the fast modes are gone, and a slow one shows however small its share is."""
 _STALLED = 0.8
@@ -89,7 +92,8 @@ class Memory(NamedTuple):
         if not cut_off.any() or not len(found.means) or found.failure.code:
             return found._replace(window_bias=0 * found.means)
         (half, whole), (_, noise) = self._remembered(plan)
-        ratio = np.clip(np.maximum(whole, noise) / np.maximum(np.maximum(half, noise), 1e-12), 0.2, 0.9)[:, None]
+        ratio = np.clip(np.maximum(whole, noise) / np.maximum(np.maximum(half, noise), 1e-12), *_RATIOS)[:, None]
+        # Where the shares are lost in noise, the bias is taken to equal the change.
         ratio = np.where((half > 3 * noise)[:, None], ratio, 0.5)
         means, errors = found.reported()
         weight, *change = shorter.mean.T

@@ -41,7 +41,9 @@ from ..records import Snapshot
 from .ensemble import Members, Rules, advance_members, first_members
 
 ENSEMBLE_BIAS = 2e-5
+"""Members cost nothing, so error bars are far smaller here, and the step has to follow."""
 _MAX_TAGS = 10**5
+"""Each history is matched against every edge in every step."""
 _TALLIES = 3
 """The mass, the reverse jumps and the direct ones."""
 _REPLICAS = 20

@@ -25,6 +25,11 @@ def chain(path, key=3, lowering=DOWN):
     return ro.unravel(*problem, 16, key, dt=0.05, bond=2, checkpoint=path)
 
 
+def steady(path, key=3, drive=0.5):
+    eq = ro.MasterEquation(drive * X + Z / 3, [(DOWN, 0.5), (Z, -0.05)])
+    return ro.steady_state(eq, [1, 0], [X, Z], target_stderr=4e-3, key=key, dt=0.09, checkpoint=path)
+
+
 def train(path, rate=0.02):
     model = ro.models.phase_covariant()
     phi = ro.phi.Neural(model.eq, model.ts, width=4)
@@ -34,5 +39,5 @@ def train(path, rate=0.02):
 if __name__ == "__main__":
     here = Path(__file__).parent
     jax.config.update("jax_enable_x64", True)
-    for job in (qubit, chain, train):
+    for job in (qubit, chain, steady, train):
         ro.save(here / f"{job.__name__}.npz", job(here / f"{job.__name__}.ckpt"))

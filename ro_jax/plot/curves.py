@@ -1,29 +1,25 @@
-"""Figures. Each function draws on `ax` if one is given, and returns the axes."""
+"""Figures of what changes with time, or with the updates of a training."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from .analysis.divisibility import divisibility
-from .analysis.snapshots import analysis_plan, channels_at
-from .analysis.sphere import fibonacci_points, orthogonal_rate
-from .equation.master import MasterEquation
-from .equation.types import TimesLike
-from .learning.fit import Fit
-from .operators.bloch import PAULI
-from .results.run import Run, curves_of
-from .results.solution import Solution
-
-__all__ = ["bloch", "learning", "means", "populations", "rates"]
+from ..analysis.divisibility import divisibility
+from ..analysis.snapshots import analysis_plan, channels_at
+from ..equation.master import MasterEquation
+from ..equation.types import TimesLike
+from ..learning.fit import Fit
+from ..results.run import Run, curves_of
+from ..results.solution import Solution
 
 
 def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(5.5, 3.6), layout="constrained")[1] if ax is None else ax
 
 
-def _expect(value: object, kind: type, name: str) -> None:
+def check_type(value: object, kind: type, name: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"`{name}` must be a {kind.__name__}, got {type(value).__name__}")
 
@@ -36,7 +32,7 @@ def means(run: Run, exact: Solution | None = None, ax: Axes | None = None) -> Ax
         >>> ro.plot.means(ro.unravel(model.eq, model.state, model.ts, None, model.observables)).get_xlabel()
         'time'
     """
-    _expect(run, Run, "run")
+    check_type(run, Run, "run")
     curves = curves_of(run)
     references = [] if exact is None else curves_of(exact)
     if not curves:
@@ -56,50 +52,6 @@ def means(run: Run, exact: Solution | None = None, ax: Axes | None = None) -> Ax
         ax.plot([], [], "k--", linewidth=0.9, label="exact")
     ax.set(xlabel="time", ylabel="mean ± 2 standard errors")
     ax.legend(frameon=False)
-    return ax
-
-
-def bloch(run: Run, eq: MasterEquation | None = None, t: float | None = None, ax: Any = None) -> Axes:
-    """A qubit's kept trajectories on the Bloch sphere, with dotted jumps. `ax` must be three-dimensional.
-
-    With `eq`, the states where W is negative at time `t` are red, and each trajectory's state at
-    that time is marked. By default `t` is the save time at which that region is largest.
-
-    Examples:
-        >>> model = ro.models.eternal()
-        >>> ro.plot.bloch(ro.unravel(model.eq, model.state, model.ts, save_trajectories=3)).name
-        '3d'
-    """
-    _expect(run, Run, "run")
-    if run.trajectories is None or run.trajectories.kets.shape[-1] != 2:
-        raise ValueError("`run` must be of a qubit, and made with `save_trajectories`")
-    if ax is None:
-        ax = plt.figure(figsize=(4.6, 4.6), layout="constrained").add_subplot(projection="3d")
-    elif ax.name != "3d":
-        raise ValueError('`ax` must be made with projection="3d"')
-    kets = np.asarray(run.trajectories.kets[:50])
-    paths = np.einsum("nti,kij,ntj->ntk", kets.conj(), PAULI, kets).real
-    polar, azimuth = np.meshgrid(np.linspace(0, np.pi, 37), np.linspace(0, 2 * np.pi, 73))
-    sphere = np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)
-    ax.plot_wireframe(*sphere, rstride=9, cstride=6, color="0.8", linewidth=0.5)
-    for number, path in enumerate(paths):
-        leaps = np.flatnonzero(np.linalg.norm(np.diff(path, axis=0), axis=1) > 0.4) + 1
-        ax.plot(*path.T, ":", color=f"C{number % 3}", linewidth=0.5)
-        ax.plot(*np.insert(path, leaps, np.nan, axis=0).T, color=f"C{number % 3}", linewidth=1.4)
-    if eq is not None:
-        times = np.asarray(run.ts if t is None else [t], float)
-        rate = orthogonal_rate(*channels_at(analysis_plan(eq, None, times, "bloch"), times))
-        points = fibonacci_points(4000)
-        values = (rate.at(i)(points) for i in range(len(times)))
-        negative = np.array([row < -1e-9 * np.abs(row).max() for row in values])
-        worst = int(negative.sum(1).argmax())
-        ax.scatter(*points[negative[worst]].T, color="C3", s=9, alpha=0.12, linewidths=0, depthshade=False)
-        ax.scatter(*paths[:, np.abs(run.ts - times[worst]).argmin()].T, color="k", s=14, depthshade=False)
-        ax.set_title(f"red: W < 0 at t = {times[worst]:.3g}; dots: the states then", fontsize=10)
-    ticks = [-1, 0, 1]
-    ax.set(xlabel="x", ylabel="y", zlabel="z", xticks=ticks, yticks=ticks, zticks=ticks)
-    ax.set_box_aspect((1, 1, 1), zoom=0.9)
-    ax.grid(False)
     return ax
 
 
@@ -144,7 +96,7 @@ def populations(run: Run, ax: Axes | None = None) -> Axes:
         >>> len(ro.plot.populations(run).lines)
         3
     """
-    _expect(run, Run, "run")
+    check_type(run, Run, "run")
     if run.ensemble is None:
         raise ValueError('`run` must be made with negative_rates="reverse"')
     ax = _axes(ax)
@@ -163,16 +115,46 @@ def learning(fit: Fit, ax: Axes | None = None) -> Axes:
         >>> ro.plot.learning(ro.learn(model.eq, model.state, model.ts, steps=40)).get_ylabel()
         'negative mass'
     """
-    _expect(fit, Fit, "fit")
+    check_type(fit, Fit, "fit")
     ax = _axes(ax)
-    ax.plot(np.arange(1, len(fit.history) + 1), fit.history, linewidth=0.7, label="training batch")
+    updates = np.arange(1, len(fit.history) + 1)
+    ax.plot(updates, fit.history, ".", color="C0", markersize=2.5, alpha=0.35, label="one batch")
+    # Most batches of a good Φ meet no negative rate, so only a mean over many shows its mass.
+    lately = [np.nanmean(fit.history[int(0.8 * n) : n]) for n in updates if np.isfinite(fit.history[n - 1])]
+    ax.plot(updates[np.isfinite(fit.history)], lately, color="C0", label="mean of the last fifth")
     for value, name, color in ((fit.before, "before", "C1"), (fit.after, "after", "C2")):
         if np.isfinite(value):
-            ax.axhline(value, color=color, linestyle="--", label=f"{name}: {value:.2g}")
-    if len(fit.history) and np.nanmin(fit.history) >= 0 and (top := np.nanmax(fit.history)) > 0:
-        # Logarithmic, with a linear stretch at the bottom so that exact zeros show.
-        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(top) - 4), linscale=0.4)
-        ax.set_ylim(0, 2 * top)
-    ax.set(xlabel="update", ylabel=fit.objective.replace("_", " "))
+            ax.axhline(value, color=color, linestyle="--", clip_on=False, label=f"{name}: {value:.2g}")
+    if lately and min(lately) >= 0 and min(lately) < max(lately) / 10:
+        # Logarithmic as far as it falls, with a linear stretch at the bottom so that exact zeros show.
+        least = max(min(lately), max(lately) / 1e4)
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)), linscale=0.3)
+        ax.set_ylim(0, 1.5 * np.nanmax(fit.history))
+    # Most of the gain comes early.
+    ax.set(xscale="log" if len(updates) > 100 else "linear", xlabel="update", ylabel=fit.objective.replace("_", " "))
+    ax.legend(frameon=False, fontsize=9)
+    return ax
+
+
+def mass(runs: Mapping[str, Run], ax: Axes | None = None) -> Axes:
+    """The negative-rate mass that each run has gathered up to each time, with bands of two standard errors.
+
+    Args:
+        runs: by their labels, such as {"W": before, "learned": after}.
+
+    Examples:
+        >>> model = ro.models.phase_covariant()
+        >>> ro.plot.mass({"W": ro.unravel(model.eq, model.state, model.ts)}).get_ylabel()
+        'negative-rate mass'
+    """
+    check_type(runs, Mapping, "runs")
+    for label, run in runs.items():
+        check_type(run, Run, f"runs[{label!r}]")
+    ax = _axes(ax)
+    for label, run in runs.items():
+        (line,) = ax.plot(run.ts, run.negative_mass, label=f"{label}: {run.negative_mass[-1]:.2g}")
+        band = run.negative_mass + np.outer([-2, 2], run.negative_mass_stderr)
+        ax.fill_between(run.ts, band[0], band[1], color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.set(xlabel="time", ylabel="negative-rate mass")
     ax.legend(frameon=False)
     return ax
