@@ -15,6 +15,7 @@ from ro_jax.planning.identifying.identify import identity_of
 from ro_jax.planning.plan import make_plan
 from ro_jax.planning.problem import prepare
 from ro_jax.planning.scanning.scanned import scan_equation
+from ro_jax.results.identity import Identity
 
 SEEDS = st.integers(0, 10**6)
 
@@ -24,8 +25,7 @@ def identity(eq, state=E, ts=TS, phi=None, observables=None, bond=None):
     return identity_of(problem.replace(eq=scan_equation(problem.eq, problem.ts)))
 
 
-def differences(first, second):
-    return first.differences(second, 0)
+differences = Identity.differences
 
 
 def one(t):
