@@ -4,12 +4,11 @@ A batch of states is a pytree of real arrays with the trajectories along the las
 the equation frozen over one step, with every rate already multiplied by the step.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics.types import Scalar, Tree
+from .._numerics.types import Scalar
 
 State = TypeVar("State")
 
@@ -32,6 +31,15 @@ class Jump(NamedTuple):
     """Which channel, if jumps go by channel."""
 
 
+class Leap(NamedTuple):
+    """What came of one chance to jump. The `rate` of no jump is 0, and `sizes` are those of R before it."""
+
+    rate: Float[Array, " n"]
+    state: PyTree
+    branch: Int[Array, " n"] | None
+    sizes: RateSizes
+
+
 def jump_odds(total: Array) -> Array:
     """exp(total) − 1 to fourth order: the odds of a jump. It costs a fraction of an exponential."""
     return total * (1 + total * (1 / 2 + total * (1 / 6 + total / 24)))
@@ -45,9 +53,7 @@ class RateOperator(Protocol[State]):
         """The velocity between jumps, without the Hamiltonian."""
         ...
 
-    def sizes(self, u: Float[Array, " n"] | None = None) -> RateSizes:
-        """Given the uniform number that decides on a jump, it may thin: look only where u is small."""
-        ...
+    def sizes(self) -> RateSizes: ...
 
     def pick(self, u: Float[Array, " n"], limit: Float[Array, " n"]) -> Jump:
         """The λ_i and φ_i chosen in proportion to |λ_i| by a number that is uniform below `limit`."""
@@ -57,10 +63,8 @@ class RateOperator(Protocol[State]):
         """Every λ_i and φ_i, along a new first axis."""
         ...
 
-    def where_jumped(
-        self, flow: "Flow[State]", jumped: Bool[Array, " n"], function: Callable[..., Tree], *args: Array
-    ) -> Tree:
-        """`function(flow, self, *args)`, which has to be right only for the trajectories that jumped."""
+    def leaps(self, flow: "Flow[State]", u: Float[Array, " n"], v: Float[Array, " n"]) -> tuple[Leap, Leap]:
+        """`leaps.both_leaps`. The second has to be right only for the trajectories that jumped in the first."""
         ...
 
 

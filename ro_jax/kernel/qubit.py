@@ -1,7 +1,6 @@
 """A qubit as a Bloch vector r, with the closed-form spectrum of R = a + b·σ."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,14 +13,15 @@ from .._numerics.precision import epsilon
 from .._numerics.primitives import derivative_only, fused
 from .._numerics.reim import ReIm
 from .._numerics.tracing import select
-from .._numerics.types import Scalar, Tree
+from .._numerics.types import Scalar
 from ..equation.functions import Moment, pin
 from ..equation.generator import Generator
 from ..equation.master import MasterEquation, generator
 from ..operators.bloch import PAULI, Bloch, pauli_overlap
 from ..phi.base import Phi, QubitJumps, QubitPoint, for_each_ket
 from .backend import Tuning, WholeBackend
-from .flow import Jump, RateSizes
+from .flow import Flow, Jump, Leap, RateSizes
+from .leaps import both_leaps
 from .propagator import Cache
 from .spectrum import coupling
 
@@ -63,10 +63,10 @@ class QubitRateOperator(NamedTuple):
     values: tuple[Array, ...]
     targets: tuple[Bloch, ...]
 
-    def where_jumped(self, flow: object, jumped: Array, function: Callable[..., Tree], *args: Array) -> Tree:
-        return function(flow, self, *args)
+    def leaps(self, flow: Flow[Bloch], u: Array, v: Array) -> tuple[Leap, Leap]:
+        return both_leaps(flow, self, u, v)
 
-    def sizes(self, u: Array | None = None) -> RateSizes:
+    def sizes(self) -> RateSizes:
         below = [jnp.where(value < 0, value, 0) for value in self.values]
         negative = -sum(below[1:], below[0])
         return RateSizes(sum(self.values, 2 * negative), negative, jnp.minimum(below[0], below[-1]))

@@ -1,23 +1,26 @@
 """A rate operator whose spectrum is costly, and is computed only for the few trajectories that need it in a step."""
 
 import abc
-import copy
 import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._numerics.primitives import fused
 from .._numerics.tracing import select
 from .._numerics.types import Tree
 from .backend import Backend
 from .cuts import Cut
-from .flow import RateSizes, jump_odds
+from .flow import Flow, Jump, Leap, RateSizes, jump_odds
+from .leaps import both_leaps, leap, or_drifted
 
 _GROUPS = 16
 """The trajectories that need a spectrum are taken a sixteenth of the batch at a time, so a usual step has one group."""
+_GROUPS_UNTHINNED = 4
+"""Without thinning, most steps need every trajectory or none but the few that jump."""
 _EXTRA_LOOKS = 8
 """The spectrum is looked at this many times more often than the negative channels fire.
 
@@ -29,6 +32,8 @@ class CostlyRateOperator(abc.ABC):
     """See `flow.RateOperator`."""
 
     backend: Backend[PyTree]
+    state: PyTree
+    drift: PyTree
 
     @functools.cached_property
     def cut(self) -> Cut:
@@ -42,50 +47,85 @@ class CostlyRateOperator(abc.ABC):
         """tr R, and the trace of the negative channels' part, which bounds tr R⁻. None if there is no such bound."""
 
     @abc.abstractmethod
-    def on_few(self, flow: object, lanes: Bool[Array, " n"], function: Callable[..., Tree], *args: Array) -> Tree:
-        """`where_jumped`, by `on_lanes`."""
+    def pick(self, u: Array, limit: Array) -> Jump: ...
 
-    def where_jumped(self, flow: object, jumped: Array, function: Callable[..., Tree], *args: Array) -> Tree:
+    @abc.abstractmethod
+    def branches(self) -> tuple[Array, PyTree]: ...
+
+    @abc.abstractmethod
+    def flow_of(self, few: Callable[[Tree], Tree], x: PyTree, *, held: Array) -> Flow[PyTree]:
+        """For the trajectories that `few` selects. Φ's controls are this operator's if `held`, else those at x."""
+
+    def sizes(self) -> RateSizes:
+        return self.cut.sizes()
+
+    def leaps(self, flow: Flow[PyTree], u: Array, v: Array) -> tuple[Leap, Leap]:
         """Gathering the few needs a loop of unknown length, which reverse mode and accelerators cannot have."""
-        if self.backend.differentiable or self.backend.method.branchless:
-            return function(flow, self, *args)
-        return self.on_few(flow, jumped, function, *args)
+        method = self.backend.method
+        if self.backend.differentiable or (method.branchless and not method.thinned):
+            return both_leaps(flow, self, u, v)
+        unseen, looked = self._screened(u)
+        first, second = both_leaps(flow, self, u, v) if method.branchless else self._leaps_of_few(looked, u, v)
+        sizes = select(looked, first.sizes, unseen._replace(watched=None))
+        return first._replace(sizes=sizes._replace(watched=unseen.watched)), second
 
-    def sizes(self, u: Array | None = None) -> RateSizes:
-        """Thinning: a trajectory jumps if its `u` is small, so a look at all those with a small `u` catches every
+    def _screened(self, u: Array) -> tuple[RateSizes, Bool[Array, " n"]]:
+        """The sizes of R as far as they are known without its spectrum, and the trajectories that need that.
+
+        Thinning: a trajectory jumps if its `u` is small, so a look at all those with a small `u` catches every
         jump, and changes no trajectory's states.
         """
-        if u is None or self.backend.differentiable or (traces := self.traces()) is None:
-            return self.cut.sizes()
+        if (traces := self.traces()) is None:
+            sizes = self.sizes()
+            odds = jump_odds(sizes.total)
+            return sizes, u * (1 + odds) < odds
         trace, gain = fused(traces)
         zeros = jnp.zeros_like(trace)
         unseen = RateSizes(jnp.maximum(trace + gain, gain), zeros, zeros)
+        odds = jump_odds(trace + 2 * gain)
+        watched = jnp.minimum(odds / (1 + odds) + _EXTRA_LOOKS * gain, 1)
         if self.backend.method.thinned:
-            odds = jump_odds(trace + 2 * gain)
-            watched = jnp.minimum(odds / (1 + odds) + _EXTRA_LOOKS * gain, 1)
-            looked = (u < watched) & (gain > 0)
-            seen = self.where_jumped(None, looked, lambda _, R: R.cut.sizes())
-            return select(looked, seen, unseen)._replace(watched=watched)
-        if self.backend.method.branchless:
-            return self.cut.sizes()
-        # A copy, since a cut that is cached inside a branch cannot be used outside it.
-        return jax.lax.cond((gain > 0).any(), lambda: copy.copy(self).cut.sizes(), lambda: unseen)
+            return unseen._replace(watched=watched), u < watched
+        return unseen, (u < watched) | (gain > 0)
+
+    def _leaps_of_few(self, looked: Bool[Array, " n"], u: Array, v: Array) -> tuple[Leap, Leap]:
+        """The two chances are turns of one loop, since the spectrum and the jump take most of a compilation."""
+        n = len(u)
+        size = max(n // (_GROUPS if self.backend.method.thinned else _GROUPS_UNTHINNED), 1)
+
+        def chance(carry: tuple[PyTree, Array], is_first: Array) -> tuple[tuple[PyTree, Array], Array]:
+            states, needed = carry
+            order = _positions(needed, n + size)
+            uniforms = jnp.where(is_first, u, v)
+
+            def group(i: Array, found: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+                lanes = jax.lax.dynamic_slice_in_dim(order, i * size, size)
+
+                def few(tree: Tree) -> Tree:
+                    return jax.tree.map(lambda a: a.at[..., lanes].get(mode="clip"), tree)
+
+                x = few(found[0])
+                flow = self.flow_of(few, x, held=is_first)
+                R = flow.rate_operator(x)
+                new = or_drifted(flow, R, x, leap(R, few(uniforms), jnp.where(is_first, 1.0, 0.5)))
+                parts = new.state, jnp.stack([new.rate, *new.sizes[:3], *([] if new.branch is None else [new.branch])])
+                return jax.tree.map(lambda full, part: full.at[..., lanes].set(part, mode="drop"), found, parts)
+
+            blank = jnp.zeros((4 + by_channel, n), u.dtype)
+            states, numbers = jax.lax.fori_loop(0, (needed.sum() + size - 1) // size, group, (states, blank))
+            return (states, numbers[0] != 0), numbers
+
+        by_channel = self.backend.phi.jumps_by() == "channel"
+        (states, _), both = jax.lax.scan(chance, (self.state, looked), np.array([True, False]))
+        first, second = (
+            Leap(numbers[0], states, numbers[4].astype(jnp.int32) if by_channel else None, RateSizes(*numbers[1:4]))
+            for numbers in both
+        )
+        return first, second
 
 
-def on_lanes(needed: Bool[Array, " n"], function: Callable[..., Tree], *args: object) -> Tree:
-    """`function(*args)` where it is `needed`, in small groups, and zeros elsewhere. Trajectories come last."""
+def _positions(needed: Bool[Array, " n"], length: int) -> Int[Array, " length"]:
+    """Where it is true, and then n. `jnp.nonzero` takes twice as many kernels."""
     n = len(needed)
-    group = max(n // _GROUPS, 1)
-    order = jnp.nonzero(needed, size=n + group, fill_value=n)[0]
-
-    # With `jit` it is traced once, for its shapes and for the loop.
-    @jax.jit
-    def evaluate(lanes: Array) -> Tree:
-        return function(*jax.tree.map(lambda a: a.at[..., lanes].get(mode="clip"), args))
-
-    def body(i: Array, results: Tree) -> Tree:
-        lanes = jax.lax.dynamic_slice_in_dim(order, i * group, group)
-        return jax.tree.map(lambda full, part: full.at[..., lanes].set(part, mode="drop"), results, evaluate(lanes))
-
-    empty = jax.tree.map(lambda part: jnp.zeros((*part.shape[:-1], n), part.dtype), evaluate.eval_shape(order[:group]))
-    return jax.lax.fori_loop(0, (needed.sum() + group - 1) // group, body, empty)
+    slots = jnp.where(needed, jnp.cumsum(needed, dtype=jnp.int32) - 1, length)
+    return jnp.full(length, n, jnp.int32).at[slots].set(jnp.arange(n, dtype=jnp.int32), mode="drop")

@@ -26,7 +26,7 @@ from .backend import Tuning, WholeBackend
 from .cuts import ByChannel, Cut, cut_of
 from .flow import Jump
 from .propagator import Cache, first_cache, half_step_action, half_step_matrix, uses_matrix
-from .rare import CostlyRateOperator, on_lanes
+from .rare import CostlyRateOperator
 from .spectrum import Eigensystem
 
 
@@ -81,7 +81,7 @@ class StateVectorRateOperator(CostlyRateOperator):
     def __init__(self, flow: "StateVectorFlow", psi: ReIm, controls: Array | None) -> None:
         self.flow = flow
         self.backend = flow.backend
-        self.psi = psi
+        self.state = psi
         self.phi = phi = flow.backend.phi
         now = flow.now
         t = flow.moment.time
@@ -130,10 +130,10 @@ class StateVectorRateOperator(CostlyRateOperator):
     def _targets(self, columns: ReIm) -> ReIm:
         """Unit kets of shape (c, d, n). Φ may be called on the target of a jump of rate 0, so that is ψ."""
         kets = columns.swapaxes(0, 1)
-        if self.by_channel or self.psi.shape[0] > len(self.weights):
+        if self.by_channel or self.state.shape[0] > len(self.weights):
             kets = combined(kets, self.vectors)
         inverse_norms = divide(1, root(kets.squared_norm())[:, None])
-        return select(inverse_norms == 0, self.psi, kets * inverse_norms)
+        return select(inverse_norms == 0, self.state, kets * inverse_norms)
 
     def pick(self, u: Array, limit: Array) -> Jump:
         rate, column, branch = self.cut.choose(u, limit)
@@ -142,11 +142,9 @@ class StateVectorRateOperator(CostlyRateOperator):
     def branches(self) -> tuple[Array, ReIm]:
         return self.cut.rates, self._targets(self.cut.all_columns())
 
-    def on_few(self, flow: object, lanes: Array, function: Callable[..., Tree], *args: Array) -> Tree:
-        def evaluate(psi: ReIm, controls: Array | None, *args: Array) -> Tree:
-            return function(flow, StateVectorRateOperator(self.flow, psi, controls), *args)
-
-        return on_lanes(lanes, evaluate, self.psi, self.controls, *args)
+    def flow_of(self, few: Callable[[Tree], Tree], x: ReIm, *, held: Array) -> "StateVectorFlow":
+        controls = jax.lax.cond(held, lambda: few(self.controls), lambda: self.flow.holding(x).controls)
+        return dataclasses.replace(self.flow, controls=controls)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float, Int, PyTree, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from .._numerics.guarded import divide
 from .._numerics.primitives import derivative_only, fused
 from .._numerics.random import rescrambled, uniform
 from .._numerics.tracing import add, select
-from .flow import Flow, RateOperator, RateSizes, State, jump_odds
+from .flow import Flow, Leap, RateOperator, RateSizes, State, jump_odds
 
 GRADIENTS = ("score", "straight_through")
 
@@ -50,16 +50,6 @@ class Outcome(NamedTuple):
         return 1 - 2 * (self.reverse_jumps % 2)
 
 
-class _Landing(NamedTuple):
-    """Where a trajectory ends if it jumps, the rates of its one or two jumps, and R's sizes at the first target."""
-
-    state: PyTree
-    first: Float[Array, " n"]
-    second: Float[Array, " n"]
-    channels: Int[Array, "2 n"] | None
-    sizes: RateSizes
-
-
 def advance(
     flow: Flow[State], x: State, bits: UInt32[Array, " n"], *, straight_through: bool = False
 ) -> tuple[State, Outcome]:
@@ -71,38 +61,18 @@ def advance(
     held = flow.holding(x)
     midpoint = fused(flow.move(x, held.rate_operator(x).drift, 0.5))
     R = held.rate_operator(midpoint)
-    sizes = R.sizes(u)
 
     # The drift, for a trajectory that does not jump.
     drifted = flow.move(x, R.drift, 1.0)
 
-    # The jump, with probability 1 − exp(−Σ|λ|).
-    odds = jump_odds(sizes.total)
-    u = u * (1 + odds)
-    landing = R.where_jumped(flow, u < odds, _jump, u, odds, v)
-    jumped = (u < odds) & (landing.first != 0)
-    x = select(jumped, landing.state, drifted)
+    # The jump, with probability 1 − exp(−Σ|λ|), and the rest of the step at its target.
+    first, second = R.leaps(flow, u, v)
+    x = select(first.rate != 0, second.state, drifted)
 
     if straight_through:
-        x = _with_straight_through(flow, R, x, drifted, divide(odds / (1 + odds), sizes.total))
-    return flow.turn(fused(x)), _outcome(jumped, sizes, landing, flow.speed(stop_gradient(R.drift)))
-
-
-def _jump(flow: Flow[State], R: RateOperator[State], u: Array, odds: Array, v: Array) -> _Landing:
-    """Jump at the midpoint, and spend the other half of the step at the target.
-
-    There it drifts, or jumps once more: two jumps in a step have probability O(h²), so second order needs them.
-    """
-    first = R.pick(u, odds)
-    target = jax.tree.map(lambda part, like: jnp.broadcast_to(part, like.shape), first.target, R.drift)
-    there = flow.rate_operator(target)
-    sizes = there.sizes()
-    odds = jump_odds(sizes.total / 2)
-    v = v * (1 + odds)
-    second = there.pick(v, odds)
-    state = select(v < odds, second.target, flow.move(target, there.drift, 0.5))
-    channels = None if first.branch is None or second.branch is None else jnp.stack([first.branch, second.branch])
-    return _Landing(state, first.rate, jnp.where(v < odds, second.rate, 0), channels, sizes)
+        odds = jump_odds(first.sizes.total)
+        x = _with_straight_through(flow, R, x, drifted, divide(odds / (1 + odds), first.sizes.total))
+    return flow.turn(fused(x)), _outcome(first, second, flow.speed(stop_gradient(R.drift)))
 
 
 def _with_straight_through(flow: Flow[State], R: RateOperator[State], x: State, drifted: State, scale: Array) -> State:
@@ -134,10 +104,13 @@ def _thinned(sizes: RateSizes) -> tuple[Array, Array | None]:
     return mass, jnp.log1p(jump_odds(2 * sizes.negative) * inverse) - 2 * mass
 
 
-def _outcome(jumped: Array, before: RateSizes, landing: _Landing, speed: Array) -> Outcome:
-    after = landing.sizes
-    first = jnp.where(jumped, landing.first, 0)
-    second = jnp.where(jumped, landing.second, 0)
+def _outcome(at_midpoint: Leap, at_target: Leap, speed: Array) -> Outcome:
+    before = at_midpoint.sizes
+    after = at_target.sizes
+    first = at_midpoint.rate
+    jumped = first != 0
+    second = jnp.where(jumped, at_target.rate, 0)
+    branches = [chance.branch for chance in (at_midpoint, at_target) if chance.branch is not None]
     later = jnp.where(jumped, log_chance(second != 0, second, after.total, 0.5), 0)
     mass, excess = _thinned(before)
     return Outcome(
@@ -147,7 +120,7 @@ def _outcome(jumped: Array, before: RateSizes, landing: _Landing, speed: Array) 
         jumps=(first != 0).astype(mass.dtype) + (second != 0),
         reverse_jumps=(first < 0).astype(mass.dtype) + (second < 0),
         rates=jnp.stack([first, second]),
-        channels=landing.channels,
+        channels=jnp.stack(branches) if branches else None,
         log_probability=log_chance(jumped, first, before.total, 1.0) + later,
         lowest=jnp.where(jumped, jnp.minimum(before.lowest, after.lowest), before.lowest),
         pace=stop_gradient(jnp.where(jumped, jnp.maximum(before.total, after.total), before.total)) + speed,

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ro_jax as ro
-from ro_jax._numerics.guarded import inverse_root
+from ro_jax._numerics.platform import inverse_root
 from ro_jax._numerics.random import rescrambled, threefry, uniform
 from ro_jax._numerics.reim import ReIm
 from ro_jax.equation.functions import Moment

@@ -27,7 +27,7 @@ from ...phi.local_neural import group_shifts
 from ..backend import Backend
 from ..cuts import ByChannel, Cut, cut_of
 from ..flow import Jump
-from ..rare import CostlyRateOperator, on_lanes
+from ..rare import CostlyRateOperator
 from ..spectrum import Eigensystem
 
 
@@ -96,7 +96,7 @@ class GroupRateOperator(CostlyRateOperator):
     def __init__(self, flow: GroupFlow, M: ReIm) -> None:
         self.flow = flow
         self.backend = flow.backend
-        self.M = M
+        self.M = self.state = M
         self.L = L = flow.group.operators
         self.rho = rho = flow.state_after(M)
         self.steering = flow.held or flow.steer(rho, flow.around)
@@ -160,12 +160,10 @@ class GroupRateOperator(CostlyRateOperator):
     def branches(self) -> tuple[Array, ReIm]:
         return self.cut.rates, jax.vmap(self._target, in_axes=1)(self.cut.all_columns())
 
-    def on_few(self, flow: object, lanes: Array, function: Callable[..., Tree], *args: Array) -> Tree:
-        def evaluate(M: ReIm, rho: ReIm, around: Array | None, steering: Steering, *args: Array) -> Tree:
-            few = dataclasses.replace(self.flow, rho=rho, around=around, held=None)
-            return function(few, dataclasses.replace(few, held=steering).rate_operator(M), *args)
-
-        return on_lanes(lanes, evaluate, self.M, self.flow.rho, self.flow.around, self.steering, *args)
+    def flow_of(self, few: Callable[[Tree], Tree], x: ReIm, *, held: Array) -> GroupFlow:
+        flow = dataclasses.replace(self.flow, rho=few(self.flow.rho), around=few(self.flow.around))
+        steering = jax.lax.cond(held, lambda: few(self.steering), lambda: flow.holding(x).held)
+        return dataclasses.replace(flow, held=steering)
 
 
 def _outer(z: ReIm) -> ReIm:
