@@ -19,7 +19,6 @@ from .equation.types import OperatorLike, RateLike, StateLike
 from .errors import AccuracyWarning, EnsembleError, IntegrationError, NegativeRateError, Status, UnravelingError
 from .io.storage import load, save
 from .learning.fit import Fit
-from .learning.learn import learn
 from .learning.rollout import Path
 from .results.merging import merge
 from .results.run import Run
@@ -33,6 +32,7 @@ from .solvers.unravel import unravel
 
 if _typing.TYPE_CHECKING:
     from . import plot
+    from .learning.learn import learn
 
 __version__ = _metadata.version("ro_jax")
 __all__ = [
@@ -82,7 +82,13 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _typing.Any:
-    # Matplotlib is slow to import, and a batch job never needs it.
+    # Matplotlib and Optax are slow to import, and most scripts need neither.
     if name == "plot":
         return _importlib.import_module(".plot", __name__)
+    if name == "learn":
+        return _importlib.import_module(".learning.learn", __name__).learn
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,6 +1,7 @@
 import importlib.metadata
 import os
 
+os.environ["RO_JAX_CACHE"] = "off"
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tests spend their time compiling, and XLA's older code generator takes a third less. The notebooks and

@@ -74,6 +74,11 @@ def select(condition: Array, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
+def with_row(rows: Array, row: AnyArray, index: Index) -> Array:
+    """`rows.at[index].set(row)` for an index that is in range, which compiles to less."""
+    return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+
+
 def add(a: Tree, b: Tree, factor: Scalar = 1.0) -> Tree:
     return jax.tree.map(lambda x, y: x + factor * y, a, b)
 
@@ -97,11 +102,6 @@ def padded(values: AnyArray, length: int) -> AnyArray:
     return values if len(values) == length else (jnp if is_traced(values) else np).pad(values, widths, mode="edge")
 
 
-@jax.jit
-def _nothing() -> Array:
-    return jnp.zeros(())
-
-
 def is_staging() -> bool:
     """Whether the caller is inside `jit`, where even a call with concrete arguments gives a tracer."""
-    return is_traced(_nothing())
+    return is_traced(jax.device_put(0))

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, PyTree
 
 from .._numerics.guarded import root
@@ -160,6 +159,8 @@ def _search(jumps: Array, rates: Array, starts: Array) -> tuple[Array, Array]:
         other = x[2] + 1j * x[3]
         amplitudes = einsum("i,aij,j->a", unit(other - psi * (psi.conj() * other).sum()).conj(), jumps, psi)
         return einsum("a,ab,b", amplitudes, rates, amplitudes.conj()).real, psi
+
+    import optax  # Most scripts never need it.
 
     optimizer = optax.adam(optax.cosine_decay_schedule(0.3, _ITERATIONS), b2=0.95)
 

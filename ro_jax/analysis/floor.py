@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from .._checks import as_positive
 from .._numerics.precision import epsilon

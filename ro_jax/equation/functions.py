@@ -35,6 +35,10 @@ class TimeFunction(eqx.Module):
     @abc.abstractmethod
     def __call__(self, t: Scalar) -> Array: ...
 
+    def sample(self, times: Float[AnyArray, " n"]) -> Inexact[AnyArray, "n ..."]:
+        """The values at many times."""
+        return jax.vmap(self.__call__)(jnp.asarray(times))
+
     def pinned(self, moment: "Moment") -> "TimeFunction":
         """The function as one step of a solver sees it."""
         return self

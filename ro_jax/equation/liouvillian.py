@@ -1,5 +1,6 @@
 """From a superoperator to a Hamiltonian and a rate matrix over a traceless basis."""
 
+import functools
 import math
 
 import numpy as np
@@ -16,6 +17,7 @@ _SINGLE_ROUNDING = 2e-6
 """What some tens of operations in single precision leave."""
 
 
+@functools.lru_cache(maxsize=4)
 def traceless_basis(d: int) -> scipy.sparse.csr_array:
     """The d² − 1 orthonormal generalized Gell-Mann matrices, each flattened into a row."""
     basis = scipy.sparse.lil_array((d * d - 1, d * d), dtype=complex)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._numerics.compiling import Compiled
 from .._numerics.precision import real_dtype
 from .._numerics.programs import Stamp
 from .._numerics.random import threefry
@@ -108,7 +109,7 @@ def _loss(parameters: PyTree, count: AnyArray, context: Context) -> tuple[Array,
     return jax.tree.map(jnp.mean, on_each_device(on_device, recipe.devices, parameters, count, context))
 
 
-@eqx.filter_jit
+@Compiled
 def updates(
     optimizer: Optimizer, parameters: PyTree, state: PyTree, first: AnyArray, count: AnyArray, context: Context
 ) -> tuple[PyTree, PyTree, Float[Array, " visit"]]:
@@ -137,7 +138,7 @@ def update(
     return parameters, state, jnp.where(finite, value, jnp.nan)
 
 
-@eqx.filter_jit
+@Compiled
 def _batch_values(
     phi: Phi, schedule: Schedule, key: KeyWords, purpose: AnyArray, count: AnyArray, recipe: Recipe
 ) -> tuple[Array, Array]:

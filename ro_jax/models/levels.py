@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 import scipy.sparse
-import scipy.special
 
 from .._checks import as_count
 from .._numerics.types import Scalar

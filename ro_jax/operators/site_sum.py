@@ -197,6 +197,9 @@ class SiteSum(Operator):
         check_bytes(16 * math.prod(self.shape), "a dense matrix on all the sites", "Work with the terms themselves.")
         return self.sparse().dense()
 
+    def on_host(self) -> np.ndarray:
+        return self.sparse().on_host()
+
     def diagonal(self) -> Array:
         return self.sparse().diagonal()
 

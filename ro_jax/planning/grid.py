@@ -70,7 +70,7 @@ class Segments(eqx.Module):
 class Grid(eqx.Module):
     """Interval j runs from `knots[j]`, in steps of `widths[j]`, numbered from `firsts[j]`.
 
-    Save time s is reached after `saves[s]` steps.
+    Save time s is reached after `saves[s]` steps. If those are padded, only the first `used` count.
     """
 
     knots: Float[AnyArray, " intervals"]
@@ -78,6 +78,7 @@ class Grid(eqx.Module):
     firsts: Int[AnyArray, " intervals"]
     saves: Int[AnyArray, " times"]
     segments: Segments | None = None
+    used: Int[AnyArray, ""] | None = None
 
     def saving_at(self, saves: AnyArray, *, branchless: bool) -> "Grid":
         segments = Segments.of(np.asarray(saves)) if branchless and not is_traced(saves) else None

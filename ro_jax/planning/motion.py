@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._numerics.compiling import Compiled
 from .._numerics.precision import epsilon, real_dtype
 from .._numerics.programs import Staged
 from .._numerics.refusals import anchor_of, unless
@@ -192,7 +193,7 @@ def _any_unknown(watched: _Watched, moving: list[AnyArray]) -> Array:
     return (_is_inside(watched.jumps, watched.ts) & ~_is_near(watched.jumps, moving, 4 * margin_of(watched.ts))).any()
 
 
-@eqx.filter_jit
+@Compiled
 def _undeclared_break(
     program: Staged, marked: tuple[bool, ...], moving: list[AnyArray], ts: AnyArray, order: int
 ) -> Array | bool:

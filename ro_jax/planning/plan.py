@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._numerics.code_cache import keeping_code
 from .._numerics.tracing import concrete, is_staging, is_traced, known, nodes_of, when_known
 from .._numerics.types import AnyArray, Scalar
 from ..equation.by_site import local_supports
@@ -83,7 +84,8 @@ def make_plan(problem: Problem, *others: object, throw: bool = True) -> Plan:
     failed = Failure()
     culprit = None
     while True:
-        eq = scan_equation(problem.eq, problem.ts)
+        with keeping_code():
+            eq = scan_equation(problem.eq, problem.ts)
         functions = nodes_of(eq, Scanned)
         worst = min(functions, key=lambda f: float(f.features.failure.time), default=None)
         if worst is None or not worst.features.failure.code:

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._numerics.compiling import Compiled
 from .._numerics.guarded import divide, root
 from .._numerics.platform import einsum, matmul
 from .._numerics.tracing import concrete, frozen
@@ -134,7 +134,7 @@ def _splitting(now: SiteGenerator, joint: np.ndarray) -> Array:
     return (commutators * (divide(commutators, whole) + 2 * whole)).max()
 
 
-@eqx.filter_jit
+@Compiled
 def _at_probes(eq: MasterEquation, times: AnyArray, span: Scalar, block: int) -> Scales:
     count = len(times) // 2
 

@@ -8,18 +8,28 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Complex
 
 from .._numerics import xp
+from .._numerics.compiling import Compiled
 from .._numerics.reim import ReIm
 from .._numerics.tracing import concrete, frozen, is_staging, is_traced, nodes_of
 from .._numerics.types import AnyArray, Index, Scalar, Tree
+from ..equation import liouvillian
 from ..equation.functions import Moment, UserFunction, pin
-from ..equation.master import MasterEquation, channel_count, constant_hamiltonian, generator_defect, raw_generator
+from ..equation.master import (
+    MasterEquation,
+    channel_count,
+    constant_hamiltonian,
+    generator_defect,
+    parts_of,
+    raw_generator,
+)
+from ..equation.sampled import Sampled
+from ..equation.sums import OperatorSum
 from ..kernel.propagator import MATRIX_DIMENSION, spectral_range, uses_matrix
 from ..operators.composite import Combination
 from .problem import Problem, span_of
@@ -80,18 +90,6 @@ class View(NamedTuple):
         return self.apply(self.dag(self.L), x.reshape(*x.shape[:-3], -1, x.shape[-1]))
 
 
-def _dense(eq: MasterEquation, row: Index, t: Scalar) -> tuple[Array, ...]:
-    eq = pin(eq, Moment(row, t))
-    now = raw_generator(eq, t)
-    H = jnp.zeros((eq.dim, eq.dim)) if now.hamiltonian is None else now.hamiltonian.dense()
-    return H, now.dense_jumps(), now.rates, generator_defect(eq, t)
-
-
-@eqx.filter_jit
-def _all_dense(eq: MasterEquation, times: AnyArray) -> tuple[Array, ...]:
-    return jax.vmap(lambda row, t: _dense(eq, row, t))(jnp.arange(len(times)), times)
-
-
 class Matrices(NamedTuple):
     """At any array of times."""
 
@@ -102,9 +100,20 @@ class Matrices(NamedTuple):
 
     @staticmethod
     def of(table: Problem, times: AnyArray, span: Scalar) -> "Matrices":
-        parts = _all_dense(frozen(table.eq), times)
-        H, jumps, rates, defect = (np.asarray(part, complex) for part in parts)
-        return Matrices(H * float(span), jumps, rates * float(span), np.real(defect) * float(span))
+        eq = frozen(table.eq)
+        sampled = Sampled(np.asarray(times))
+        hamiltonian, jumps, rates, superoperator = parts_of(eq)
+        nothing = np.zeros((1, eq.dim, eq.dim), complex)
+        H, L = (nothing if part is None else sampled.matrices(part) for part in (hamiltonian, jumps))
+        defect = np.zeros(1)
+        if superoperator is not None:
+            matrices = sampled.matrices(superoperator)
+            H, B = map(np.array, zip(*map(liouvillian.canonical_form, matrices), strict=True))
+            defect = np.array([max(liouvillian.defects(matrix)) * abs(matrix).max() for matrix in matrices])
+        else:
+            B = sampled.matrices(rates) if isinstance(rates, OperatorSum) else sampled.rates(rates)
+        parts = H * float(span), L.reshape(len(L), -1, eq.dim, eq.dim), B * float(span), defect * float(span)
+        return Matrices(*(np.broadcast_to(part, (len(times), *part.shape[1:])) for part in parts))
 
     def at(self, rows: Index) -> "Matrices":
         return Matrices(*(part[rows] for part in self))
@@ -147,7 +156,7 @@ def analyse(analysis: Callable[..., Tree], table: Problem, times: AnyArray, *arg
     return concrete(_compiled(analysis, eq, times, span, *args))
 
 
-@eqx.filter_jit
+@Compiled
 def _compiled(analysis: Callable[..., Tree], eq: MasterEquation, times: AnyArray, span: Scalar, *args: object) -> Tree:
     return analysis(Views(lambda row: View.of(eq, Moment(row, times[row]), span), jax.lax.map), *args)
 

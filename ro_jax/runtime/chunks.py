@@ -4,12 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from .._numerics.compiling import Compiled
 from .._numerics.platform import on_accelerator
 from .._numerics.precision import real_dtype
 from .._numerics.tracing import frozen, power_of_two, rematerialised
@@ -121,7 +121,7 @@ def over_chunks(function: Callable[..., Sums], numbered: Numbered, chunking: Chu
         return functools.reduce(lambda a, b: a.merge(b), each)
 
 
-@eqx.filter_jit
+@Compiled
 def compiled_chunks(
     function: Callable[..., Sums], numbered: Numbered, chunking: Chunking, count: Index, *args: object
 ) -> Sums:

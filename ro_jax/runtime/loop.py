@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from .._numerics.tracing import rematerialised, search, select
+from .._numerics.tracing import rematerialised, search, select, with_row
 from .._numerics.types import Tree
 from ..equation.functions import Moment
 from ..planning.grid import MAX_ABSTRACT_STEPS, Grid
@@ -57,12 +57,7 @@ def integrate(
         return _in_segments(one_step, record, carry, grid, differentiable=block is not None)
 
     if block is None:
-
-        def to_next_save(carry: Tree, s: Array) -> tuple[Tree, Record]:
-            carry = jax.lax.fori_loop(grid.saves[jnp.maximum(s - 1, 0)], grid.saves[s], one_step, carry)
-            return carry, record(carry, s)
-
-        return jax.lax.scan(to_next_save, carry, saves)
+        return _from_save_to_save(one_step, record, carry, grid)
 
     # Steps and saves form one sequence of ticks.
     save_ticks = grid.saves + saves
@@ -95,6 +90,22 @@ def integrate(
 
     table = jax.tree.map(lambda a: jnp.zeros((len(saves), *a.shape), a.dtype), blank)
     return jax.lax.scan(outer, (carry, table), block * jnp.arange(block, dtype=jnp.int32))[0]
+
+
+def _from_save_to_save(
+    step: Callable[[Array, Tree], Tree], record: Callable[[Tree, Array], Record], carry: Tree, grid: Grid
+) -> tuple[Tree, Record]:
+    """`integrate` with loops of unknown length. The rows beyond `grid.used` are zero."""
+    # With `jit` it is traced once, for its shapes and for the loop.
+    record = jax.jit(record)
+
+    def to_next_save(s: Array, state: tuple[Tree, Record]) -> tuple[Tree, Record]:
+        carry = jax.lax.fori_loop(grid.saves[jnp.maximum(s - 1, 0)], grid.saves[s], step, state[0])
+        return carry, jax.tree.map(lambda rows, row: with_row(rows, row, s), state[1], record(carry, jnp.int32(s)))
+
+    shapes = jax.eval_shape(record, carry, jnp.int32(0))
+    table = jax.tree.map(lambda row: jnp.zeros((len(grid.saves), *row.shape), row.dtype), shapes)
+    return jax.lax.fori_loop(0, len(grid.saves) if grid.used is None else grid.used, to_next_save, (carry, table))
 
 
 def _in_segments(

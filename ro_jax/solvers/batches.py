@@ -59,11 +59,11 @@ class Sampling(Generic[Totalled]):
     largest_error: Callable[[Totalled], float]
     least: int
     chunks_a_batch: int = 1
+    unpadded: Callable[[Totalled], Totalled] = lambda sums: sums
 
     def sample(self, first: int, stop: int) -> Totalled:
-        return over_chunks(self.reduce, Numbered.of(self.key, first, stop), self.chunking, *self.context).counted(
-            stop - first
-        )
+        sums = over_chunks(self.reduce, Numbered.of(self.key, first, stop), self.chunking, *self.context)
+        return self.unpadded(sums).counted(stop - first)
 
     def advance(self, sums: Totalled | None) -> Totalled:
         done = 0 if sums is None else sums.ntraj

@@ -4,13 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
+from .._numerics.compiling import Compiled
 from .._numerics.guarded import root
 from .._numerics.precision import epsilon, real_dtype
 from .._numerics.refusals import unless
@@ -56,7 +56,7 @@ class Ending(NamedTuple):
     is_complete: Array
 
 
-@eqx.filter_jit
+@Compiled
 def evolve(task: Task) -> tuple[Saved, Ending]:
     """Only a loop of bounded length has all derivatives, and it is several times slower with many save times."""
     import diffrax  # It takes a second to import, and trajectories do not need it.

@@ -1,5 +1,6 @@
 """The solver for independent trajectories with signed weights."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..results.cautions import WeightChecks, warn_of_weights
 from ..results.run import Estimate, Run, Tallies
 from ..results.statistics import Divisor, Moments, Scatter
 from ..runtime.checkpoints import Checkpoint
-from ..runtime.chunks import Chunking, choose_chunking
+from ..runtime.chunks import Chunking, choose_chunking, default_lanes
 from ..runtime.loop import block_size
 from ..runtime.reporting import conclude, provenance, run_identity
 from .batches import Sampling
@@ -37,6 +38,7 @@ from .sampling import (
     WEIGHT,
     Settings,
     Totals,
+    for_any_times,
     sample_chunk,
 )
 
@@ -44,6 +46,8 @@ _LEAST_FOR_TARGET = 500
 """With fewer trajectories, an error bar that is small by chance would stop a run too often."""
 _WORK_A_BATCH = 10**9
 """Steps × numbers in the states, between two visits to the host. That is a second or a few."""
+_IDLE_WORK = 2 * 10**8
+"""Up to so much work, a whole chunk for a few trajectories takes less time than compiling for their number."""
 _MOST_CHUNKS = 256
 """In a batch. A device adds them up in its own precision, and the host adds the batches in double."""
 
@@ -105,6 +109,11 @@ def _chunking(plan: Plan, options: Options) -> Chunking:
         # A trajectory keeps its ten tallies and what is measured, at three stops for each save time.
         kept = 3 * len(plan.ts) * (problem.observables.rows + 10 + 2 * problem.eq.dim * options.save_rho)
         tuning = tuning._replace(workspace=tuning.workspace + kept)
+    elif not (plan.traced or problem.method.branchless):
+        steps = plan.span / options.dt if options.dt else plan.mean(step_size.expected_density(plan))
+        lanes = default_lanes(tuning)
+        if lanes * (steps + len(plan.ts)) * problem.work_a_step() < _IDLE_WORK:
+            tuning = tuning._replace(least_lanes=lanes)
     return choose_chunking(tuning, int(options.ntraj), options.chunk, traced=plan.traced, may_stop=options.may_stop)
 
 
@@ -132,9 +141,25 @@ def _sampling(
         with np.errstate(all="ignore"):
             return float(_estimate(totals, problem, Status.OK).reported()[1].max())
 
-    context = problem, stops, step_size.bias_model(plan, grid), settings, windows
     chunks = int(np.clip(_WORK_A_BATCH // work, 1, _MOST_CHUNKS))
-    return Sampling(sample_chunk, context, key, chunking, options, largest_error, _LEAST_FOR_TARGET, chunks)
+    model = step_size.bias_model(plan, grid)
+    job = Sampling(
+        sample_chunk,
+        (problem, stops, model, settings, windows),
+        key,
+        chunking,
+        options,
+        largest_error,
+        _LEAST_FOR_TARGET,
+        chunks,
+    )
+    if plan.traced or windows is not None:
+        return job
+    return dataclasses.replace(
+        job,
+        context=(*for_any_times(problem, grid, model, settings), settings, None),
+        unpadded=lambda totals: totals.trimmed(len(problem.ts), problem.observables.rows),
+    )
 
 
 def _warn_of_sample(run: Run, totals: Totals, options: Options, checkpoint: Checkpoint) -> None:

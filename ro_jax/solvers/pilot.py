@@ -4,6 +4,7 @@ The pilot's key is fixed, so the steps depend on the problem alone.
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ..planning.step_size import Demand
 from ..planning.tabulation import on_grid
 from ..runtime.chunks import Chunking, Numbered, over_chunks
 from .batches import Sampled, Totalled
-from .sampling import ACTIVITY, Settings, sample_chunk
+from .sampling import ACTIVITY, Settings, for_any_times, sample_chunk
 
 _KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 """Digits of π, which no user's small key will repeat."""
@@ -39,6 +40,8 @@ def default_density(
     def pilot(plan: Plan, chunking: Chunking, reduce: Callable[..., Totalled], *rest: object) -> Totalled:
         grid = plan.grid(spacing)
         context = frozen(on_grid(plan.problem, grid)), grid, step_size.bias_model(plan, grid, nominal=asked.pace)
+        if reduce is sample_chunk and not plan.traced:
+            context = for_any_times(*context, cast(Settings, rest[0]))
         return over_chunks(reduce, Numbered.of(_KEY, 0, count), chunking, *context, *rest)
 
     if is_traced(spacing, plan.ts, plan.edges) or not step_size.is_uneven(plan):
@@ -50,7 +53,7 @@ def default_density(
     by_window = plan._replace(problem=plan.problem.without_observables(windows))
     totals = pilot(by_window, small, sample_chunk, Settings(counts_pace=True), None)
     factor = step_size.refinement(totals.step_bias, bias)
-    if (paces := known(totals.moments.mean[:, ACTIVITY])) is not None:
+    if (paces := known(totals.moments.mean[: _WINDOWS + 1, ACTIVITY])) is not None:
         factor = np.maximum(factor * _busy_share(plan, asked, windows, np.nan_to_num(paces)) ** 0.5, 1)
     return asked.density(factor)
 

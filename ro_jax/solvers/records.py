@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics import xp
+from .._numerics.compiling import Compiled
 from .._numerics.precision import complex_dtype
 from .._numerics.random import START, threefry, uniform
 from .._numerics.types import AnyArray, KeyWords, Scalar
@@ -88,7 +88,7 @@ def _spread(parts: list[Any], streams: Streams, moment: Moment) -> list[Any]:
     return [jnp.take_along_axis(part, order, axis=0) for part in (parts[0] + moment.step * (shares - 0.5), *parts[1:])]
 
 
-@eqx.filter_jit
+@Compiled
 def _record_chunk(
     problem: Problem, grid: Grid, key: KeyWords, first: Array, chunking: Chunking, gradient: str, kets: bool, room: int
 ) -> Recorded:

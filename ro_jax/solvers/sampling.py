@@ -20,6 +20,7 @@ from ..errors import Status
 from ..kernel.starts import Streams
 from ..kernel.weighted import WeightedBatch
 from ..planning.grid import Grid
+from ..planning.padding import padded_grid, padded_problem, times_for
 from ..planning.problem import Problem
 from ..planning.step_size import BiasModel, accumulate_bias
 from ..results.failure import Failure
@@ -104,6 +105,17 @@ class Totals(NamedTuple):
         return Totals(
             moments, rho, scored, self.failure.earliest(other.failure), *extremes, with_weight, shorter, truncation
         )
+
+    def trimmed(self, times: int, rows: int) -> "Totals":
+        """Without the save times and the observables that were padding."""
+
+        def cut(tree: Tree, columns: int | None) -> Tree:
+            return jax.tree.map(lambda leaf: leaf[:times, :columns] if np.ndim(leaf) else leaf, tree)
+
+        moments, with_weight = cut((self.moments, self.with_weight), OBSERVABLES + rows)
+        lowest, highest = cut((self.lowest, self.highest), rows)
+        rho, truncation = cut((self.rho, self.truncation), None)
+        return Totals(moments, rho, None, self.failure, lowest, highest, with_weight, None, truncation)
 
     def emptied(self) -> "Totals":
         never = self.failure._replace(time=self.failure.time + np.inf)
@@ -255,6 +267,16 @@ def sample_chunk(
         totals = jax.lax.map(over_window, windows[:3])
     shorter = totals.shorter and totals.shorter._replace(count=count)
     return totals._replace(moments=totals.moments._replace(count=count), shorter=shorter, failure=failure)
+
+
+def for_any_times(
+    problem: Problem, grid: Grid, model: BiasModel, settings: Settings
+) -> tuple[Problem, Grid, BiasModel]:
+    """What `sample_chunk` needs, padded if the method allows that. Its sums are then to be `trimmed`."""
+    if problem.method.branchless:
+        return problem, grid, model
+    times = times_for(problem, save_rho=settings.save_rho)
+    return padded_problem(problem, times), *padded_grid(grid, model, times)
 
 
 def _first_failure(last: _Carry, valid: Array, grid: Grid) -> Failure:

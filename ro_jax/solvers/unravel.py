@@ -17,6 +17,7 @@ from ..planning.entering import on_this_device
 from ..planning.plan import make_plan
 from ..planning.problem import Problem, prepare
 from ..results.run import Run
+from ..runtime.progress import compilations_shown
 from .independent import run_independent
 from .long_runs.forgetting import SHORT_RUN, Rerun
 from .options import TRACED, Options
@@ -108,10 +109,11 @@ def unravel(
     if plan.traced:
         options.check_allowed(TRACED)
         options = dataclasses.replace(options, key=words)
-    if options.reverse:
-        run = run_reverse(plan, options)
-    else:
-        run = run_independent(plan, options, short_runs(eq, phi, observables, options))
+    with compilations_shown(options.progress):
+        if options.reverse:
+            run = run_reverse(plan, options)
+        else:
+            run = run_independent(plan, options, short_runs(eq, phi, observables, options))
     if run.jump_records is not None and (throw or not plan.traced):
         when_known(lambda count: _warn_of_overflow(count, options.save_jumps), run.jump_records.count)
     return dataclasses.replace(leaving(run, axes), ts=problem.moving_ts) if plan.traced else run

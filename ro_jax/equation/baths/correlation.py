@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.special
+import scipy
 
 from .bath import Bath, response
 from .fitting import GOOD_FIT, warn_of_fit

@@ -5,7 +5,7 @@ import warnings
 
 import jax
 import numpy as np
-import scipy.interpolate
+import scipy
 
 from ..._numerics.irregular import OFF_CENTRE
 from ..._numerics.precision import complex_dtype

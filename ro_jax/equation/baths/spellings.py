@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
-import scipy.interpolate
+import scipy
 
 from ..reading import foreign
 from ..reading.arguments import bind, parameters_of, with_frequency
@@ -62,7 +62,7 @@ def _within(spline: Callable[..., Any], points: np.ndarray) -> Callable[..., np.
     return lambda omega: np.where((omega >= points[0]) & (omega <= points[-1]), spline(omega), 0)
 
 
-def _density_from_table(spline: scipy.interpolate.PPoly) -> Callable[..., np.ndarray]:
+def _density_from_table(spline: "scipy.interpolate.PPoly") -> Callable[..., np.ndarray]:
     """A table that starts just above zero, to avoid 0/0 in a formula, is continued in a line to J(0) = 0."""
     first, second = spline.x[:2]
     slope = spline(first) / first if 0 < first <= max(1.5 * (second - first), 1e-3 * spline.x[-1]) else 0

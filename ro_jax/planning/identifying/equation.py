@@ -12,18 +12,18 @@ noise beside a strong H is still seen.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 
 from ..._numerics.chebyshev import NODES, ORDER, coefficients_of, evaluate
 from ..._numerics.precision import epsilon
 from ..._numerics.tracing import nodes_of
 from ...equation.master import MasterEquation, parts_of
-from ...equation.sums import OperatorSum, RateVector
+from ...equation.sampled import Sampled
+from ...equation.sums import OperatorSum
 from ...operators.generic import STATES, GenericStates
 from ...results.identity import Fingerprint
 from ..scanning.scanned import Scanned
 from .fingerprints import mixing_weights, tolerance
-from .means import Sampled
 
 _WINDOWS = 32
 """Parts of the run that are compared apart, so that a pulse cannot move unseen."""
@@ -57,35 +57,28 @@ class _Instant(NamedTuple):
     """Of the numbers that were subtracted, which sets their rounding."""
 
 
-def _from_superoperator(superoperator: OperatorSum, sampled: Sampled) -> _Instant:
+def _from_superoperator(superoperator: OperatorSum, sampled: Sampled, states: GenericStates) -> _Instant:
     """Its means M_jk in the |j⟩⟨k| are Σ B m_j conj(m_k), plus terms that depend on j or on k alone."""
-    M = sampled._replace(states=sampled.states.pairs()).means(superoperator).reshape(-1, STATES, STATES)
+    M = sampled.means(superoperator, states.pairs()).reshape(-1, STATES, STATES)
     D = M[:, 1:, 1:] - M[:, 1:, :1] - M[:, :1, 1:] + M[:, :1, :1]
     return _Instant(-np.imag(M[:, 1:, 0]), D, np.zeros((1, 1)), abs(M).max((1, 2)))
 
 
-def _instant(eq: MasterEquation, sampled: Sampled) -> _Instant:
+def _instant(eq: MasterEquation, sampled: Sampled, states: GenericStates) -> _Instant:
     hamiltonian, jumps, rates, superoperator = parts_of(eq)
     if superoperator is not None:
-        return _from_superoperator(superoperator, sampled)
-    H = np.zeros((1, STATES)) if hamiltonian is None else np.real(sampled.means(hamiltonian)[:, 0])
-    m = np.zeros((1, 1, STATES)) if jumps is None else sampled.means(jumps)
+        return _from_superoperator(superoperator, sampled, states)
+    H = np.zeros((1, STATES)) if hamiltonian is None else np.real(sampled.means(hamiltonian, states)[:, 0])
+    m = np.zeros((1, 1, STATES)) if jumps is None else sampled.means(jumps, states)
     moved = m[..., 1:] - m[..., :1]
     if isinstance(rates, OperatorSum):
         weighed = sampled.matrices(rates).mT @ moved
     else:
-        weighed = _rates(rates, sampled)[..., None] * moved
+        weighed = sampled.rates(rates).real[..., None] * moved
     energies = H[:, 1:] - H[:, :1] - np.einsum("...aj,...a->...j", weighed, m[..., 0].conj()).imag
     order = np.einsum("...aj,...aj->...a", weighed, moved.conj()).real @ mixing_weights(m.shape[1]).T
     size = abs(H).max(1) + (abs(weighed) * abs(m[..., :1])).sum(1).max(1)
     return _Instant(energies, weighed.mT @ moved.conj(), order, size)
-
-
-def _rates(rates: object, sampled: Sampled) -> Float[np.ndarray, "times m"]:
-    if not isinstance(rates, RateVector):
-        return np.zeros((1, 1)) if rates is None else np.real(sampled.values(rates))
-    columns = np.stack(np.broadcast_arrays(*map(sampled.values, rates.functions)), axis=1)
-    return np.real(columns)[:, list(rates.index)]
 
 
 class _Panels(NamedTuple):
@@ -149,7 +142,7 @@ def equation_parts(
     block = max(_BLOCK_ENTRIES // max(numbers), 2)
     groups = [times[first : first + block] for first in range(0, len(times), block)]
     with np.errstate(all="ignore"):
-        instants = [_instant(eq, Sampled(states, group)) for group in groups]
+        instants = [_instant(eq, Sampled(group), states) for group in groups]
 
     def whole(parts: tuple[np.ndarray, ...]) -> np.ndarray:
         is_constant = len(parts[0]) < len(groups[0])

@@ -1,11 +1,11 @@
 """The identity of a whole problem: its equation, start, observables, parameters and Φ."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._numerics.compiling import Compiled
 from ..._numerics.programs import Stamp
 from ..._numerics.reim import ReIm
 from ..._numerics.tracing import nodes_of
@@ -13,6 +13,7 @@ from ..._numerics.types import AnyArray
 from ...equation.functions import UserFunction
 from ...equation.master import MasterEquation, site_dims
 from ...equation.observables import Observables
+from ...equation.sampled import Sampled
 from ...equation.states import Chains, Drawn, Start
 from ...equation.sums import OperatorSum
 from ...operators.generic import STATES, GenericStates
@@ -24,7 +25,6 @@ from ..scanning.scanned import Scanned
 from ..tabulation import for_compiled_code
 from .equation import equation_parts
 from .fingerprints import mixing_weights, of_array, of_fields, of_text, tolerance
-from .means import Sampled
 
 _MOST_DRAWS = 1024
 """A start that is a function is known by this many draws, so a change of 1% in a probability shows."""
@@ -64,7 +64,7 @@ def _of_start(start: Start, states: GenericStates) -> Fingerprint:
     return Fingerprint.of(populations, tolerance(of_function=True) * (populations + np.median(populations)))
 
 
-@eqx.filter_jit
+@Compiled
 def _draws(start: Drawn, count: int) -> Array:
     words = np.stack([np.zeros(count), np.arange(count)], axis=1).astype(np.uint32)
     return jax.vmap(start, out_axes=1)(jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32"))
@@ -81,7 +81,7 @@ def _of_observables(observables: Observables, ts: np.ndarray, states: GenericSta
     largest = np.zeros(())
     for first in range(0, len(ts), block):
         rows = slice(first, first + block)
-        means = Sampled(states, ts[rows], rows).means(observables.operators)
+        means = Sampled(ts[rows], rows).means(observables.operators, states)
         by_time = np.broadcast_to(means, (len(ts[rows]), *means.shape[1:]))
         mixed = mixed + np.tensordot(weights[:, rows], by_time, 1)
         largest = np.maximum(largest, abs(means).max((0, 2)))
@@ -102,7 +102,7 @@ def _of_phi(problem: Problem, ts: np.ndarray, states: GenericStates) -> Fingerpr
     return Fingerprint.joined(parts)
 
 
-@eqx.filter_jit
+@Compiled
 def _images(phi: Phi, eq: MasterEquation, times: AnyArray, kets: AnyArray, stamp: Stamp) -> Array:
     def seen(t: Array) -> Array:
         return (jnp.conj(kets + jnp.roll(kets, 1, axis=1)) * for_each_ket(phi, eq, ReIm.of(kets), t)).sum(0)

@@ -5,25 +5,26 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..._numerics import xp
+from ..._numerics.compiling import Compiled
 from ..._numerics.programs import Stamp
 from ..._numerics.reim import ReIm
 from ..._numerics.tracing import nodes_of
 from ..._numerics.types import AnyArray
 from ..._old_formats import compared_within, old_parts
-from ...equation.by_site import local_operators
-from ...equation.functions import Moment, Table, TimeFunction, pin
-from ...equation.master import MasterEquation, edges_of, generator, site_dims
+from ...equation.functions import Moment, Table, TimeFunction, UserFunction, pin
+from ...equation.master import MasterEquation, edges_of, parts_of, site_dims
 from ...equation.observables import Observables
+from ...equation.sampled import Sampled
 from ...equation.states import Chains, Drawn, Start
-from ...operators.generic import kron_columns
-from ...operators.site_sum import by_site, generic_kets
+from ...equation.sums import OperatorSum, SiteFunction
+from ...operators.generic import GenericStates, kron_columns
+from ...operators.site_sum import SiteSum, generic_kets
 from ...phi.base import Phi, for_each_ket
 from ...phi.custom import phi_label
 from ...results.identity import Fingerprint, Identity
@@ -33,7 +34,9 @@ from ..tabulation import fits_in_table, for_compiled_code, source_of
 from ..views import Views, analyse, even_fractions, inner_products, probe_vectors
 
 _REMEMBERED = 16
-"""Signatures of so many recent problems are kept, since taking one needs a compilation."""
+"""Signatures of so many recent problems are kept, since taking one costs more than a short run."""
+_BLOCK_ENTRIES = 2**22
+"""An observable that is a function of time is evaluated in blocks of 64 MB."""
 _TOY_UPDATES = 2048
 """Format 2 knows an optimiser by this many updates."""
 
@@ -102,7 +105,7 @@ def _signature_of(problem: Problem) -> _Signature:
     mixtures = np.concatenate([v, v + u, v + 1j * u], axis=1)
     varies = bool(nodes_of(problem.observables, TimeFunction))
     saves = np.append([0, len(problem.ts) - 1], np.arange(len(problem.ts) * varies))
-    observed = np.asarray(_observed(table.observables, mixtures, saves, problem.ts[saves]), float)
+    observed = _observed(problem.observables, _whole(mixtures), problem.ts)[saves]
     built_in = not problem.phi.runs_user_code() and type(problem.phi).__module__.startswith("ro_jax")
     return _Signature(
         equation=values[: len(points)],
@@ -117,7 +120,14 @@ def _signature_of(problem: Problem) -> _Signature:
 
 def _by_site(problem: Problem, table: Problem, times: np.ndarray, points: int) -> _Signature:
     """From means in a few product states, since no vector on the whole space can be made."""
-    values, observed = map(np.asarray, _site_values(table.eq, table.observables, times, problem.ts))
+    dims = site_dims(problem.eq) or ()
+    states = GenericStates(dims, generic_kets(dims))
+    values = _site_values(table.eq, states, times)
+    sums = nodes_of(problem.observables, OperatorSum)
+    are_local = all(isinstance(term, SiteSum | SiteFunction) for total in sums for term in total.terms)
+    observed = _observed(
+        problem.observables, states if are_local else _whole(probe_vectors(problem.eq.dim)), problem.ts
+    )
     return _Signature(
         equation=values[:points],
         state=_site_state_values(problem),
@@ -129,24 +139,15 @@ def _by_site(problem: Problem, table: Problem, times: np.ndarray, points: int) -
     )
 
 
-@eqx.filter_jit
-def _site_values(eq: MasterEquation, observables: Observables, times: AnyArray, ts: AnyArray) -> tuple[Array, Array]:
-    def value(row: Array) -> Array:
-        now = generator(pin(eq, Moment(row, times[row])), times[row])
-        H, jumps = local_operators(now)
-        return jnp.nan_to_num(
-            (now.rates[:, None] * abs(jumps.generic_means()) ** 2).sum() + np.real(H.generic_means()).sum()
-        )
-
-    def observed(s: Array) -> Array:
-        stack = observables.at(Moment(s, ts[s]))
-        if (local := by_site(stack)) is not None:
-            return observables.as_rows(ReIm.of(local.generic_means()))
-        return observables.measure(
-            ReIm.of(np.ones((1, 3)) if stack is None else probe_vectors(eq.dim)), Moment(s, ts[s])
-        )
-
-    return jax.lax.map(value, jnp.arange(len(times))), jax.lax.map(observed, jnp.arange(len(ts)))
+def _site_values(eq: MasterEquation, states: GenericStates, times: np.ndarray) -> np.ndarray:
+    hamiltonian, jumps, rates, _ = parts_of(eq)
+    sampled = Sampled(times)
+    values = np.zeros(len(times))
+    if jumps is not None:
+        values += (sampled.rates(rates).real[..., None] * abs(sampled.means(jumps, states)) ** 2).sum((1, 2))
+    if hamiltonian is not None:
+        values += sampled.means(hamiltonian, states).real.sum((1, 2))
+    return np.nan_to_num(values)
 
 
 def _site_state_values(problem: Problem) -> np.ndarray:
@@ -181,12 +182,23 @@ def _state_values(start: Start, mixtures: np.ndarray) -> np.ndarray:
     return (np.abs(mixtures.conj().T @ start.kets) ** 2 * start.probabilities).sum(1)
 
 
-@eqx.filter_jit
-def _observed(observables: Observables, vectors: AnyArray, saves: AnyArray, times: AnyArray) -> Array:
-    return jax.lax.map(lambda at: observables.measure(ReIm.of(vectors), Moment(*at)), (saves, times))
+def _observed(observables: Observables, states: GenericStates, ts: AnyArray) -> Float[np.ndarray, "times rows k"]:
+    if observables.operators is None:
+        return np.zeros((len(ts), 0, states.factors[0].shape[1]))
+    size = max([1, *(f.size for f in nodes_of(observables, UserFunction))])
+    blocks = np.array_split(np.arange(len(ts)), -(-len(ts) // max(_BLOCK_ENTRIES // size, 1)))
+    parts = [Sampled(np.asarray(ts[rows]), rows).means(observables.operators, states) for rows in blocks]
+    means = np.concatenate(
+        [np.broadcast_to(m, (len(rows), *m.shape[1:])) for m, rows in zip(parts, blocks, strict=True)]
+    )
+    return means.real if observables.layout.real else np.concatenate([means.real, means.imag], axis=1)
 
 
-@eqx.filter_jit
+def _whole(vectors: np.ndarray) -> GenericStates:
+    return GenericStates((len(vectors),), (vectors,))
+
+
+@Compiled
 def _phi_values(eq: MasterEquation, phi: Phi, times: AnyArray, v: AnyArray, stamp: Stamp) -> Array:
     def value(at: tuple[Array, Array]) -> Array:
         row, t = at

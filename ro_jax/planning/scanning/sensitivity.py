@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics.compiling import Compiled
 from ..._numerics.guarded import divide
 from ..._numerics.irregular import even_times, irregular
 from ..._numerics.programs import Staged
@@ -74,7 +75,7 @@ def outline_of(function: UserFunction, ts: AnyArray) -> UserFunction:
     return dataclasses.replace(function, function=_Outline(sensitivity, _factor(sensitivity, ts), function.function))
 
 
-@eqx.filter_jit
+@Compiled
 def _factor(sensitivity: Sensitivity, ts: AnyArray) -> Array:
     def sizes(t: Array) -> Array:
         return jnp.stack([abs(jnp.nan_to_num(part, posinf=0, neginf=0)).max() for part in sensitivity(t)])
@@ -90,7 +91,7 @@ def hidden_frequency(function: UserFunction, ts: AnyArray) -> Scalar:
     return concrete(_hidden_frequency(Sensitivity.of(function), ts))
 
 
-@eqx.filter_jit
+@Compiled
 def _hidden_frequency(sensitivity: Sensitivity, ts: AnyArray) -> Array:
     def mixed(t: Array) -> Array:
         return jnp.stack([(part.ravel() * irregular(part.size)).sum() for part in sensitivity(t)])

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..._numerics.compiling import Compiled
 from ..._numerics.platform import matmul
 from ..._numerics.precision import epsilon, real_dtype
 from ..._numerics.refusals import anchor_of, unless
@@ -54,7 +55,7 @@ def _warn_if_faint(faint: AnyArray) -> None:
         )
 
 
-@eqx.filter_jit
+@Compiled
 def _faults(eq: MasterEquation, grid: Grid, least: AnyArray) -> tuple[Array, Array]:
     """Whether two channels cancel at all times, and whether one jumps at less than the `least` rate."""
 

@@ -5,12 +5,12 @@ The run holds those fixed, and kicks give the whole derivative.
 
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, PyTree
 
+from ..._numerics.compiling import Compiled
 from ..._numerics.guarded import divide
 from ..._numerics.primitives import derivative_only
 from ..._numerics.refusals import anchor_of
@@ -171,7 +171,7 @@ def _sensitivities(eq: MasterEquation) -> list[Sensitivity | bool]:
     return list(map(of, rates.functions))
 
 
-@eqx.filter_jit
+@Compiled
 def _limits(
     eq: MasterEquation, grid: Grid, span: AnyArray, chance: AnyArray, sensitivities: list[Sensitivity | bool]
 ) -> Array:

@@ -5,10 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import scipy.linalg
+import scipy
 import scipy.sparse
-import scipy.sparse.csgraph
-import scipy.sparse.linalg
 from jaxtyping import Complex
 
 from ...equation.master import channel_count, is_constant

@@ -35,6 +35,7 @@ from ...results.steady import (
 )
 from ...runtime.checkpoints import Checkpoint
 from ...runtime.chunks import Chunking, choose_chunking
+from ...runtime.progress import compilations_shown
 from ...runtime.reporting import provenance
 from ..batches import Sampling
 from ..options import Options
@@ -115,18 +116,19 @@ def steady_state(
     stored.claim({"bond": options.bond} | ({"burn_in": burn_in} if burn_in else {}), brief.ts, [identity], options.dt)
 
     rerun = short_runs(eq, phi, observables, dataclasses.replace(options, ntraj=SHORT_RUN))
-    averaging, from_every_start = _resumed(stored) if stored.resumes else _settled(brief, rerun, burn_in, options)
-    plan = plan_for(state, np.linspace(0, averaging.burn_in * STOPS / BURN_IN, STOPS + 1))
-    chunking = _chunking(plan, options)
-    spacing = stored.spacing() if stored.resumes else _spacing(plan, averaging, chunking, options)
-    averaging = averaging._replace(dt=float(spacing.longest), target=_target(options))
-    choices = {name: np.asarray(value).tolist() for name, value in averaging._asdict().items()}
-    stored.note([spacing], burn_in=averaging.burn_in, averaging=choices, from_every_start=from_every_start)
+    with compilations_shown(options.progress):
+        averaging, from_every_start = _resumed(stored) if stored.resumes else _settled(brief, rerun, burn_in, options)
+        plan = plan_for(state, np.linspace(0, averaging.burn_in * STOPS / BURN_IN, STOPS + 1))
+        chunking = _chunking(plan, options)
+        spacing = stored.spacing() if stored.resumes else _spacing(plan, averaging, chunking, options)
+        averaging = averaging._replace(dt=float(spacing.longest), target=_target(options))
+        choices = {name: np.asarray(value).tolist() for name, value in averaging._asdict().items()}
+        stored.note([spacing], burn_in=averaging.burn_in, averaging=choices, from_every_start=from_every_start)
 
-    def job_for(plan: Plan) -> Sampling[Averages]:
-        return _sampling(plan, spacing, averaging, stored.key, chunking, options)
+        def job_for(plan: Plan) -> Sampling[Averages]:
+            return _sampling(plan, spacing, averaging, stored.key, chunking, options)
 
-    sums, status = job_for(plan).run(stored)
+        sums, status = job_for(plan).run(stored)
     if sums.failure.code:
         raise sums.failure.exception("phi")
     if not from_every_start and status is Status.OK and (averaging.leftover <= NOTICEABLE * averaging.target).all():

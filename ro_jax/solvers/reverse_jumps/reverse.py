@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import ClassVar, NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from ..._checks import as_count, as_key, check_bytes
 from ..._numerics import xp
+from ..._numerics.compiling import Compiled
 from ..._numerics.guarded import root
 from ..._numerics.platform import matmul
 from ..._numerics.precision import is_double, real_dtype
@@ -69,7 +69,7 @@ class _Evolution(NamedTuple):
     jumps: JumpRecords
 
 
-@eqx.filter_jit
+@Compiled
 def _evolve(
     problem: Problem,
     grid: Grid,

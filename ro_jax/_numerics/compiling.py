@@ -1,0 +1,56 @@
+"""How the package's programs are compiled."""
+
+import concurrent.futures
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jaxlib
+
+from .code_cache import keeping_code
+from .platform import on_accelerator
+from .precision import is_double
+from .tracing import is_staging, is_traced
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_GENERATOR = "xla_cpu_use_fusion_emitters"
+_QUICK = {_GENERATOR: False} if jaxlib.__version__.startswith("0.10.") else {}
+"""XLA's older generator of CPU code takes half as long, and its code runs as fast. Later versions do not have it."""
+
+
+class Compiled(Generic[Arguments, Result]):
+    """`eqx.filter_jit`, with code that is kept between processes."""
+
+    def __init__(self, function: Callable[Arguments, Result]) -> None:
+        functools.update_wrapper(self, function)
+        self._plain = eqx.filter_jit(function)
+        self._quick = eqx.filter_jit(function, compiler_options=_QUICK) if _QUICK else self._plain
+
+    def __call__(self, *args: Arguments.args, **named: Arguments.kwargs) -> Result:
+        with keeping_code():
+            return self._jitted(args, named)(*args, **named)
+
+    def ahead(self, *args: Arguments.args, **named: Arguments.kwargs) -> concurrent.futures.Future[None]:
+        """Compile for such a call on another thread. Tracing stays on this one, which has the user's settings."""
+        lowered = self._jitted(args, named).lower(*args, **named)
+        double = is_double()
+
+        def compile_it() -> None:
+            with jax.enable_x64(double), keeping_code():
+                lowered.compile()
+
+        worker = concurrent.futures.ThreadPoolExecutor(1)
+        done = worker.submit(compile_it)
+        worker.shutdown(wait=False)
+        return done
+
+    def _jitted(self, *arguments: object) -> Any:
+        """Only an outermost program can have options."""
+        is_inner = is_traced(arguments) or is_staging()
+        is_chosen = _GENERATOR in os.environ.get("XLA_FLAGS", "")
+        return self._plain if is_inner or is_chosen or on_accelerator() else self._quick
