@@ -1,5 +1,6 @@
 """How the package's programs are compiled."""
 
+import abc
 import concurrent.futures
 import functools
 import os
@@ -13,14 +14,23 @@ import jaxlib
 from .code_cache import keeping_code
 from .platform import on_accelerator
 from .precision import is_double
-from .tracing import is_staging, is_traced
+from .tracing import is_staging, is_traced, nodes_of
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _GENERATOR = "xla_cpu_use_fusion_emitters"
 _QUICK = {_GENERATOR: False} if jaxlib.__version__.startswith("0.10.") else {}
-"""XLA's older generator of CPU code takes half as long, and its code runs as fast. Later versions do not have it."""
+"""XLA's older generator of CPU code takes half as long. Later versions do not have it."""
+
+
+class Workload(eqx.Module):
+    """An argument that knows how much work a program has to do."""
+
+    @property
+    @abc.abstractmethod
+    def is_light(self) -> bool:
+        """Whether its arrays are small. On large ones, code from the older generator runs up to half slower."""
 
 
 class Compiled(Generic[Arguments, Result]):
@@ -53,4 +63,6 @@ class Compiled(Generic[Arguments, Result]):
         """Only an outermost program can have options."""
         is_inner = is_traced(arguments) or is_staging()
         is_chosen = _GENERATOR in os.environ.get("XLA_FLAGS", "")
-        return self._plain if is_inner or is_chosen or on_accelerator() else self._quick
+        if is_inner or is_chosen or on_accelerator():
+            return self._plain
+        return self._quick if all(work.is_light for work in nodes_of(arguments, Workload)) else self._plain

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._checks import as_times
 from .._numerics import xp
+from .._numerics.compiling import Workload
 from .._numerics.precision import real_dtype
 from .._numerics.programs import Stamp
 from .._numerics.tracing import concrete, increment, is_traced, nodes_of
@@ -21,14 +22,18 @@ from ..equation.states import Start, structure_with_state
 from ..equation.tables import Tabulated
 from ..equation.types import ObservablesLike, StateLike, TimesLike
 from ..kernel.backend import Backend, Method, Tuning
+from ..kernel.propagator import MATRIX_DIMENSION
 from ..kernel.starts import Streams
 from ..kernel.weighted import WeightedBatch
 from ..phi.base import Phi, PhiLike
 from ..phi.custom import as_phi, has_own_shortcuts, phi_stamp
 from .representation import represented, start_and_observables
 
+_LIGHT_REGISTER = 2**12
+"""The largest that was measured to run as fast after a quick compilation."""
 
-class Problem(eqx.Module):
+
+class Problem(Workload):
     """`stamp` tells `jit` when a user's Φ computes something new. If the save times are traced, `delays` is zero with
     their derivatives, and `ts` has none.
     """
@@ -53,6 +58,10 @@ class Problem(eqx.Module):
     @property
     def is_traced(self) -> bool:
         return is_traced(self) or self.stamp.captures_tracer
+
+    @property
+    def is_light(self) -> bool:
+        return self.method.bond is None and self.eq.dim <= (_LIGHT_REGISTER if self.by_site else MATRIX_DIMENSION)
 
     def tuning(self) -> Tuning:
         return self.backend().tuning(self.observables.rows)
