@@ -2,9 +2,10 @@
 
 import abc
 import concurrent.futures
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -45,8 +46,15 @@ class Compiled(Generic[Arguments, Result]):
         with keeping_code():
             return self._jitted(args, named)(*args, **named)
 
-    def ahead(self, *args: Arguments.args, **named: Arguments.kwargs) -> concurrent.futures.Future[None]:
-        """Compile for such a call on another thread. Tracing stays on this one, which has the user's settings."""
+    @contextlib.contextmanager
+    def meanwhile(self, *args: Arguments.args, **named: Arguments.kwargs) -> Iterator[None]:
+        """While the body runs, another thread compiles for such a call.
+
+        Tracing stays on this thread, which has the user's settings. Several hosts must compile in one order.
+        """
+        if jax.process_count() > 1:
+            yield
+            return
         lowered = self._jitted(args, named).lower(*args, **named)
         double = is_double()
 
@@ -54,10 +62,10 @@ class Compiled(Generic[Arguments, Result]):
             with jax.enable_x64(double), keeping_code():
                 lowered.compile()
 
-        worker = concurrent.futures.ThreadPoolExecutor(1)
-        done = worker.submit(compile_it)
-        worker.shutdown(wait=False)
-        return done
+        # A failure there comes again in the call itself, where it has a cause to show.
+        with concurrent.futures.ThreadPoolExecutor(1) as worker:
+            worker.submit(compile_it)
+            yield
 
     def _jitted(self, *arguments: object) -> Any:
         """Only an outermost program can have options."""

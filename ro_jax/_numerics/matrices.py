@@ -13,7 +13,8 @@ from .guarded import divide, root
 from .platform import each_matrix, einsum, uses_library
 from .precision import epsilon
 from .primitives import derivative_only, fused
-from .reim import WRITTEN_OUT, ReIm
+from .product import WRITTEN_OUT
+from .reim import ReIm
 from .tracing import select
 from .types import AnyArray, Index, Tree
 

@@ -1,4 +1,4 @@
-"""The package's JAX primitives. Only this and `two_ways.py` use `jax.interpreters`: check both on each JAX upgrade.
+"""The package's JAX primitives. This, `product.py` and `two_ways.py` use `jax.interpreters`: check them on an upgrade.
 
 Public JAX can express none of them. As a `custom_jvp`, `derivative_only` has an unbatched value with a
 batched tangent under `vmap`, which JAX 0.12 cannot transpose; as x − stop_gradient(x) it computes

@@ -9,13 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .platform import einsum, matmul, total
+from .platform import matmul, total
 from .precision import complex_dtype
-from .primitives import fused
+from .product import product
 from .types import AnyArray, Scalar
-
-WRITTEN_OUT = 8
-"""A sum of up to this many terms is written out, so that XLA makes one loop of it."""
 
 
 @jax.tree_util.register_dataclass
@@ -77,10 +74,7 @@ class ReIm:
 
     def __matmul__(self, other: "ReIm") -> "ReIm":
         """Either factor may have a last axis of length 1, and is then shared by all trajectories."""
-        if self.shape[1] <= WRITTEN_OUT:
-            return fused(ReIm.added(self[:, j, None] * other[None, j] for j in range(self.shape[1])))
-        wide = jnp.concatenate([jnp.concatenate(row, axis=1) for row in ([self.re, -self.im], [self.im, self.re])])
-        return ReIm(*jnp.split(einsum("ij...,jk...->ik...", wide, jnp.concatenate([*other])), 2))
+        return ReIm(*product((self.re, self.im), (other.re, other.im)))
 
     def __rmatmul__(self, matrix: AnyArray) -> "ReIm":
         a = jnp.asarray(matrix)

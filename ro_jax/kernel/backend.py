@@ -29,6 +29,8 @@ class Method(NamedTuple):
     """Whether negative rates may be looked for at random steps only."""
     angle: float | None = None
     """Without branches: a bound on how far H turns a ket in half a step, if one is known."""
+    light: bool = False
+    """See `Workload`."""
 
     def backend(self, eq: MasterEquation, phi: Phi, *, differentiable: bool = False) -> "Backend[PyTree]":
         return self.kind(eq, phi, differentiable, self)

@@ -85,7 +85,8 @@ class ByUnitary(Cut):
     def __init__(self, spectrum: Eigensystem, unitary: ReIm) -> None:
         self.spectrum = spectrum
         self.roots = root(spectrum.values)
-        self.turned = spectrum.vectors.dag() @ unitary
+        is_zero = stop_gradient(unitary[:, 0]).squared_norm() == 0
+        self.turned = spectrum.vectors.dag() @ unitary + identity(unitary.shape[0]) * is_zero
         sums = self.roots[:, None] + self.roots[None]
         self.root_slopes = divide(1, sums)
         self.image = self._applied(self.roots, self.root_slopes, self.turned)

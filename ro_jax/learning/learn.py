@@ -1,5 +1,6 @@
 """The front door for learning."""
 
+import contextlib
 import warnings
 from collections.abc import Sequence
 
@@ -26,8 +27,9 @@ from ..planning.grid import Spacing
 from ..planning.plan import Plan, make_plan
 from ..planning.problem import prepare
 from ..runtime.checkpoints import Checkpoint
-from ..runtime.devices import cache_can_deadlock
+from ..runtime.devices import cache_can_deadlock, to_host
 from ..runtime.driver import drive
+from ..runtime.progress import compilations_shown
 from ..solvers.unravel import unravel
 from . import objectives
 from .defaults import defaults_for
@@ -128,19 +130,22 @@ def learn(
         stored.claim(settings, plans[0].ts, identities, dt)
 
     coarse, fine, validation_dt = _schedules(plans, _spacings(plans, dt, stored, start), terms)
-    judge = Judge(fine, stored.key, effort.validation, for_validation(recipe, effort, plans[0]))
-    before = judge.assess(start.baseline, VALIDATION)
-    if np.isnan(before.mean):
-        # An equation or a Φ that is not finite gets its own error from these.
-        for member in map(unscanned, plans):
-            unravel(member, state, ts, start.phi, ntraj=256, dt=validation_dt)
-        raise IntegrationError("`objective` is not finite for the starting Φ.")
+    judge = Judge(fine, stored.key, effort.validation, for_validation(recipe, effort, plans[0]), start.for_validation)
+    context = Context(start.rest, coarse, stored.key, np.ones((), real_dtype()), recipe)
+    starts = [(own, initial_state(optimizer, own)) for own in start.with_others(effort.starts - 1, stored.key)]
+    with compilations_shown(progress):
+        with _compiling_updates(optimizer, *starts[0], context) if updates_in_all else contextlib.nullcontext():
+            before = judge.assess(start.baseline, VALIDATION)
+        if np.isnan(before.mean):
+            # An equation or a Φ that is not finite gets its own error from these.
+            for member in map(unscanned, plans):
+                unravel(member, state, ts, start.phi, ntraj=256, dt=validation_dt)
+            raise IntegrationError("`objective` is not finite for the starting Φ.")
 
-    context = Context(start.rest, coarse, stored.key, _scale(before), recipe)
-    starts = start.with_others(effort.starts - 1, stored.key)
-    search = _search(optimizer, starts, context, judge, updates_in_all, may_stop=steps is None)
-    first = stored.state(search.blank()) if stored.resumes else search.begin()
-    last, _ = drive(search, first, checkpoint=stored, progress=progress)
+        context = context._replace(scale=_scale(before))
+        search = _search(optimizer, starts, context, judge, updates_in_all, may_stop=steps is None)
+        first = stored.state(search.blank()) if stored.resumes else search.begin()
+        last, _ = drive(search, first, checkpoint=stored, progress=progress)
     return _concluded(last, start, judge, before, validation_dt)
 
 
@@ -184,8 +189,21 @@ def _scale(before: Assessment) -> np.ndarray:
     return np.asarray(abs(before.mean) if 0 < abs(before.mean) < np.inf else 1.0, real_dtype())
 
 
+def _compiling_updates(
+    optimizer: Optimizer, parameters: PyTree, state: PyTree, context: Context
+) -> contextlib.AbstractContextManager[None]:
+    parameters, state = to_host((parameters, state), widen=False)
+    return updates.meanwhile(optimizer, parameters, state, np.zeros((), np.uint32), np.zeros((), np.int32), context)
+
+
 def _search(
-    optimizer: Optimizer, starts: list[PyTree], context: Context, judge: Judge, steps: int, *, may_stop: bool
+    optimizer: Optimizer,
+    starts: list[tuple[PyTree, PyTree]],
+    context: Context,
+    judge: Judge,
+    steps: int,
+    *,
+    may_stop: bool,
 ) -> Search:
     terms = context.recipe.terms
     return Search(
@@ -193,7 +211,7 @@ def _search(
             optimizer, parameters, state, np.asarray(first, np.uint32), np.asarray(count, np.int32), context
         ),
         assess=lambda parameters: judge.assess(eqx.combine(parameters, context.rest), SELECTION).mean,
-        starts=[(parameters, initial_state(optimizer, parameters)) for parameters in starts],
+        starts=starts,
         steps=steps,
         objective=objectives.describe(terms),
         may_stop=may_stop and all(term in objectives.ZERO_IF_POSITIVE and weight > 0 for term, weight in terms),

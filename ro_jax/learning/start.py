@@ -1,5 +1,6 @@
 """The Φ that a training starts from, and which of its arrays are trained."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,14 +9,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._numerics.precision import real_dtype
-from .._numerics.tracing import map_nodes
-from .._numerics.types import KeyWords
+from .._numerics.reim import ReIm
+from .._numerics.tracing import assembled, map_nodes
+from .._numerics.types import AnyArray, KeyWords
 from ..equation.master import MasterEquation
 from ..phi.base import Phi
 from ..phi.fixed_basis import FixedBasis
+from ..phi.neural import Neural
 from ..planning.plan import Plan
 from ..planning.scanning.scanned import Scanned
 from ..runtime.checkpoints import Checkpoint
@@ -23,6 +26,16 @@ from .defaults import new_phi
 
 _SEED_STRIDE = np.array([1, 0], np.uint32)
 """Further starts differ in the upper word of the key, which a user's small keys leave at zero."""
+
+
+class _SwitchedCut(Neural):
+    """With its cut on or off. One compiled validation then serves W and the networks that have a cut."""
+
+    is_on: AnyArray
+
+    def cut(self, controls: Array | None, size: int) -> ReIm | None:
+        unitary = super().cut(controls, size)
+        return None if unitary is None else unitary * self.is_on
 
 
 class StartingPhi(NamedTuple):
@@ -53,6 +66,15 @@ class StartingPhi(NamedTuple):
         # In the form that training gives it, the start shares one compiled validation with the result.
         same_kind = jax.tree.structure(plain) == jax.tree.structure(phi)
         return StartingPhi(phi, parameters, rest, eqx.combine(parameters, rest) if same_kind else plain, new, notes)
+
+    def for_validation(self, phi: Phi) -> Phi:
+        """The baseline or a snapshot, in a form that is the same for all of them."""
+        if jax.tree.structure(self.baseline) == jax.tree.structure(self.phi):
+            return phi
+        is_on = phi is not self.baseline
+        network = phi if is_on else eqx.combine(self.parameters, self.rest)
+        fields = {field.name: getattr(network, field.name) for field in dataclasses.fields(Neural)}
+        return assembled(_SwitchedCut, **fields, is_on=np.asarray(is_on))
 
     def with_others(self, count: int, key: KeyWords) -> list[PyTree]:
         seeds = (key + np.uint32(i + 1) * _SEED_STRIDE for i in range(count))

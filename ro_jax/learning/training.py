@@ -1,7 +1,7 @@
 """The two things that learning repeats: an update, and a validation."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -176,12 +176,12 @@ class Judge(NamedTuple):
     key: KeyWords
     ntraj: int
     recipe: Recipe
+    in_one_form: Callable[[Phi], Phi]
 
     def assess(self, phi: Phi, purpose: int) -> Assessment:
         """A choice among snapshots is made several times, and gets a quarter of the trajectories."""
-        return validate(
-            phi, self.schedule, self.key, purpose, self.ntraj // (1 if purpose == VALIDATION else 4), self.recipe
-        )
+        count = self.ntraj // (1 if purpose == VALIDATION else 4)
+        return validate(self.in_one_form(phi), self.schedule, self.key, purpose, count, self.recipe)
 
 
 def for_validation(recipe: Recipe, effort: Effort, plan: Plan) -> Recipe:

@@ -162,7 +162,7 @@ class Phi(eqx.Module):
     def cut(self, controls: Array | None, size: int) -> ReIm | None:
         """A unitary U of shape (size, size, n), so that jumps go to the columns of √R⁺ U and not to eigenvectors.
 
-        `size` is the smaller of d and the number of channels.
+        `size` is the smaller of d and the number of channels. Where U is zero, jumps go to the eigenvectors.
         """
         return None
 

@@ -22,15 +22,11 @@ from ..equation.states import Start, structure_with_state
 from ..equation.tables import Tabulated
 from ..equation.types import ObservablesLike, StateLike, TimesLike
 from ..kernel.backend import Backend, Method, Tuning
-from ..kernel.propagator import MATRIX_DIMENSION
 from ..kernel.starts import Streams
 from ..kernel.weighted import WeightedBatch
 from ..phi.base import Phi, PhiLike
 from ..phi.custom import as_phi, has_own_shortcuts, phi_stamp
 from .representation import represented, start_and_observables
-
-_LIGHT_REGISTER = 2**12
-"""The largest that was measured to run as fast after a quick compilation."""
 
 
 class Problem(Workload):
@@ -61,7 +57,7 @@ class Problem(Workload):
 
     @property
     def is_light(self) -> bool:
-        return self.method.bond is None and self.eq.dim <= (_LIGHT_REGISTER if self.by_site else MATRIX_DIMENSION)
+        return self.method.light
 
     def tuning(self) -> Tuning:
         return self.backend().tuning(self.observables.rows)

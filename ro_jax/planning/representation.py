@@ -16,6 +16,7 @@ from ..equation.states import Start, as_start
 from ..equation.sums import OperatorSum
 from ..equation.types import StateLike
 from ..kernel.backend import Backend, Method
+from ..kernel.propagator import MATRIX_DIMENSION
 from ..kernel.qubit import QubitBackend
 from ..kernel.sites.chain import ChainBackend, chain_numbers, useful_bond
 from ..kernel.sites.register import RegisterBackend
@@ -26,6 +27,9 @@ from ..phi.base import Phi, PhiLike
 from ..phi.custom import name_of, wrapped
 from ..phi.local import Local
 from ..phi.orthogonal import Orthogonal
+
+_LIGHT_REGISTER = 2**12
+"""The largest that was measured to run as fast after a quick compilation."""
 
 
 def represented(
@@ -41,7 +45,8 @@ def represented(
     if bond is None and on_sites:
         remedy = "Use `bond=` in `ro.unravel`, and learn on a few sites."
         check_bytes(256 * eq.dim, f"a state vector of {len(site_dims(eq) or ())} sites, with its workspace,", remedy)
-    method = Method(kind, bond, branchless=on_accelerator())
+    light = bond is None and eq.dim <= (_LIGHT_REGISTER if kind.by_site else MATRIX_DIMENSION)
+    method = Method(kind, bond, branchless=on_accelerator(), light=light)
     if not kind.by_site:
         return on_whole_space(eq), checked, method
     eq = held_by_site(

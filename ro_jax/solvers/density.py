@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .._checks import as_positive, as_times, check_bytes
 from .._numerics import xp
 from .._numerics.precision import complex_dtype, epsilon, is_double
-from .._numerics.tracing import frozen, is_traced, known, when_known
+from .._numerics.tracing import frozen, is_traced, known, padded, when_known
 from .._numerics.types import AnyArray
 from .._numerics.varying import leaving
 from ..equation.master import MasterEquation, check_equation, structure_of_equation
@@ -26,6 +26,7 @@ from ..equation.types import ObservablesLike, StateLike, TimesLike
 from ..errors import IntegrationError, Status, warn
 from ..planning.entering import on_this_device
 from ..planning.motion import jump_guard
+from ..planning.padding import padded_problem, times_for
 from ..planning.plan import Plan, make_plan
 from ..planning.problem import prepare
 from ..results.cautions import warn_of_rounding
@@ -35,6 +36,8 @@ from .stretches import Stretches
 
 _AUTOMATIC_RHO_BYTES = 2**26
 """ρ is kept unasked only where nobody would notice the memory."""
+_PADDED_ENTRIES = 2**10
+"""A larger ρ at every padded time would take longer to allocate than a short solution takes."""
 
 
 def solve_master(
@@ -132,9 +135,21 @@ def _checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> Saved:
     stretches = Stretches.of(plan)
     problem = stretches.followed(plan.problem)
     times = stretches.clock(plan.ts)
+    count = len(times)
+    if not plan.traced:
+        problem = padded_problem(problem, times_for(problem, save_rho * problem.eq.dim**2, _PADDED_ENTRIES))
+        times = padded(times, len(problem.ts))
 
     def solve(tolerance: float) -> tuple[Saved, Ending]:
-        return evolve(Task(problem, stretches, cast(Array, times), np.asarray(tolerance), save_rho))
+        task = Task(
+            problem, stretches, cast(Array, times), np.asarray(count, np.int32), np.asarray(tolerance), save_rho
+        )
+        saved, ending = evolve(task)
+        if plan.traced:
+            return saved, ending
+        # Copies, so that the padding is freed.
+        saved = jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[:count]), saved)
+        return saved._replace(rows=saved.rows[:, : plan.problem.observables.rows]), jax.device_get(ending)
 
     saved, (reached, fine) = solve(tolerance)
     fine = frozen(fine & (plan.failure.code == 0)) if plan.traced else fine
@@ -142,8 +157,9 @@ def _checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> Saved:
         saved = eqx.error_if(saved, ~fine, "ro_jax: `solve_master` failed. Call it outside `jit` for details.")
     elif not fine:
         raise _stalled(float(frozen(reached)))
-    guard = jump_guard(plan.problem)
-    saved = jax.tree.map(lambda leaf: leaf + guard if plan.traced else np.asarray(leaf), saved)
+    if plan.traced:
+        guard = jump_guard(plan.problem)
+        saved = jax.tree.map(lambda leaf: leaf + guard, saved)
     when_known(warn_of_rounding, plan.mean(plan.scales.energy))
     # Negative rates can amplify an error by up to exp(2∫gain). A looser solution shows whether they do.
     looser = saved.checks

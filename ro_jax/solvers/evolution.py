@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,22 +23,26 @@ from ..equation.master import MasterEquation, generator
 from ..equation.states import definite
 from ..planning.motion import margin_of
 from ..planning.problem import Problem
+from .adaptive import Integrator, solve
 from .stretches import Stretches
 
 _MAX_STEPS = 2**22
 """It ends a run that is too stiff within minutes."""
 _MAX_BOUNDED_STEPS = 2**16
 """For the loop that has all derivatives, whose compilation grows with the logarithm of its bound."""
+_FIRST_STEP = 1e-3
+"""Of the run. The controller mends it within a few steps."""
 _RUNGE_KUTTA = np.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
 """The node and the weight of each stage of the classical rule."""
 
 
 class Task(NamedTuple):
-    """`times` are the save times on the clock of the stretches."""
+    """`times` are the save times on the clock of the stretches. Those after the first `count_of_times` are padding."""
 
     problem: Problem
     stretches: Stretches
     times: Array
+    count_of_times: AnyArray
     tolerance: AnyArray
     save_rho: bool
 
@@ -62,12 +66,12 @@ def evolve(task: Task) -> tuple[Saved, Ending]:
     import diffrax  # It takes a second to import, and trajectories do not need it.
 
     def way(adjoint: object, most: int) -> Callable[[Task], tuple[Saved, Ending]]:
-        return functools.partial(_integrate, adjoint=adjoint, most=most, differentiable=True)
+        return functools.partial(_with_derivatives, adjoint=adjoint, most=most)
 
     bounded = way(diffrax.DirectAdjoint(), _MAX_BOUNDED_STEPS)
     checkpointed = way(diffrax.RecursiveCheckpointAdjoint(checkpoints=32), _MAX_STEPS)
     return two_ways(
-        plain=lambda task: _integrate(task, diffrax.ForwardMode(), _MAX_STEPS, differentiable=False),
+        plain=_without_derivatives,
         forward=way(diffrax.ForwardMode(), _MAX_STEPS),
         # Equinox's checkpointed loop cannot be run backward inside `shard_map`.
         reverse=checkpointed if jax.sharding.get_abstract_mesh().empty else bounded,
@@ -95,10 +99,11 @@ def _delayed(problem: Problem, y: ReIm, t: Scalar, start: Scalar, length: Scalar
     return jax.lax.scan(stage, (y, y * 0), jnp.asarray(_RUNGE_KUTTA, real_dtype()))[0][0]
 
 
-def _integrate(task: Task, adjoint: Any, most: int, *, differentiable: bool) -> tuple[Saved, Ending]:
+def _posed(task: Task, most: int, *, differentiable: bool) -> tuple[Integrator, ReIm, Callable[[Scalar, ReIm], Saved]]:
+    """The integrator, the first ρ, and what to save."""
     import diffrax
 
-    problem, stretches, times, tolerance, save_rho = task
+    problem, stretches, times, _, tolerance, save_rho = task
     delays = problem.delays if differentiable else None
 
     def derivative(tau: Any, y: ReIm, _: object) -> ReIm:
@@ -106,7 +111,7 @@ def _integrate(task: Task, adjoint: Any, most: int, *, differentiable: bool) -> 
         eq = pin(problem.eq, moment)
         return _slope(eq if sides is None else sides.read(problem.eq, eq, moment.time), moment.time, y, moment.step)
 
-    def save(tau: Any, y: ReIm, _: object) -> Saved:
+    def save(tau: Scalar, y: ReIm) -> Saved:
         s = jnp.minimum(search(times, tau), len(times) - 1)
         if delays is not None:
             y = _delayed(problem, y, problem.ts[s], 0, delays[s])
@@ -120,17 +125,31 @@ def _integrate(task: Task, adjoint: Any, most: int, *, differentiable: bool) -> 
         first = _delayed(problem, first, problem.ts[0], delays[0], -delays[0])
     longest = stretches.longest_step if differentiable else None
     controller = diffrax.PIDController(tolerance, tolerance, dtmin=epsilon() / 2, dtmax=longest, force_dtmin=False)
+    controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.asarray(stretches.marks[1:]))
+    return Integrator(diffrax.ODETerm(derivative), diffrax.Tsit5(), controller, _FIRST_STEP, most), first, save
+
+
+def _without_derivatives(task: Task) -> tuple[Saved, Ending]:
+    integrator, first, save = _posed(task, _MAX_STEPS, differentiable=False)
+    saved, reached, is_complete = solve(integrator, first, jnp.asarray(task.times), task.count_of_times, save)
+    return saved, Ending(task.stretches.moment(reached).time, is_complete)
+
+
+def _with_derivatives(task: Task, adjoint: Any, most: int) -> tuple[Saved, Ending]:
+    import diffrax
+
+    integrator, first, save = _posed(task, most, differentiable=True)
+    times = task.times
+    saves = diffrax.SubSaveAt(ts=times, fn=lambda t, y, _: save(cast(Array, t), y))
     solution: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(derivative),
-        diffrax.Tsit5(),
+        integrator.term,
+        integrator.solver,
         times[0],
         times[-1],
-        1e-3,
+        integrator.first_step,
         first,
-        saveat=diffrax.SaveAt(
-            subs=[diffrax.SubSaveAt(ts=times, fn=save), diffrax.SubSaveAt(t1=True, fn=lambda t, y, _: t)]
-        ),
-        stepsize_controller=diffrax.ClipStepSizeController(controller, jump_ts=jnp.asarray(stretches.marks[1:])),
+        saveat=diffrax.SaveAt(subs=[saves, diffrax.SubSaveAt(t1=True, fn=lambda t, y, _: t)]),
+        stepsize_controller=integrator.controller,
         max_steps=most,
         adjoint=adjoint,
         throw=False,
@@ -141,4 +160,4 @@ def _integrate(task: Task, adjoint: Any, most: int, *, differentiable: bool) -> 
         # The check is a factor of every derivative, so compiled code cannot drop it.
         one = unless(~is_complete, f"this derivative is limited to {most} steps.", jnp.ones((), real_dtype()))
         saved = jax.tree.map(lambda leaf: one * leaf, saved)
-    return saved, Ending(stretches.moment(stop_gradient(solution.ts[1][0])).time, is_complete)
+    return saved, Ending(task.stretches.moment(stop_gradient(solution.ts[1][0])).time, is_complete)

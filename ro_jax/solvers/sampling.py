@@ -275,7 +275,7 @@ def for_any_times(
     """What `sample_chunk` needs, padded if the method allows that. Its sums are then to be `trimmed`."""
     if problem.method.branchless:
         return problem, grid, model
-    times = times_for(problem, save_rho=settings.save_rho)
+    times = times_for(problem, settings.save_rho * problem.eq.dim**2)
     return padded_problem(problem, times), *padded_grid(grid, model, times)
 
 

@@ -15,6 +15,8 @@ from ..._numerics.matrices import enlarged
 from ..._numerics.precision import real_dtype
 from ..._numerics.primitives import fused
 from ..._numerics.reim import ReIm
+from ..._numerics.tracing import rematerialised
+from ..._numerics.types import Tree
 from ...equation.functions import Moment
 from ...equation.master import site_dims
 from ...equation.observables import Observables
@@ -113,6 +115,11 @@ def _runs(shapes: Sequence[Hashable]) -> list[slice]:
     return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
 
+def _lean(visit: Callable[..., Tree], sweep: Sweep) -> Callable[..., Tree]:
+    """Reverse mode makes a group's step again. Storing its hundreds of arrays is slower, and takes a kernel each."""
+    return rematerialised(visit, prevent_cse=False) if sweep.backend.differentiable else visit
+
+
 def _single_sites(sweep: Sweep, x: Register) -> tuple[Register, list[Outcome]]:
     """Each site in turn is the leftmost factor, and then moves to the right end."""
     groups = sweep.single()
@@ -126,7 +133,7 @@ def _single_sites(sweep: Sweep, x: Register) -> tuple[Register, list[Outcome]]:
             kets = kets.swapaxes(0, 1) @ matrix.swapaxes(0, 1)
             return Register(kets.reshape(d, n), marginals), outcome
 
-        x, outcome = jax.lax.scan(visit, x, jax.tree.map(operator.itemgetter(run), groups))
+        x, outcome = jax.lax.scan(_lean(visit, sweep), x, jax.tree.map(operator.itemgetter(run), groups))
         outcomes.append(outcome)
     return x, outcomes
 
@@ -150,7 +157,7 @@ def _wider_groups(sweep: Sweep, x: Register, *, backward: bool) -> tuple[Registe
 
         strides = np.array([[math.prod(dims[site + 1 :]) for site in support] for support in supports[run]], np.int32)
         each = jax.tree.map(operator.itemgetter(run), groups), jnp.asarray(strides)
-        x, outcome = jax.lax.scan(visit, x, each, reverse=backward)
+        x, outcome = jax.lax.scan(_lean(visit, sweep), x, each, reverse=backward)
         outcomes.append(outcome)
     return x, outcomes
 
