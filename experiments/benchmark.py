@@ -30,7 +30,11 @@ def launch(cores, module, function, *args, python=sys.executable):
     code = f"import json, os; os.sched_setaffinity(0, {cores}); import {module}; "
     code += f"print(json.dumps({module}.{function}(*{args!r})))"
     return subprocess.Popen(
-        [python, "-c", code], cwd=Path(__file__).parent / "benchmarks", stdout=subprocess.PIPE, text=True
+        [python, "-c", code],
+        cwd=Path(__file__).parent / "benchmarks",
+        env=os.environ | {"RO_JAX_CACHE": "off"},
+        stdout=subprocess.PIPE,
+        text=True,
     )
 
 

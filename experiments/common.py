@@ -1,5 +1,6 @@
 """What the experiments share: double precision, every core, and Markdown tables."""
 
+import os
 import sys
 import time
 from pathlib import Path
@@ -13,6 +14,8 @@ FIGURES = Path(__file__).parent.parent / "docs" / "figures"
 
 
 def set_up():
+    """Times include compilation, so no code comes from an earlier process."""
+    os.environ.setdefault("RO_JAX_CACHE", "off")
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__}, {ro.use_cpu_cores()} CPU cores\n")
 

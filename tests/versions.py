@@ -4,6 +4,7 @@
 the one that runs this script if it will do, and otherwise comes from conda-forge through micromamba.
 """
 
+import os
 import shutil
 import subprocess
 import sys
@@ -83,7 +84,10 @@ def run(base, pins, job, directory):
     source = shutil.copytree(ROOT, directory / "source", ignore=shutil.ignore_patterns(".*", "build", "site"))
     subprocess.run([base, "-m", "venv", directory / "venv"], check=True)
     subprocess.run([python, "-m", "pip", "install", "--quiet", "--no-compile", source, *pins], check=True)
-    subprocess.run([python, "-c", job], cwd=directory, check=True)
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    cache = directory / "cache"
+    subprocess.run([python, "-c", job], cwd=directory, env=environment | {"RO_JAX_CACHE": str(cache)}, check=True)
+    assert list(cache.rglob("*.ro_jax")), "No compiled code was kept. Have JAX's internals changed?"
 
 
 def floors(directory):

@@ -124,7 +124,8 @@ def _spacing(plan: Plan, options: Options, chunking: Chunking, settings: Setting
 
     def default() -> Spacing:
         return step_size.spacing_for(
-            plan, default_density(plan, options.bias, count, chunking, sample_chunk, settings, None)
+            plan,
+            default_density(plan, options.bias, count, chunking, sample_chunk, settings, None, padded_for=settings),
         )
 
     return step_size.choose_spacing(plan, options.dt, default)

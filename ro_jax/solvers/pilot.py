@@ -4,18 +4,19 @@ The pilot's key is fixed, so the steps depend on the problem alone.
 """
 
 from collections.abc import Callable
-from typing import cast
 
 import numpy as np
 
 from .._numerics.tracing import frozen, is_traced, known
 from .._numerics.types import AnyArray
 from ..planning import step_size
+from ..planning.grid import Grid
 from ..planning.plan import Plan
-from ..planning.step_size import Demand
+from ..planning.problem import Problem
+from ..planning.step_size import BiasModel, Demand
 from ..planning.tabulation import on_grid
 from ..runtime.chunks import Chunking, Numbered, over_chunks
-from .batches import Sampled, Totalled
+from .batches import Sampled
 from .sampling import ACTIVITY, Settings, for_any_times, sample_chunk
 
 _KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
@@ -27,31 +28,37 @@ _LEAST_SHARE = 1 / 16
 
 
 def default_density(
-    plan: Plan, bias: float, count: int, chunking: Chunking, reduce: Callable[..., Sampled], *rest: object
+    plan: Plan,
+    bias: float,
+    count: int,
+    chunking: Chunking,
+    reduce: Callable[..., Sampled],
+    *rest: object,
+    padded_for: Settings | None = None,
 ) -> AnyArray:
     """The steps per span at each probe, from `count` trajectories.
 
-    `reduce` and `rest` are as for the run itself. With even steps the pilot then shares the run's compilation.
+    `reduce`, `rest` and the padding are as for the run itself. With even steps the pilot then shares its compilation.
     """
     asked = step_size.demand(plan, bias)
     spacing = step_size.spacing_for(plan, asked.density())
     small = Chunking(min(count, chunking.lanes))
 
-    def pilot(plan: Plan, chunking: Chunking, reduce: Callable[..., Totalled], *rest: object) -> Totalled:
+    def context(plan: Plan, padded_for: Settings | None) -> tuple[Problem, Grid, BiasModel]:
         grid = plan.grid(spacing)
-        context = frozen(on_grid(plan.problem, grid)), grid, step_size.bias_model(plan, grid, nominal=asked.pace)
-        if reduce is sample_chunk and not plan.traced:
-            context = for_any_times(*context, cast(Settings, rest[0]))
-        return over_chunks(reduce, Numbered.of(_KEY, 0, count), chunking, *context, *rest)
+        parts = frozen(on_grid(plan.problem, grid)), grid, step_size.bias_model(plan, grid, nominal=asked.pace)
+        return parts if padded_for is None or plan.traced else for_any_times(*parts, padded_for)
 
+    numbered = Numbered.of(_KEY, 0, count)
     if is_traced(spacing, plan.ts, plan.edges) or not step_size.is_uneven(plan):
         shares_program = chunking.block is None and not plan.problem.method.branchless
-        sums = pilot(plan, chunking if shares_program else small, reduce, *rest)
+        sums = over_chunks(reduce, numbered, chunking if shares_program else small, *context(plan, padded_for), *rest)
         return asked.density(step_size.refinement(sums.step_bias, bias))
     boundaries = plan.grid(spacing).boundaries()
     windows = boundaries[np.linspace(0, len(boundaries) - 1, _WINDOWS + 1).round().astype(int)]
     by_window = plan._replace(problem=plan.problem.without_observables(windows))
-    totals = pilot(by_window, small, sample_chunk, Settings(counts_pace=True), None)
+    settings = Settings(counts_pace=True)
+    totals = over_chunks(sample_chunk, numbered, small, *context(by_window, settings), settings, None)
     factor = step_size.refinement(totals.step_bias, bias)
     if (paces := known(totals.moments.mean[: _WINDOWS + 1, ACTIVITY])) is not None:
         factor = np.maximum(factor * _busy_share(plan, asked, windows, np.nan_to_num(paces)) ** 0.5, 1)

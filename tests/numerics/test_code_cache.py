@@ -1,0 +1,82 @@
+"""Compiled code between real processes, each with a home of its own."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+pytestmark = pytest.mark.slow
+
+SCRIPT = """
+import json, sys, warnings
+import jax
+import numpy as np
+import ro_jax as ro
+
+warnings.simplefilter("error")
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+rate = float(sys.argv[1])
+eq, ts = ro.MasterEquation(None, [(np.eye(2, k=-1), rate)]), np.linspace(0, 1, int(10 * rate))
+run = ro.unravel(eq, [1, 0], ts, observables=[np.diag([1, 0])], ntraj=int(20_000 * rate))
+asked, hits = events.count("compile_requests_use_cache"), events.count("cache_hits")
+print(json.dumps([float(run.expect[0, -1]), float(run.stderr[0, -1]), asked - hits, hits]))
+"""
+
+
+def start(home, rate=1.0, before="", **variables):
+    ours = ("RO_JAX_CACHE", "XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR")
+    environment = {name: value for name, value in os.environ.items() if name not in ours}
+    environment |= {"HOME": str(home)} | variables
+    command = [sys.executable, "-c", before + SCRIPT, str(rate)]
+    return rate, subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def finish(started):
+    """The programs that were compiled, and those that were loaded."""
+    rate, process = started
+    output = process.communicate(timeout=300)[0]
+    assert process.returncode == 0
+    mean, error, compiled, loaded = json.loads(output)
+    assert abs(mean - np.exp(-rate)) < 4 * error
+    return compiled, loaded
+
+
+def entries(home):
+    return list(home.rglob("*.ro_jax"))
+
+
+def test_a_second_process_with_other_numbers_compiles_nothing_unless_its_entry_is_damaged(tmp_path):
+    assert all(compiled + loaded for compiled, loaded in map(finish, [start(tmp_path), start(tmp_path)]))
+    compiled, loaded = finish(start(tmp_path, rate=2.0))
+    assert loaded and not compiled
+    for file in entries(tmp_path):
+        file.write_bytes(file.read_bytes()[:-100])
+    assert finish(start(tmp_path)) == (loaded, 0)
+    assert finish(start(tmp_path)) == (0, loaded)
+
+
+@pytest.mark.parametrize("variables", [{"RO_JAX_CACHE": "off"}, {"JAX_ENABLE_COMPILATION_CACHE": "false"}])
+def test_it_can_be_turned_off(tmp_path, variables):
+    finish(start(tmp_path, **variables))
+    assert not entries(tmp_path)
+
+
+def test_a_folder_that_the_user_gives_jax_wins(tmp_path):
+    own = tmp_path / "own"
+    finish(start(tmp_path, JAX_COMPILATION_CACHE_DIR=str(own), JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0"))
+    assert list(own.iterdir()) and not entries(tmp_path)
+
+
+def test_a_missing_home_is_not_made(tmp_path):
+    finish(start(tmp_path / "missing"))
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_full_disk_costs_only_the_entry(tmp_path):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))"
+    finish(start(tmp_path, before=full, PYTHONDONTWRITEBYTECODE="1"))
+    assert all(file.stat().st_size < 1000 for file in entries(tmp_path))
