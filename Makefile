@@ -10,7 +10,7 @@ demo: .venv/installed
 	$(BIN)/ro-jax demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow and not long"
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and not long"

@@ -53,5 +53,6 @@ def keeping_code() -> contextlib.AbstractContextManager[object]:
         cache._cache = _Store()
     threshold: Any = getattr(_internal("config"), "persistent_cache_min_compile_time_secs", None)
     is_ours = isinstance(getattr(cache, "_cache", None), _Store)
-    is_default = threshold is not None and threshold.value == _JAX_THRESHOLD
-    return threshold(0.0) if is_ours and is_default else contextlib.nullcontext()
+    if is_ours and threshold is not None and threshold.value == _JAX_THRESHOLD:
+        return threshold(0.0)
+    return contextlib.nullcontext()

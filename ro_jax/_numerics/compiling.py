@@ -10,7 +10,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jaxlib
+import jaxlib.version
 
 from .code_cache import keeping_code
 from .platform import on_accelerator
@@ -21,7 +21,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _GENERATOR = "xla_cpu_use_fusion_emitters"
-_QUICK = {_GENERATOR: False} if jaxlib.__version__.startswith("0.10.") else {}
+_QUICK = {_GENERATOR: False} if jaxlib.version.__version__.startswith("0.10.") else {}
 """XLA's older generator of CPU code takes half as long. Later versions do not have it."""
 
 
@@ -40,7 +40,9 @@ class Compiled(Generic[Arguments, Result]):
     def __init__(self, function: Callable[Arguments, Result]) -> None:
         functools.update_wrapper(self, function)
         self._plain = eqx.filter_jit(function)
-        self._quick = eqx.filter_jit(function, compiler_options=_QUICK) if _QUICK else self._plain
+        # Equinox hands further keywords to `jax.jit`, though its signature does not say so.
+        options: dict[str, Any] = {"compiler_options": _QUICK}
+        self._quick = eqx.filter_jit(function, **options) if _QUICK else self._plain
 
     def __call__(self, *args: Arguments.args, **named: Arguments.kwargs) -> Result:
         with keeping_code():

@@ -5,6 +5,8 @@ column apart, and take a kernel for each, which was most of the time that a grad
 """
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 from typing import Any
 
 import jax.numpy as jnp
@@ -36,7 +38,7 @@ def _written_out(a_re: Array, a_im: Array, b_re: Array, b_im: Array) -> list[Arr
     for j in range(a_re.shape[1]):
         x, y, u, v = a_re[:, j, None], a_im[:, j, None], b_re[None, j], b_im[None, j]
         terms.append((x * u - y * v, x * v + y * u))
-    return fused([sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)])
+    return fused([reduce(add, parts) for parts in zip(*terms, strict=True)])
 
 
 def _result_types(a_re: Any, a_im: Any, b_re: Any, b_im: Any) -> list[Any]:
@@ -51,7 +53,7 @@ def _differentiate(primals: Parts, tangents: Sequence[Any]) -> tuple[Parts, Part
     a, b = primals[:2], primals[2:]
     pairs = (changes(tangents[:2]), b), (a, changes(tangents[2:]))
     terms = [product(left, right) for left, right in pairs if left is not None and right is not None]
-    return product(a, b), [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)]
+    return product(a, b), [reduce(add, parts) for parts in zip(*terms, strict=True)]
 
 
 def _adjoint(a: Parts) -> Parts:

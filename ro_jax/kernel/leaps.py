@@ -15,7 +15,7 @@ from .flow import Flow, Leap, RateOperator, State, jump_odds
 def leap(R: RateOperator[State], u: Float[Array, " n"], fraction: Scalar) -> Leap:
     """A jump with probability 1 − exp(−fraction · Σ|λ|), decided by the uniform number u."""
     sizes = R.sizes()
-    odds = jump_odds(fraction * sizes.total)
+    odds = jump_odds(sizes.total * fraction)
     u = u * (1 + odds)
     jump = R.pick(u, odds)
     return Leap(jnp.where(u < odds, jump.rate, 0), jump.target, jump.branch, sizes)

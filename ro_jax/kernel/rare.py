@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._numerics.primitives import fused
@@ -53,7 +52,7 @@ class CostlyRateOperator(abc.ABC):
     def branches(self) -> tuple[Array, PyTree]: ...
 
     @abc.abstractmethod
-    def flow_of(self, few: Callable[[Tree], Tree], x: PyTree, *, held: Array) -> Flow[PyTree]:
+    def flow_of(self, few: Callable[[PyTree], PyTree], x: PyTree, *, held: Array) -> Flow[PyTree]:
         """For the trajectories that `few` selects. Φ's controls are this operator's if `held`, else those at x."""
 
     def sizes(self) -> RateSizes:
@@ -116,7 +115,7 @@ class CostlyRateOperator(abc.ABC):
             return (states, numbers[0] != 0), numbers
 
         by_channel = self.backend.phi.jumps_by() == "channel"
-        (states, _), both = jax.lax.scan(chance, (self.state, looked), np.array([True, False]))
+        (states, _), both = jax.lax.scan(chance, (self.state, looked), jnp.array([True, False]))
         first, second = (
             Leap(numbers[0], states, numbers[4].astype(jnp.int32) if by_channel else None, RateSizes(*numbers[1:4]))
             for numbers in both

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax.lax import stop_gradient
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._numerics.guarded import divide, root
 from .._numerics.jacobi import eigh
@@ -17,7 +17,7 @@ from .._numerics.precision import epsilon
 from .._numerics.primitives import fused
 from .._numerics.reim import ReIm
 from .._numerics.tracing import select
-from .._numerics.types import Scalar, Tree
+from .._numerics.types import Scalar
 from ..equation.functions import Moment, pin
 from ..equation.generator import Generator
 from ..equation.master import MasterEquation, channel_count, constant_hamiltonian, generator
@@ -142,7 +142,7 @@ class StateVectorRateOperator(CostlyRateOperator):
     def branches(self) -> tuple[Array, ReIm]:
         return self.cut.rates, self._targets(self.cut.all_columns())
 
-    def flow_of(self, few: Callable[[Tree], Tree], x: ReIm, *, held: Array) -> "StateVectorFlow":
+    def flow_of(self, few: Callable[[PyTree], PyTree], x: ReIm, *, held: Array) -> "StateVectorFlow":
         controls = jax.lax.cond(held, lambda: few(self.controls), lambda: self.flow.holding(x).controls)
         return dataclasses.replace(self.flow, controls=controls)
 

@@ -46,7 +46,8 @@ class DenseObservables(Observables):
         # Im⟨A⟩ = Re⟨−iA⟩.
         A = A if observables.layout.real else np.concatenate([A, -1j * A])
         matrices = np.zeros((_ROWS, 2 * dim, 2 * dim))
-        matrices[: len(A)] = np.block([[A.real, -A.imag], [A.imag, A.real]])
+        re, im = np.real(A), np.imag(A)
+        matrices[: len(A)] = np.block([[re, -im], [im, re]])
         rows = np.zeros((_ROWS, 0))
         return DenseObservables(None, rows, rows, Layout(None, ()), matrices, np.asarray(len(A), np.int32))
 

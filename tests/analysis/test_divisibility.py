@@ -38,6 +38,7 @@ def test_the_search_finds_the_edge_for_a_qutrit():
     np.testing.assert_allclose(np.abs(found.not_p[0].state) ** 2, [0.5, 0, 0.5], atol=1e-2)
 
 
+@pytest.mark.slow
 def test_the_floor_of_revival():
     model = models.revival()
     floor = ro.floor(model.eq, model.state, model.ts)

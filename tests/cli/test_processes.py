@@ -75,7 +75,7 @@ def test_a_killed_sampling_run_resumes_to_the_same_result(environment, tmp_path)
     np.testing.assert_equal(*(jax.tree.leaves(ro.load(tmp_path / name)) for name in ("resumed", "twin")))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_killed_learning_run_resumes_to_the_same_result(environment, tmp_path):
     job, checkpoint = (
         ["learn", "phase_covariant", "--set", "kappa=7", "--steps", "120", "--cores", "2"],
@@ -244,7 +244,8 @@ def test_a_sweep_of_learning_and_the_witness(environment, tmp_path):
     assert finish(start(environment, "witness", "eternal"))[0].startswith("physical")
 
 
-@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+@pytest.mark.slow
+@pytest.mark.parametrize("encoding", ["cp1252", pytest.param("ascii", marks=pytest.mark.long)])
 def test_the_command_writes_to_a_terminal_without_greek(environment, encoding):
     narrow = environment | {"PYTHONIOENCODING": encoding}
     assert "Phi" in finish(start(narrow, "run", "--help"))[0]

@@ -83,6 +83,7 @@ def test_tcl2_is_exact_for_pure_dephasing():
     )
 
 
+@pytest.mark.slow
 def test_a_warm_sub_ohmic_bath_has_a_transient_and_no_limit():
     bath = qt.OhmicEnvironment(T=0.5, alpha=0.05, wc=3, s=0.5)
 
@@ -127,7 +128,7 @@ def test_the_redfield_models_meet_their_references(model, ts, observable, refere
 
 @pytest.mark.parametrize(
     ("transient", "bath"),
-    [(False, None), (True, None), (False, ENVIRONMENTS["underdamped"])],
+    [(False, None), (True, None), pytest.param(False, ENVIRONMENTS["underdamped"], marks=pytest.mark.slow)],
     ids=["redfield", "tcl2", "environment"],
 )
 def test_derivatives_at_a_degenerate_spectrum_match_finite_differences(transient, bath):

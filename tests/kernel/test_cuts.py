@@ -61,7 +61,8 @@ def test_any_unitary_cuts_r_into_projectors_with_the_same_negative_part(seed, d)
     assert np.minimum(rates, 0).sum() == pytest.approx(np.minimum(np.linalg.eigvalsh(R), 0).sum(), abs=1e-6)
 
 
-@pytest.mark.parametrize("d", [3, pytest.param(10, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("d", [3, 10])
 def test_a_held_network_with_a_cut_gives_the_right_means(d):
     eq, generator, ket, observables = random_problem(d, d)
     run = ro.unravel(eq, ket, TS, steered(eq), observables, 40_000)
@@ -93,7 +94,10 @@ def test_thinning_changes_no_state_and_no_mean():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("gradient", "objective"), [("score", "sampling_cost"), ("straight_through", "negative_mass")])
+@pytest.mark.parametrize(
+    ("gradient", "objective"),
+    [pytest.param("score", "sampling_cost", marks=pytest.mark.long), ("straight_through", "negative_mass")],
+)
 def test_learning_the_cut_lowers_the_cost_of_a_qutrit(gradient, objective, tmp_path):
     model = ro.models.qutrit()
     fit = ro.learn(model.eq, model.state, model.ts, objective=objective, gradient=gradient, steps=150)

@@ -75,6 +75,7 @@ def test_the_splitting_is_of_second_order(bond):
     np.testing.assert_allclose(errors[:-1] / errors[1:], 4, rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the step")
 def test_many_sites_jump_in_one_step():
     """About one step in eight holds several."""
@@ -142,7 +143,7 @@ def test_the_gradient_on_a_register_is_that_of_the_density_matrix():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("gradient", ["score", "straight_through"])
+@pytest.mark.parametrize("gradient", [pytest.param("score", marks=pytest.mark.long), "straight_through"])
 def test_a_phi_learned_on_three_sites_serves_twenty(gradient, tmp_path):
     small, large = ro.models.register(3), ro.models.register(20)
     fit = ro.learn(small.eq, small.state, small.ts, gradient=gradient, steps=80)

@@ -104,6 +104,7 @@ def test_the_fast_paths_give_the_textbook_rate_operator_and_drift(d, name, gener
     np.testing.assert_allclose(change.ravel("F"), liouvillian(0 * P, operators, B) @ P.ravel("F"), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_orthogonal_jumps_of_a_state_vector_are_orthogonal():
     rng = np.random.default_rng(0)
     eq, psi = ro.MasterEquation(None, [(np.eye(3) + random_matrix(rng, 3), 1.0)]), random_ket(rng, 3)

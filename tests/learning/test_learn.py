@@ -11,9 +11,10 @@ from helpers import DOWN, EXCITED, TS, UP, E, X, Z, decay
 import ro_jax as ro
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "gradient, theta",
-    [("straight_through", math.pi / 4), pytest.param("score", 3 * math.pi / 8, marks=pytest.mark.slow)],
+    [("straight_through", math.pi / 4), pytest.param("score", 3 * math.pi / 8, marks=pytest.mark.long)],
 )
 def test_the_defaults_find_a_positive_unraveling(gradient, theta):
     model = ro.models.phase_covariant(4, theta)

@@ -18,6 +18,7 @@ def clicks():
     return ro.unravel(ATOM, G, [0, 30], ro.phi.Counting(), ntraj=20_000, save_jumps=40).jump_records
 
 
+@pytest.mark.slow
 def test_waiting_times_are_those_of_resonance_fluorescence(clicks):
     beat, grid = (RABI**2 - 1 / 4) ** 0.5, np.linspace(0, 30, 30_001)
     density = (RABI / beat) ** 2 * np.exp(-grid / 2) * np.sin(beat * grid / 2) ** 2

@@ -51,6 +51,7 @@ def test_any_pulse_of_a_ten_thousandth_of_the_run_is_found_and_integrated(start,
     assert bell.averages(np.array([0.0, 1]))[0] == pytest.approx(area, rel=1e-5) and not bell.features.edges.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "eq, state, last",
     [
@@ -79,6 +80,7 @@ def test_a_given_step_stays_even_unless_a_pulse_needs_shorter_ones():
     assert run.dt == 2
 
 
+@pytest.mark.slow
 def test_the_reported_step_repeats_an_uneven_run_and_half_of_it_halves_every_step():
     eq = decay(pulse)
     run = population(eq, ts=LONG)
@@ -86,6 +88,7 @@ def test_the_reported_step_repeats_an_uneven_run_and_half_of_it_halves_every_ste
     assert population(eq, ts=LONG, dt=run.dt / 2).provenance["steps"] > 1.6 * run.provenance["steps"]
 
 
+@pytest.mark.slow
 def test_a_square_wave_takes_the_steps_of_the_declared_form():
     def wave(t):
         return 1.0 if t % 1 < 0.5 else -1.0
@@ -114,6 +117,7 @@ def test_steps_follow_an_operator_that_is_fast_only_for_a_while():
     assert_within(run, [3 * np.exp(-49 * (2 * np.pi) ** 0.5 * scipy.special.erf(ts / 8**0.5))])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "channel, integral",
     [
@@ -170,6 +174,7 @@ def test_reverse_jumps_and_divisibility_see_a_pulse():
     assert 629 < start < 630 and 631 < end < 632
 
 
+@pytest.mark.slow
 def test_learning_sees_a_pulse():
     """From the equator, W's mass under dephasing is the integral of the negative rate."""
     fit = ro.learn(ro.MasterEquation(None, [(Z, lambda t: 2 * pulse(t, 0.2) - pulse(t - 9, 0.2))]), PLUS, LONG, steps=0)
@@ -194,6 +199,7 @@ def test_noise_that_cannot_be_resolved_is_reported():
         ro.divisibility(decay(lambda t: 1 + rng.random(np.shape(t))), [0, 1])
 
 
+@pytest.mark.slow
 def test_a_long_run_of_a_host_function_needs_no_table_and_no_callback(monkeypatch):
     monkeypatch.setattr("ro_jax.planning.tabulation._MAX_TABLE_STEPS", 10)
     monkeypatch.setattr(jax, "pure_callback", None)

@@ -20,13 +20,14 @@ def coverage(eq, state, end, observable, exact, keys=300, ntraj=1000, **options)
     return np.mean(covered), np.median(bars)
 
 
-@pytest.mark.parametrize("events", [0.3, 2, 5, 12])
+@pytest.mark.parametrize("events", [0.3, *(pytest.param(events, marks=pytest.mark.slow) for events in (2, 5, 12))])
 def test_rare_jumps(events):
     p = events / 1000
     share, bar = coverage(decay(), E, -np.log1p(-p), EXCITED, 1 - p, dt=0.02)
     assert share >= 0.93 and bar < 1.6 * (p / 1000) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("detuning", "ntraj"), [(-3.947, 500), (6.0, 200), (2.5, 1000)])
 def test_a_few_large_events_among_many_small(detuning, ntraj):
     """A jump of Z far from resonance moves the population much further than the frequent decays do."""

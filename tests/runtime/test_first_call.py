@@ -67,6 +67,7 @@ def test_a_first_run_compiles_one_program(compilations):
     assert len(compilations) == 1
 
 
+@pytest.mark.slow
 def test_more_observables_and_times_than_the_standard_sizes_are_still_right():
     call, exact = random_job(2, observables=8, ts=np.linspace(0, 1, 700), ntraj=20_000)
     assert_within(ro.unravel(**call), exact, sigmas=4.5, floor=2e-3)

@@ -25,7 +25,9 @@ def stored_step(path):
     return ro._archive.read(path)[0]["identity"]["dt"]
 
 
-@pytest.mark.parametrize("name, phi", [("sampling.ckpt", None), ("function.ckpt", JOBS["tilt"])])
+@pytest.mark.parametrize(
+    "name, phi", [("sampling.ckpt", None), pytest.param("function.ckpt", JOBS["tilt"], marks=pytest.mark.slow)]
+)
 def test_a_run_of_format_1_resumes_on_its_step(copy, name, phi):
     path = copy(name)
     dt, old_means = stored_step(path), np.load(path)["state.1"][:, -1]
@@ -56,9 +58,8 @@ def test_a_stored_run_with_a_function_as_phi_merges_with_a_new_one():
     assert_within(merged, EXACT)
 
 
-@pytest.mark.parametrize(
-    "name, job", [("learning.ckpt", "train"), pytest.param("table.ckpt", "train_table", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name, job", [("learning.ckpt", "train"), ("table.ckpt", "train_table")])
 def test_a_training_of_format_1_resumes_on_its_step(copy, name, job):
     path = copy(name)
     dt, arrays = stored_step(path), ro._archive.read(path)[1]

@@ -36,11 +36,11 @@ def reference(name):
     "name, phi, ntraj, largest_error",
     [
         ("eternal", "orthogonal", 400_000, 0.0016),
-        ("phase_covariant", "zero", 400_000, 0.02),
-        ("driven_pauli", "orthogonal", 1_200_000, 0.002),
-        ("jaynes_cummings", "zero", 100_000, 0.001),
-        ("revival", "orthogonal", 2_000_000, 0.0055),
-        ("driven_decay", "nonlinear", 100_000, 0.003),
+        pytest.param("phase_covariant", "zero", 400_000, 0.02, marks=pytest.mark.slow),
+        pytest.param("driven_pauli", "orthogonal", 1_200_000, 0.002, marks=pytest.mark.slow),
+        pytest.param("jaynes_cummings", "zero", 100_000, 0.001, marks=pytest.mark.slow),
+        pytest.param("revival", "orthogonal", 2_000_000, 0.0055, marks=pytest.mark.slow),
+        pytest.param("driven_decay", "nonlinear", 100_000, 0.003, marks=pytest.mark.slow),
         ("qutrit", "orthogonal", 8_000, 0.016),
         pytest.param("coupled_pair", "orthogonal", 8_000, 0.02, marks=pytest.mark.slow),
         pytest.param("redfield_pair", "orthogonal", 3_000, 0.015, marks=pytest.mark.slow),
@@ -82,7 +82,8 @@ def test_random_equations_match_scipy(d, phi, seed):
     assert 4 * run.stderr[0, 1] < 0.02 * run.expect[0, 1]
 
 
-@pytest.mark.parametrize("name", ["eternal", pytest.param("phase_covariant", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [pytest.param("eternal", marks=pytest.mark.long), "phase_covariant"])
 def test_two_standard_errors_cover_the_truth_95_times_in_100(name):
     """`phase_covariant` has signed weights, and `eternal` has none."""
     model, observables, ts, values = reference(name)

@@ -80,7 +80,9 @@ def test_nothing_to_jump():
         assert run.direct_jumps[-1] == 0 and run.stderr.max() < 1e-14
 
 
-@pytest.mark.parametrize("ts", [[0, 0.13, 0.7, 1], [1.4, 1.5, 1.5, 3], [0.5], np.linspace(0, 1, 10**4)])
+@pytest.mark.parametrize(
+    "ts", [[0, 0.13, 0.7, 1], [1.4, 1.5, 1.5, 3], [0.5], pytest.param(np.linspace(0, 1, 10**4), marks=pytest.mark.slow)]
+)
 def test_values_are_at_exactly_the_save_times(ts):
     run = population(decay(), ts=ts, ntraj=4096 if len(ts) > 4 else 200_000)
     np.testing.assert_array_equal(run.ts, ts)
@@ -158,6 +160,7 @@ def test_the_sign_problem_is_reported():
         population(ro.MasterEquation(None, [(Z, lambda t: np.sin(2 * t))]), PLUS, TS * 3 * np.pi, ntraj=1000)
 
 
+@pytest.mark.slow
 def test_a_mixed_start_with_seven_trajectories_is_unbiased():
     runs = [population(decay(), np.diag([0.75, 0.25]), ntraj=7, key=key, dt=0.02) for key in range(300)]
     values = np.array([run.expect[0] for run in runs])

@@ -64,6 +64,7 @@ def test_the_steady_state_of_resonance_fluorescence_is_its_closed_form():
     assert steady.bias["e"] == 0 and steady.memory == np.inf
 
 
+@pytest.mark.slow
 def test_steady_error_bars_cover_with_negative_rates():
     exact = stationary(SIGNED, [X, Z])
     runs = [ro.steady_state(SIGNED, E, [X, Z], target_stderr=4e-3, key=key, ntraj=1e4, dt=0.09) for key in range(100)]

@@ -75,6 +75,7 @@ def test_a_slow_mode_that_defeats_a_window_is_reported(levels):
         ro.unravel(eq, start, [0, 60], None, observables, 512, dt=0.04, normalize=True, memory=5)
 
 
+@pytest.mark.slow
 def test_a_given_burn_in_runs_beside_a_fast_hamiltonian_and_in_short_chunks(monkeypatch):
     """The clock stands still until the first chunk of the average, so that the count does not depend on speed."""
     monkeypatch.setattr(batches, "drive", lambda job, *_, **__: (job.advance(None), None))

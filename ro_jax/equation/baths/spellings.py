@@ -83,7 +83,7 @@ def _from_environment(environment: Any, kind: str, name: str) -> Bath | PowerSpe
     if spectrum is None and environment.T is None and (density is not None or foreign.library_of(environment)):
         raise ValueError(f"`{name}` is given by a spectral density, so it needs a temperature `T`")
     if isinstance(spectrum, scipy.interpolate.PPoly):
-        return _from_function(spectrum, {}, name)
+        return _from_function(cast(Callable[..., object], spectrum), {}, name)
     if density is None:
         return PowerSpectrum(environment.power_spectrum, name, on_arrays=foreign.is_built_in_environment(environment))
     is_table = isinstance(density, scipy.interpolate.PPoly)

@@ -20,7 +20,7 @@ from ..._numerics.precision import epsilon
 from ..._numerics.primitives import fused
 from ..._numerics.reim import ReIm
 from ..._numerics.tracing import select
-from ..._numerics.types import AnyArray, Index, Scalar, Tree
+from ..._numerics.types import AnyArray, Index, Scalar
 from ...operators.tensor import traces
 from ...phi.base import Steering
 from ...phi.local_neural import group_shifts
@@ -160,7 +160,7 @@ class GroupRateOperator(CostlyRateOperator):
     def branches(self) -> tuple[Array, ReIm]:
         return self.cut.rates, jax.vmap(self._target, in_axes=1)(self.cut.all_columns())
 
-    def flow_of(self, few: Callable[[Tree], Tree], x: ReIm, *, held: Array) -> GroupFlow:
+    def flow_of(self, few: Callable[[PyTree], PyTree], x: ReIm, *, held: Array) -> GroupFlow:
         flow = dataclasses.replace(self.flow, rho=few(self.flow.rho), around=few(self.flow.around))
         steering = jax.lax.cond(held, lambda: few(self.steering), lambda: flow.holding(x).held)
         return dataclasses.replace(flow, held=steering)

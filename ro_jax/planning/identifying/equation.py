@@ -74,7 +74,7 @@ def _instant(eq: MasterEquation, sampled: Sampled, states: GenericStates) -> _In
     if isinstance(rates, OperatorSum):
         weighed = sampled.matrices(rates).mT @ moved
     else:
-        weighed = sampled.rates(rates).real[..., None] * moved
+        weighed = np.real(sampled.rates(rates))[..., None] * moved
     energies = H[:, 1:] - H[:, :1] - np.einsum("...aj,...a->...j", weighed, m[..., 0].conj()).imag
     order = np.einsum("...aj,...aj->...a", weighed, moved.conj()).real @ mixing_weights(m.shape[1]).T
     size = abs(H).max(1) + (abs(weighed) * abs(m[..., :1])).sum(1).max(1)

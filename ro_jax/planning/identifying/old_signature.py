@@ -144,9 +144,9 @@ def _site_values(eq: MasterEquation, states: GenericStates, times: np.ndarray) -
     sampled = Sampled(times)
     values = np.zeros(len(times))
     if jumps is not None:
-        values += (sampled.rates(rates).real[..., None] * abs(sampled.means(jumps, states)) ** 2).sum((1, 2))
+        values += (np.real(sampled.rates(rates))[..., None] * abs(sampled.means(jumps, states)) ** 2).sum((1, 2))
     if hamiltonian is not None:
-        values += sampled.means(hamiltonian, states).real.sum((1, 2))
+        values += np.real(sampled.means(hamiltonian, states)).sum((1, 2))
     return np.nan_to_num(values)
 
 
@@ -191,7 +191,7 @@ def _observed(observables: Observables, states: GenericStates, ts: AnyArray) -> 
     means = np.concatenate(
         [np.broadcast_to(m, (len(rows), *m.shape[1:])) for m, rows in zip(parts, blocks, strict=True)]
     )
-    return means.real if observables.layout.real else np.concatenate([means.real, means.imag], axis=1)
+    return np.real(means) if observables.layout.real else np.concatenate([np.real(means), np.imag(means)], axis=1)
 
 
 def _whole(vectors: np.ndarray) -> GenericStates:
