@@ -26,6 +26,9 @@ from .spreads import grain_of, range_of
 from .sums import OperatorStack, OperatorSum, SiteFunction
 from .types import Matrix, ObservablesLike
 
+FEW_ROWS = 6
+"""Up to so many measured real numbers share one compiled program. Each idle one costs a qubit's run about a percent."""
+
 _TABLE_ENTRIES = 2**25
 """Half a gigabyte. A larger observable is evaluated at each save time instead."""
 

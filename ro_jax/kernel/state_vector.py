@@ -21,6 +21,7 @@ from .._numerics.types import Scalar
 from ..equation.functions import Moment, pin
 from ..equation.generator import Generator
 from ..equation.master import MasterEquation, channel_count, constant_hamiltonian, generator
+from ..equation.observables import FEW_ROWS
 from ..phi.base import for_each_ket
 from .backend import Tuning, WholeBackend
 from .cuts import ByChannel, Cut, cut_of
@@ -60,8 +61,10 @@ class StateVectorBackend(WholeBackend[ReIm]):
 
     def tuning(self, rows: int) -> Tuning:
         d = self.eq.dim
+        # A few observables must not change the size of a chunk, which is compiled in.
+        kets = max(channel_count(self.eq) + 2, rows if rows > FEW_ROWS else 0)
         return Tuning(
-            numbers=max(2 * d * max(channel_count(self.eq) + 2, rows), 4 * self.phi.hidden_width()),
+            numbers=max(2 * d * kets, 4 * self.phi.hidden_width()),
             least_lanes=8,
             pilot=64 if d <= 64 else 8,
             training_pace=0.33,

@@ -16,7 +16,7 @@ from .._numerics.tracing import map_nodes, padded, power_of_two, with_row
 from .._numerics.types import AnyArray
 from ..equation.functions import Moment, Table
 from ..equation.master import is_constant
-from ..equation.observables import Layout, Observables
+from ..equation.observables import FEW_ROWS, Layout, Observables
 from ..equation.sampled import Sampled
 from .grid import Grid
 from .problem import Problem
@@ -24,8 +24,6 @@ from .step_size import BiasModel
 
 _TIMES = 512
 """A plot seldom has more, and the sums of so many save times take a microsecond each."""
-_ROWS = 6
-"""Real numbers that are measured. Each idle one costs a qubit's run about a percent."""
 _DENSE_DIMENSION = 64
 """Up to here, measuring with a dense matrix costs less than a fifth of a step."""
 _TABLE_ENTRIES = 64
@@ -45,10 +43,10 @@ class DenseObservables(Observables):
         A = A.reshape(-1, dim, dim)
         # Im⟨A⟩ = Re⟨−iA⟩.
         A = A if observables.layout.real else np.concatenate([A, -1j * A])
-        matrices = np.zeros((_ROWS, 2 * dim, 2 * dim))
+        matrices = np.zeros((FEW_ROWS, 2 * dim, 2 * dim))
         re, im = np.real(A), np.imag(A)
         matrices[: len(A)] = np.block([[re, -im], [im, re]])
-        rows = np.zeros((_ROWS, 0))
+        rows = np.zeros((FEW_ROWS, 0))
         return DenseObservables(None, rows, rows, Layout(None, ()), matrices, np.asarray(len(A), np.int32))
 
     def measure(self, psi: ReIm, save: Moment) -> Float[Array, "rows n"]:
@@ -73,7 +71,7 @@ def times_for(problem: Problem, entries: int, most_entries: int = _TABLE_ENTRIES
 def padded_problem(problem: Problem, times: int) -> Problem:
     """With the last save time repeated up to `times`."""
     observables = problem.observables
-    is_small = problem.eq.dim <= _DENSE_DIMENSION and problem.method.bond is None and observables.rows <= _ROWS
+    is_small = problem.eq.dim <= _DENSE_DIMENSION and problem.method.bond is None and observables.rows <= FEW_ROWS
     if is_small and is_constant(observables):
         problem = problem.replace(observables=DenseObservables.of(observables, problem.eq.dim))
     return with_times(problem, times)
