@@ -154,7 +154,7 @@ def slurm_tasks(environment, *words):
             task.kill()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_learning_on_two_hosts_survives_sigterm_and_equals_learning_on_one(environment, tmp_path):
     job, checkpoint = ["learn", "phase_covariant", "--steps", "60", "--cores", "1"], tmp_path / "state"
     shared = [*job, "--checkpoint", checkpoint, "-o", tmp_path / "shared"]
@@ -233,7 +233,7 @@ def test_sweep_merge_and_plot_a_users_file(tmp_path, monkeypatch, capsys):
         assert message in errors and errors.count("\n") == 1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_sweep_of_learning_and_the_witness(environment, tmp_path):
     sweep = ["sweep", "learn", "phase_covariant", "--over", "kappa=2,3", "--steps", "60", "--cores", "1"]
     finish(start(environment, *sweep, "--checkpoint", "-o", tmp_path))

@@ -37,7 +37,7 @@ def test_edges_of_dynamiqs_that_coincide_with_each_other_and_with_a_save_time(so
     np.testing.assert_allclose(jax.grad(population)(jnp.array([0.7, 0.7])), np.sin(1.4) * np.array([0.25, 0.75]), 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_pulse_that_ends_with_the_run_under_vmap():
     def population(T):
         return by_master(ro.MasterEquation([(X, lambda t: ro.Piecewise([0, T], [1.0])(t))]), ts=[0, T])
@@ -105,7 +105,7 @@ def test_second_derivatives_of_trajectories_are_refused():
         )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_second_derivatives_through_a_bath_are_right_or_refused():
     def population(gap, strength):
         return by_master(ro.MasterEquation.from_baths(gap * Z / 2, [(X, ro.Bath([strength], [1.0]))]), E)
@@ -230,7 +230,7 @@ SHARDED = """
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("solver", ["trajectories", "master"])
 def test_shard_map_over_keys_and_parameters_equals_the_loop(solver):
     subprocess.run([sys.executable, "-c", textwrap.dedent(SHARDED).replace("SOLVER", solver)], check=True, timeout=600)

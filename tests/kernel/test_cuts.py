@@ -62,7 +62,7 @@ def test_any_unitary_cuts_r_into_projectors_with_the_same_negative_part(seed, d)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("d", [3, 10])
+@pytest.mark.parametrize("d", [3, pytest.param(10, marks=pytest.mark.long)])
 def test_a_held_network_with_a_cut_gives_the_right_means(d):
     eq, generator, ket, observables = random_problem(d, d)
     run = ro.unravel(eq, ket, TS, steered(eq), observables, 40_000)
@@ -70,7 +70,7 @@ def test_a_held_network_with_a_cut_gives_the_right_means(d):
     assert run.stderr.max() < 0.003
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_thinning_changes_no_state_and_no_mean():
     """A traced run looks at every spectrum. Its derivative with respect to the cut must vanish, as every Φ is exact."""
     eq, _, ket, observables = random_problem(4, 3)
@@ -93,10 +93,10 @@ def test_thinning_changes_no_state_and_no_mean():
     assert abs(gaps.mean()) < 4 * gaps.std() / 50 and gaps.std() > 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("gradient", "objective"),
-    [pytest.param("score", "sampling_cost", marks=pytest.mark.long), ("straight_through", "negative_mass")],
+    [("score", "sampling_cost"), ("straight_through", "negative_mass")],
 )
 def test_learning_the_cut_lowers_the_cost_of_a_qutrit(gradient, objective, tmp_path):
     model = ro.models.qutrit()

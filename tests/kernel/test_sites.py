@@ -35,7 +35,7 @@ def unequal_sites():
     return ro.MasterEquation(H, channels), sites.product([random_ket(rng, dim) for dim in sites.dims]), observables
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("bond", [None, 3])
 def test_unequal_sites_and_a_channel_on_two_of_them(bond):
     eq, state, observables = unequal_sites()
@@ -106,7 +106,7 @@ def test_truncation_is_reported_and_a_chain_resumes_merges_and_saves(tmp_path):
     assert whole.discarded[-1] > 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_qobjs_are_counted_site_by_site_on_a_chain():
     def at(operator, site):
         return qt.expand_operator(qt.Qobj(operator), [2] * 3, site)

@@ -49,7 +49,7 @@ def late_jumps(path):
     return path.direct_jumps[-1] - path.direct_jumps[1] + 0 * path.expect["e"][-1]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_complex_parameter_descends_under_a_sum_of_objectives():
     """Every objective here has a closed form for decay, and Φ adds |z − 1 − 2i|² jumps a unit of time."""
     objective = {"jumps": 1.0, "variance": 2.0, late_jumps: 0.5, "reverse_jump_frequency": 1.0}

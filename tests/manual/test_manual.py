@@ -33,7 +33,14 @@ def run(command, directory, **environment):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] if page.name == "README.md" else [])
+        for page in PAGES
+        if blocks(page, "python")
+    ],
+)
 def test_the_python_examples_of_a_page_run(page, tmp_path):
     run([sys.executable, "-c", "\n".join(blocks(page, "python"))], tmp_path)
 

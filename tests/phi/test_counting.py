@@ -27,6 +27,7 @@ def test_waiting_times_are_those_of_resonance_fluorescence(clicks):
     assert scipy.stats.kstest(waits, lambda t: np.interp(t, grid, cumulative)).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_the_second_order_coherence_is_its_closed_form(clicks):
     """After each click the atom is in the ground state, so clicks after the first come at g²(τ) × the steady rate."""
     edges, beat = np.linspace(0, 4, 9), (RABI**2 - 1 / 16) ** 0.5
@@ -39,6 +40,7 @@ def test_the_second_order_coherence_is_its_closed_form(clicks):
     assert (abs(counts - expected) < 4 * expected**0.5).all()
 
 
+@pytest.mark.slow
 def test_records_agree_with_those_of_mcsolve(clicks):
     c_ops = [rate**0.5 * qt.Qobj(DOWN) for rate in (0.7, 0.3)]
     theirs = qt.mcsolve(qt.Qobj(X), qt.Qobj(G), [0, 30], c_ops, ntraj=1000, seeds=1, options={"progress_bar": False})

@@ -71,7 +71,7 @@ def test_a_pulse_that_covers_a_save_time_is_found_however_short():
     check_both(eq, G, LONG, [0, 0, 0.5, 1], atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_given_step_stays_even_unless_a_pulse_needs_shorter_ones():
     assert population(decay(np.cos), dt=1 / 30).provenance["steps"] == 30
     eq = ro.MasterEquation([Z, (X, pulse)])
@@ -181,7 +181,7 @@ def test_learning_sees_a_pulse():
     assert fit.before == pytest.approx(0.2, rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["grad", "jit of grad"])
 def test_gradients_see_a_pulse_and_a_switch(transform):
     def final(size, solver, **options):

@@ -45,6 +45,7 @@ def test_sampling(model, options, monkeypatch):
     np.testing.assert_allclose(*on_both_paths(sample, monkeypatch), atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_gradient_through_a_sparse_series(monkeypatch):
     a = scipy.sparse.diags_array(np.sqrt(np.arange(1.0, 70)), offsets=1)
 

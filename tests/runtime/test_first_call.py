@@ -35,7 +35,7 @@ def random_job(d, seed=0, observables=2, ts=TS, **options):
     return call | options, means(oracle(lambda t: generator, ket, ts), measured)
 
 
-@pytest.mark.parametrize("d", [2, 12])
+@pytest.mark.parametrize("d", [2, 3, pytest.param(12, marks=pytest.mark.slow)])
 def test_an_edit_of_times_counts_values_or_observables_compiles_nothing(d, compilations):
     ro.unravel(**random_job(d)[0])
     for edit in EDITS:

@@ -75,7 +75,7 @@ def test_derivatives_with_negative_rates_are_unbiased_and_that_for_phi_is_zero()
     assert_unbiased([derivative(p, key) for key in range(40)], differences(exact, p), 0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_derivatives_are_unbiased_at_a_degenerate_spectrum_above_a_qubit():
     """From the top level, two equal rates make R exactly degenerate, and it has a null vector too."""
     rng = np.random.default_rng(0)
@@ -100,7 +100,7 @@ def test_derivatives_are_unbiased_at_a_degenerate_spectrum_above_a_qubit():
     assert_unbiased([derivative(p, key) for key in range(24)], differences(exact, p), 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_nested_vmap_under_jit_equals_the_eager_loop_at_the_default_step():
     def mean(rate, ket):
         return population(decay(lambda t: rate * jnp.cos(t)), ket, ntraj=300).expect[0]
