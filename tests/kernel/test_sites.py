@@ -44,7 +44,7 @@ def test_unequal_sites_and_a_channel_on_two_of_them(bond):
     assert run.stderr.max() < 0.012 and run.discarded[-1] < 1e-10
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_chain_at_full_bond_repeats_the_state_vector_under_a_steered_phi():
     """With diagonal couplings and no field, both take the same step from the same random numbers."""
     model = ro.models.register(4, "zz")

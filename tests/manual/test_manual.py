@@ -45,7 +45,7 @@ def test_the_python_examples_of_a_page_run(page, tmp_path):
     run([sys.executable, "-c", "\n".join(blocks(page, "python"))], tmp_path)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_line_example_runs(tmp_path):
     (script,) = blocks(ROOT / "docs" / "batch.md", "sh")
     run(["bash", "-ec", script], tmp_path, PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")

@@ -80,7 +80,7 @@ def test_a_given_step_stays_even_unless_a_pulse_needs_shorter_ones():
     assert run.dt == 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_reported_step_repeats_an_uneven_run_and_half_of_it_halves_every_step():
     eq = decay(pulse)
     run = population(eq, ts=LONG)

@@ -91,7 +91,7 @@ def test_with_positive_rates_reverse_and_weights_agree_in_distribution():
         population(ro.MasterEquation(1.5 * X, [(DOWN, -0.1)]), negative_rates="reverse", **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_infinite_ensemble_is_exactly_differentiable():
     """The drive is zero, so the jump target stays put while its derivative does not."""
 

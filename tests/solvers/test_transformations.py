@@ -40,7 +40,7 @@ def differences(function, x):
     return np.array([(function(x + step) - function(x - step)) / 2e-4 for step in 1e-4 * np.eye(len(x))])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_derivative_of_decay_with_respect_to_its_rate_and_its_samples():
     @jax.grad
     def derivative(samples, key, state=E):
