@@ -12,6 +12,7 @@ from .analysis.witness import Report, witness
 from .equation.baths.bath import Bath
 from .equation.master import MasterEquation
 from .equation.reading.arrays import local
+from .equation.site_observables import SiteObservable
 from .equation.sites import SiteOperator, Sites
 from .equation.states import haar
 from .equation.tables import Piecewise, Tabulated
@@ -52,6 +53,7 @@ __all__ = [
     "RateLike",
     "Report",
     "Run",
+    "SiteObservable",
     "SiteOperator",
     "Sites",
     "Solution",

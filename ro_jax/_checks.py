@@ -11,16 +11,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ._numerics import xp
+from ._numerics.memory import device_memory, host_memory
 from ._numerics.precision import is_double, real_dtype
 from ._numerics.tracing import is_traced, known
 from ._numerics.types import AnyArray, KeyWords
 
 MAX_SAVE_TIMES = 10**7
 """A longer list is almost surely a slip, and its sums alone would take gigabytes."""
-MAX_DIMENSION = 2**24
-"""Indices into a stack of up to 128 operators then fit in 32 bits."""
-MAX_BYTES = 8 * 2**30
-"""About half of a laptop's memory. A refusal is kinder than being killed an hour into a run."""
+MAX_DIMENSION = 2**31 - 1
+"""Indices have 32 bits."""
 
 
 def check_concrete(values: object, message: str) -> None:
@@ -59,11 +58,13 @@ def check_choice(value: object, name: str, choices: Sequence[str]) -> None:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, got {value!r}")
 
 
-def check_bytes(needed: float, what: str, remedy: str) -> None:
-    if needed > MAX_BYTES:
-        needed = min(needed, 10**300)
+def check_bytes(needed: float, what: str, remedy: str, *, on_device: bool = False) -> None:
+    """A refusal is kinder than being killed an hour into a run."""
+    if needed > (limit := device_memory() if on_device else host_memory()):
+        where = "a device" if on_device else "this process"
         raise ValueError(
-            f"{what} would need {needed / 2**30:,.4g} GiB, and the limit is {MAX_BYTES / 2**30:.0f} GiB. {remedy}"
+            f"{what} would need {min(needed, 10**300) / 2**30:,.4g} GiB, and the limit is {limit / 2**30:,.3g} GiB, "
+            f"the memory of {where}. {remedy}"
         )
 
 

@@ -35,6 +35,10 @@ def identity(size: int) -> ReIm:
     return shared(np.eye(size))
 
 
+def kron(a: ReIm, b: ReIm) -> ReIm:
+    return (a[:, None, :, None] * b[None, :, None]).reshape(a.shape[0] * b.shape[0], a.shape[1] * b.shape[1], -1)
+
+
 def enlarged(a: ReIm, size: int) -> ReIm:
     """Padded with zeros."""
     return a.map(lambda part: jnp.pad(part, [(0, size - len(part))] * 2 + [(0, 0)]))

@@ -7,21 +7,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._numerics.tracing import is_traced, map_nodes
+from .._numerics.tracing import is_traced, map_nodes, nodes_of
 from .._numerics.types import AnyArray, Tree
 from ..operators.base import Operator
 from ..operators.dense import Dense
 from ..operators.localize import local_terms
-from ..operators.site_sum import SiteSum, Term, by_site
+from ..operators.site_sum import OnSites, SiteSum, Term, by_site
 from ..operators.sparse import Sparse
 from ..operators.tensor import Dims, Support, size_on
 from .functions import TimeFunction
 from .generator import Generator
-from .master import MasterEquation, generator, has_rate_matrix, map_operators, site_dims, structure_of_equation
+from .master import (
+    MasterEquation,
+    generator,
+    has_rate_matrix,
+    map_operators,
+    parts_of,
+    site_dims,
+    structure_of_equation,
+)
 from .sums import OperatorSum, SiteFunction
 
-MAX_GROUP_SIZE = 64
+MAX_GROUP_SIZE = 256
 """Each trajectory holds matrices of this side for a group of channels."""
+MAX_SITE_SIZE = 64
+"""And of this side for every site."""
 MAX_COUPLING_SIZE = 1024
 """A term of H is exponentiated as a dense matrix in every step."""
 
@@ -39,8 +49,8 @@ def on_whole_space(tree: Tree) -> Tree:
 def localised(total: OperatorSum, dims: Dims, name: str) -> OperatorSum:
     """With site operators in place of its matrices."""
 
-    def convert(term: Operator | TimeFunction | SiteFunction) -> SiteSum | SiteFunction:
-        if isinstance(term, SiteSum | SiteFunction):
+    def convert(term: Operator | TimeFunction | SiteFunction) -> OnSites | SiteFunction:
+        if isinstance(term, OnSites | SiteFunction):
             return term
         if not isinstance(term, Sparse | Dense) or is_traced(term):
             raise ValueError(
@@ -73,7 +83,7 @@ class SiteGenerator(NamedTuple):
     fields: Inexact[AnyArray, "sites p p"]
     bonds: tuple[Support, ...]
     couplings: Inexact[AnyArray, "bonds q q"]
-    diagonal_couplings: bool
+    hamiltonian: SiteSum
     single: Groups
     wider: Groups | None
 
@@ -92,6 +102,11 @@ def channel_supports(jumps: SiteSum) -> list[Support]:
     for support, owner in jumps.terms:
         sites[owner] |= set(support)
     return [tuple(sorted(own)) for own in sites]
+
+
+def channel_sites(eq: MasterEquation) -> list[Support]:
+    """Those of the terms of the jump operators, which needs no tracing."""
+    return [term.support for local in nodes_of(parts_of(eq)[1], SiteSum) for term in local.terms] or [()]
 
 
 def local_operators(now: Generator, block: int = 1) -> tuple[SiteSum, SiteSum]:
@@ -120,7 +135,7 @@ def site_generator(now: Generator, block: int = 1, *, levelled: bool = False) ->
         fields,
         bonds,
         couplings,
-        H.diagonal_couplings,
+        H,
         single,
         _groups(jumps, now.rates, wider) if wider else None,
     )
@@ -174,4 +189,4 @@ def obstacle(eq: MasterEquation, block: int = 1) -> str | None:
     for support in terms:
         if size_on(dims, support) > MAX_COUPLING_SIZE:
             return f"a term of `H` acts on the sites {list(support)}, of more than {MAX_COUPLING_SIZE} levels in all"
-    return f"a site has more than {MAX_GROUP_SIZE} levels" if max(dims) > MAX_GROUP_SIZE else None
+    return f"a site has more than {MAX_SITE_SIZE} levels" if max(dims) > MAX_SITE_SIZE else None

@@ -1,6 +1,5 @@
 """Initial states as matrix product states."""
 
-import functools
 import math
 from typing import cast
 
@@ -11,7 +10,7 @@ from .._numerics import xp
 from ..operators.site_sum import joined_dims
 from ..operators.tensor import Dims
 from .reading.reader import is_function
-from .sites import ProductState
+from .site_starts import SiteStart, split_off
 from .states import Chains, as_start, definite, is_mixture, mixture_weights
 from .types import StateLike
 
@@ -24,9 +23,10 @@ def as_chains(state: StateLike, dims: Dims, block: int, bond: int) -> Chains:
     probabilities = []
     chains = []
     for (part, _), weight in zip(pairs, mixture_weights(pairs), strict=True):
-        if isinstance(part, ProductState):
-            runs = (part.kets[first : first + block] for first in range(0, len(dims), block))
-            chains.append([functools.reduce(xp.kron, run)[None, :, None] for run in runs])
+        if isinstance(part, SiteStart):
+            if part.dims != dims:
+                raise ValueError(f"`state` has the dims {list(part.dims)}, and the equation {list(dims)}")
+            chains.append(part.isometries(block, bond))
             probabilities.append(weight)
             continue
         whole = definite(as_start(cast(StateLike, part), math.prod(dims)), "`bond`")
@@ -44,10 +44,6 @@ def _factorised(ket: np.ndarray, dims: Dims, bond: int) -> list[np.ndarray]:
     tensors = []
     rest = ket[:, None]
     for dim in reversed(dims[1:]):
-        left, values, right = np.linalg.svd(rest.reshape(-1, dim * rest.shape[1]), full_matrices=False)
-        rank = int((values > 1e-6).sum())
-        if rank > bond:
-            raise ValueError(f"`state` is too entangled for bond = {bond}: it needs at least {rank}")
-        tensors.append(right[:rank].reshape(rank, dim, -1))
-        rest = left[:, :rank] * values[:rank]
+        rest, isometry = split_off(rest.reshape(-1, dim, rest.shape[1]), bond)
+        tensors.append(isometry)
     return [rest[None], *reversed(tensors)]

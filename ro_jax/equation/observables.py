@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._numerics import xp
+from .._numerics.precision import real_dtype
 from .._numerics.reim import ReIm
 from .._numerics.tracing import frozen, is_traced, known, map_nodes
 from .._numerics.types import AnyArray
 from ..operators.base import Operator
 from ..operators.dense import Dense
-from ..operators.site_sum import SiteSum
+from ..operators.site_states import Kets, SiteStates
+from ..operators.site_sum import OnSites
 from ..operators.sparse import Sparse
 from ..operators.tensor import Dims
 from .functions import Constant, Moment, Table, TimeFunction, UserFunction, pin
@@ -32,7 +34,7 @@ FEW_ROWS = 6
 _TABLE_ENTRIES = 2**25
 """Half a gigabyte. A larger observable is evaluated at each save time instead."""
 
-Spread: TypeAlias = Callable[[Matrix | SiteSum], AnyArray]
+Spread: TypeAlias = Callable[[Matrix | OnSites], AnyArray]
 
 
 class Layout(eqx.Module):
@@ -90,11 +92,13 @@ class Observables(eqx.Module):
 
     def measure(self, psi: ReIm, save: Moment) -> Float[Array, "rows n"]:
         """⟨A⟩ for each trajectory: the real parts, then the imaginary ones unless all are Hermitian."""
-        if (stack := self.at(save)) is None:
-            return jnp.zeros((0, psi.shape[1]), psi.re.dtype)
-        return self.as_rows(psi.dot(stack.apply(psi).reshape(-1, *psi.shape)))
+        return self.measure_on(Kets(psi), save, psi.shape[1])
 
-    def as_rows(self, means: ReIm) -> Float[Array, "rows n"]:
+    def measure_on(self, states: SiteStates, save: Moment, count: int) -> Float[Array, "rows n"]:
+        """The same, for `count` states of any kind."""
+        if (stack := self.at(save)) is None:
+            return jnp.zeros((0, count), real_dtype())
+        means = stack.means_on(states)
         return means.re if self.layout.real else jnp.concatenate([means.re, means.im])
 
     def trace(self, rho: Complex[Array, "d d"], save: Moment) -> Float[Array, " rows"]:
@@ -136,6 +140,7 @@ def as_observables(
     """`dims` are those of the equation's sites, if it is held by site. `moving` is `ts` with its derivatives."""
     reader = Reader(dim=dim, structure=structure)
     reader.site_dims = dims
+    reader.reads_observables = True
     parts = [_read(reader, item, listed.name(i), moving) for i, item in enumerate(listed.items)]
     layout = Layout(listed.keys, tuple(_is_hermitian(part, ts) for part in parts))
 
@@ -163,10 +168,10 @@ def _read(reader: Reader, item: object, name: str, ts: AnyArray) -> Converted:
     return map_nodes(tabulated, reader.operator(item, name), UserFunction)
 
 
-def _as_matrix(term: Operator | TimeFunction | SiteFunction, save: Moment) -> Matrix | SiteSum:
+def _as_matrix(term: Operator | TimeFunction | SiteFunction, save: Moment) -> Matrix | OnSites:
     if isinstance(term, SiteFunction):
         return term.filled(cast(AnyArray, _as_matrix(term.entries, save)))
-    if isinstance(term, SiteSum):
+    if isinstance(term, OnSites):
         return term
     if isinstance(term, Sparse) and not is_traced(term):
         return term.to_scipy()
@@ -190,12 +195,12 @@ def _is_hermitian(part: Converted, ts: AnyArray) -> bool:
     part = frozen(part)
     if is_traced(part, ts):
         return False
-    by_site = all(isinstance(term, SiteSum | SiteFunction) for term in part.terms)
+    by_site = all(isinstance(term, OnSites | SiteFunction) for term in part.terms)
     # For random u and v, ⟨u|A|v⟩ equals the conjugate of ⟨v|A|u⟩ only if A is Hermitian.
     vectors = np.exp(2j * np.pi * np.random.default_rng(0).random((1 if by_site else part.height, 3)))
 
-    def elements_of(matrix: Matrix | SiteSum) -> np.ndarray:
-        if isinstance(matrix, SiteSum):
+    def elements_of(matrix: Matrix | OnSites) -> np.ndarray:
+        if isinstance(matrix, OnSites):
             return np.diag(matrix.generic_means()[0]) if by_site else elements_of(matrix.sparse().to_scipy())
         return vectors.conj().T @ np.asarray(matrix @ vectors)
 

@@ -5,21 +5,23 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import cast
 
 import equinox as eqx
 import numpy as np
 import scipy.sparse
-from jaxtyping import Complex
 
-from .._checks import MAX_DIMENSION, as_count
+from .._checks import as_count
 from .._numerics import xp
 from .._numerics.types import AnyArray, Scalar
+from ..operators.extended import Entropy, String
 from ..operators.site_sum import SiteSum, Term
 from ..operators.tensor import Dims, Support, dims_on, embedded, size_on
 from .reading import foreign
 from .reading.arrays import as_array, as_support, unit_ket
+from .site_observables import SiteObservable
+from .site_starts import MatrixProductState, ProductState
 from .types import MatrixLike, PeerObject
 
 _MAX_SITES = 10**5
@@ -71,6 +73,8 @@ class SiteOperator(eqx.Module):
         return other
 
     def __add__(self, other: "SiteOperator | Scalar | complex") -> "SiteOperator":
+        if isinstance(other, SiteObservable):
+            return NotImplemented
         if isinstance(other, SiteOperator):
             return self._of(self._terms() + self._checked(other)._terms())
         return self._of([*self._terms(), (self.supports[0], _factor(other) * np.eye(len(self.matrices[0])))])
@@ -150,33 +154,6 @@ def _check_size(dims: Dims, support: Support) -> None:
         raise ValueError(f"a term on the sites {list(support)} has dimension {size}, and the limit is {_MAX_TERM_SIZE}")
 
 
-class ProductState(eqx.Module):
-    """One unit ket for each site. `Sites.product` makes one."""
-
-    kets: tuple[Complex[AnyArray, " p"], ...]
-
-    @property
-    def dims(self) -> Dims:
-        return tuple(map(len, self.kets))
-
-    @property
-    def shape(self) -> tuple[int]:
-        return (math.prod(self.dims),)
-
-    def to_ket(self) -> Complex[AnyArray, " d"]:
-        """The ket on the whole space.
-
-        Examples:
-            >>> ro.Sites([2, 2]).product([[0, 1], [1, 0]]).to_ket().real.tolist()
-            [0.0, 0.0, 1.0, 0.0]
-        """
-        as_count(self.shape[0], "dimension of the whole space", 1, MAX_DIMENSION)
-        return functools.reduce(xp.kron, self.kets)
-
-    def __repr__(self) -> str:
-        return f"ProductState(sites={len(self.kets)})"
-
-
 @dataclasses.dataclass(frozen=True, init=False)
 class Sites:
     """A register. Its operators go wherever a matrix does, and never build one on the whole space.
@@ -243,3 +220,55 @@ class Sites:
             if array.shape not in ((dim,), (dim, 1)):
                 raise ValueError(f"`kets[{site}]` must be a ket of shape ({dim},), got shape {array.shape}")
         return ProductState(tuple(unit_ket(array.reshape(-1), f"kets[{site}]") for site, array in enumerate(arrays)))
+
+    def mps(self, tensors: Sequence[AnyArray]) -> MatrixProductState:
+        """A matrix product state, as a start with or without `bond`. It is normalised for you.
+
+        Args:
+            tensors: one array of shape (left, level, right) for each site. The two outer bonds are 1.
+
+        Examples:
+            >>> copy = np.einsum("ap,pb->apb", np.eye(2), np.eye(2))
+            >>> ro.Sites([2] * 50).mps([np.eye(2)[None], *[copy] * 48, np.eye(2)[..., None]])  # a GHZ state
+            MatrixProductState(sites=50, bond=2)
+        """
+        if len(tensors) != len(self):
+            raise ValueError(f"`tensors` must hold one array for each of the {len(self)} sites, got {len(tensors)}")
+        arrays = [as_array(tensor, f"tensors[{site}]") + 0j for site, tensor in enumerate(tensors)]
+        for site, (array, dim) in enumerate(zip(arrays, self.dims, strict=True)):
+            if array.ndim != 3 or array.shape[1] != dim:
+                raise ValueError(f"`tensors[{site}]` must have the shape (left, {dim}, right), got {array.shape}")
+        return MatrixProductState(tuple(arrays))
+
+    def string(self, factors: Mapping[int, MatrixLike]) -> SiteObservable:
+        """An observable: the product of one matrix on each of any number of sites, such as a parity or a fidelity.
+
+        Args:
+            factors: the matrix of each site. The other sites have the identity.
+
+        Examples:
+            >>> ro.Sites([2] * 50).string({j: [[0, 1], [1, 0]] for j in range(50)})
+            SiteObservable(sites=50, terms=1)
+        """
+        if not isinstance(factors, Mapping) or not factors:
+            raise TypeError(f"`factors` must map sites to matrices, as {{0: sz, 7: sx}} does, got {factors!r}")
+        as_support(list(factors), self.dims)
+        parts = sorted((self.op(matrix, site) for site, matrix in factors.items()), key=lambda part: part.supports)
+        size = max(len(part.matrices[0]) for part in parts)
+        matrices = xp.stack([xp.pad(part.matrices[0], (0, size - len(part.matrices[0]))) for part in parts])
+        string = String(self.dims, tuple(part.supports[0][0] for part in parts), matrices)
+        return SiteObservable(self.dims, ((string, np.ones(())),))
+
+    def entropy(self, cut: int) -> SiteObservable:
+        """An observable: each trajectory's entanglement entropy −tr(ρ ln ρ), where ρ is its state of the first sites.
+
+        It is a property of the unraveling, and changes with Φ. Like any mean it is E[w·S], with the signed weights w.
+
+        Args:
+            cut: how many sites lie on the left.
+
+        Examples:
+            >>> ro.Sites([2] * 50).entropy(25)
+            SiteObservable(sites=50, terms=1)
+        """
+        return SiteObservable(self.dims, ((Entropy(self.dims, as_count(cut, "cut", 1, len(self) - 1)), np.ones(())),))

@@ -6,31 +6,26 @@ import scipy.sparse
 from .._numerics import xp
 from .._numerics.tracing import is_traced
 from .._numerics.types import AnyArray
-from ..operators.site_sum import SiteSum
+from ..operators.site_sum import OnSites
+from ..operators.spreads import gershgorin_range, widest_gap
 from .types import Matrix
 
 _DIAGONALISED = 64
 """Up to this dimension, eigenvalues take under a millisecond."""
 
 
-def range_of(matrix: Matrix | SiteSum) -> AnyArray:
-    """An upper bound, by Gershgorin's theorem."""
-    if isinstance(matrix, SiteSum):
-        return sum((range_of(term) for block in matrix.blocks for term in block.matrices), np.zeros(()))
-    diagonal = matrix.diagonal()
-    radii = (abs(matrix).sum(1) + abs(matrix).sum(0)) / 2 - abs(diagonal)
-    spans = [(part + radii).max() - (part - radii).min() for part in (np.real(diagonal), np.imag(diagonal))]
-    return xp.maximum(*spans)
+def range_of(matrix: Matrix | OnSites) -> AnyArray:
+    """An upper bound."""
+    return matrix.spread() if isinstance(matrix, OnSites) else gershgorin_range(matrix)
 
 
-def grain_of(matrix: Matrix | SiteSum) -> AnyArray:
+def grain_of(matrix: Matrix | OnSites) -> AnyArray:
     """The widest gap between its eigenvalues: one photon, or one flipped spin. A larger cutoff leaves it as it is."""
-    if isinstance(matrix, SiteSum):
-        gaps = [np.zeros(()), *(_widest_gap(block.matrices) for block in matrix.blocks)]
-        return xp.stack(gaps).max()
+    if isinstance(matrix, OnSites):
+        return matrix.grain()
     diagonal = matrix.diagonal()
     if len(diagonal) <= _DIAGONALISED:
-        return _widest_gap(matrix.toarray() if isinstance(matrix, scipy.sparse.sparray) else matrix)
+        return widest_gap(matrix.toarray() if isinstance(matrix, scipy.sparse.sparray) else matrix)
     gap = xp.diff(xp.sort(np.real(diagonal))).max()
     if is_traced(matrix):
         return gap
@@ -38,10 +33,3 @@ def grain_of(matrix: Matrix | SiteSum) -> AnyArray:
     entries = scipy.sparse.coo_array(matrix)
     links = abs(entries.data[(entries.row != entries.col) & (entries.data != 0)])
     return np.maximum(gap, 2 * links.min() if links.size else 0)
-
-
-def _widest_gap(matrices: AnyArray) -> AnyArray:
-    """Of the Hermitian and the anti-Hermitian part of any matrix in a stack."""
-    A = xp.asarray(matrices)
-    levels = xp.eigvalsh(xp.stack([A + A.conj().mT, 1j * (A.conj().mT - A)]) / 2)
-    return xp.diff(levels).max(initial=0)

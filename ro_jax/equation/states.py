@@ -19,7 +19,7 @@ from .._numerics.types import AnyArray
 from .reading.arrays import STATE_TOLERANCE, as_array, as_numbers, check_hermitian, plain_dense, shape_of, unit_ket
 from .reading.reader import is_function
 from .reading.structure import Structure
-from .sites import ProductState
+from .site_starts import SiteStart
 from .types import Matrix, StateLike
 
 _NEGATIVE_TOLERANCE = 1e-3
@@ -146,7 +146,7 @@ def as_start(state: StateLike, dim: int) -> Start:
 
 
 def _ket_or_density(state: object, dim: int) -> Pure | Mixed:
-    array = as_numbers(state.to_ket() if isinstance(state, ProductState) else state, "state")
+    array = as_numbers(state.to_ket() if isinstance(state, SiteStart) else state, "state")
     if array.shape in ((dim,), (dim, 1)):
         return Pure(unit_ket(plain_dense(array).reshape(dim), "state"))
     if array.shape != (dim, dim):

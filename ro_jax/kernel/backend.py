@@ -31,6 +31,8 @@ class Method(NamedTuple):
     """Without branches: a bound on how far H turns a ket in half a step, if one is known."""
     light: bool = False
     """See `Workload`."""
+    order: int = 2
+    """Of the splitting of a register's H."""
 
     def backend(self, eq: MasterEquation, phi: Phi, *, differentiable: bool = False) -> "Backend[PyTree]":
         return self.kind(eq, phi, differentiable, self)
@@ -65,6 +67,7 @@ class Backend(eqx.Module, Generic[State]):
 
     by_site: ClassVar[bool] = False
     """Whether it is stepped site by site."""
+    highest_order: ClassVar[int] = 2
     eq: MasterEquation
     phi: Phi
     differentiable: bool = eqx.field(static=True)

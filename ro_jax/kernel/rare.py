@@ -20,7 +20,7 @@ _GROUPS = 16
 """The trajectories that need a spectrum are taken a sixteenth of the batch at a time, so a usual step has one group."""
 _GROUPS_UNTHINNED = 4
 """Without thinning, most steps need every trajectory or none but the few that jump."""
-_EXTRA_LOOKS = 8
+EXTRA_LOOKS = 8
 """The spectrum is looked at this many times more often than the negative channels fire.
 
 ln E[w²] then grows at most an eighth faster than if it always were.
@@ -82,7 +82,7 @@ class CostlyRateOperator(abc.ABC):
         zeros = jnp.zeros_like(trace)
         unseen = RateSizes(jnp.maximum(trace + gain, gain), zeros, zeros)
         odds = jump_odds(trace + 2 * gain)
-        watched = jnp.minimum(odds / (1 + odds) + _EXTRA_LOOKS * gain, 1)
+        watched = jnp.minimum(odds / (1 + odds) + EXTRA_LOOKS * gain, 1)
         if self.backend.method.thinned:
             return unseen._replace(watched=watched), u < watched
         return unseen, (u < watched) | (gain > 0)
@@ -94,7 +94,7 @@ class CostlyRateOperator(abc.ABC):
 
         def chance(carry: tuple[PyTree, Array], is_first: Array) -> tuple[tuple[PyTree, Array], Array]:
             states, needed = carry
-            order = _positions(needed, n + size)
+            order = positions(needed, n + size)
             uniforms = jnp.where(is_first, u, v)
 
             def group(i: Array, found: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
@@ -123,7 +123,7 @@ class CostlyRateOperator(abc.ABC):
         return first, second
 
 
-def _positions(needed: Bool[Array, " n"], length: int) -> Int[Array, " length"]:
+def positions(needed: Bool[Array, " n"], length: int) -> Int[Array, " length"]:
     """Where it is true, and then n. `jnp.nonzero` takes twice as many kernels."""
     n = len(needed)
     slots = jnp.where(needed, jnp.cumsum(needed, dtype=jnp.int32) - 1, length)

@@ -46,6 +46,8 @@ _JITTERS = 7
 """Shifted grids that the updates take in turn. A prime number keeps them out of step with everything else."""
 _FINER = 5
 """Validation has this many steps for one of training, so it sees what a Φ hides between those."""
+_LONG_TRAINING = 200
+"""Updates. Quickly compiled ones take up to half as long again, which then costs more than their compilation saves."""
 _MOST_MEMBERS = 4
 """The equations of a family that one update sees."""
 
@@ -120,6 +122,8 @@ def learn(
     start = StartingPhi.of(plans, stored, own=phi is not None, reverse=reverse)
     plans = [plan._replace(problem=plan.problem.replace(phi=start.phi)) for plan in plans]
     effort = _effort(start.phi, plans, steps, ntraj, several_starts=phi is None, reverse=reverse)
+    if effort.steps > _LONG_TRAINING:
+        plans = [plan._replace(problem=plan.problem.for_long_run()) for plan in plans]
     optimizer, stamp = _optimizer(optimizer, start, effort)
     recipe = _recipe(terms, gradient, effort.ntraj, plans, stamp, reverse=reverse)
     updates_in_all = effort.steps + TRIAL * (effort.starts - 1)

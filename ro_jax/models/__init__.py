@@ -8,13 +8,16 @@ from .base import Model
 from .baths import fmo, spin_boson, transport
 from .levels import caldeira_leggett, coupled_pair, kerr, qutrit, redfield_pair
 from .qubits import driven_decay, driven_pauli, eternal, jaynes_cummings, overshoot, phase_covariant, revival
-from .registers import chain, noisy_ising, register
+from .registers import chain, crosstalk, noisy_ising, register, rydberg, xxz
 
 __all__ = [
     "Model",
     "caldeira_leggett",
     "chain",
     "coupled_pair",
+    "crosstalk",
+    "rydberg",
+    "xxz",
     "driven_decay",
     "driven_pauli",
     "eternal",

@@ -73,3 +73,9 @@ def qubit_model(eq: MasterEquation, state: AnyArray, end: float = 3.0) -> Model:
 
 def phase_covariant_rates(kappa: Scalar) -> list[Callable[[Scalar], AnyArray]]:
     return [Damped(1.0, 1 / 2), Damped(1.0, 1 / 4), Damped(as_array(kappa, "kappa") / 2, 3 / 8, 2.0)]
+
+
+def xxz_bond(anisotropy: Scalar) -> AnyArray:
+    """¼ (σxσx + σyσy + anisotropy · σzσz)."""
+    hopping = np.kron(SIGMA_X, SIGMA_X) + np.kron(SIGMA_Y, SIGMA_Y).real
+    return (hopping + as_array(anisotropy, "anisotropy") * np.kron(SIGMA_Z, SIGMA_Z)) / 4

@@ -1,6 +1,7 @@
-"""Chains of qubits."""
+"""Registers of qubits."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -13,8 +14,22 @@ from .._numerics.types import AnyArray, Scalar
 from ..equation.master import MasterEquation
 from ..equation.reading.arrays import local
 from ..equation.sites import Sites
-from ..equation.types import RateLike
-from .base import DOWN, EXCITED, SIGMA_X, SIGMA_Y, SIGMA_Z, UP, Model, phase_covariant_rates, qubit_ket, save_times
+from ..equation.tables import Piecewise
+from ..equation.types import OperatorLike, RateLike
+from .base import (
+    DOWN,
+    EXCITED,
+    GROUND,
+    SIGMA_X,
+    SIGMA_Y,
+    SIGMA_Z,
+    UP,
+    Model,
+    phase_covariant_rates,
+    qubit_ket,
+    save_times,
+    xxz_bond,
+)
 
 
 def _chain_rate(t: Scalar) -> Array:
@@ -86,3 +101,69 @@ def noisy_ising(n: int = 4) -> Model:
         [0.25, 0.25, 0.125]
     """
     return _on_sites(n, _COUPLINGS["ising"], [0.25, 0.25, 0.125], qubit_ket(math.pi / 8))
+
+
+def crosstalk(n: int = 4, pulses: bool = False) -> Model:
+    """A row of n idle qubits with crosstalk and noise, after Shen and Lidar (arXiv:2502.18929). Time is in ns.
+
+    H = 2π·10⁻⁴ Σ σzσz. Each site has σ₋ at the rate 10⁻⁵ and σz at 2·10⁻⁵, and starts along x. The observable is the
+    fidelity with the start. `pulses` adds our variant of their decoupling: in every 200 ns, a π pulse of 10 ns on the
+    even sites from 90 ns, and one on the odd sites from 190 ns.
+
+    Examples:
+        >>> ro.models.crosstalk(10).eq
+        MasterEquation(sites=10, channels=20)
+    """
+    sites = Sites([2] * as_count(n, "n", 2))
+    each = range(len(sites))
+    H: list[OperatorLike] = [sites.op(2e-4 * math.pi * np.kron(SIGMA_Z, SIGMA_Z), (j, j + 1)) for j in each[:-1]]
+    for parity in range(2 * bool(pulses)):
+        starts = 90.0 + 100 * parity + 200 * np.arange(50)
+        train = Piecewise(np.add.outer(starts, [0, 10]).ravel(), 1.0 - np.arange(99) % 2)
+        H += [(sites.op(math.pi / 20 * SIGMA_X, j), train) for j in each[parity::2]]
+    channels = [(sites.op(L, j), rate) for j in each for L, rate in ((DOWN, 1e-5), (SIGMA_Z, 2e-5))]
+    fidelity = sites.string(dict.fromkeys(each, np.full((2, 2), 0.5)))
+    start = sites.product([qubit_ket(math.pi / 4)] * len(sites))
+    return Model(MasterEquation(H, channels), start, np.linspace(0, 1e4, 51), {"fidelity": fidelity})
+
+
+def _weakly_damped(sites: Sites, H: Sequence[OperatorLike], rate: Scalar) -> MasterEquation:
+    return MasterEquation(H, [(sites.op(L, j), rate) for j in range(len(sites)) for L in (DOWN, SIGMA_Z)])
+
+
+def xxz(n: int = 12, rate: Scalar = 0.01) -> Model:
+    """An open chain with H = ¼ Σ (σxσx + σyσy + ½σzσz), and σ₋ and σz at `rate` on each site.
+
+    The sites start excited and in the ground state by turns. The observable is σz of site n // 2.
+
+    Examples:
+        >>> ro.models.xxz(12).eq
+        MasterEquation(sites=12, channels=24)
+    """
+    sites = Sites([2] * as_count(n, "n", 2))
+    H = [sites.op(xxz_bond(0.5), (j, j + 1)) for j in range(len(sites) - 1)]
+    start = sites.product([(EXCITED, GROUND)[j % 2] for j in range(len(sites))])
+    observables = {"z": sites.op(SIGMA_Z, len(sites) // 2)}
+    return Model(_weakly_damped(sites, H, rate), start, np.linspace(0, 20, 21), observables)
+
+
+def rydberg(rows: int = 4, columns: int = 4, rate: Scalar = 0.01) -> Model:
+    """A square array of atoms with H = Σ (σx/2 − n) + Σ 2 n n′/r⁶ over all pairs.
+
+    Here n projects on the excited state, and r is in lattice spacings. Each atom has σ₋ and σz at `rate`, and starts
+    in the ground state. The observable is the share of excited atoms.
+
+    Examples:
+        >>> ro.models.rydberg(2, 3).eq
+        MasterEquation(sites=6, channels=12)
+    """
+    places = list(itertools.product(range(as_count(rows, "rows")), range(as_count(columns, "columns"))))
+    sites = Sites([2] * len(places))
+    each = range(len(sites))
+    excited = UP @ DOWN
+    H = [sites.op(SIGMA_X / 2 - excited, j) for j in each]
+    for i, j in itertools.combinations(each, 2):
+        H.append(sites.op(2 * np.kron(excited, excited) / math.dist(places[i], places[j]) ** 6, (i, j)))
+    observables = {"n": sum(sites.op(excited / len(sites), j) for j in each)}
+    start = sites.product([GROUND] * len(sites))
+    return Model(_weakly_damped(sites, H, rate), start, np.linspace(0, 10, 21), observables)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from .._numerics.reim import ReIm
 from .generic import GenericStates
+from .site_states import SiteStates
 
 
 class Operator(eqx.Module):
@@ -36,6 +37,16 @@ class Operator(eqx.Module):
     @abc.abstractmethod
     def row_sums(self) -> Float[Array, " rows"]:
         """An upper bound on Σ_j |A_ij|, for Gershgorin's bound on the spectrum."""
+
+    def means_on(self, states: SiteStates) -> ReIm:
+        """Of each square block in each state, of shape (blocks, n)."""
+        psi = states.kets()
+        return psi.dot(self.apply(psi).reshape(-1, *psi.shape))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its mean follows from the density matrix."""
+        return True
 
     def on_host(self) -> Inexact[np.ndarray, "rows columns"]:
         """Dense, and without the rounding to JAX's precision where that can be spared."""

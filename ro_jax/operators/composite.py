@@ -1,6 +1,7 @@
 """Sums and stacks of operators."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array
 from .._numerics.reim import ReIm
 from .._numerics.types import Scalar
 from .base import Operator
+from .site_states import SiteStates
 from .site_sum import SiteSum, by_site
 
 
@@ -32,6 +34,11 @@ class Combination(Operator):
 
     def apply(self, x: ReIm) -> ReIm:
         return ReIm.added((term.apply(x) * c for c, term in self._pairs()))
+
+    def means_on(self, states: SiteStates) -> ReIm:
+        if (local := by_site(self)) is not None:
+            return local.means_on(states)
+        return ReIm.added(term.means_on(states) * c for c, term in self._pairs())
 
     def adjoint(self) -> "Combination":
         return Combination(tuple(map(jnp.conj, self.coefficients)), tuple(t.adjoint() for t in self.terms))
@@ -62,6 +69,15 @@ class Stack(Operator):
             return ReIm.concatenate([part.apply(x) for part in self.parts])
         blocks = map(ReIm, jnp.split(x.re, len(self.parts)), jnp.split(x.im, len(self.parts)))
         return ReIm.added((p.apply(b) for p, b in zip(self.parts, blocks, strict=True)))
+
+    def means_on(self, states: SiteStates) -> ReIm:
+        """Neighbours that are held by site share their reduced states."""
+        means = []
+        for _, run in itertools.groupby(self.parts, lambda part: by_site(part) is None):
+            parts = tuple(run)
+            local = by_site(Stack(parts))
+            means += [part.means_on(states) for part in (parts if local is None else [local])]
+        return ReIm.concatenate(means)
 
     def adjoint(self) -> "Stack":
         return Stack(tuple(part.adjoint() for part in self.parts), not self.wide)

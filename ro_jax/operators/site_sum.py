@@ -1,5 +1,6 @@
 """An operator held as a sum of small matrices, each on a few sites. Nothing here has the size of the whole space."""
 
+import abc
 import functools
 import itertools
 import math
@@ -8,18 +9,22 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Complex, Inexact
 
 from .._checks import MAX_DIMENSION, as_count, check_bytes
 from .._numerics import xp
+from .._numerics.matrices import shared
 from .._numerics.reim import ReIm
 from .._numerics.tracing import is_traced
 from .._numerics.types import AnyArray, Scalar
 from .base import Operator
 from .generic import GenericStates, kron_columns
+from .site_states import SiteStates
 from .sparse import Sparse
+from .spreads import gershgorin_range, widest_gap
 from .tensor import Dims, Support, dims_on, embedded, rows_by_support, widened
 
 
@@ -50,6 +55,10 @@ def _blocks(parts: Iterable[Block], dims: Dims) -> tuple[Block, ...]:
     )
 
 
+def _is_diagonal(matrix: AnyArray) -> bool:
+    return not is_traced(matrix) and not (np.asarray(matrix) * (1 - np.eye(len(matrix)))).any()
+
+
 def sum_rows(values: AnyArray, rows: Sequence[int], count: int) -> AnyArray:
     """`sum_by` for rows that are known beforehand, which needs gathers alone."""
     members: list[list[int]] = [[] for _ in range(count)]
@@ -59,27 +68,75 @@ def sum_rows(values: AnyArray, rows: Sequence[int], count: int) -> AnyArray:
     return xp.concatenate([values, xp.zeros_like(values[:1])])[slots].sum(0)
 
 
-class SiteSum(Operator):
+class OnSites(Operator):
+    """It is held without a matrix on the whole space, and makes a sparse one where that is asked for."""
+
+    dims: eqx.AbstractVar[Dims]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.dims), math.prod(self.dims)
+
+    @abc.abstractmethod
+    def sparse(self) -> Sparse:
+        """On the whole space."""
+
+    @abc.abstractmethod
+    def generic_means(self) -> Complex[AnyArray, "count 3"]:
+        """Numbers that are real if it is Hermitian."""
+
+    @abc.abstractmethod
+    def spread(self) -> AnyArray:
+        """A bound on how far apart two of its means can be."""
+
+    @abc.abstractmethod
+    def grain(self) -> AnyArray:
+        """How far one jump may move its mean."""
+
+    def apply(self, x: ReIm) -> ReIm:
+        return self.sparse().apply(x)
+
+    def adjoint(self) -> Operator:
+        return self.sparse().adjoint()
+
+    def blockwise(self, x: ReIm) -> ReIm:
+        return self.sparse().blockwise(x)
+
+    def dense(self) -> Array:
+        check_bytes(16 * math.prod(self.shape), "a dense matrix on all the sites", "Work with the terms themselves.")
+        return self.sparse().dense()
+
+    def on_host(self) -> np.ndarray:
+        return self.sparse().on_host()
+
+    def diagonal(self) -> Array:
+        return self.sparse().diagonal()
+
+    def row_sums(self) -> Array:
+        return self.sparse().row_sums()
+
+
+class SiteSum(OnSites):
     """A stack of `count` operators on sites of dimensions `dims`. Every support is sorted."""
 
     dims: Dims = eqx.field(static=True)
     count: int = eqx.field(static=True)
     blocks: tuple[Block, ...]
-    diagonal_couplings: bool = eqx.field(static=True, default=False)
-    """Whether all its terms on several sites are known to be diagonal."""
+    mixing: frozenset[Support] | None = eqx.field(static=True, default=None)
+    """Its terms on several sites are diagonal, except on these supports. None says nothing of any."""
 
     @staticmethod
     def of(dims: Dims, terms: Iterable[tuple[Term, AnyArray]], count: int = 1) -> "SiteSum":
+        terms = list(terms)
         blocks = _blocks((Block((term,), matrix[None]) for term, matrix in terms), dims)
-        wide = [block.matrices for block in blocks if len(block.terms[0].support) > 1]
-        diagonal = not is_traced(wide) and not any((np.asarray(m) * (1 - np.eye(m.shape[1]))).any() for m in wide)
-        return SiteSum(dims, count, blocks, diagonal)
+        mixing = (term.support for term, matrix in terms if len(term.support) > 1 and not _is_diagonal(matrix))
+        return SiteSum(dims, count, blocks, frozenset(mixing))
 
     @staticmethod
     def added(parts: Sequence["SiteSum"]) -> "SiteSum":
         dims = parts[0].dims
         blocks = _blocks((block for part in parts for block in part.blocks), dims)
-        return SiteSum(dims, parts[0].count, blocks, all(part.diagonal_couplings for part in parts))
+        return SiteSum(dims, parts[0].count, blocks, frozenset().union(*(part.mixing_supports for part in parts)))
 
     @staticmethod
     def stacked(parts: Sequence["SiteSum"]) -> "SiteSum":
@@ -94,6 +151,12 @@ class SiteSum(Operator):
     @property
     def terms(self) -> list[Term]:
         return [term for block in self.blocks for term in block.terms]
+
+    @property
+    def mixing_supports(self) -> frozenset[Support]:
+        """Those of several sites whose terms are not known to be diagonal."""
+        supports = (term.support for term in self.terms) if self.mixing is None else self.mixing
+        return frozenset(support for support in supports if len(support) > 1)
 
     def __mul__(self, factor: Scalar) -> "SiteSum":
         return jax.tree.map(lambda matrices: matrices * factor, self)
@@ -133,7 +196,8 @@ class SiteSum(Operator):
         for block in self.moved_to(whole_runs):
             terms = [Term(tuple(sorted({site // size for site in support})), owner) for support, owner in block.terms]
             blocks.append(Block(tuple(terms), block.matrices))
-        return SiteSum(dims, self.count, _blocks(blocks, dims), self.diagonal_couplings)
+        mixing = (tuple(sorted({site // size for site in support})) for support in self.mixing_supports)
+        return SiteSum(dims, self.count, _blocks(blocks, dims), frozenset(mixing))
 
     def levelled(self) -> "SiteSum":
         """With as many levels on every site as the largest has."""
@@ -170,8 +234,8 @@ class SiteSum(Operator):
         return self.count * math.prod(self.dims), math.prod(self.dims)
 
     def sparse(self) -> Sparse:
-        """On the whole space."""
-        d = as_count(self.shape[1], "dimension of the whole space", 1, MAX_DIMENSION)
+        d = as_count(self.shape[1], "dimension of the whole space", 1, MAX_DIMENSION // self.count)
+        check_bytes(64 * d * len(self.terms), "a sparse matrix on all the sites", "Use a Φ whose jumps go by site.")
         parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
         for block in self.blocks:
             for (support, owner), matrix in zip(block.terms, block.matrices, strict=True):
@@ -184,27 +248,22 @@ class SiteSum(Operator):
             return Sparse.of_entries(values, rows, columns, *self.shape)
         return Sparse.of(scipy.sparse.coo_array((values, (rows, columns)), self.shape))
 
-    def apply(self, x: ReIm) -> ReIm:
-        return self.sparse().apply(x)
+    def means_on(self, states: SiteStates) -> ReIm:
+        local = self.joined(states.block).levelled() if states.levelled else self.joined(states.block)
+        parts = []
+        for block in local.blocks:
+            row_of = {support: row for row, support in enumerate(dict.fromkeys(term.support for term in block.terms))}
+            rhos = states.reduced(local.dims, list(row_of))[np.array([row_of[term.support] for term in block.terms])]
+            terms = rhos * shared(block.matrices.swapaxes(1, 2))
+            parts.append(terms.reshape(len(block.terms), -1, terms.shape[-1]).sum(1))
+        owners = [term.owner for term in local.terms]
+        return ReIm.concatenate(parts).map(lambda part: jnp.asarray(sum_rows(part, owners, self.count)))
 
-    def adjoint(self) -> Operator:
-        return self.sparse().adjoint()
+    def spread(self) -> AnyArray:
+        return sum((gershgorin_range(term) for block in self.blocks for term in block.matrices), np.zeros(()))
 
-    def blockwise(self, x: ReIm) -> ReIm:
-        return self.sparse().blockwise(x)
-
-    def dense(self) -> Array:
-        check_bytes(16 * math.prod(self.shape), "a dense matrix on all the sites", "Work with the terms themselves.")
-        return self.sparse().dense()
-
-    def on_host(self) -> np.ndarray:
-        return self.sparse().on_host()
-
-    def diagonal(self) -> Array:
-        return self.sparse().diagonal()
-
-    def row_sums(self) -> Array:
-        return self.sparse().row_sums()
+    def grain(self) -> AnyArray:
+        return xp.stack([np.zeros(()), *(widest_gap(block.matrices) for block in self.blocks)]).max()
 
 
 @functools.singledispatch

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Inexact, Int
 
+from .._checks import MAX_DIMENSION, as_count
 from .._numerics.platform import on_accelerator, sum_by
 from .._numerics.reim import ReIm
 from .._numerics.types import AnyArray
@@ -50,6 +51,7 @@ class Sparse(Operator):
     @staticmethod
     def of_entries(values: AnyArray, rows: np.ndarray, columns: np.ndarray, height: int, width: int) -> "Sparse":
         """Entries in the same place add up."""
+        as_count(height, "number of channels or observables times the dimension", 0, MAX_DIMENSION)
         rows = rows.astype(np.int32)
         columns = columns.astype(np.int32)
         diagonal = height == width and bool((rows == columns).all())

@@ -16,6 +16,7 @@ from ..equation.master import MasterEquation, constant_hamiltonian, edges_of
 from ..equation.tables import sorted_edges
 from ..errors import warn
 from ..kernel.propagator import spectral_range
+from ..operators.blocks import BLOCK_LEVELS
 from ..operators.tensor import size_on
 from ..results.failure import Failure
 from .grid import Grid, Spacing, make_grid
@@ -63,6 +64,7 @@ class Plan(NamedTuple):
         if problem.by_site:
             dims, terms, _ = local_supports(problem.eq, problem.phi.block())
             size = max(*dims, *(size_on(dims, support) for support in terms), 2)
+            size = size if problem.method.order == 2 and len(terms) < 2 else max(size, BLOCK_LEVELS)
         if (H := constant_hamiltonian(problem.eq)) is not None and not problem.by_site and not is_traced(H):
             with jax.ensure_compile_time_eval():
                 speed = float(spectral_range(H)[1])

@@ -36,5 +36,9 @@ class Scales(NamedTuple):
     """How fast H turns the jump operators into other operators."""
     width: AnyArray
     """Half the spectral width of H, where a series applies the propagator."""
+    splitting: AnyArray
+    """That part of `magnus`."""
+    quartic: AnyArray
+    """The bias of splitting H to fourth order, over h⁴. It counts where `splitting` does not."""
     defects: AnyArray
     """H not Hermitian, B not Hermitian, not a generator, then each rate not real."""

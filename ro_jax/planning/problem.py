@@ -59,6 +59,10 @@ class Problem(Workload):
     def is_light(self) -> bool:
         return self.method.light
 
+    def for_long_run(self) -> "Problem":
+        """To be compiled into the fastest code, however long that takes."""
+        return self.replace(method=self.method._replace(light=False))
+
     def tuning(self) -> Tuning:
         return self.backend().tuning(self.observables.rows)
 

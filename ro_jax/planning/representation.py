@@ -1,9 +1,8 @@
 """The one place where a representation is chosen, and where the input is brought into the form that it needs."""
 
-import jax
 from jaxtyping import PyTree
 
-from .._checks import MAX_DIMENSION, check_bytes
+from .._checks import check_bytes
 from .._numerics.platform import on_accelerator
 from .._numerics.precision import real_dtype
 from .._numerics.tracing import map_nodes, nodes_of
@@ -19,8 +18,9 @@ from ..kernel.backend import Backend, Method
 from ..kernel.propagator import MATRIX_DIMENSION
 from ..kernel.qubit import QubitBackend
 from ..kernel.sites.chain import ChainBackend, chain_numbers, useful_bond
-from ..kernel.sites.register import RegisterBackend
+from ..kernel.sites.register import WORKSPACE, RegisterBackend
 from ..kernel.state_vector import StateVectorBackend
+from ..operators.extended import Entropy
 from ..operators.site_sum import SiteSum
 from ..operators.tensor import Dims
 from ..phi.base import Phi, PhiLike
@@ -30,6 +30,8 @@ from ..phi.orthogonal import Orthogonal
 
 _LIGHT_REGISTER = 2**12
 """The largest that was measured to run as fast after a quick compilation."""
+_LARGEST_WHOLE = 2**24
+"""Beyond this, a register that cannot be stepped by site is told why, and is not written out as sparse matrices."""
 
 
 def represented(
@@ -44,7 +46,8 @@ def represented(
     kind = _backend_for(eq, checked, bond, whole=whole)
     if bond is None and on_sites:
         remedy = "Use `bond=` in `ro.unravel`, and learn on a few sites."
-        check_bytes(256 * eq.dim, f"a state vector of {len(site_dims(eq) or ())} sites, with its workspace,", remedy)
+        what = f"a state vector of {len(site_dims(eq) or ())} sites, with its workspace,"
+        check_bytes(WORKSPACE * real_dtype().itemsize * eq.dim, what, remedy, on_device=True)
     light = bond is None and eq.dim <= (_LIGHT_REGISTER if kind.by_site else MATRIX_DIMENSION)
     method = Method(kind, bond, branchless=on_accelerator(), light=light)
     if not kind.by_site:
@@ -59,7 +62,8 @@ def represented(
 
 def _default_phi(eq: MasterEquation, bond: int | None, *, whole: bool) -> Phi:
     may_be_local = site_dims(eq) is not None and not whole
-    return Local() if bond is not None or (may_be_local and (eq.dim > MAX_DIMENSION or _is_local(eq))) else Orthogonal()
+    is_local = may_be_local and (eq.dim > _LARGEST_WHOLE or _is_local(eq))
+    return Local() if bond is not None or is_local else Orthogonal()
 
 
 def _backend_for(eq: MasterEquation, phi: Phi, bond: int | None, *, whole: bool) -> type[Backend[PyTree]]:
@@ -109,8 +113,8 @@ def _check_chain(eq: MasterEquation, block: int, bond: int) -> None:
                 f"with `bond`, operators act on one site or on two neighbours, but {name} acts on the "
                 f"{'sites' if block == 1 else 'blocks'} {list(support)}. Reorder or merge sites, or use `bond=None`."
             )
-    needed = chain_numbers(dims, useful_bond(dims, bond)) * real_dtype().itemsize * jax.local_device_count()
-    check_bytes(needed, f"bond = {bond} on {len(dims)} sites, with one trajectory a device,", "Use a smaller `bond`.")
+    needed = chain_numbers(dims, useful_bond(dims, bond)) * real_dtype().itemsize
+    check_bytes(needed, f"a state at bond = {bond} on {len(dims)} sites", "Use a smaller `bond`.", on_device=True)
 
 
 def _on_chain(observables: Observables, dims: Dims, block: int) -> Observables:
@@ -120,6 +124,10 @@ def _on_chain(observables: Observables, dims: Dims, block: int) -> Observables:
         for support, _ in part.terms:
             if len({site // block for site in support}) > 2:
                 raise ValueError(
-                    f"with `bond`, observables are sums of terms on one or two sites, but one acts on {list(support)}"
+                    f"with `bond`, observables are sums of terms on one or two sites, but one acts on {list(support)}. "
+                    "For a product over more sites, use `sites.string`."
                 )
+    for entropy in nodes_of(local, Entropy):
+        if entropy.cut % block:
+            raise ValueError(f"`phi` joins blocks of {block} sites, so with `bond` no cut can be at {entropy.cut}")
     return local

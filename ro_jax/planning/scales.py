@@ -209,6 +209,8 @@ def _measure(views: Views, gaps: AnyArray, v: AnyArray, constant_operators: bool
         leap=(leap * peak).sum(1),
         frequency=frequency,
         width=width,
+        splitting=np.zeros(count),
+        quartic=np.zeros(count),
         defects=divide(rows.defects, xp.concatenate([scale, rows.rates.max(0)])),
     )
 

@@ -16,6 +16,7 @@ from ..equation.by_site import Groups, SiteGenerator, site_generator
 from ..equation.functions import Moment, pin
 from ..equation.generator import Generator
 from ..equation.master import MasterEquation, raw_generator
+from ..kernel.sites.circuit import layers_of
 from ..operators.composite import Combination
 from ..operators.site_sum import Block, SiteSum, Term, sum_rows
 from ..operators.tensor import Support, size_on
@@ -24,6 +25,8 @@ from .problem import Problem, span_of
 
 _SPLITTING = 0.25
 """The bias from splitting H, in units of commutator × frequency × h²/12. `experiments/step_error.py` checks it."""
+_FOURTH_ORDER = 5e-5
+"""The same in units of commutator × frequency³ × h⁴. An Ising chain has 4e-5, and XXZ and Rydberg models less."""
 
 
 def _size(matrices: AnyArray, levels: AnyArray) -> Array:
@@ -61,7 +64,7 @@ def _gathered(now: SiteGenerator, owned: Sequence[tuple[int, int]]) -> SiteSum:
     return SiteSum(now.dims, len(now.bonds), tuple(blocks))
 
 
-def _measure(now: SiteGenerator, later: SiteGenerator, gap: Array) -> Scales:
+def _measure(now: SiteGenerator, later: SiteGenerator, gap: Array, *, in_layers: bool) -> Scales:
     """`later` is the equation a time `gap` on."""
     count = len(now.dims)
     levels = np.array(now.dims)
@@ -94,15 +97,20 @@ def _measure(now: SiteGenerator, later: SiteGenerator, gap: Array) -> Scales:
         frequency += 2 * fields + damping
     energy = (fields + coupled).max()
     skew = [jnp.abs(H - H.conj().mT).max(initial=0) for H in (jnp.asarray(now.fields), jnp.asarray(now.couplings))]
+    is_split = bool(now.bonds) and not (in_layers and len(layers_of(now.hamiltonian)) == 1)
+    commutators, turning = _splitting(now, joint) if is_split else jnp.zeros((2, 1))
+    splitting = _SPLITTING * (commutators * turning).max()
     return Scales(
         damping=damping.max(),
         gain=gain.max(),
         energy=energy,
         slope=divide((slope + 2 * change).max(), gap),
-        magnus=divide(magnus.max(), gap) + _SPLITTING * _splitting(now, joint),
+        magnus=divide(magnus.max(), gap) + splitting,
         leap=jnp.zeros(()),
         frequency=frequency.max(),
         width=jnp.zeros(()),
+        splitting=splitting,
+        quartic=_FOURTH_ORDER * (commutators * turning**3).max(),
         defects=jnp.maximum(*skew),
     )
 
@@ -118,10 +126,8 @@ def _turning(now: SiteGenerator) -> Array:
     return root(divide((weights * across).sum(1), (weights * squares).sum(1)))
 
 
-def _splitting(now: SiteGenerator, joint: np.ndarray) -> Array:
-    """What does not commute at the busiest site, times how fast that turns. Diagonal couplings all commute."""
-    if not now.bonds:
-        return jnp.zeros(())
+def _splitting(now: SiteGenerator, joint: np.ndarray) -> tuple[Array, Array]:
+    """For each site, what does not commute, and how fast that turns. Diagonal couplings all commute."""
     count = len(now.dims)
     strengths = _size(now.couplings, joint)
     off_diagonal = _size(now.couplings * (1 - np.eye(now.couplings.shape[-1])), joint)
@@ -131,11 +137,11 @@ def _splitting(now: SiteGenerator, joint: np.ndarray) -> Array:
         for values in (strengths, off_diagonal, strengths * off_diagonal, with_fields)
     )
     commutators += 2 * (whole * off - own)
-    return (commutators * (divide(commutators, whole) + 2 * whole)).max()
+    return commutators, divide(commutators, whole) + 2 * whole
 
 
 @Compiled
-def _at_probes(eq: MasterEquation, times: AnyArray, span: Scalar, block: int) -> Scales:
+def _at_probes(eq: MasterEquation, times: AnyArray, span: Scalar, block: int, in_layers: bool) -> Scales:
     count = len(times) // 2
 
     def at(row: Array) -> tuple[SiteGenerator, Array]:
@@ -145,7 +151,8 @@ def _at_probes(eq: MasterEquation, times: AnyArray, span: Scalar, block: int) ->
 
     def probe(row: Array) -> tuple[Scales, Array]:
         now, rates = at(row)
-        return _measure(now, at(row + count)[0], jnp.abs(times[row + count] - times[row]) / span), rates
+        gap = jnp.abs(times[row + count] - times[row]) / span
+        return _measure(now, at(row + count)[0], gap, in_layers=in_layers), rates
 
     scales, rates = jax.tree.map(jnp.nan_to_num, jax.lax.map(probe, jnp.arange(count)))
     skew = divide(scales.defects, jnp.maximum(scales.energy.max(), scales.defects.max()))[:, None]
@@ -156,4 +163,4 @@ def _at_probes(eq: MasterEquation, times: AnyArray, span: Scalar, block: int) ->
 
 def site_scales(table: Problem, times: AnyArray, block: int) -> Scales:
     """For a problem that has been tabulated at the probes and then at their partners."""
-    return concrete(_at_probes(frozen(table.eq), times, span_of(table.ts), block))
+    return concrete(_at_probes(frozen(table.eq), times, span_of(table.ts), block, table.method.bond is None))

@@ -33,6 +33,8 @@ _LEAST_STEPS = 32.0
 """A Φ may vary in time where the equation does not, and the pilot needs steps to see that."""
 _UNEVEN = 4.0
 """Uneven steps need a pilot with a program of its own, so they must save this factor to be worth it."""
+_FOURTH_ORDER_COST = 2.5
+"""How many times longer a register's step takes with the splitting of fourth order: 1.8 for XXZ, 3.4 for Ising."""
 
 
 class Demand(NamedTuple):
@@ -56,6 +58,24 @@ class BiasModel(NamedTuple):
     stretches: AnyArray
 
 
+def with_best_order(plan: Plan) -> Plan:
+    """With H split to fourth order, if that reaches the default bias sooner."""
+    scales = plan.scales
+    problem = plan.problem
+    if problem.method.kind.highest_order < 4 or is_traced(scales, plan.probes):
+        return plan
+    fourth = plan._replace(
+        problem=problem.replace(method=problem.method._replace(order=4)),
+        scales=scales._replace(magnus=np.maximum(scales.magnus - scales.splitting, 0)),
+    )
+    steps = [plan.mean(expected_density(one)) for one in (plan, fourth)]
+    return fourth if steps[0] > _FOURTH_ORDER_COST * steps[1] else plan
+
+
+def _quartic(plan: Plan) -> AnyArray:
+    return plan.scales.quartic * (plan.problem.method.order == 4)
+
+
 def _around(plan: Plan, values: AnyArray) -> AnyArray:
     """The largest value within two probes in the same piece, since a probe may fall on a zero."""
     pieces = plan.probes.pieces
@@ -69,6 +89,8 @@ def _local_demand(plan: Plan, bias: float) -> Demand:
     cube_root = xp.cbrt(scales.magnus)
     curvature = scales.slope / 8 + cube_root**2 * plan.mean(cube_root) / 12
     resolution = [xp.sqrt(curvature / bias), scales.leap / (8 * bias), scales.width / MAX_SERIES_ANGLE]
+    fifth_root = _quartic(plan) ** 0.2
+    resolution.append(fifth_root * (plan.mean(fifth_root) / bias) ** 0.25)
     # About nine steps a turn of the jump operators, unless the damping is too weak to matter.
     turning = xp.where(scales.damping > 1e-3 * bias, scales.frequency / 0.7, 0)
     pace = xp.maximum(xp.maximum(scales.damping, turning), _LEAST_STEPS)
@@ -96,6 +118,7 @@ def demand(plan: Plan, bias: float) -> Demand:
     local = _local_demand(plan, bias)
     curvature = plan.scales.slope.max() / 8 + plan.mean(plan.scales.magnus) / 12
     others = xp.maximum(plan.scales.leap.max() / (8 * bias), plan.scales.width.max() / MAX_SERIES_ANGLE)
+    others = xp.maximum(others, (plan.mean(_quartic(plan)) / bias) ** 0.25)
     even = 1 / _on_ladder(1 / xp.stack([xp.sqrt(curvature / bias), others, local.pace.max()]).max())
     return Demand(if_uneven(plan, local.resolution, even), if_uneven(plan, local.pace, even))
 
@@ -151,6 +174,7 @@ def averaging_bias(plan: Plan, grid: Grid) -> AnyArray:
     scales = plan.scales
     h = grid.width_at(plan.probes.times) / plan.span
     averaged = (scales.slope * h**2 / 8 + scales.leap * h / 16).max() + plan.mean(scales.magnus * h**2) / 12
+    averaged += plan.mean(_quartic(plan) * h**4)
     # Steps that sample the rotation of the jump operators too sparsely no longer average it.
     return averaged + 0.1 * xp.minimum(plan.mean(xp.where(scales.frequency * h > 3, scales.damping, 0)), 1)
 

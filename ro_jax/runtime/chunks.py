@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from .._numerics.compiling import Compiled
+from .._numerics.memory import device_memory
 from .._numerics.platform import on_accelerator
 from .._numerics.precision import real_dtype
 from .._numerics.tracing import frozen, power_of_two, rematerialised
@@ -63,10 +64,6 @@ Sums = TypeVar("Sums", bound=Summable)
 
 def _rounded_down(count: float) -> int:
     return max(2 ** int(count).bit_length() // 2, 1)
-
-
-def device_memory() -> int:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
 
 
 def default_lanes(tuning: Tuning) -> int:

@@ -15,7 +15,7 @@ from .._numerics.varying import leaving
 from ..equation.functions import Moment
 from ..equation.master import MasterEquation, check_equation, structure_of_equation
 from ..equation.reading.arrays import plain_dense
-from ..equation.sites import ProductState
+from ..equation.site_starts import SiteStart
 from ..equation.types import KeyLike, MatrixLike
 from ..kernel.starts import Streams
 from ..kernel.step import GRADIENTS
@@ -79,7 +79,7 @@ def step(
     """
     check_equation(eq)
     check_choice(gradient, "gradient", GRADIENTS)
-    ket = ReIm.of(psi.to_ket() if isinstance(psi, ProductState) else plain_dense(psi))
+    ket = ReIm.of(psi.to_ket() if isinstance(psi, SiteStart) else plain_dense(psi))
     if ket.shape not in ((eq.dim,), (eq.dim, 1)):
         raise ValueError(f"`psi` must be a ket of shape ({eq.dim},), got {ket.shape}. Use `jax.vmap` for a batch.")
     eq, phi, method = represented(eq, phi, structure_of_equation(eq))

@@ -16,12 +16,16 @@ from ..phi.base import PhiLike
 from ..planning.entering import on_this_device
 from ..planning.plan import make_plan
 from ..planning.problem import Problem, prepare
+from ..planning.step_size import with_best_order
 from ..results.run import Run
 from ..runtime.progress import compilations_shown
 from .independent import run_independent
 from .long_runs.forgetting import SHORT_RUN, Rerun
 from .options import TRACED, Options
 from .reverse_jumps.reverse import run_reverse
+
+_LONG_RUN = 10**5
+"""Trajectories. Quickly compiled code runs up to a fifth slower, which then costs more than its compilation saves."""
 
 
 def unravel(
@@ -103,9 +107,10 @@ def unravel(
     )  # fmt: skip
     problem = prepare(eq, state, ts, phi, observables, bond=options.bond, whole=options.reverse)
     problem = problem.replace(method=problem.method._replace(thinned=negative_rates != "raise"))
+    problem = problem.for_long_run() if _is_long(options) else problem
     _check_fit(problem, options)
     (local, words), axes = on_this_device((problem, as_key(key)))
-    plan = make_plan(local, words, throw=throw)
+    plan = with_best_order(make_plan(local, words, throw=throw))
     if plan.traced:
         options.check_allowed(TRACED)
         options = dataclasses.replace(options, key=words)
@@ -117,6 +122,12 @@ def unravel(
     if run.jump_records is not None and (throw or not plan.traced):
         when_known(lambda count: _warn_of_overflow(count, options.save_jumps), run.jump_records.count)
     return dataclasses.replace(leaving(run, axes), ts=problem.moving_ts) if plan.traced else run
+
+
+def _is_long(options: Options) -> bool:
+    """A tolerance counts as the trajectories that it takes at a variance of ¼."""
+    for_target = np.inf if options.target_stderr is None else 0.25 / options.target_stderr**2
+    return not options.reverse and min(options.ntraj, for_target) > _LONG_RUN
 
 
 def short_runs(eq: MasterEquation, phi: PhiLike | None, observables: ObservablesLike, options: Options) -> Rerun:

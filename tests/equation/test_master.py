@@ -87,7 +87,7 @@ def test_a_fault_that_depends_on_time_is_found_before_the_run(eq, words):
         (
             {"ntraj": 1e8, "save_trajectories": True, "ts": range(9)},
             ValueError,
-            r"would need \d+\.\d+ GiB, and the limit is 8",
+            r"would need \d+\.\d+ GiB, and the limit is",
         ),
         ({"dt": 1e-12}, ValueError, r"1e\+12 steps.*limit is 1e\+09"),
         ({"negative_rates": "reverse", "time_limit": 1}, ValueError, "`time_limit` cannot be used"),

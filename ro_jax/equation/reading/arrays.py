@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from typing_extensions import TypeIs
 
-from ..._checks import MAX_DIMENSION, as_count
+from ..._checks import MAX_DIMENSION, as_count, check_bytes
 from ..._numerics import xp
 from ..._numerics.tracing import is_traced, known
 from ..._numerics.types import AnyArray
@@ -143,6 +143,7 @@ def local(operator: MatrixLike, sites: int | Sequence[int], dims: Sequence[int])
         raise TypeError("`operator` must be concrete. Put a traced factor beside it, as in H = [(local(...), g)].")
     dims = [as_count(d, "dims") for d in np.atleast_1d(dims)]
     size = as_count(math.prod(dims), "product of dims", 1, MAX_DIMENSION)
+    check_bytes(64 * size, f"a sparse matrix of dimension {size:,}", "Use `ro.Sites`.")
     sites = list(as_support(sites, dims))
     small = math.prod(dims[site] for site in sites)
     matrix = as_matrix(operator, "operator")

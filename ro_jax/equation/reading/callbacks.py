@@ -7,7 +7,6 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Complex
 
-from ..._checks import check_bytes
 from ..._numerics.tracing import is_traced
 from ..._numerics.types import AnyArray, Scalar
 from . import foreign
@@ -83,8 +82,11 @@ class StateFunction:
             if matrices and _fits(matrices[-1], trials, values, 1e-12):
                 matrices.append(matrices[-1])
                 continue
-            if matrices:
-                check_bytes(len(ts) * self.dim**2 * 2**33 / _MAX_ENTRIES, f"`{self.name}`", "Pass an operator.")
+            if matrices and (entries := len(ts) * self.dim**2) > _MAX_ENTRIES:
+                raise ValueError(
+                    f"`{self.name}` changes with time, so it would be called {entries:,} times, and the limit is "
+                    f"{_MAX_ENTRIES:,}. Pass an operator."
+                )
             matrices.append(_polarised(f, self.dim))
             if not _fits(matrices[-1], trials, values, _TOLERANCE) or self._is_curved(t, trials, matrices[-1]):
                 return None

@@ -18,10 +18,11 @@ from ..._numerics.tracing import is_traced
 from ..._numerics.types import AnyArray, Scalar
 from ...operators.base import Operator
 from ...operators.dense import Dense
-from ...operators.site_sum import SiteSum
+from ...operators.site_sum import OnSites, SiteSum
 from ...operators.sparse import Sparse
 from ...operators.tensor import Dims, Support
 from ..functions import Constant, Host, TimeFunction, Traceable, TracedParts, UserFunction, hashable, needs_jnp
+from ..site_observables import SiteObservable, terms_of
 from ..sites import SiteOperator, as_site_sum
 from ..sums import OperatorStack, OperatorSum, SiteFunction
 from ..types import Matrix, PeerObject, TimesLike
@@ -113,6 +114,7 @@ class Reader:
     """Converts the parts of one equation, and collects their common size and their edges."""
 
     takes_superoperators = False
+    reads_observables = False
     site_dims: Dims | None = None
 
     def __init__(
@@ -190,7 +192,7 @@ class Reader:
         check_square(shape, name, self.dim)
         self.dim = shape[0]
 
-    def _check_sites(self, operator: SiteOperator, name: str) -> None:
+    def _check_sites(self, operator: SiteOperator | OnSites, name: str) -> None:
         self.structure = self.structure.including(operator, name)
         if self.dim not in (None, operator.shape[0]) or self.site_dims not in (None, operator.dims):
             raise ValueError(
@@ -216,6 +218,11 @@ class Reader:
         if isinstance(value, SiteOperator):
             self._check_sites(value, name)
             return as_site_sum(value)
+        if isinstance(value, OnSites):
+            if not self.reads_observables:
+                raise TypeError(f"`{name}` is a `sites.string` or a `sites.entropy`, which can only be observables")
+            self._check_sites(value, name)
+            return value
         if is_function(value) and (on_sites := self._site_function(value, name)) is not None:
             return on_sites
         if is_function(value):
@@ -251,10 +258,14 @@ class Reader:
             terms, edges = foreign.terms_of(bind(value, self.args, name), name)
             self.edges += edges
             return [(term, f, name) for term, f in terms]
+        if isinstance(value, SiteObservable):
+            return [(term, factor, name) for term, factor in terms_of(value)]
         if not is_term_list(value):
             return [(value, 1.0, name)]
         if len(value) == 2 and self.is_coefficient(value[1]):
             self._note(value[0], name)
+            if isinstance(value[0], SiteObservable):
+                raise TypeError(f"`{name}` gives a `sites.string` or `sites.entropy` a coefficient. Scale the result.")
             return [(value[0], value[1], name)]
         if len(value) == 2 and self.is_coefficient(value[0]):
             raise TypeError(f"`{name}` must be (operator, coefficient), but the coefficient comes first")

@@ -4,7 +4,9 @@ import dataclasses
 import itertools
 import math
 
-from ..sites import ProductState, SiteOperator
+from ...operators.site_sum import OnSites
+from ..site_starts import SiteStart
+from ..sites import SiteOperator
 from . import foreign
 
 
@@ -18,7 +20,7 @@ class Structure:
 
     def including(self, value: object, name: str) -> "Structure":
         """[4, 3] agrees with [2, 2, 3], which only divides it further, but [2, 3] does not agree with [3, 2]."""
-        dims = value.dims if isinstance(value, SiteOperator | ProductState) else foreign.structure_of(value)
+        dims = value.dims if isinstance(value, SiteOperator | SiteStart | OnSites) else foreign.structure_of(value)
         if dims is None:
             return self
         if dims == self.dims:

@@ -26,14 +26,15 @@ from ...equation.functions import Moment
 from ...equation.master import site_dims
 from ...equation.observables import Observables
 from ...equation.states import Chains, Start
-from ...operators.site_sum import by_site, joined_dims
+from ...operators.site_sum import joined_dims
 from ...operators.tensor import Dims, Support, reduced_state
 from ..backend import Backend, Method, Tuning
 from ..propagator import Cache
 from ..starts import Streams, draw_index
 from ..step import Outcome
+from .chain_states import ChainStates, environments, single_states
 from .group import Group
-from .sweep import Marginals, Sweep, first_marginals, means_of, summed
+from .sweep import Marginals, Sweep, first_marginals, summed
 
 _NO_GRADIENT = (
     "a run with `bond` has no derivative: truncation is not smooth where Schmidt values cross. "
@@ -81,7 +82,7 @@ class ChainBackend(Backend[Chain]):
         spare = self.bond - start.tensors.shape[-1]
         tensors = jnp.pad(jnp.asarray(start.tensors, complex_dtype()), [(0, 0), (0, 1), (0, spare), (0, 0), (0, spare)])
         tensors = tensors.at[:, -1, 0, 0, 0].set(1)[index].swapaxes(0, 1)
-        marginals = first_marginals(_single_states(tensors, _environments(tensors))).at[-2].set(0)[:-1]
+        marginals = first_marginals(single_states(tensors, environments(tensors))).at[-2].set(0)[:-1]
         zeros = jnp.zeros((len(self.dims), len(index)), real_dtype())
         return Chain(not_differentiable(tensors, _NO_GRADIENT), marginals, zeros[0], zeros), score
 
@@ -95,17 +96,7 @@ class ChainBackend(Backend[Chain]):
         return ReIm.of(kets[..., 0].T)
 
     def measure(self, x: Chain, observables: Observables, save: Moment) -> Array:
-        if (local := by_site(observables.at(save))) is None:
-            return jnp.zeros((0, len(x.discarded)), real_dtype())
-        environments = _environments(x.tensors)
-
-        def states_on(supports: list[Support]) -> ReIm:
-            sites = np.array(supports, np.int32)
-            if sites.shape[1] == 1:
-                return _single_states(x.tensors[sites[:, 0]], environments[sites[:, 0]])
-            return jax.lax.map(lambda pair: _pair_state(x.tensors, environments, *pair), sites)
-
-        return observables.as_rows(means_of(local.joined(self.phi.block()).levelled(), states_on))
+        return observables.measure_on(ChainStates(x.tensors, self.phi.block()), save, len(x.discarded))
 
     def truncation(self, x: Chain) -> Array:
         errors = x.amplitudes**2
@@ -231,26 +222,3 @@ def _leftward(
         _applied(gate[None], block).reshape(n, bond * levels, -1).mT, bond, sweep.backend.method
     )
     return rest.mT.reshape(centre.shape), (isometry.mT.reshape(centre.shape), lost, outcomes)
-
-
-def _through(environment: Array, tensor: Array) -> Array:
-    """From the left of a site to its right. The first axis is the trajectory, and the last two are bonds."""
-    return einsum("n...ab,napc,nbpd->n...cd", environment, tensor, tensor.conj())
-
-
-def _environments(tensors: Array) -> Complex[Array, "sites+1 n bond bond"]:
-    """For each site, the contraction of ket and bra over all the sites to its left."""
-    _, n, bond, _, _ = tensors.shape
-    first = jnp.broadcast_to(jnp.eye(bond, dtype=tensors.dtype), (n, bond, bond))
-    return jax.lax.scan(lambda left, tensor: (_through(left, tensor), left), first, tensors)[1]
-
-
-def _single_states(tensors: Array, environments: Array) -> ReIm:
-    return ReIm.of(einsum("snab,snapc,snbqc->spqn", environments, tensors, tensors.conj()))
-
-
-def _pair_state(tensors: Array, environments: Array, first: Array, second: Array) -> ReIm:
-    opened = einsum("nab,napc,nbqd->npqcd", environments[first], tensors[first], tensors[first].conj())
-    opened = jax.lax.fori_loop(first + 1, second, lambda site, left: _through(left, tensors[site]), opened)
-    rho = einsum("npqab,narc,nbsc->prqsn", opened, tensors[second], tensors[second].conj())
-    return ReIm.of(rho).reshape(len(rho) ** 2, len(rho) ** 2, -1)

@@ -42,14 +42,22 @@ class Group(NamedTuple):
     neighbours: Int[AnyArray, " most"] | None
     number: Index
 
+    def with_idle(self, count: int) -> "Group":
+        """Several groups, and after them so many that do nothing. Their number is that of no site."""
+        if not count:
+            return self
+        longer = jax.tree.map(lambda part: jnp.pad(part, [(0, count)] + [(0, 0)] * (part.ndim - 1)), self)
+        turn = None if self.turn is None else longer.turn.at[-count:].set(jnp.eye(self.turn.shape[-1]))
+        return longer._replace(turn=turn, number=longer.number.at[-count:].set(jnp.iinfo(jnp.int32).max))
+
 
 @dataclasses.dataclass(frozen=True)
 class GroupFlow:
-    """See `flow.Flow`. A state is the matrix M, of shape (p, p, n)."""
+    """See `flow.Flow`. A state is the matrix M, of shape (p, p, n); or without `rho`, the ket as (p, rest, n)."""
 
     group: Group
     rates: Float[Array, " k"]
-    rho: ReIm
+    rho: ReIm | None
     around: Float[Array, "p*p n"] | None
     """The sum of the neighbours' coordinates."""
     steer: Callable[[ReIm, Array | None], Steering]
@@ -60,12 +68,15 @@ class GroupFlow:
     def by_channel(self) -> bool:
         return self.backend.phi.jumps_by() == "channel"
 
+    def _weighed(self, x: ReIm) -> ReIm:
+        return x if self.rho is None else x @ self.rho
+
     def state_after(self, x: ReIm) -> ReIm:
-        return x @ self.rho @ x.dag()
+        return self._weighed(x) @ x.dag()
 
     def dot(self, a: ReIm, b: ReIm) -> ReIm:
         """⟨Aψ|Bψ⟩ = tr(A†Bρ). `a` may have a further first axis."""
-        terms = fused(a.conj() * (b @ self.rho))
+        terms = fused(a.conj() * self._weighed(b))
         return terms.reshape(*terms.shape[:-3], -1, terms.shape[-1]).sum(-2)
 
     def turn(self, x: ReIm) -> ReIm:
@@ -100,11 +111,11 @@ class GroupRateOperator(CostlyRateOperator):
         self.L = L = flow.group.operators
         self.rho = rho = flow.state_after(M)
         self.steering = flow.held or flow.steer(rho, flow.around)
-        self.LdagL = einsum("aji,bjk->abik", L.conj(), L)
+        self.LdagL = einsum("aji,ajk->aik", L.conj(), L)
         self.means = traces(L, rho)
         self.c = 0 * self.means if flow.by_channel else group_shifts(L, rho, self.steering.shift)
         # The drift is (A − ⟨A⟩)ψ, with A = Σ γ_α (c_α* L_α − ½ L_α†L_α).
-        damping = einsum("a,aaik->ik", flow.rates, self.LdagL)
+        damping = einsum("a,aik->ik", flow.rates, self.LdagL)
         A = fused(self._sum_of_channels(self.c.conj() * flow.rates[:, None]) - shared(damping / 2))
         mean_of_A = fused((A * rho.swapaxes(0, 1)).reshape(-1, M.shape[-1]).sum(0))
         self.drift = fused(A @ M - M * mean_of_A)
@@ -117,9 +128,10 @@ class GroupRateOperator(CostlyRateOperator):
     def find_cut(self) -> Cut:
         k, p, _ = self.L.shape
         rates = self.flow.rates
-        second_moments = traces(self.LdagL.reshape(k * k, p, p), self.rho).reshape(k, k, -1)
         if self.flow.by_channel:
-            return ByChannel(rates[:, None] * jnp.maximum(diagonal(second_moments.re), 0))
+            return ByChannel(rates[:, None] * jnp.maximum(traces(self.LdagL, self.rho).re, 0))
+        products = einsum("aji,bjk->abik", self.L.conj(), self.L)
+        second_moments = traces(products.reshape(k * k, p, p), self.rho).reshape(k, k, -1)
         # ⟨K_α†K_β⟩ = ⟨L_α†L_β⟩ − ⟨L_α⟩*⟨L_β⟩ + ⟨K_α⟩*⟨K_β⟩.
         K = self.means - self.c
         overlaps = second_moments - _outer(self.means) + _outer(K)
@@ -137,7 +149,7 @@ class GroupRateOperator(CostlyRateOperator):
         if self.flow.by_channel:
             return None
         rates = self.flow.rates
-        variances = traces(einsum("aaik->aik", self.LdagL), self.rho).re - self.means.squared()
+        variances = traces(self.LdagL, self.rho).re - self.means.squared()
         KdagK = jnp.maximum(variances + (self.means - self.c).squared(), 0)
         trace, gain = matmul(jnp.stack([rates, jnp.maximum(-rates, 0)]), KdagK)
         return trace, gain

@@ -1,30 +1,29 @@
 """What both backends of a register share: the parts of one step, and their order.
 
-A step is the couplings for half its length, the groups on several sites for half, each single site with its field for
-the whole, and then the first two again in reverse order. That symmetry makes it second order. Each group sees
-the state that those before it have left, so any number of them may jump in one step.
+A step is H for half its length, the groups on several sites for half, each single site for the whole, and then the
+first two again in reverse order. That symmetry makes it second order. Each group sees the state that those before it
+have left, so any number of them may jump in one step.
 """
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PyTree, UInt32
 
 from ..._numerics.guarded import divide
-from ..._numerics.matrices import diagonal, enlarged, identity, shared
+from ..._numerics.matrices import diagonal, enlarged, identity
 from ..._numerics.platform import total
 from ..._numerics.primitives import computed_once, fused
 from ..._numerics.random import threefry
 from ..._numerics.reim import ReIm
-from ..._numerics.types import AnyArray
+from ..._numerics.types import AnyArray, Scalar
 from ...equation.by_site import Groups, site_generator
 from ...equation.functions import Moment, pin
 from ...equation.master import generator
-from ...operators.site_sum import SiteSum, sum_rows
-from ...operators.tensor import Support
 from ...phi.base import SitePoint, Steering
 from ...phi.local_neural import coordinates, impurity
 from ..backend import Backend
@@ -50,9 +49,40 @@ class Sweep:
             generator(pin(backend.eq, moment), moment.time), backend.phi.block(), levelled=levelled
         )
         self.words = jnp.stack(streams.words(moment.number))
+        self.has_fields = True
+
+    def _changed(self, **changes: object) -> "Sweep":
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+    def without_fields(self) -> "Sweep":
+        """For a backend that applies them with the rest of H. Otherwise each site's group does."""
+        return self._changed(has_fields=False)
+
+    def with_words(self, words: UInt32[Array, "2 n"]) -> "Sweep":
+        """For other trajectories."""
+        return self._changed(words=words)
+
+    @property
+    def is_one_round(self) -> bool:
+        """Whether all noise is in wider groups that share no site, and so commute. Learning needs the sites' states."""
+        if self.now.wider is None or self.has_fields or not self.backend.method.thinned:
+            return False
+        sites = [site for support in self.now.wider.supports for site in support]
+        return len(sites) == len(set(sites)) and self.now.single.channels.max() < 0
+
+    @property
+    def widest(self) -> int:
+        """The size that the operators of the wider groups are padded to."""
+        return 0 if self.now.wider is None else self.now.wider.operators.shape[-1]
 
     def half_step(self, H: AnyArray) -> Array:
         return half_step_matrix(H, self.moment.step, self.backend.loops)
+
+    def decay(self, exponents: Array) -> Array:
+        """exp(−exponents)."""
+        return half_step_matrix(-2j * exponents, 1.0, self.backend.loops)
 
     def _batch(self, groups: Groups, part: int, turn: Array | None, neighbours: np.ndarray | None) -> Group:
         numbers = jnp.arange(len(groups.supports), dtype=jnp.int32)
@@ -60,10 +90,34 @@ class Sweep:
         return Group(jnp.asarray(groups.operators), groups.rates, groups.channels, turn, bits, neighbours, numbers)
 
     def single(self) -> Group:
-        return self._batch(self.now.single, 0, self.half_step(self.now.fields), self.now.neighbours())
+        turn = self.half_step(self.now.fields) if self.has_fields else None
+        return self._batch(self.now.single, 0, turn, self.now.neighbours())
 
     def wider(self, *, backward: bool) -> Group | None:
         return None if self.now.wider is None else self._batch(self.now.wider, 1 + backward, None, None)
+
+    def rounds(self) -> list[Group]:
+        """All that take a turn in the step."""
+        later = [] if self.is_one_round else [self.single(), self.wider(backward=True)]
+        rounds = [self.wider(backward=False), *later]
+        return [groups for groups in rounds if groups is not None]
+
+    def length_of(self, group: Group) -> Scalar:
+        return self.moment.step / (2 if group.neighbours is None and not self.is_one_round else 1)
+
+    def _flow(self, group: Group, rho: ReIm | None, around: Array | None) -> GroupFlow:
+        phi = self.backend.phi
+
+        def steer(rho: ReIm, around: Array | None) -> Steering:
+            return phi.steering(SitePoint(rho, around, group.rates, self.moment.time, self.backend.eq.parameters))
+
+        turn = None if group.turn is None else computed_once(group.turn)
+        stored = group._replace(operators=computed_once(group.operators), turn=turn)
+        return GroupFlow(stored, computed_once(group.rates * self.length_of(group)), rho, around, steer, self.backend)
+
+    def act_on_ket(self, group: Group, psi: ReIm) -> tuple[ReIm, Outcome]:
+        """A wider group's part of the step, on unit kets of shape (p, rest, n)."""
+        return advance(self._flow(group, None, None), psi, group.bits, straight_through=self.straight_through)
 
     def act(self, group: Group, rho: ReIm, marginals: Marginals) -> tuple[ReIm, Marginals, Outcome]:
         """The matrix that takes the ket through this group's part of the step, and leaves it with norm 1."""
@@ -71,20 +125,12 @@ class Sweep:
         norm = total(diagonal(rho.re), 0)
         rho = fused(enlarged(rho * (1 / norm), group.operators.shape[-1]))
         around = None if group.neighbours is None else total(marginals[group.neighbours], 0)
-        phi = self.backend.phi
-
-        def steer(rho: ReIm, around: Array | None) -> Steering:
-            return phi.steering(SitePoint(rho, around, group.rates, self.moment.time, self.backend.eq.parameters))
-
-        length = self.moment.step / (2 if around is None else 1)
-        turn = None if group.turn is None else computed_once(group.turn)
-        group = group._replace(operators=computed_once(group.operators), turn=turn)
-        flow = GroupFlow(group, computed_once(group.rates * length), rho, around, steer, self.backend)
+        flow = self._flow(group, rho, around)
         start = identity(rho.shape[0]).map(lambda part: jnp.broadcast_to(part, rho.shape))
         matrix, outcome = advance(flow, start, group.bits, straight_through=self.straight_through)
         if around is not None:
             after = flow.state_after(matrix)
-            marginals = marginals.at[group.number].set(coordinates(after))
+            marginals = marginals.at[group.number].set(coordinates(after), mode="drop")
             outcome = outcome._replace(impurity=impurity(after[:size, :size]))
         return matrix[:size, :size] * jax.lax.rsqrt(norm), marginals, outcome
 
@@ -97,7 +143,7 @@ def first_marginals(states: ReIm) -> Marginals:
 
 def summed(parts: Sequence[Outcome]) -> Outcome:
     """The outcome of a step, from those of its groups, which are stacked along a first axis in each part."""
-    impurities = jnp.concatenate([part.impurity for part in parts if part.impurity is not None])
+    impurities = [part.impurity for part in parts if part.impurity is not None]
     each = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *(part._replace(impurity=None) for part in parts))
     n = each.mass.shape[-1]
     return Outcome(
@@ -112,17 +158,5 @@ def summed(parts: Sequence[Outcome]) -> Outcome:
         # A step biases a site's observables by that site's pace, so this is a mean that favours the busiest.
         pace=divide(total(each.pace**2, 0), total(each.pace, 0)),
         excess=None if each.excess is None else total(each.excess, 0),
-        impurity=total(impurities, 0) / len(impurities),
+        impurity=total(jnp.concatenate(impurities), 0) / sum(map(len, impurities)) if impurities else None,
     )
-
-
-def means_of(operators: SiteSum, states_on: Callable[[list[Support]], ReIm]) -> ReIm:
-    """Of shape (operators, n), from a function that gives the reduced states on supports of one shape."""
-    parts = []
-    for block in operators.blocks:
-        row_of = {support: row for row, support in enumerate(dict.fromkeys(term.support for term in block.terms))}
-        states = states_on(list(row_of))[np.array([row_of[term.support] for term in block.terms])]
-        terms = states * shared(block.matrices.swapaxes(1, 2))
-        parts.append(terms.reshape(len(block.terms), -1, terms.shape[-1]).sum(1))
-    owners = [term.owner for term in operators.terms]
-    return ReIm.concatenate(parts).map(lambda part: jnp.asarray(sum_rows(part, owners, operators.count)))

@@ -105,7 +105,8 @@ def steady_state(
     burn_in = None if burn_in is None else as_positive(burn_in, "burn_in")
 
     def plan_for(start: StateLike, ts: AnyArray) -> Plan:
-        return make_plan(prepare(eq, start, ts, phi, observables, bond=options.bond), as_key(key))
+        problem = prepare(eq, start, ts, phi, observables, bond=options.bond)
+        return step_size.with_best_order(make_plan(problem, as_key(key)))
 
     check_equation(eq)
     if not is_constant(eq):

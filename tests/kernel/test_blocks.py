@@ -1,0 +1,180 @@
+"""The step of a long state vector: gates in blocks, noise in pairs of sites, and trajectories that stay quiet."""
+
+import functools
+import itertools
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse.linalg
+from helpers import DOWN, PLUS, UP, E, G, X, Y, Z, assert_within, random_ket, random_matrix
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ro_jax as ro
+from ro_jax.equation.sites import as_site_sum
+from ro_jax.kernel.sites import passes
+from ro_jax.kernel.sites.circuit import layers_of
+
+
+@st.composite
+def registers(draw):
+    dims = draw(st.lists(st.integers(2, 4), min_size=3, max_size=12))
+    supports = st.lists(st.integers(0, len(dims) - 1), min_size=1, max_size=3, unique=True)
+    return dims, draw(st.lists(st.tuples(supports, st.booleans()), min_size=1, max_size=20))
+
+
+@settings(max_examples=60)
+@given(registers())
+def test_every_term_lies_in_one_layer_whose_gates_commute(register):
+    dims, terms = register
+    sites = ro.Sites(dims)
+    sizes = [np.prod([dims[site] for site in support]) for support, _ in terms]
+    H = sum(sites.op(np.eye(p) + mixes, support) for (support, mixes), p in zip(terms, sizes, strict=True))
+    layers = layers_of(as_site_sum(H))
+    assert sorted(support for layer in layers for support in layer.terms) == sorted(H.supports)
+    for layer in layers:
+        assert all(any(set(term) <= set(block) for block in layer.blocks) for term in layer.terms)
+        if layer.diagonal:
+            assert not any(H.matrices[H.supports.index(term)][0, 1] for term in layer.terms)
+        else:
+            assert sum(map(len, layer.blocks)) == len(set(itertools.chain(*layer.blocks)))
+
+
+@pytest.mark.slow
+def test_a_ring_with_unequal_sites_and_diagonal_terms_between_all_is_split_to_fourth_order():
+    rng, sites = np.random.default_rng(0), ro.Sites([2, 3, 2, 2, 3, 2, 2])
+    dims, n = sites.dims, len(sites)
+    H = sum(sites.op(random_matrix(rng, dims[j] * dims[j - 1], True), (j, (j - 1) % n)) for j in range(n))
+    for i, j in ((0, 2), (0, 3), (1, 5), (2, 6), (3, 6)):
+        H += sites.op(np.diag(rng.normal(size=dims[i] * dims[j])) / 2, (i, j))
+    H += sum(sites.op(random_matrix(rng, dim, True), j) for j, dim in enumerate(dims))
+    start = sites.product([random_ket(rng, dim) for dim in dims])
+    exact = scipy.sparse.linalg.expm_multiply(-32j * H.to_sparse(), start.to_ket())
+
+    def error(dt):
+        run = ro.unravel(ro.MasterEquation(H), start, [0, 32], ntraj=2, dt=dt, save_trajectories=1)
+        return np.linalg.norm(run.trajectories.kets[0, -1] - exact)
+
+    with pytest.warns(ro.AccuracyWarning, match="the step"):
+        coarse = error(0.5)
+    assert coarse / error(0.125) == pytest.approx(4**4, rel=0.1)
+
+
+def entangling(dims):
+    """With rates of either sign, a drive, and channels on two sites that are not neighbours."""
+    rng, sites = np.random.default_rng(2), ro.Sites(dims)
+    H = [sites.op(2 * random_matrix(rng, dims[j] * dims[j + 1], True), (j, j + 1)) for j in range(len(dims) - 1)]
+    channels = [(sites.op(random_matrix(rng, dim), j), 0.5) for j, dim in enumerate(dims)]
+    channels += [(sites.op(Z, 0), lambda t: -0.2 * t)]
+    channels += [(sites.op(random_matrix(rng, dims[j] * dims[j + 2]), (j, j + 2)), 0.3) for j in (0, 1)]
+    start = sites.product([random_ket(rng, dim) for dim in dims])
+    return ro.MasterEquation([*H, (sites.op(X, 0), np.cos)], channels), start, [sites.op(Z, 0), sites.op(Y, 2)]
+
+
+@pytest.mark.parametrize(
+    "dims", [pytest.param([2] * 5, marks=pytest.mark.slow), pytest.param([2, 2, 2, 2, 3], marks=pytest.mark.long)]
+)
+@pytest.mark.filterwarnings("ignore:the step")
+def test_matrix_products_make_the_trajectories_that_loops_make(dims, monkeypatch):
+    eq, start, observables = entangling(dims)
+
+    def sample(small, chunk):
+        monkeypatch.setattr(passes, "_SMALL", small)
+        return ro.unravel(eq, start, [0, 1], None, observables, 64, dt=0.1, chunk=chunk)
+
+    by_products, by_loops = sample(0, 16), sample(1000, 32)
+    assert by_loops.direct_jumps[-1] > 1 and by_loops.negative_mass[-1] > 0.005
+    np.testing.assert_allclose(by_products.expect, by_loops.expect, atol=1e-7)
+    np.testing.assert_allclose(by_products.negative_mass, by_loops.negative_mass, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_rare_jumps_by_channel_with_a_negative_rate_have_the_right_means_mass_and_counts():
+    """Most steps look at no reduced state, and the mass comes from the few that do."""
+    sites, ts = ro.Sites([2] * 3), np.linspace(0, 4, 17)
+    H = sum(sites.op(np.kron(X, X) / 4, (j, j + 1)) for j in range(2)) + sites.op(Z / 2, 0)
+    pair = sites.op(np.kron(DOWN, Z), (0, 2))
+    channels = [(sites.op(DOWN, 0), 0.1), (sites.op(DOWN + Z / 2, 1), 0.1), (pair, 0.05), (sites.op(UP, 2), -0.06)]
+    eq, start = ro.MasterEquation(H, channels), sites.product([E, PLUS, G])
+    observables = [L.dag() @ L for L, _ in channels] + [sites.string({0: X, 1: Z, 2: Y})]
+    exact = ro.solve_master(eq, start, ts, observables).expect
+    run = ro.unravel(eq, start, ts, ro.phi.Counting(), observables, 40_000, dt=0.125)
+    assert_within(run, exact, floor=3e-4)
+    assert run.stderr.max() < 0.005
+    # Without their weights, the trajectories follow no master equation. A short first stretch is a closed form.
+    assert run.negative_mass[1] == pytest.approx(0.06 * np.trapezoid(exact[3, :2], ts[:2]), rel=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("phi", [ro.phi.Counting(), pytest.param(None, marks=pytest.mark.long)])
+def test_crosstalk_has_the_published_fidelities(phi):
+    """Of Shen and Lidar, arXiv:2502.18929."""
+    model = ro.models.crosstalk(10)
+    run = ro.unravel(model.eq, model.state, model.ts, phi, model.observables, 8000 if phi else 2000)
+    mean, error = (values["fidelity"][[1, 12, 25, 50]] for values in (run.expect, run.stderr))
+    assert (abs(mean - [0.829215, 0.001496, 0.320271, 0.116272]) < 4 * error).all()
+    assert run.dt > 50
+
+
+def ghz(sites):
+    copy = np.einsum("ap,pb->apb", np.eye(2), np.eye(2))
+    return sites.mps([np.eye(2)[None], *[copy] * (len(sites) - 2), np.eye(2)[..., None]])
+
+
+@pytest.mark.slow
+def test_a_ghz_state_of_thirty_sites_loses_its_parity_and_keeps_its_entropy():
+    n, ts = 30, np.array([0, 0.5, 1])
+    sites = ro.Sites([2] * n)
+    eq = ro.MasterEquation(None, [(sites.op(Z, j), 0.01) for j in range(n)])
+    coherence, up, down = (sites.string(dict.fromkeys(range(n), A)) for A in (UP, np.outer(E, E), np.outer(G, G)))
+    fidelity = (up + down + coherence + sites.string(dict.fromkeys(range(n), DOWN))) / 2
+    run = ro.unravel(eq, ghz(sites), ts, ro.phi.Counting(), [fidelity, sites.entropy(11)], 6000, dt=0.5, bond=2)
+    assert run.expect.dtype.kind == "f"
+    assert_within(run, [(1 + np.exp(-0.02 * n * ts)) / 2, np.full(3, np.log(2))])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, pytest.param({"bond": 6}, marks=pytest.mark.slow), {"phi": ro.phi.Orthogonal()}],
+    ids=["register", "chain", "whole"],
+)
+def test_strings_and_entropies_of_a_random_matrix_product_state(options):
+    rng, sites = np.random.default_rng(3), ro.Sites([2, 3, 2, 2])
+    shapes = [(1, 2, 3), (3, 3, 5), (5, 2, 2), (2, 2, 1)]
+    tensors = [rng.normal(size=shape) + 1j * rng.normal(size=shape) for shape in shapes]
+    ket = np.einsum("xab,bcd,def,fgy->aceg", *tensors).ravel()
+    ket /= np.linalg.norm(ket)
+    A, B, C = (random_matrix(rng, dim) for dim in (2, 3, 2))
+    weights = scipy.linalg.svdvals(ket.reshape(6, 4)) ** 2
+    string = functools.reduce(np.kron, [A, B, np.eye(2), C])
+    local = np.kron(np.eye(12), Z)
+    observables = [sites.op(Z, 3) - 2 * sites.string({3: C, 0: A, 1: B}), sites.entropy(2), sites.op(Z, 3)]
+    eq = ro.MasterEquation(None, [(sites.op(DOWN, 0), 1.0)])
+    run = ro.unravel(eq, sites.mps(tensors), [0], observables=observables, ntraj=2, dt=1, **options)
+    exact = [ket.conj() @ (local - 2 * string) @ ket, -weights @ np.log(weights), ket.conj() @ local @ ket]
+    np.testing.assert_allclose(run.expect[:, 0], exact, atol=1e-12)
+
+
+SITES = ro.Sites([2] * 3)
+DECAY = ro.MasterEquation(None, [(SITES.op(DOWN, 0), 1.0)])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: SITES.string({3: Z}), "3"),
+        (lambda: SITES.string({0: np.eye(3)}), r"shape \(2, 2\)"),
+        (lambda: SITES.string([Z, Z]), "map sites to matrices"),
+        (lambda: SITES.entropy(3), "cut"),
+        (lambda: SITES.mps([np.ones((1, 2, 2))] * 3), "right bond of 2"),
+        (lambda: SITES.mps([np.ones((2, 2, 2))] * 3), "left bond of 1"),
+        (lambda: SITES.mps([np.zeros((1, 2, 1))] * 3).to_ket(), "norm 0"),
+        (lambda: ro.MasterEquation(SITES.string({0: Z})), "only be observables"),
+        (lambda: ro.unravel(DECAY, ghz(SITES), [0, 1], bond=1), "needs at least 2"),
+        (lambda: ro.solve_master(DECAY, ghz(SITES), [0, 1], [SITES.entropy(1)]), "single trajectories"),
+    ],
+)
+def test_bad_strings_cuts_and_tensors(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()

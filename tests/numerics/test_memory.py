@@ -1,0 +1,28 @@
+import pytest
+
+import ro_jax as ro
+from ro_jax import _checks
+from ro_jax._numerics.memory import host_memory
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        ("0::/slurm/job/step", {"slurm/job/memory.max": 2**28, "slurm/job/step/memory.max": "max"}),
+        ("3:cpu:/a\n2:memory:/job", {"memory/job/memory.limit_in_bytes": 2**28, "memory/memory.limit_in_bytes": 2**62}),
+    ],
+)
+def test_the_limit_of_a_job_counts(line, files, tmp_path):
+    assert host_memory(tmp_path) > 2**28
+    for name, text in {"../../../proc/self/cgroup": line, **files}.items():
+        path = (tmp_path / "sys/fs/cgroup" / name).resolve()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(f"{text}\n")
+    assert host_memory(tmp_path) == 2**28
+
+
+def test_a_refusal_follows_the_memory_that_is_there(monkeypatch):
+    model = ro.models.xxz(20)
+    monkeypatch.setattr(_checks, "device_memory", lambda: 2**26)
+    with pytest.raises(ValueError, match=r"20 sites.* limit is 0.0625 GiB"):
+        ro.unravel(model.eq, model.state, model.ts)
