@@ -24,7 +24,7 @@ from ...equation.sampled import Sampled
 from ...equation.states import Chains, Drawn, Start
 from ...equation.sums import OperatorSum, SiteFunction
 from ...operators.generic import GenericStates, kron_columns
-from ...operators.site_sum import SiteSum, generic_kets
+from ...operators.site_sum import OnSites, generic_kets
 from ...phi.base import Phi, for_each_ket
 from ...phi.custom import phi_label
 from ...results.identity import Fingerprint, Identity
@@ -124,7 +124,7 @@ def _by_site(problem: Problem, table: Problem, times: np.ndarray, points: int) -
     states = GenericStates(dims, generic_kets(dims))
     values = _site_values(table.eq, states, times)
     sums = nodes_of(problem.observables, OperatorSum)
-    are_local = all(isinstance(term, SiteSum | SiteFunction) for total in sums for term in total.terms)
+    are_local = all(isinstance(term, OnSites | SiteFunction) for total in sums for term in total.terms)
     observed = _observed(
         problem.observables, states if are_local else _whole(probe_vectors(problem.eq.dim)), problem.ts
     )
