@@ -53,6 +53,12 @@ def as_positive(value: object, name: str) -> float:
     return float(value)
 
 
+def as_real(value: object, name: str) -> float:
+    if math.isnan(number := _number(value, name, "a real number")):
+        raise ValueError(f"`{name}` must be a real number, got NaN")
+    return float(number)
+
+
 def check_choice(value: object, name: str, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, got {value!r}")

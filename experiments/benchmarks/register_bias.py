@@ -63,7 +63,8 @@ def real_bias(model, phi, observable):
         rho = first @ rho @ first.conj().T
         for site, dissipator in enumerate(dissipators):
             channel = scipy.linalg.expm(h * dissipator).reshape(2, 2, 2, 2)
-            rho = np.einsum("abcd,icjkdl->iajkbl", channel, rho.reshape([2**site, 2, d // 2 ** (site + 1)] * 2), optimize=True)
+            rho = rho.reshape([2**site, 2, d // 2 ** (site + 1)] * 2)
+            rho = np.einsum("abcd,icjkdl->iajkbl", channel, rho, optimize=True)
         rho = second @ rho.reshape(d, d) @ second.conj().T
         means.append((A.T * rho).sum().real)
     exact = ro.solve_master(model.eq, model.state, model.ts, [observable], tolerance=1e-8).expect[0]

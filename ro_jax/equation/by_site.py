@@ -7,15 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._numerics.tracing import is_traced, map_nodes, nodes_of
+from .._numerics.tracing import map_nodes, nodes_of
 from .._numerics.types import AnyArray, Tree
-from ..operators.base import Operator
-from ..operators.dense import Dense
-from ..operators.localize import local_terms
-from ..operators.site_sum import OnSites, SiteSum, Term, by_site
-from ..operators.sparse import Sparse
+from ..operators.localize import MAX_GROUP_SIZE
+from ..operators.site_sum import SiteSum, Term, by_site
 from ..operators.tensor import Dims, Support, size_on
-from .functions import TimeFunction
 from .generator import Generator
 from .master import (
     MasterEquation,
@@ -26,12 +22,10 @@ from .master import (
     site_dims,
     structure_of_equation,
 )
-from .sums import OperatorSum, SiteFunction
+from .sums import OperatorSum, localised
 
-MAX_GROUP_SIZE = 256
-"""Each trajectory holds matrices of this side for a group of channels."""
 MAX_SITE_SIZE = 64
-"""And of this side for every site."""
+"""Each trajectory holds matrices of this side for every site."""
 MAX_COUPLING_SIZE = 1024
 """A term of H is exponentiated as a dense matrix in every step."""
 
@@ -44,26 +38,6 @@ def on_whole_space(tree: Tree) -> Tree:
         return OperatorSum(terms, total.coefficients)
 
     return map_nodes(convert, tree, OperatorSum)
-
-
-def localised(total: OperatorSum, dims: Dims, name: str) -> OperatorSum:
-    """With site operators in place of its matrices."""
-
-    def convert(term: Operator | TimeFunction | SiteFunction) -> OnSites | SiteFunction:
-        if isinstance(term, OnSites | SiteFunction):
-            return term
-        if not isinstance(term, Sparse | Dense) or is_traced(term):
-            raise ValueError(
-                f"`{name}` holds a traced matrix on the whole space, or a function that returns one, so its sites "
-                "cannot be told. Write it with `ro.Sites`, or as terms (operator, coefficient)."
-            )
-        tall = term.to_scipy() if isinstance(term, Sparse) else np.asarray(term.matrix)
-        height, d = term.shape
-        parts = (local_terms(tall[first : first + d], dims, name) for first in range(0, height, d))
-        terms = [(Term(support, owner), matrix) for owner, part in enumerate(parts) for support, matrix in part]
-        return SiteSum.of(dims, terms, height // d)
-
-    return OperatorSum(tuple(map(convert, total.terms)), total.coefficients)
 
 
 class Groups(NamedTuple):

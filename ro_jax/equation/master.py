@@ -11,10 +11,11 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._checks import as_count
+from .._checks import as_count, as_real
+from .._numerics import xp
 from .._numerics.precision import complex_dtype, real_dtype
 from .._numerics.primitives import derivative_only
-from .._numerics.tracing import assembled, map_nodes, nodes_of
+from .._numerics.tracing import assembled, known, map_nodes, nodes_of
 from .._numerics.types import AnyArray, Scalar
 from ..operators.base import Operator
 from ..operators.dense import Dense
@@ -23,7 +24,8 @@ from ..operators.sparse import Sparse
 from ..operators.tensor import Dims
 from . import liouvillian
 from .baths.bath import Bath
-from .baths.redfield import bath_terms
+from .baths.reading import Form
+from .baths.redfield import Channels, Current, bath_terms
 from .functions import Constant, TimeFunction, UserFunction
 from .generator import Generator
 from .reading import foreign
@@ -35,6 +37,9 @@ from .sums import OperatorStack, OperatorSum, RateVector
 from .tables import Piecewise, sorted_edges
 from .types import OperatorLike, RateLike, TimesLike
 from .weak import weak_part
+
+_WINDOW_TRIALS = 17
+"""Enough for a sweep. The error changes with the ratio of the couplings to the bath's rates, and so slowly."""
 
 BathLike: TypeAlias = Bath | Callable[..., object] | str | object
 """The last stands for QuTiP's environments."""
@@ -78,6 +83,8 @@ class MasterEquation(eqx.Module):
     _edges: AnyArray
     _structure: Structure = eqx.field(static=True)
     _weak: AnyArray | None
+    _currents: tuple[Current, ...]
+    _window_errors: tuple[AnyArray | Callable[[Scalar], AnyArray], ...] | None
 
     def __init__(
         self,
@@ -99,6 +106,8 @@ class MasterEquation(eqx.Module):
             raise ValueError("`parameters` must be real")
         self._superoperator = None
         self._weak = None
+        self._currents = ()
+        self._window_errors = None
         self._edges = sorted_edges(reader.edges)
         self._structure = reader.structure
 
@@ -202,24 +211,31 @@ class MasterEquation(eqx.Module):
         *,
         transient: bool = False,
         lamb_shift: bool = True,
+        reach: int | None = None,
+        sec_cutoff: float = -1,
         channels: Iterable[Sequence[OperatorLike | RateLike]] | None = (),
         args: ArgsLike = None,
         parameters: ParametersLike = None,
     ) -> Self:
-        r"""The non-secular Redfield or TCL2 equation of a system in independent baths. Each bath is two channels.
+        r"""The Redfield or TCL2 equation of a system in independent baths. By default, each bath is two channels.
 
         $$\frac{d\rho}{dt} = -i[H, \rho] + \sum \left([\Lambda\rho, A] + [A, \rho\Lambda^\dagger]\right),
         \qquad \Lambda = \int_0^t C(s)\, e^{-iHs} A e^{iHs}\, ds$$
 
         Args:
-            H: the system's Hamiltonian, which must be constant.
+            H: the system's Hamiltonian. If it or an A depends on time, Λ is that of each instant, as in `brmesolve`.
             couplings: pairs (A, bath), like the `a_ops` of `brmesolve`. A is Hermitian. A bath is a `ro.Bath`,
                 a bosonic environment of QuTiP's, or a power spectrum in any spelling that `brmesolve` takes.
+                With a fermionic environment of QuTiP's, A is the operator that removes a particle.
             transient: keep the upper limit t, which is TCL2 for a coupling that begins at t = 0.
                 False takes it to infinity, which is Redfield.
             lamb_shift: False drops the imaginary part of ∫ C(s) exp(iωs) ds, as `brmesolve` does.
+            reach: for a register, find Λ from the terms of H within so many bonds of A, its *window*. The equation
+                is then on `Sites` too. None is exact and dense.
+            sec_cutoff: keep only the terms that turn more slowly than this times the smallest gap between levels.
+                `brmesolve` has 0.1 by default. A negative number keeps all.
             channels: further pairs (L, γ).
-            args: QuTiP's `args`, for the spectra and the channels.
+            args: QuTiP's `args`, for H, the couplings, the spectra and the channels.
             parameters: as for `MasterEquation`.
 
         Examples:
@@ -229,11 +245,39 @@ class MasterEquation(eqx.Module):
             [1.0, -1.0]
         """
         reader = Reader(args)
-        terms, pairs = bath_terms(reader, H, couplings, transient=bool(transient), lamb_shift=bool(lamb_shift))
-        further = cast(list[Sequence[OperatorLike | RateLike]], as_list(channels, "channels"))
-        read_channels(Reader(args, dim=reader.dim, structure=reader.structure), further)
-        eq = cls(terms, [*further, *pairs], args=args, parameters=parameters)
-        return _with_fields(eq, _structure=reader.structure)
+        reach = None if reach is None else as_count(reach, "reach", 0)
+        cutoff = as_real(sec_cutoff, "sec_cutoff")
+        form = Form(bool(transient), bool(lamb_shift), reach, cutoff if 0 <= cutoff < math.inf else None)
+        further = cast(Channels, as_list(channels, "channels"))
+        read_channels(reader, further)
+        terms = bath_terms(reader, H, couplings, further, form)
+        options = {"args": args, "parameters": parameters, "edges": sorted_edges(reader.edges)}
+        if terms.rate_matrix is None:
+            eq = cls(terms.hamiltonian, terms.channels, **options)
+        else:
+            eq = cls.from_rate_matrix(terms.hamiltonian, [L for L, _ in terms.channels], terms.rate_matrix, **options)
+        errors = None if reach is None else terms.window_errors
+        return _with_fields(eq, _structure=reader.structure, _currents=terms.currents, _window_errors=errors)
+
+    @property
+    def energy_currents(self) -> list[OperatorLike]:
+        """For each bath of `from_baths`, an observable: the rate at which the energy ⟨H⟩ goes into that bath.
+
+        Examples:
+            >>> ro.models.transport(20).eq.energy_currents
+            [SiteOperator(sites=20, terms=1), SiteOperator(sites=20, terms=1)]
+        """
+        return list(self._currents)
+
+    def window_error(self, t: Scalar = 0.0) -> AnyArray:
+        """With `reach`: the largest change of any Λ at the next reach, relative to its size. Otherwise 0.
+
+        Examples:
+            >>> round(float(ro.models.transport(20, reach=2).eq.window_error()), 2)
+            0.02
+        """
+        errors = (error(t) if callable(error) else error for error in self._window_errors or ())
+        return xp.stack([np.zeros(()), *errors]).max()
 
     def hamiltonian(self, t: Scalar) -> Complex[Array, "d d"]:
         """H(t), as a dense matrix.
@@ -295,6 +339,19 @@ def generator(eq: MasterEquation, t: Scalar) -> Generator:
     raw = raw_generator(eq, t)
     rates = raw.rates.real if raw.rates.ndim == 1 else raw.rates
     return raw._replace(rates=rates if eq._weak is None else rates - derivative_only(weak_part(rates, eq._weak)))
+
+
+def has_windows(eq: MasterEquation) -> bool:
+    return eq._window_errors is not None
+
+
+def for_run(eq: MasterEquation, ts: AnyArray) -> MasterEquation:
+    """Without its currents, and with the largest error of its windows at a few times of the run."""
+    if not eq._window_errors:
+        return _with_fields(eq, _currents=())
+    times = known(ts)
+    trials = [0.0] if times is None else np.linspace(times[0], times[-1], _WINDOW_TRIALS).tolist()
+    return _with_fields(eq, _currents=(), _window_errors=(xp.stack(list(map(eq.window_error, trials))).max(),))
 
 
 def with_weak_rates_held(eq: MasterEquation, limits: AnyArray) -> MasterEquation:

@@ -9,11 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from .._numerics.tracing import is_traced
 from .._numerics.types import AnyArray, Scalar
 from ..operators.base import Operator
 from ..operators.composite import Combination, Stack
 from ..operators.dense import Dense
-from ..operators.site_sum import SiteSum
+from ..operators.localize import local_terms
+from ..operators.site_sum import OnSites, SiteSum, Term
+from ..operators.sparse import Sparse
+from ..operators.tensor import Dims
 from .functions import TimeFunction
 
 
@@ -85,3 +89,23 @@ class RateVector(eqx.Module):
         if len(self.index) > 32:
             return jnp.stack(values)[np.array(self.index)]
         return jnp.stack([values[i] for i in self.index])
+
+
+def localised(total: OperatorSum, dims: Dims, name: str) -> OperatorSum:
+    """With site operators in place of its matrices."""
+
+    def convert(term: Operator | TimeFunction | SiteFunction) -> OnSites | SiteFunction:
+        if isinstance(term, OnSites | SiteFunction):
+            return term
+        if not isinstance(term, Sparse | Dense) or is_traced(term):
+            raise ValueError(
+                f"`{name}` holds a traced matrix on the whole space, or a function that returns one, so its sites "
+                "cannot be told. Write it with `ro.Sites`, or as terms (operator, coefficient)."
+            )
+        tall = term.to_scipy() if isinstance(term, Sparse) else np.asarray(term.matrix)
+        height, d = term.shape
+        parts = (local_terms(tall[first : first + d], dims, name) for first in range(0, height, d))
+        terms = [(Term(support, owner), matrix) for owner, part in enumerate(parts) for support, matrix in part]
+        return SiteSum.of(dims, terms, height // d)
+
+    return OperatorSum(tuple(map(convert, total.terms)), total.coefficients)

@@ -1,5 +1,7 @@
 """Systems in baths, by `from_baths`."""
 
+import functools
+
 import numpy as np
 
 from .._checks import as_count
@@ -8,7 +10,7 @@ from ..equation.baths.bath import Bath
 from ..equation.master import MasterEquation
 from ..equation.reading.arrays import as_array, local
 from ..equation.sites import Sites
-from .base import EXCITED, GROUND, SIGMA_X, SIGMA_Y, SIGMA_Z, Model, qubit_model
+from .base import EXCITED, GROUND, SIGMA_X, SIGMA_Z, Model, qubit_model, xxz_bond
 
 
 def spin_boson(lam: Scalar = 0.1, gamma: Scalar = 1.0, T: Scalar = 1.0, end: float = 60.0) -> Model:
@@ -59,21 +61,28 @@ def fmo(kelvin: Scalar = 77.0) -> Model:
     return Model(eq, np.eye(7)[0], np.linspace(0, 10, 41), sites)
 
 
-def transport(n: int = 4) -> Model:
+_LONGEST_DENSE = 12
+_DEFAULT_REACH = 3
+"""It leaves an error of about 1e-4 in any ⟨σz⟩."""
+
+
+def transport(n: int = 4, anisotropy: Scalar = 0.5, reach: int | None = None) -> Model:
     """An XXZ chain of n qubits between a hot and a cold bath, under a Redfield equation without the Lamb shift.
 
-    H = ¼ Σ (σxσx + σyσy + ½σzσz) + ½ Σ σz. The σx of the two ends couple to Drude–Lorentz baths with λ = 0.05 and
-    γ = 5, at T = 2 and T = 0.2. The sites start excited and in the ground state by turns.
+    H = ¼ Σ (σxσx + σyσy + anisotropy · σzσz) + ½ Σ σz. The σx of the two ends couple to Drude–Lorentz baths with
+    λ = 0.05 and γ = 5, at T = 2 and T = 0.2. The sites start excited and in the ground state by turns. Without a
+    `reach` the equation is dense up to 12 sites, and has a reach of 3 above.
 
     Examples:
-        >>> ro.models.transport(3).eq
-        MasterEquation(dim=8, channels=4)
+        >>> ro.models.transport(3).eq, ro.models.transport(20).eq
+        (MasterEquation(dim=8, channels=4), MasterEquation(sites=20, channels=4))
     """
-    n = as_count(n, "n", 2, 12)
-    dims = [2] * n
-    bond = (np.kron(SIGMA_X, SIGMA_X) + np.kron(SIGMA_Y, SIGMA_Y) + np.kron(SIGMA_Z, SIGMA_Z) / 2).real / 4
-    H = [local(bond, [j, j + 1], dims) for j in range(n - 1)] + [local(SIGMA_Z / 2, j, dims) for j in range(n)]
-    ends = [(local(SIGMA_X, site, dims), Bath.drude_lorentz(0.05, 5, T)) for site, T in ((0, 2), (n - 1, 0.2))]
-    state = Sites(dims).product([(EXCITED, GROUND)[j % 2] for j in range(n)]).to_ket()
-    eq = MasterEquation.from_baths(H, ends, lamb_shift=False)
-    return Model(eq, state, np.linspace(0, 50, 51), {"z1": local(SIGMA_Z, 0, dims)})
+    sites = Sites([2] * as_count(n, "n", 2))
+    n = len(sites)
+    reach = _DEFAULT_REACH if reach is None and n > _LONGEST_DENSE else reach
+    on = functools.partial(local, dims=sites.dims) if reach is None else sites.op
+    H = [on(xxz_bond(anisotropy), [j, j + 1]) for j in range(n - 1)] + [on(SIGMA_Z / 2, j) for j in range(n)]
+    ends = [(on(SIGMA_X, site), Bath.drude_lorentz(0.05, 5, T)) for site, T in ((0, 2), (n - 1, 0.2))]
+    state = sites.product([(EXCITED, GROUND)[j % 2] for j in range(n)])
+    eq = MasterEquation.from_baths(H, ends, lamb_shift=False, reach=reach)
+    return Model(eq, state.to_ket() if reach is None else state, np.linspace(0, 50, 51), {"z1": on(SIGMA_Z, 0)})

@@ -8,6 +8,9 @@ import scipy.sparse
 
 from .tensor import Dims, Support, dims_on, size_on
 
+MAX_GROUP_SIZE = 256
+"""The levels of the sites that one channel acts on. Each trajectory holds matrices of this side for it."""
+
 MAX_TERM_SIZE = 1024
 """The largest term that a step can take; see `MAX_COUPLING_SIZE`."""
 

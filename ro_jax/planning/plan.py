@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._numerics import xp
 from .._numerics.code_cache import keeping_code
 from .._numerics.tracing import concrete, is_staging, is_traced, known, nodes_of, when_known
 from .._numerics.types import AnyArray, Scalar
@@ -28,6 +29,8 @@ from .scanning.sensitivity import hidden_frequency
 
 _HIDDEN_AREA = 0.25
 """A pulse of amplitude zero gets the steps of one with this area. Its derivative is then right to 5e-3."""
+_WINDOW_BIAS = 0.3
+"""Per relative error of Λ. `experiments/transport.py` compares it with the real errors."""
 
 
 class Plan(NamedTuple):
@@ -50,6 +53,11 @@ class Plan(NamedTuple):
     def mean(self, values: AnyArray) -> AnyArray:
         """Over the run, of something that was measured at the probes."""
         return (values * self.probes.shares).sum()
+
+    @property
+    def window_bias(self) -> AnyArray:
+        """What the windows of the baths may leave in a mean of size 1. It grows until they have damped the system."""
+        return _WINDOW_BIAS * self.problem.eq.window_error() * xp.minimum(self.mean(self.scales.damping), 1)
 
     def check_concrete(self, name: str) -> None:
         if self.traced:

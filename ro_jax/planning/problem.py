@@ -16,7 +16,7 @@ from .._numerics.programs import Stamp
 from .._numerics.tracing import concrete, increment, is_traced, nodes_of
 from .._numerics.types import AnyArray, Index, Scalar
 from ..equation.functions import Moment, UserFunction
-from ..equation.master import MasterEquation, check_equation, site_dims, structure_of_equation
+from ..equation.master import MasterEquation, check_equation, for_run, site_dims, structure_of_equation
 from ..equation.observables import Layout, Listed, Observables, as_observables
 from ..equation.states import Start, structure_with_state
 from ..equation.tables import Tabulated
@@ -101,6 +101,7 @@ def prepare(
     check_equation(eq)
     moving = as_times(ts)
     times = concrete(moving)
+    eq = for_run(eq, times)
     structure = structure_with_state(structure_of_equation(eq), state)
     dims = site_dims(eq)
     eq, phi, method = represented(eq, phi, structure, bond, whole=whole)

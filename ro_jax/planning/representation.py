@@ -6,13 +6,13 @@ from .._checks import check_bytes
 from .._numerics.platform import on_accelerator
 from .._numerics.precision import real_dtype
 from .._numerics.tracing import map_nodes, nodes_of
-from ..equation.by_site import held_by_site, local_supports, localised, on_whole_space
+from ..equation.by_site import held_by_site, local_supports, on_whole_space
 from ..equation.chains import as_chains
-from ..equation.master import MasterEquation, site_dims
+from ..equation.master import MasterEquation, has_windows, site_dims
 from ..equation.observables import Observables
 from ..equation.reading.structure import Structure
 from ..equation.states import Start, as_start
-from ..equation.sums import OperatorSum
+from ..equation.sums import OperatorSum, localised
 from ..equation.types import StateLike
 from ..kernel.backend import Backend, Method
 from ..kernel.propagator import MATRIX_DIMENSION
@@ -22,7 +22,7 @@ from ..kernel.sites.register import WORKSPACE, RegisterBackend
 from ..kernel.state_vector import StateVectorBackend
 from ..operators.extended import Entropy
 from ..operators.site_sum import SiteSum
-from ..operators.tensor import Dims
+from ..operators.tensor import Dims, size_on
 from ..phi.base import Phi, PhiLike
 from ..phi.custom import name_of, wrapped
 from ..phi.local import Local
@@ -30,6 +30,8 @@ from ..phi.orthogonal import Orthogonal
 
 _LIGHT_REGISTER = 2**12
 """The largest that was measured to run as fast after a quick compilation."""
+_WIDEST_BY_DEFAULT = 64
+"""A channel on more levels is most often a collective one, which is sparse on the whole space."""
 _LARGEST_WHOLE = 2**24
 """Beyond this, a register that cannot be stepped by site is told why, and is not written out as sparse matrices."""
 
@@ -96,10 +98,10 @@ def start_and_observables(
 
 def _is_local(eq: MasterEquation) -> bool:
     try:
-        held_by_site(eq, "")
+        dims, _, channels = local_supports(held_by_site(eq, ""), 1)
     except ValueError:
         return False
-    return True
+    return has_windows(eq) or max(size_on(dims, support) for support in channels) <= _WIDEST_BY_DEFAULT
 
 
 def _check_chain(eq: MasterEquation, block: int, bond: int) -> None:

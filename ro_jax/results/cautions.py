@@ -41,6 +41,15 @@ def warn_of_truncation(error: AnyArray, resolution: Scalar) -> None:
         )
 
 
+def warn_of_windows(bias: Scalar, resolution: Scalar) -> None:
+    """If it exceeds the `resolution` of the result, which is for an observable of size 1."""
+    if bias > np.clip(resolution, 1e-4, 0.02):
+        warn(
+            f"the windows of the baths may bias a mean of size 1 by about {float(bias):.1g}, which no error bar "
+            "includes. Use a larger `reach`. A slow or cold bath needs more."
+        )
+
+
 def warn_of_divisor(mean: AnyArray, variance: AnyArray) -> None:
     if (np.asarray(mean) < 4 * np.sqrt(variance)).any():
         warn(

@@ -9,6 +9,7 @@ from .._numerics import xp
 from .._numerics.precision import precision
 from .._numerics.tracing import frozen, is_traced, known, when_known
 from .._numerics.types import Json, KeyWords
+from ..equation.master import has_windows
 from ..errors import Status
 from ..phi.custom import phi_label
 from ..planning import step_size
@@ -16,7 +17,7 @@ from ..planning.grid import Grid, Spacing
 from ..planning.identifying.identify import identity_of
 from ..planning.identifying.old_signature import with_coarser_parts
 from ..planning.plan import Plan, source_of_nan
-from ..results.cautions import warn_of_bias, warn_of_divisor, warn_of_rounding, warn_of_truncation
+from ..results.cautions import warn_of_bias, warn_of_divisor, warn_of_rounding, warn_of_truncation, warn_of_windows
 from ..results.failure import REMEDIES
 from ..results.identity import Identity
 from ..results.run import Estimate, Run, make_run
@@ -63,6 +64,8 @@ def conclude(
     when_known(functools.partial(warn_of_bias, ntraj=found.ntraj), bias, grid.widths.max(), product)
     if found.truncation is not None:
         when_known(warn_of_truncation, run.truncation_error, found.resolution())
+    if has_windows(plan.problem.eq):
+        when_known(warn_of_windows, plan.window_bias, found.resolution()[-1])
     if found.divisor is not None:
         when_known(warn_of_divisor, found.divisor.mean, found.divisor.variance)
     scales = plan.scales

@@ -17,7 +17,7 @@ from .._numerics.precision import complex_dtype, epsilon, is_double
 from .._numerics.tracing import frozen, is_traced, known, padded, when_known
 from .._numerics.types import AnyArray
 from .._numerics.varying import leaving
-from ..equation.master import MasterEquation, check_equation, structure_of_equation
+from ..equation.master import MasterEquation, check_equation, has_windows, structure_of_equation
 from ..equation.observables import Layout, Listed
 from ..equation.reading.callbacks import StateFunction, is_state_function
 from ..equation.reading.reader import is_function
@@ -29,13 +29,15 @@ from ..planning.motion import jump_guard
 from ..planning.padding import padded_problem, times_for
 from ..planning.plan import Plan, make_plan
 from ..planning.problem import prepare
-from ..results.cautions import warn_of_rounding
+from ..results.cautions import warn_of_rounding, warn_of_windows
 from ..results.solution import Solution
 from .evolution import Ending, Saved, Task, evolve
 from .stretches import Stretches
 
 _AUTOMATIC_RHO_BYTES = 2**26
 """ρ is kept unasked only where nobody would notice the memory."""
+_VISIBLE = 5e-3
+"""There are no error bars here, so an approximation of the equation is reported once a plot would show it."""
 _PADDED_ENTRIES = 2**10
 """A larger ρ at every padded time would take longer to allocate than a short solution takes."""
 
@@ -161,6 +163,8 @@ def _checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> Saved:
         guard = jump_guard(plan.problem)
         saved = jax.tree.map(lambda leaf: leaf + guard, saved)
     when_known(warn_of_rounding, plan.mean(plan.scales.energy))
+    if has_windows(plan.problem.eq):
+        when_known(warn_of_windows, plan.window_bias, _VISIBLE)
     # Negative rates can amplify an error by up to exp(2∫gain). A looser solution shows whether they do.
     looser = saved.checks
     gain = known(plan.mean(plan.scales.gain))

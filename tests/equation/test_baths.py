@@ -159,7 +159,7 @@ def test_the_weighted_mean_follows_a_state_that_is_not_positive():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda bath: from_baths([Z, (X, np.cos)], [(X, bath)]), "`H` depends on time"),
+        (lambda bath: from_baths([Z, (X, np.cos)], [(X, bath)], transient=True), "`H` depends on time"),
         (lambda bath: from_baths(Z, [(DOWN, bath)]), r"couplings\[0\]` must be Hermitian"),
         (lambda bath: from_baths(Z, [X]), "must be a pair"),
         (lambda bath: from_baths(Z, [(X, 0.1)]), "must be a `ro.Bath`"),

@@ -1,6 +1,7 @@
 """A bath that is known by a power spectrum which JAX need not be able to trace."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from ..._numerics.elementwise import all_at_once
 from ..._numerics.primitives import derivative_only
 from ..._numerics.tracing import frozen, is_traced
-from ..._numerics.types import AnyArray
+from ..._numerics.types import AnyArray, Scalar
 
 _FEW = 32
 """Up to this many frequencies, single calls are the quicker way."""
@@ -68,6 +69,9 @@ class PowerSpectrum:
             return np.nan
         raise ValueError(f"`{self.name}` failed at ω = {omega:g}: {type(error).__name__}: {error}") from error
 
+    def frozen_at(self, t: Scalar) -> "PowerSpectrum":
+        return self
+
     def at(self, omega: AnyArray) -> AnyArray:
         """For traced frequencies too, with the slope from a central difference."""
         if not is_traced(omega):
@@ -105,8 +109,21 @@ class SpectrumWithTime(PowerSpectrum):
             return np.nan
 
 
+class ChangingSpectrum(PowerSpectrum):
+    """A function of (t, ω), for a system that depends on time too."""
+
+    def __init__(self, function: Callable[[float, Any], Any], name: str) -> None:
+        super().__init__(lambda omega: function(0.0, omega), name)
+        self.with_time = function
+
+    def frozen_at(self, t: Scalar) -> PowerSpectrum:
+        if is_traced(t):
+            return SpectrumWithTime(self.with_time, self.name)
+        return PowerSpectrum(functools.partial(self.with_time, float(t)), self.name)
+
+
 def depends_on_time(name: str) -> ValueError:
     return ValueError(
-        f"`{name}` depends on the time t, but the Redfield and TCL2 equations are derived for a stationary bath. "
-        "For S(ω, t) = f(t) S(ω), build the equation for S(ω), and multiply its `rates` by f(t)."
+        f"`{name}` depends on the time t. As in `brmesolve`, a spectrum may do so only if the system does too: "
+        "write its operator as [A, lambda t: 1]. It must then take t first and the frequency as `w`, and cannot be traced."
     )

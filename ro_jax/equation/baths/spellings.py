@@ -12,21 +12,33 @@ from ..reading.arguments import bind, parameters_of, with_frequency
 from ..tables import Tabulated
 from .bath import Bath
 from .correlation import Correlation
-from .spectrum import PowerSpectrum, SpectrumWithTime, depends_on_time
+from .spectrum import ChangingSpectrum, PowerSpectrum, SpectrumWithTime, depends_on_time
 
 _ZERO_FREQUENCY = 1e-10
 """S(0) is taken from J at this fraction of the bath's largest frequency. QuTiP's own default ignores the units."""
 
 
-def as_bath(given: object, args: dict[str, object], name: str) -> Bath | PowerSpectrum | Correlation:
+def as_baths(
+    given: object, args: dict[str, object], name: str, *, may_vary: bool
+) -> list[Bath | PowerSpectrum | Correlation]:
+    """What the operator couples to, and for a fermionic bath what its adjoint does."""
+    if foreign.kind_of_environment(given) == "fermionic":
+        environment = cast(Any, given)
+        absorbing = PowerSpectrum(lambda omega: environment.power_spectrum_plus(-omega), name)
+        return [PowerSpectrum(environment.power_spectrum_minus, name), absorbing]
+    bath = _as_bath(given, args, name)
+    return [ChangingSpectrum(bath.with_time, name) if may_vary and isinstance(bath, SpectrumWithTime) else bath]
+
+
+def _as_bath(given: object, args: dict[str, object], name: str) -> Bath | PowerSpectrum | Correlation:
     if isinstance(given, Bath):
         return given
     if (kind := foreign.kind_of_environment(given)) is not None:
         return _from_environment(given, kind, name)
     if isinstance(given, str):
-        if re.search(r"(?<![\w.])t\b", given):
-            raise depends_on_time(name)
         coefficient = foreign.from_string(given, args | {"w": 0.0}, name)
+        if re.search(r"(?<![\w.])t\b", given):
+            return SpectrumWithTime(lambda t, omega: coefficient(t, w=float(omega)), name)
         return PowerSpectrum(lambda omega: coefficient(0.0, w=float(omega)), name)
     if (kind := foreign.kind_of_coefficient(given)) is not None:
         coefficient = cast(Callable[..., object], given)
@@ -70,8 +82,6 @@ def _density_from_table(spline: "scipy.interpolate.PPoly") -> Callable[..., np.n
 
 
 def _from_environment(environment: Any, kind: str, name: str) -> Bath | PowerSpectrum | Correlation:
-    if kind == "fermionic":
-        raise TypeError(f"`{name}` is a fermionic environment, and only bosonic ones are supported")
     if kind == "exponentials":
         terms = environment.exponents
         return Bath([term.coefficient for term in terms], [term.exponent for term in terms])

@@ -26,8 +26,13 @@ from .sweep import Marginals, Sweep
 
 _SMALL = 2**7
 """Up to this dimension, loops across the trajectories are faster than a matrix product for each."""
-_PAIR_LEVELS = 9
-"""Two qubits or qutrits share a pass. With more, the products take as much longer as the copies spare."""
+_CACHED = 2**16
+"""A longer ket does not stay in a processor's cache."""
+_PASS_LEVELS = 4
+_PASS_LEVELS_IN_MEMORY = 16
+"""Sites with so many levels in all share a pass. With more, the products cost more than the copies that they spare."""
+_NARROW = 9
+"""Up to this size, products of matrices are loops across the trajectories."""
 _KET_COLUMNS = 3
 """A group steps the ket itself if that is at most so many times as large as its matrix M, which takes more products."""
 
@@ -99,7 +104,7 @@ def _sites_by_loops(sweep: Sweep, kets: Arranged, marginals: Marginals) -> tuple
 
 
 def _sites_by_products(sweep: Sweep, kets: Arranged, marginals: Marginals) -> tuple[Arranged, Marginals, list[Outcome]]:
-    """The same, in pairs of sites. An odd number of like sites goes on to the first again, which then idles."""
+    """The same, for a few sites at a time. The last pass may go on to the first sites again, which then idle."""
     dims = kets.dims
     kets = kets.facing(())
     numbers = kets.numbers
@@ -108,8 +113,8 @@ def _sites_by_products(sweep: Sweep, kets: Arranged, marginals: Marginals) -> tu
     for run in _runs(dims):
         levels = dims[run.start]
         count = run.stop - run.start
-        width = 2 if levels**2 <= _PAIR_LEVELS and (count % 2 == 0 or count == len(dims)) else 1
-        extra = count % width
+        width = _width(levels, count, dims)
+        extra = -count % width
         groups = jax.tree.map(operator.itemgetter(run), sweep.single())
         groups = jax.tree.map(lambda a, width=width: a.reshape(-1, width, *a.shape[1:]), groups.with_idle(extra))
         visit = _lean(functools.partial(_leading_sites, sweep, levels), sweep)
@@ -118,10 +123,17 @@ def _sites_by_products(sweep: Sweep, kets: Arranged, marginals: Marginals) -> tu
     return dataclasses.replace(kets, numbers=numbers).rotated(extra), marginals, outcomes
 
 
+def _width(levels: int, count: int, dims: Dims) -> int:
+    """How many of `count` like sites share a pass."""
+    most = _PASS_LEVELS if math.prod(dims) <= _CACHED else _PASS_LEVELS_IN_MEMORY
+    widths = [width for width in range(1, count + 1) if levels**width <= most]
+    return max((width for width in widths if count % width == 0 or count == len(dims)), default=1)
+
+
 def _leading_sites(
     sweep: Sweep, levels: int, carry: tuple[Array, Marginals], groups: Group
 ) -> tuple[tuple[Array, Marginals], Outcome]:
-    """The second site's state is what the first one's matrix leaves of their joint state."""
+    """Each site's matrix acts on the joint state, and that site is then traced out. An idle one keeps the shape."""
     numbers, marginals = carry
     n = len(numbers)
     size = levels ** len(groups.rates)
@@ -157,7 +169,7 @@ def _wider_groups(
 
 
 def _steps_ket(sweep: Sweep, size: int, d: int) -> bool:
-    return size > _PAIR_LEVELS and d <= _KET_COLUMNS * size**2 and size == sweep.widest
+    return size > _NARROW and d <= _KET_COLUMNS * size**2 and size == sweep.widest
 
 
 def _moved_to_front(

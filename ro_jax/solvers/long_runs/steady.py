@@ -20,7 +20,7 @@ from ...planning.identifying.identify import identity_of
 from ...planning.plan import Plan, make_plan
 from ...planning.problem import prepare
 from ...planning.tabulation import on_grid
-from ...results.cautions import RARE_SIGMAS
+from ...results.cautions import RARE_SIGMAS, warn_of_windows
 from ...results.identity import Identity
 from ...results.run import versions
 from ...results.steady import (
@@ -256,4 +256,5 @@ def _concluded(
     steady = Sample(sums._replace(others=others, first=None), averaging, layout, identity, record).checked_result()
     if not (error := Choice.of(sums, averaging).errors.max()) <= averaging.target:
         warn(f"after {sums.ntraj} trajectories the standard error is {error:.2g}, above {averaging.target:g}")
+    warn_of_windows(plan.window_bias, 2 * error / (_ranges(plan).max() or 1))
     return steady

@@ -1,0 +1,69 @@
+"""The part of a system that a bath sees: all of it, or on a register the sites within some bonds of its coupling."""
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..._numerics.tracing import is_traced, nodes_of
+from ..._numerics.types import AnyArray, Scalar
+from ...operators.base import Operator
+from ...operators.site_sum import SiteSum, Term
+from ...operators.tensor import Dims, Support, embedded, size_on
+from ..functions import Constant, TimeFunction
+from ..sites import SiteOperator
+from ..sums import OperatorSum, SiteFunction
+
+
+def supports_of(total: OperatorSum) -> set[Support]:
+    locals_ = (term.template if isinstance(term, SiteFunction) else term for term in total.terms)
+    return {term.support for local in nodes_of(list(locals_), SiteSum) for term in local.terms}
+
+
+def _value(function: TimeFunction | None, t: Scalar) -> AnyArray:
+    if function is None:
+        return np.ones(())
+    if isinstance(function, Constant):
+        return function.value
+    with jax.ensure_compile_time_eval():
+        value = function(t)
+    return value if is_traced(value) else np.asarray(value, np.result_type(value.dtype, float))
+
+
+class Window(eqx.Module):
+    """Some of the sites `dims`. Without any `dims`, it is the whole space."""
+
+    dims: Dims = eqx.field(static=True, default=())
+    sites: Support = eqx.field(static=True, default=())
+
+    @property
+    def levels(self) -> int:
+        return size_on(self.dims, self.sites)
+
+    def widened(self, bonds: set[Support]) -> "Window":
+        """With the sites that are one bond away."""
+        near = (site for bond in bonds if set(bond) & set(self.sites) for site in bond)
+        return Window(self.dims, tuple(sorted({*self.sites, *near})))
+
+    def matrix(self, total: OperatorSum, t: Scalar) -> AnyArray:
+        """Of the terms that lie within it. It is made in NumPy unless something is traced."""
+        pairs = zip(total.terms, total.coefficients, strict=True)
+        return sum((self._of_term(term, t) * _value(f, t) for term, f in pairs), np.zeros(()))
+
+    def _of_term(self, term: Operator | TimeFunction | SiteFunction, t: Scalar) -> AnyArray:
+        if isinstance(term, TimeFunction):
+            return _value(term, t)
+        operator = term.filled(_value(term.entries, t)) if isinstance(term, SiteFunction) else term
+        if self.dims and isinstance(operator, SiteSum):
+            return operator.table([Term(self.sites)], self._place, self.levels)[0]
+        return operator.dense() if is_traced(operator) else operator.on_host()
+
+    def _place(self, term: Term) -> Support | None:
+        return self.sites if set(term.support) <= set(self.sites) else None
+
+    def placed(self, matrix: AnyArray) -> AnyArray | SiteOperator:
+        """As an operator of the whole system."""
+        return SiteOperator(self.dims, (self.sites,), (matrix,)) if self.dims else matrix
+
+    def within(self, other: "Window", matrix: AnyArray) -> AnyArray:
+        """As a matrix on a wider window."""
+        return embedded(matrix, tuple(map(other.sites.index, self.sites)), tuple(self.dims[j] for j in other.sites))
