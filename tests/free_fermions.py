@@ -1,7 +1,7 @@
 """The exact solution of `transport(n, anisotropy=0)`. It shares only the bath's exponentials with the package.
 
-After a Jordan–Wigner transformation the chain is quadratic in 2n Majorana operators w, and each end's σx is one of them,
-up to the conserved parity. So M = ⟨w wᵀ⟩ obeys a closed linear equation.
+After a Jordan–Wigner transformation the chain is quadratic in 2n Majorana operators w, and each end's σx is one of
+them, up to the conserved parity. So M = ⟨w wᵀ⟩ obeys a closed linear equation.
 """
 
 import numpy as np

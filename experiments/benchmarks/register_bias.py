@@ -3,6 +3,8 @@
 The gates are the package's own. The noise of a step is exact, so this leaves out its error of order (rate × step)².
 """
 
+from unittest import mock
+
 import jax
 import numpy as np
 import scipy.linalg
@@ -17,16 +19,19 @@ from ro_jax.operators.arranged import Arranged
 from ro_jax.planning import step_size
 from ro_jax.planning.plan import make_plan
 from ro_jax.planning.problem import prepare
-from ro_jax.solvers import independent
 
 
 def default_steps(model, phi, observables):
     """The boundaries of the steps that `unravel` takes, its order, and its own estimate of the bias."""
     grids = []
     checked = step_size.checked_grid
-    independent.step_size.checked_grid = lambda *a, **k: grids.append(checked(*a, **k)) or grids[-1]
-    run = ro.unravel(model.eq, model.state, model.ts, phi, observables, 2)
-    independent.step_size.checked_grid = checked
+
+    def noted(*arguments, **options):
+        grids.append(checked(*arguments, **options))
+        return grids[-1]
+
+    with mock.patch.object(step_size, "checked_grid", noted):
+        run = ro.unravel(model.eq, model.state, model.ts, phi, observables, 2)
     plan, grid = grids[-1]
     return grid.boundaries(), np.asarray(grid.saves), plan.problem.method.order, float(run.step_error)
 
@@ -69,3 +74,19 @@ def real_bias(model, phi, observable):
         means.append((A.T * rho).sum().real)
     exact = ro.solve_master(model.eq, model.state, model.ts, [observable], tolerance=1e-8).expect[0]
     return len(boundaries) - 1, estimate, abs(np.array(means)[saves] - exact).max()
+
+
+def table():
+    jax.config.update("jax_enable_x64", True)
+    neel = ro.Sites([2] * 6).string({j: np.diag([1 - j % 2, j % 2]) for j in range(6)})
+    cases = {
+        "`crosstalk(6)`": (ro.models.crosstalk(6), None),
+        "`crosstalk(6, pulses=True)`": (ro.models.crosstalk(6, pulses=True), None),
+        "`xxz(6)`": (ro.models.xxz(6), None),
+        "the same, the fidelity with its start": (ro.models.xxz(6), neel),
+        "`rydberg(2, 3)`": (ro.models.rydberg(2, 3), None),
+    }
+    return {
+        title: real_bias(model, ro.phi.Counting(), observable or next(iter(model.observables.values())))
+        for title, (model, observable) in cases.items()
+    }

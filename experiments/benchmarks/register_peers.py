@@ -47,7 +47,7 @@ def qutip(name, n, seed, count, budget):
     H, jumps, start, ts, observable = problem(name, n)
 
     def sample(method, count, timeout=None):
-        # A step longer than a pulse would miss it. Looser tolerances than these show in the means.
+        # A step longer than a pulse would miss it. `rtol` is a hundred times looser than its default.
         options = {"method": method, "progress_bar": False, "keep_runs_results": True, "atol": 1e-8, "rtol": 1e-4}
         options |= {"norm_steps": 200, "nsteps": 10**6} | ({"max_step": 10} if name == "pulses" else {})
         solver = qt.MCSolver(H, jumps, options=options)
@@ -55,7 +55,10 @@ def qutip(name, n, seed, count, budget):
         result = solver.run(start, ts, count, e_ops=[observable], seeds=seed, timeout=timeout)
         return time.perf_counter() - began, np.real(result.runs_expect[0])
 
-    trials = {method: sample(method, 4 if n < 14 else 1)[0] for method in ("adams", "vern7", "dop853")}
+    # The trials of the largest cover a tenth of the time.
+    whole, ts = ts, ts if n < 14 else ts[: len(ts) // 10 + 1]
+    trials = {method: sample(method, 2)[0] for method in ("adams", "vern7", "dop853")}
+    ts = whole
     method = min(trials, key=trials.get)
     seconds, values = sample(method, count, budget)
     return {"method": method, "count": len(values), "seconds": seconds, "mean": values.mean(0).tolist()}

@@ -33,6 +33,8 @@ _LEAST_STEPS = 32.0
 """A Φ may vary in time where the equation does not, and the pilot needs steps to see that."""
 _UNEVEN = 4.0
 """Uneven steps need a pilot with a program of its own, so they must save this factor to be worth it."""
+_PLAIN_BIAS = 1e-2
+"""It shows beside any error bar, and is always warned of."""
 _FOURTH_ORDER_COST = 2.5
 """How many times longer a register's step takes with the splitting of fourth order: 1.8 for XXZ, 3.4 for Ising."""
 
@@ -58,18 +60,24 @@ class BiasModel(NamedTuple):
     stretches: AnyArray
 
 
-def with_best_order(plan: Plan) -> Plan:
-    """With H split to fourth order, if that reaches the default bias sooner."""
+def with_best_order(plan: Plan, dt: float | None) -> Plan:
+    """With H split to fourth order, if that reaches the default bias sooner, or if a given step needs it."""
     scales = plan.scales
     problem = plan.problem
     if problem.method.kind.highest_order < 4 or is_traced(scales, plan.probes):
         return plan
+    # Weak noise never forgets the error that its own splitting leaves at the start, as it would at an edge.
+    slope = scales.slope + scales.damping * scales.frequency / 3
     fourth = plan._replace(
         problem=problem.replace(method=problem.method._replace(order=4)),
-        scales=scales._replace(magnus=np.maximum(scales.magnus - scales.splitting, 0)),
+        scales=scales._replace(magnus=np.maximum(scales.magnus - scales.splitting, 0), slope=slope),
     )
     steps = [plan.mean(expected_density(one)) for one in (plan, fourth)]
-    return fourth if steps[0] > _FOURTH_ORDER_COST * steps[1] else plan
+    is_sooner = steps[0] > _FOURTH_ORDER_COST * steps[1]
+    if dt is None:
+        return fourth if is_sooner else plan
+    bias = plan.mean(scales.splitting) * (dt / plan.span) ** 2 / 12
+    return fourth if bias > (DEFAULT_BIAS if is_sooner else _PLAIN_BIAS) else plan
 
 
 def _quartic(plan: Plan) -> AnyArray:

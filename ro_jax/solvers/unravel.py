@@ -110,7 +110,7 @@ def unravel(
     problem = problem.for_long_run() if _is_long(options) else problem
     _check_fit(problem, options)
     (local, words), axes = on_this_device((problem, as_key(key)))
-    plan = with_best_order(make_plan(local, words, throw=throw))
+    plan = with_best_order(make_plan(local, words, throw=throw), options.dt)
     if plan.traced:
         options.check_allowed(TRACED)
         options = dataclasses.replace(options, key=words)

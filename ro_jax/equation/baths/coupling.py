@@ -30,7 +30,7 @@ def _stationary(bath: Bath | PowerSpectrum, omega: AnyArray, *, lamb_shift: bool
 
 
 class Response(eqx.Module):
-    """G(ω), the integral of C(s) exp(iωs). The rates come from a `spectrum` if there is one, and the rest from `bath`."""
+    """G(ω), the integral of C(s) exp(iωs). The rates come from any `spectrum`, and the rest from `bath`."""
 
     spectrum: PowerSpectrum | None
     bath: Bath | None

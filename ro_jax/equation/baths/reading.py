@@ -111,8 +111,8 @@ class System:
         if (window := windows[-2]).levels > MAX_GROUP_SIZE:
             fitting = sum(narrower.levels <= MAX_GROUP_SIZE for narrower in windows) - 1
             raise ValueError(
-                f"at reach = {reach}, the window of `{name}` has {len(window.sites)} sites and {window.levels:,} levels, "
-                f"and the limit is {MAX_GROUP_SIZE} levels. "
+                f"at reach = {reach}, the window of `{name}` has {len(window.sites)} sites and {window.levels:,} "
+                f"levels, and the limit is {MAX_GROUP_SIZE} levels. "
                 + (f"Use reach = {fitting}." if fitting >= 0 else "Couple each bath to a few sites.")
             )
         return windows
@@ -159,9 +159,8 @@ class System:
                 check_bytes(needed, "`transient` at this dimension", "Use transient=False, or a smaller `reach`.")
             general = Coupling(self.H, total, window, response, name, adjoint=bool(adjoint))
             found.couplings.append(self._on_window(general, window))
-            if wider != window:
-                found.errors.append(WindowError(found.couplings[-1], self._on_window(general, compared)))
-            found.bordered.append(
-                found.errors[-1].other if form.reach == 0 and wider != window else found.couplings[-1]
-            )
+            coupling = found.couplings[-1]
+            other = coupling if wider == window else self._on_window(general, compared)
+            found.errors.extend([] if other is coupling else [WindowError(coupling, other)])
+            found.bordered.append(other if form.reach == 0 else coupling)
         return found

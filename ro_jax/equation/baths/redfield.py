@@ -41,9 +41,8 @@ class _Channel(eqx.Module):
 
     def __call__(self, t: Scalar) -> Placed:
         now = self.coupling.at(t)
-        return self.coupling.window.placed(
-            now.channel(self.sign, now.balance() if self.balance is None else self.balance)
-        )
+        balance = now.balance() if self.balance is None else self.balance
+        return self.coupling.window.placed(now.channel(self.sign, balance))
 
 
 class _Shift(eqx.Module):
@@ -52,10 +51,7 @@ class _Shift(eqx.Module):
 
     def __call__(self, t: Scalar) -> Placed:
         now = self.coupling.at(t)
-        shift = now.shift()
-        return self.coupling.window.placed(
-            shift if self.cutoff is None else secular.slow_part(now.levels, shift, self.cutoff)
-        )
+        return self.coupling.window.placed(secular.slow_part(now.levels, now.shift(), self.cutoff))
 
 
 class _Current(eqx.Module):
@@ -69,8 +65,7 @@ class _Current(eqx.Module):
             now = coupling.at(t)
             if bordered.window != coupling.window:
                 now = bordered.at(t)._replace(filtered=coupling.window.within(bordered.window, now.filtered))
-            current = now.current()
-            total = total + (current if self.cutoff is None else secular.slow_part(now.levels, current, self.cutoff))
+            total = total + secular.slow_part(now.levels, now.current(), self.cutoff)
         return self.bordered[0].window.placed(total)
 
 
@@ -82,9 +77,8 @@ class _RateMatrix(eqx.Module):
     before: int = eqx.field(static=True)
 
     def __call__(self, t: Scalar) -> AnyArray:
-        return xp.pad(
-            secular.rate_matrix([coupling.at(t) for coupling in self.couplings], self.cutoff), (self.before, 0)
-        )
+        instants = [coupling.at(t) for coupling in self.couplings]
+        return xp.pad(secular.rate_matrix(instants, self.cutoff), (self.before, 0))
 
 
 def _as_given(function: Callable[[Scalar], Placed], couplings: Sequence[Coupling]) -> Current:

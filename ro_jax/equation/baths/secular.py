@@ -1,4 +1,4 @@
-"""The secular approximation, as `brmesolve` makes it: two transitions act together only if their frequencies are close."""
+"""The secular approximation of `brmesolve`: two transitions act together only if their frequencies are close."""
 
 from collections.abc import Iterator, Sequence
 
@@ -24,8 +24,10 @@ def _tolerance(levels: Levels, cutoff: float) -> AnyArray:
     return xp.maximum(cutoff * xp.where(gaps > 0, gaps, gaps.max()).min(), rounding)
 
 
-def slow_part(levels: Levels, matrix: AnyArray, cutoff: float) -> AnyArray:
-    """Without the entries between levels that are apart."""
+def slow_part(levels: Levels, matrix: AnyArray, cutoff: float | None) -> AnyArray:
+    """Without the entries between levels that are apart. With no cutoff, all of it."""
+    if cutoff is None:
+        return matrix
     V = levels.moving_vectors()
     kept = abs(levels.frequencies) <= _tolerance(levels, cutoff)
     return product(V, kept * product(V.conj().T, matrix, V), V.conj().T)

@@ -125,5 +125,5 @@ class ChangingSpectrum(PowerSpectrum):
 def depends_on_time(name: str) -> ValueError:
     return ValueError(
         f"`{name}` depends on the time t. As in `brmesolve`, a spectrum may do so only if the system does too: "
-        "write its operator as [A, lambda t: 1]. It must then take t first and the frequency as `w`, and cannot be traced."
+        "write its operator as [A, lambda t: 1]. H must then not be traced."
     )

@@ -106,7 +106,7 @@ def steady_state(
 
     def plan_for(start: StateLike, ts: AnyArray) -> Plan:
         problem = prepare(eq, start, ts, phi, observables, bond=options.bond)
-        return step_size.with_best_order(make_plan(problem, as_key(key)))
+        return step_size.with_best_order(make_plan(problem, as_key(key)), options.dt)
 
     check_equation(eq)
     if not is_constant(eq):
