@@ -14,7 +14,7 @@ from benchmark import CORES, check, collect, launch
 from common import header, row
 
 WORK = {
-    "`crosstalk(10)`": ("crosstalk", 10, 512),
+    "`crosstalk(10)`": ("crosstalk", 10, 1024),
     "`crosstalk(10, pulses=True)`": ("pulses", 10, 128),
     "`crosstalk(14)`": ("crosstalk", 14, 64),
     "`crosstalk(14, pulses=True)`": ("pulses", 14, 16),

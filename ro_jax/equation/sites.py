@@ -256,7 +256,7 @@ class Sites:
         parts = sorted((self.op(matrix, site) for site, matrix in factors.items()), key=lambda part: part.supports)
         size = max(len(part.matrices[0]) for part in parts)
         matrices = xp.stack([xp.pad(part.matrices[0], (0, size - len(part.matrices[0]))) for part in parts])
-        string = String(self.dims, tuple(part.supports[0][0] for part in parts), matrices)
+        string = String.of(self.dims, tuple(part.supports[0][0] for part in parts), matrices)
         return SiteObservable(self.dims, ((string, np.ones(())),))
 
     def entropy(self, cut: int) -> SiteObservable:

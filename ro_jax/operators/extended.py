@@ -29,12 +29,26 @@ class String(OnSites):
     dims: Dims = eqx.field(static=True)
     sites: Support = eqx.field(static=True)
     matrices: Inexact[AnyArray, "sites p p"]
+    kets: Inexact[AnyArray, "sites p"] | None = None
+    """If it is the projector on their product. A fidelity is then one short pass over the state."""
+
+    @staticmethod
+    def of(dims: Dims, sites: Support, matrices: AnyArray) -> "String":
+        if len(sites) < len(dims) or is_traced(matrices):
+            return String(dims, sites, matrices)
+        values, vectors = np.linalg.eigh(matrices)
+        kets = vectors[..., -1] * np.sqrt(abs(values[:, -1:]))
+        gaps = abs(kets[:, :, None] * kets[:, None].conj() - matrices).max((1, 2))
+        return String(dims, sites, matrices, kets if (gaps <= 1e-14 * values[:, -1]).all() else None)
 
     def _factors(self) -> dict[int, AnyArray]:
         return {site: self.matrices[row, : self.dims[site], : self.dims[site]] for row, site in enumerate(self.sites)}
 
     def means_on(self, states: SiteStates) -> ReIm:
-        return states.product_mean(self.dims, self.sites, self.matrices)[None]
+        if self.kets is None:
+            return states.product_mean(self.dims, self.sites, self.matrices)[None]
+        overlap = states.overlap(self.dims, self.kets)
+        return (overlap.conj() * overlap)[None]
 
     def apply(self, x: ReIm) -> ReIm:
         return product_on(x, self.dims, self.sites, self.matrices)

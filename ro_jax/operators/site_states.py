@@ -10,12 +10,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .._numerics import xp
-from .._numerics.platform import each_matrix, einsum
+from .._numerics.platform import each_matrix, einsum, matmul
 from .._numerics.reim import ReIm
 from .._numerics.types import AnyArray
 from .arranged import Arranged, state_of_rows
 from .blocks import BLOCK_LEVELS, in_runs
 from .tensor import Dims, Support, reduced_state, support_first
+
+_BRA_LEVELS = 1024
+"""A product state is written out on so many levels at a time."""
 
 
 class SiteStates(Protocol):
@@ -39,6 +42,10 @@ class SiteStates(Protocol):
 
     def product_mean(self, dims: Dims, sites: Support, matrices: Inexact[AnyArray, "sites p p"]) -> ReIm:
         """Of a product of one matrix on each of the sites. The matrices may be padded."""
+        ...
+
+    def overlap(self, dims: Dims, kets: Inexact[AnyArray, "sites p"]) -> ReIm:
+        """⟨kets|ψ⟩, with one ket on every site. They may be padded."""
         ...
 
     def schmidt_weights(self, dims: Dims, cut: int) -> Float[Array, "n k"]:
@@ -79,6 +86,15 @@ class Kets:
 
     def product_mean(self, dims: Dims, sites: Support, matrices: AnyArray) -> ReIm:
         return self.psi.dot(product_on(self.psi, dims, sites, matrices))
+
+    def overlap(self, dims: Dims, kets: AnyArray) -> ReIm:
+        rest = self.psi
+        for block in in_runs(dims, range(len(dims)), _BRA_LEVELS):
+            bra = functools.reduce(xp.kron, (kets[site, : dims[site]] for site in block)).conj()
+            parts = jnp.stack([bra.real, bra.imag])
+            re, im = rest.map(lambda part, parts=parts: matmul(parts, part.reshape(parts.shape[1], -1)))
+            rest = ReIm(re[0] - im[1], re[1] + im[0])
+        return rest
 
     def schmidt_weights(self, dims: Dims, cut: int) -> Array:
         left = math.prod(dims[:cut])

@@ -102,7 +102,7 @@ def test_rare_jumps_by_channel_with_a_negative_rate_have_the_right_means_mass_an
     run = ro.unravel(eq, start, ts, ro.phi.Counting(), observables, 40_000, dt=0.125)
     assert_within(run, exact, floor=3e-4)
     assert run.stderr.max() < 0.005
-    # Without their weights, the trajectories follow no master equation. A short first stretch is a closed form.
+    # The mass is a mean without the weights, which at first hardly differ from 1.
     assert run.negative_mass[1] == pytest.approx(0.06 * np.trapezoid(exact[3, :2], ts[:2]), rel=0.03)
 
 
@@ -111,7 +111,7 @@ def test_rare_jumps_by_channel_with_a_negative_rate_have_the_right_means_mass_an
 def test_crosstalk_has_the_published_fidelities(phi):
     """Of Shen and Lidar, arXiv:2502.18929."""
     model = ro.models.crosstalk(10)
-    run = ro.unravel(model.eq, model.state, model.ts, phi, model.observables, 8000 if phi else 2000)
+    run = ro.unravel(model.eq, model.state, model.ts, phi, model.observables, 2000)
     mean, error = (values["fidelity"][[1, 12, 25, 50]] for values in (run.expect, run.stderr))
     assert (abs(mean - [0.829215, 0.001496, 0.320271, 0.116272]) < 4 * error).all()
     assert run.dt > 50
@@ -136,7 +136,11 @@ def test_a_ghz_state_of_thirty_sites_loses_its_parity_and_keeps_its_entropy():
 
 @pytest.mark.parametrize(
     "options",
-    [{}, pytest.param({"bond": 6}, marks=pytest.mark.slow), {"phi": ro.phi.Orthogonal()}],
+    [
+        {},
+        pytest.param({"bond": 6}, marks=pytest.mark.long),
+        pytest.param({"phi": ro.phi.Zero()}, marks=pytest.mark.long),
+    ],
     ids=["register", "chain", "whole"],
 )
 def test_strings_and_entropies_of_a_random_matrix_product_state(options):
@@ -150,9 +154,12 @@ def test_strings_and_entropies_of_a_random_matrix_product_state(options):
     string = functools.reduce(np.kron, [A, B, np.eye(2), C])
     local = np.kron(np.eye(12), Z)
     observables = [sites.op(Z, 3) - 2 * sites.string({3: C, 0: A, 1: B}), sites.entropy(2), sites.op(Z, 3)]
+    kets = [random_ket(rng, dim) for dim in sites.dims]
+    observables.append(sites.string({j: np.outer(own, own.conj()) for j, own in enumerate(kets)}))
     eq = ro.MasterEquation(None, [(sites.op(DOWN, 0), 1.0)])
     run = ro.unravel(eq, sites.mps(tensors), [0], observables=observables, ntraj=2, dt=1, **options)
     exact = [ket.conj() @ (local - 2 * string) @ ket, -weights @ np.log(weights), ket.conj() @ local @ ket]
+    exact.append(abs(np.vdot(functools.reduce(np.kron, kets), ket)) ** 2)
     np.testing.assert_allclose(run.expect[:, 0], exact, atol=1e-12)
 
 

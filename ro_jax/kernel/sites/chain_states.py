@@ -49,6 +49,19 @@ class ChainStates:
         closed = jax.lax.scan(onward, self.lefts[first], (self.tensors[first:last], table))[0]
         return ReIm.of(jnp.trace(closed, axis1=1, axis2=2))
 
+    def overlap(self, dims: Dims, kets: AnyArray) -> ReIm:
+        own = [kets[site, :dim] for site, dim in enumerate(dims)]
+        joined = [
+            functools.reduce(xp.kron, own[first : first + self.block]) for first in range(0, len(own), self.block)
+        ]
+        table = xp.stack([xp.pad(ket, (0, self.tensors.shape[3] - len(ket))) for ket in joined])
+
+        def onward(right: Array, at: tuple[Array, Array]) -> tuple[Array, None]:
+            return einsum("napb,p,nb->na", at[0], at[1].conj(), right), None
+
+        last = self.tensors[-1, :, :, 0, 0]
+        return ReIm.of(jax.lax.scan(onward, last, (self.tensors[:-1], table), reverse=True)[0][:, 0])
+
     def schmidt_weights(self, dims: Dims, cut: int) -> Array:
         return each_matrix(jnp.linalg.eigvalsh, self.lefts[cut // self.block])
 
