@@ -108,12 +108,11 @@ def truncation():
 def cost():
     """Peak memory is that of the process so far, so run this part alone."""
     header("`register(n)`", "a step of a trajectory", "peak memory")
-    for n, bond, ntraj in ((10, 4, 64), (100, 4, 64), (20, None, 2)):
+    for n, bond, ntraj in ((10, 4, 64), (100, 4, 64)):
         model = models.register(n, kappa=0.2)
         job = functools.partial(ro.unravel, model.eq, model.state, [0, 0.2], None, model.observables, ntraj, bond=bond)
         seconds = [timed(functools.partial(job, dt=0.02))[0] for _ in range(2)][1]
-        title = f"{n} sites, {f'bond {bond}' if bond else 'state vector'}"
-        row(title, f"{seconds / ntraj / 10 * 1e3:.3g} ms", f"{peak_gigabytes():.2f} GB")
+        row(f"{n} sites, bond {bond}", f"{seconds / ntraj / 10 * 1e3:.3g} ms", f"{peak_gigabytes():.2f} GB")
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def show(text: object) -> None:
 def list_models(options: Namespace) -> None:
     for name, function in named_models().items():
         parameters = ", ".join(
-            f"{p.name}={p.default:{'' if isinstance(p.default, str | bool) else '.4g'}}"
+            f"{p.name}={p.default:{'' if isinstance(p.default, str | bool | None) else '.4g'}}"
             for p in inspect.signature(function).parameters.values()
         )
         print(f"{name}({parameters})\n    {(function.__doc__ or '').splitlines()[0]}")

@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 from .._numerics import xp
 from .._numerics.precision import real_dtype
 from .._numerics.reim import ReIm
-from .._numerics.tracing import frozen, is_traced, known, map_nodes
+from .._numerics.tracing import frozen, is_traced, known, map_nodes, nodes_of
 from .._numerics.types import AnyArray
 from ..operators.base import Operator
 from ..operators.dense import Dense
@@ -86,6 +86,15 @@ class Observables(eqx.Module):
     def rows(self) -> int:
         """The number of real numbers that `measure` gives for a ket."""
         return len(self.ranges)
+
+    @property
+    def are_linear(self) -> bool:
+        """Whether their means follow from the density matrix."""
+        return all(part.is_linear for part in nodes_of(self.operators, Operator))
+
+    def check_linear(self, user: str) -> None:
+        if not self.are_linear:
+            raise ValueError(f"{user} cannot measure `sites.entropy`, which belongs to single trajectories")
 
     def at(self, save: Moment) -> Operator | None:
         return None if self.operators is None else pin(self.operators, save)(save.time)

@@ -16,8 +16,6 @@ __all__ = [
     "chain",
     "coupled_pair",
     "crosstalk",
-    "rydberg",
-    "xxz",
     "driven_decay",
     "driven_pauli",
     "eternal",
@@ -31,6 +29,8 @@ __all__ = [
     "redfield_pair",
     "register",
     "revival",
+    "rydberg",
     "spin_boson",
     "transport",
+    "xxz",
 ]

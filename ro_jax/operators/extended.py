@@ -100,10 +100,7 @@ class Entropy(OnSites):
         return ReIm(entropy, jnp.zeros_like(entropy))
 
     def sparse(self) -> NoReturn:
-        raise ValueError(
-            "`sites.entropy` belongs to single trajectories, and does not follow from the density matrix. "
-            "Measure it with `ro.unravel`, without `memory`."
-        )
+        raise ValueError("`sites.entropy` belongs to single trajectories, and is no matrix")
 
     def generic_means(self) -> AnyArray:
         return np.ones((1, 3), complex)

@@ -11,13 +11,12 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from .._numerics.platform import matmul, total
-from .._numerics.tracing import map_nodes, nodes_of, padded, power_of_two, with_row
+from .._numerics.tracing import map_nodes, padded, power_of_two, with_row
 from .._numerics.types import AnyArray
 from ..equation.functions import Moment, Table
 from ..equation.master import is_constant
 from ..equation.observables import FEW_ROWS, Layout, Observables
 from ..equation.sampled import Sampled
-from ..operators.base import Operator
 from ..operators.site_states import SiteStates
 from .grid import Grid
 from .problem import Problem
@@ -73,7 +72,7 @@ def padded_problem(problem: Problem, times: int) -> Problem:
     """With the last save time repeated up to `times`."""
     observables = problem.observables
     is_small = problem.eq.dim <= _DENSE_DIMENSION and problem.method.bond is None and observables.rows <= FEW_ROWS
-    if is_small and is_constant(observables) and all(part.is_linear for part in nodes_of(observables, Operator)):
+    if is_small and is_constant(observables) and observables.are_linear:
         problem = problem.replace(observables=DenseObservables.of(observables, problem.eq.dim))
     return with_times(problem, times)
 

@@ -80,6 +80,7 @@ def solve_master(
     blank = scipy.sparse.csr_array((eq.dim, eq.dim)) if callbacks else None
     operators = listed.with_items([blank if i in callbacks else A for i, A in enumerate(listed.items)])
     problem = prepare(eq, state, ts, None, operators, whole=True)
+    problem.observables.check_linear("`solve_master`")
     if isinstance(problem.start, Drawn):
         raise TypeError("`solve_master` needs `state` to be a ket or a density matrix, not a function")
     size = eq.dim**2 * complex_dtype().itemsize

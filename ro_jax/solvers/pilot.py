@@ -5,6 +5,7 @@ The pilot's key is fixed, so the steps depend on the problem alone.
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from .._numerics.tracing import frozen, is_traced, known
@@ -23,6 +24,8 @@ _KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 """Digits of π, which no user's small key will repeat."""
 _WINDOWS = 64
 """With uneven steps, the pilot tells how busy the trajectories are in each of so many parts of the run."""
+_WORTH_A_PILOT = 1.25
+"""A pilot with a program of its own is left out if it could not spare a fifth of the steps."""
 _LEAST_SHARE = 1 / 16
 """However idle they seem, steps there get at most four times as long."""
 
@@ -54,6 +57,9 @@ def default_density(
         shares_program = chunking.block is None and not plan.problem.method.branchless
         sums = over_chunks(reduce, numbered, chunking if shares_program else small, *context(plan, padded_for), *rest)
         return asked.density(step_size.refinement(sums.step_bias, bias))
+    bound = step_size.expected_density(plan, bias)
+    if _has_bounded_rates(plan) and _steps(plan, bound) <= _WORTH_A_PILOT * _steps(plan, asked.density()):
+        return bound
     boundaries = plan.grid(spacing).boundaries()
     windows = boundaries[np.linspace(0, len(boundaries) - 1, _WINDOWS + 1).round().astype(int)]
     by_window = plan._replace(problem=plan.problem.without_observables(windows))
@@ -63,6 +69,15 @@ def default_density(
     if (paces := known(totals.moments.mean[: _WINDOWS + 1, ACTIVITY])) is not None:
         factor = np.maximum(factor * _busy_share(plan, asked, windows, np.nan_to_num(paces)) ** 0.5, 1)
     return asked.density(factor)
+
+
+def _has_bounded_rates(plan: Plan) -> bool:
+    """On a register, a Φ without parameters jumps no more often than the channels do."""
+    return plan.problem.by_site and not (jax.tree.leaves(plan.problem.phi) or plan.problem.phi.runs_user_code())
+
+
+def _steps(plan: Plan, density: AnyArray) -> int:
+    return int(plan.grid(step_size.spacing_for(plan, density)).steps)
 
 
 def _busy_share(plan: Plan, asked: Demand, windows: np.ndarray, paces: np.ndarray) -> np.ndarray:

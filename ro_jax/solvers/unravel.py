@@ -2,10 +2,12 @@
 
 import dataclasses
 
+import equinox as eqx
 import numpy as np
 
 from .._checks import as_key, check_bytes
 from .._numerics.precision import complex_dtype
+from .._numerics.refusals import not_differentiable
 from .._numerics.tracing import when_known
 from .._numerics.types import AnyArray
 from .._numerics.varying import leaving
@@ -24,6 +26,7 @@ from .long_runs.forgetting import SHORT_RUN, Rerun
 from .options import TRACED, Options
 from .reverse_jumps.reverse import run_reverse
 
+_NO_ENTROPY_DERIVATIVE = "a run that measures `sites.entropy` has no derivative. Leave that observable out."
 _LONG_RUN = 10**5
 """Trajectories. Quickly compiled code runs up to a fifth slower, which then costs more than its compilation saves."""
 
@@ -121,6 +124,9 @@ def unravel(
             run = run_independent(plan, options, short_runs(eq, phi, observables, options))
     if run.jump_records is not None and (throw or not plan.traced):
         when_known(lambda count: _warn_of_overflow(count, options.save_jumps), run.jump_records.count)
+    if plan.traced and not problem.observables.are_linear:
+        # Derivatives by times and by weak rates rest on means that are linear in ρ.
+        run = eqx.tree_at(lambda run: run._expect, run, not_differentiable(run._expect, _NO_ENTROPY_DERIVATIVE))
     return dataclasses.replace(leaving(run, axes), ts=problem.moving_ts) if plan.traced else run
 
 
@@ -151,6 +157,8 @@ def _check_fit(problem: Problem, options: Options) -> None:
     check_bytes(
         needed, f"keeping {options.recorded:,.0f} trajectories", "Pass a smaller number as `save_trajectories`."
     )
+    if options.memory is not None:
+        problem.observables.check_linear("`memory`")
     if options.target_stderr is not None and not problem.observables.rows:
         raise ValueError("`target_stderr` needs at least one of `observables`")
 

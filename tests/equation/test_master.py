@@ -85,9 +85,9 @@ def test_a_fault_that_depends_on_time_is_found_before_the_run(eq, words):
         ({"phi": lambda eq, psi, t: np.tanh(t) * psi}, TypeError, "jax.numpy"),
         ({"phi": ro.phi.Linear(np.eye(3))}, ValueError, "for dimension 3"),
         (
-            {"ntraj": 1e8, "save_trajectories": True, "ts": range(9)},
+            {"ntraj": 1e9, "save_trajectories": True, "ts": range(9999)},
             ValueError,
-            r"would need \d+\.\d+ GiB, and the limit is",
+            r"would need \S+ GiB, and the limit is",
         ),
         ({"dt": 1e-12}, ValueError, r"1e\+12 steps.*limit is 1e\+09"),
         ({"negative_rates": "reverse", "time_limit": 1}, ValueError, "`time_limit` cannot be used"),

@@ -3,6 +3,7 @@
 import functools
 import itertools
 
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -180,8 +181,19 @@ DECAY = ro.MasterEquation(None, [(SITES.op(DOWN, 0), 1.0)])
         (lambda: ro.MasterEquation(SITES.string({0: Z})), "only be observables"),
         (lambda: ro.unravel(DECAY, ghz(SITES), [0, 1], bond=1), "needs at least 2"),
         (lambda: ro.solve_master(DECAY, ghz(SITES), [0, 1], [SITES.entropy(1)]), "single trajectories"),
+        (lambda: ro.steady_state(DECAY, ghz(SITES), [SITES.entropy(1)]), "`steady_state` cannot"),
+        (lambda: ro.unravel(DECAY, ghz(SITES), [0, 1], None, [SITES.entropy(1)], memory=0.5), "`memory` cannot"),
     ],
 )
 def test_bad_strings_cuts_and_tensors(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.long
+def test_an_entropy_has_no_derivative_by_time():
+    def entropy(t):
+        return ro.unravel(DECAY, ghz(SITES), [0, t], None, [SITES.entropy(1)], 8, dt=0.1).expect[0, 1]
+
+    with pytest.raises(ro.DerivativeError, match="entropy"):
+        jax.grad(entropy)(1.0)

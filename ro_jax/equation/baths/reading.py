@@ -1,5 +1,6 @@
 """Reads a system and its couplings, and finds the window of each."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -25,7 +26,7 @@ from .windows import Window, supports_of
 
 _LARGEST_COMPARED = 512
 """A wider window than this would take many seconds, so the error is then judged by the next narrower one."""
-_TRIAL_TIMES = (0.0, 0.618, 1.7e-3, 23.1)
+_TRIAL_TIMES = (0.618, 1.7e-3, 23.1)
 """Where a coupling that depends on time is checked to be Hermitian. Its unit of time is unknown."""
 
 
@@ -65,6 +66,12 @@ class ReadBath(NamedTuple):
 def _check_hermitian(matrix: AnyArray, name: str, advice: str = "") -> None:
     if (non_hermiticity(matrix) or 0) > HERMITIAN_TOLERANCE:
         raise ValueError(f"`{name}` must be Hermitian.{advice}")
+
+
+def _at_trial_times(window: Window, total: OperatorSum) -> Iterator[AnyArray]:
+    for t in _TRIAL_TIMES:
+        with contextlib.suppress(ValueError):  # It need not be defined there.
+            yield window.matrix(total, t)
 
 
 class System:
@@ -144,8 +151,8 @@ class System:
         A = window.matrix(total, 0.0)
         if len(spelled) == 1:
             advice = " A bosonic bath that couples through a and a† couples to the one operator a + a†."
-            for t in _TRIAL_TIMES if driven else (0.0,):
-                _check_hermitian(window.matrix(total, t), f"the operator of {label}", advice)
+            for matrix in [A, *(_at_trial_times(window, total) if driven else ())]:
+                _check_hermitian(matrix, f"the operator of {label}", advice)
         compared = narrower[-1] if narrower and wider.levels > _LARGEST_COMPARED else wider
         if compared.levels > _LARGEST_COMPARED:
             raise ValueError(f"`{label}` has too many neighbours for the error of its window to be estimated")

@@ -26,8 +26,14 @@ def as_baths(
         environment = cast(Any, given)
         absorbing = PowerSpectrum(lambda omega: environment.power_spectrum_plus(-omega), name)
         return [PowerSpectrum(environment.power_spectrum_minus, name), absorbing]
+    if isinstance(given, str) and _names_time(given) and not may_vary:
+        raise depends_on_time(name)
     bath = _as_bath(given, args, name)
     return [ChangingSpectrum(bath.with_time, name) if may_vary and isinstance(bath, SpectrumWithTime) else bath]
+
+
+def _names_time(formula: str) -> bool:
+    return bool(re.search(r"(?<![\w.])t\b", formula))
 
 
 def _as_bath(given: object, args: dict[str, object], name: str) -> Bath | PowerSpectrum | Correlation:
@@ -37,7 +43,7 @@ def _as_bath(given: object, args: dict[str, object], name: str) -> Bath | PowerS
         return _from_environment(given, kind, name)
     if isinstance(given, str):
         coefficient = foreign.from_string(given, args | {"w": 0.0}, name)
-        if re.search(r"(?<![\w.])t\b", given):
+        if _names_time(given):
             return SpectrumWithTime(lambda t, omega: coefficient(t, w=float(omega)), name)
         return PowerSpectrum(lambda omega: coefficient(0.0, w=float(omega)), name)
     if (kind := foreign.kind_of_coefficient(given)) is not None:

@@ -145,6 +145,7 @@ def _target(options: Options) -> float:
 
 def _checked(plan: Plan) -> Plan:
     plan.check_concrete("steady_state")
+    plan.problem.observables.check_linear("`steady_state`")
     if not plan.problem.observables.rows or not is_constant(plan.problem.observables):
         raise ValueError("`steady_state` needs `observables`, and they must not depend on time")
     return plan
