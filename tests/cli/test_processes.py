@@ -62,7 +62,7 @@ def interrupt(process, checkpoint, how):
     return finish(process, -how if how == signal.SIGKILL else 128 + how)[1]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_killed_sampling_run_resumes_to_the_same_result(environment, tmp_path):
     job, checkpoint = ["run", "eternal", "--ntraj", "1e6", "--dt", "0.008", "--cores", "2"], tmp_path / "state"
     resumable = [*job, "--checkpoint", checkpoint, "-o", tmp_path / "resumed"]

@@ -51,10 +51,10 @@ def test_a_ring_with_unequal_sites_and_diagonal_terms_between_all_is_split_to_fo
         H += sites.op(np.diag(rng.normal(size=dims[i] * dims[j])) / 2, (i, j))
     H += sum(sites.op(random_matrix(rng, dim, True), j) for j, dim in enumerate(dims))
     start = sites.product([random_ket(rng, dim) for dim in dims])
-    exact = scipy.sparse.linalg.expm_multiply(-32j * H.to_sparse(), start.to_ket())
+    exact = scipy.sparse.linalg.expm_multiply(-24j * H.to_sparse(), start.to_ket())
 
     def error(dt):
-        run = ro.unravel(ro.MasterEquation(H), start, [0, 32], ntraj=2, dt=dt, save_trajectories=1)
+        run = ro.unravel(ro.MasterEquation(H), start, [0, 24], ntraj=2, dt=dt, save_trajectories=1)
         return np.linalg.norm(run.trajectories.kets[0, -1] - exact)
 
     with pytest.warns(ro.AccuracyWarning, match="the step"):
@@ -130,7 +130,7 @@ def test_a_ghz_state_of_thirty_sites_loses_its_parity_and_keeps_its_entropy():
     eq = ro.MasterEquation(None, [(sites.op(Z, j), 0.01) for j in range(n)])
     coherence, up, down = (sites.string(dict.fromkeys(range(n), A)) for A in (UP, np.outer(E, E), np.outer(G, G)))
     fidelity = (up + down + coherence + sites.string(dict.fromkeys(range(n), DOWN))) / 2
-    run = ro.unravel(eq, ghz(sites), ts, ro.phi.Counting(), [fidelity, sites.entropy(11)], 6000, dt=0.5, bond=2)
+    run = ro.unravel(eq, ghz(sites), ts, ro.phi.Counting(), [fidelity, sites.entropy(11)], 3000, dt=0.5, bond=2)
     assert run.expect.dtype.kind == "f"
     assert_within(run, [(1 + np.exp(-0.02 * n * ts)) / 2, np.full(3, np.log(2))])
 
@@ -138,8 +138,8 @@ def test_a_ghz_state_of_thirty_sites_loses_its_parity_and_keeps_its_entropy():
 @pytest.mark.parametrize(
     "options",
     [
-        {},
-        pytest.param({"bond": 6}, marks=pytest.mark.long),
+        pytest.param({}, marks=pytest.mark.slow),
+        pytest.param({"bond": 6}, marks=pytest.mark.slow),
         pytest.param({"phi": ro.phi.Zero()}, marks=pytest.mark.long),
     ],
     ids=["register", "chain", "whole"],

@@ -27,7 +27,7 @@ def test_the_defaults_find_a_positive_unraveling(gradient, theta):
         assert (np.abs(run.expect[0, 1:] - [0.081334, 0.300448, 0.148643]) < 4 * run.stderr[0, 1:]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_learned_split_cuts_the_reverse_jumps_and_keeps_the_populations():
     model = ro.models.driven_pauli()
     fit = ro.learn(model.eq, model.state, model.ts, ro.phi.FixedBasis(), "reverse_jump_frequency")

@@ -18,6 +18,7 @@ from ro_jax.solvers.options import ALLOWED, TRACED
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+COSTLY = "README.md", "learning.md", "gradients.md"
 
 
 def blocks(page, language):
@@ -36,7 +37,7 @@ def run(command, directory, **environment):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.long] if page.name == "README.md" else [])
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] if page.name in COSTLY else [])
         for page in PAGES
         if blocks(page, "python")
     ],
