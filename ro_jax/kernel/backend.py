@@ -57,6 +57,8 @@ class Tuning(NamedTuple):
     """What training stores of a trajectory's step, or infinity if recomputing the step is always faster."""
     workspace: int = 0
     """All that a step holds for one trajectory, where that is far more than `numbers`."""
+    one_at_a_time: bool = False
+    """Whether a CPU is fastest with a single trajectory in a chunk."""
 
 
 class Backend(eqx.Module, Generic[State]):

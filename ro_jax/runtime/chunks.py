@@ -72,6 +72,8 @@ def default_lanes(tuning: Tuning) -> int:
     if on_accelerator():
         # A step has dozens of arrays of the largest size alive at once, and XLA may copy a workspace.
         return min(_rounded_down(device_memory() / (item * (64 * tuning.numbers + 4 * tuning.workspace))), 2**20)
+    if tuning.one_at_a_time:
+        return 1
     # Narrow chunks make poor matrix products, so the first 64 lanes may take four times as much of the cache.
     state = item * tuning.numbers
     fitting = max(_CACHE_BYTES // state, min(4 * _CACHE_BYTES // state, 64))

@@ -24,6 +24,8 @@ from .sweep import Sweep, first_marginals, summed
 
 WORKSPACE = 12
 """The real numbers that a step holds for each amplitude."""
+_SHARED = 2**14
+"""Longer kets go singly. Several overflow the cache, and moving their axes then takes seven times as long."""
 
 
 class RegisterBackend(Backend[Register]):
@@ -69,10 +71,11 @@ class RegisterBackend(Backend[Register]):
         return Tuning(
             numbers=max(2 * d, 8 * self.phi.hidden_width(), 32 * max(self.dims) ** 2),
             least_lanes=min(32, max(2**15 // d, 1)),
-            pilot=32 if d <= 2**10 else 8 if d <= 2**16 else 1,
+            pilot=32 if d <= 2**10 else 8 if d <= _SHARED else 2 if d <= 2**16 else 1,
             training_pace=0.15,
             resolved_activity=0.5 * len(self.dims),
             rough=True,
             stored_numbers=0.1 * d * len(self.dims),
             workspace=WORKSPACE * d + 48 * widest**2,
+            one_at_a_time=d > _SHARED,
         )
