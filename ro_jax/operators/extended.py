@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Inexact
+from jaxtyping import Inexact
 
 from .._checks import check_bytes, check_concrete
 from .._numerics import xp
@@ -69,7 +69,9 @@ class String(OnSites):
         return self._typical(generic_kets(self.dims))[None]
 
     def means_in(self, states: GenericStates) -> np.ndarray:
-        return self._typical(states.factors)[None] if states.dims == self.dims else self.sparse().means_in(states)
+        if states.dims != self.dims:
+            return self.sparse().means_in(states)
+        return np.asarray(self._typical(states.factors))[None]
 
     def spread(self) -> AnyArray:
         size = xp.svd(self.matrices, compute_uv=False)[:, 0].prod()
@@ -113,6 +115,6 @@ class Entropy(OnSites):
         before = size_on(self.dims, tuple(range(self.cut)))
         return np.asarray(math.log(min(before, math.prod(self.dims) // before)))
 
-    def grain(self) -> Array | np.ndarray:
+    def grain(self) -> AnyArray:
         """What one site can share."""
         return np.minimum(self.spread(), math.log(max(self.dims)))

@@ -3,6 +3,7 @@
 import dataclasses
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from .._checks import as_key, check_bytes
@@ -126,7 +127,8 @@ def unravel(
         when_known(lambda count: _warn_of_overflow(count, options.save_jumps), run.jump_records.count)
     if plan.traced and not problem.observables.are_linear:
         # Derivatives by times and by weak rates rest on means that are linear in ρ.
-        run = eqx.tree_at(lambda run: run._expect, run, not_differentiable(run._expect, _NO_ENTROPY_DERIVATIVE))
+        means = not_differentiable(jnp.asarray(run._expect), _NO_ENTROPY_DERIVATIVE)
+        run = eqx.tree_at(lambda run: run._expect, run, means)
     return dataclasses.replace(leaving(run, axes), ts=problem.moving_ts) if plan.traced else run
 
 

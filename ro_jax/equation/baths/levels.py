@@ -47,6 +47,7 @@ class Levels(NamedTuple):
 
     def _turn(self) -> AnyArray:
         """By first-order perturbation theory, between levels that are apart."""
+        assert self.change is not None
         return self.change * divide(~self._near() * 1.0, self.frequencies)
 
     def moving_vectors(self) -> AnyArray:

@@ -139,7 +139,7 @@ class System:
         for i, pair in enumerate(as_list(couplings, "couplings")):
             if not isinstance(pair, list | tuple) or len(pair) != 2:
                 raise TypeError(f"`couplings[{i}]` must be a pair (operator, bath), got {type(pair).__name__}")
-            yield self._bath(*pair, f"couplings[{i}]")
+            yield self._bath(pair[0], pair[1], f"couplings[{i}]")
 
     def _bath(self, operator: object, bath: object, label: str) -> ReadBath:
         form = self.form

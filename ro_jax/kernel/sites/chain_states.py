@@ -35,7 +35,7 @@ class ChainStates:
         return jax.lax.map(lambda pair: _pair_state(self.tensors, self.lefts, *pair), sites)
 
     def product_mean(self, dims: Dims, sites: Support, matrices: AnyArray) -> ReIm:
-        factors = [np.eye(dim) for dim in dims]
+        factors: list[AnyArray] = [np.eye(dim) for dim in dims]
         for row, site in enumerate(sites):
             factors[site] = matrices[row, : dims[site], : dims[site]]
         first, last = sites[0] // self.block, sites[-1] // self.block + 1

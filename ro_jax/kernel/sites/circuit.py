@@ -130,7 +130,8 @@ def _energies(H: SiteSum, layer: Layer) -> list[Float[Array, " levels"]]:
 def _levels_within(dims: Dims, block: Support, support: Support) -> np.ndarray:
     """For each level of the block, that of the support."""
     digits = np.indices(dims_on(dims, block)).reshape(len(block), -1)
-    return np.ravel_multi_index(tuple(digits[block.index(site)] for site in support), dims_on(dims, support))
+    own = tuple(digits[block.index(site)] for site in support)
+    return np.asarray(np.ravel_multi_index(own, dims_on(dims, support)))
 
 
 def times_matrices(kets: Arranged, blocks: Sequence[Support], matrices: Sequence[Inexact[Array, "p p"]]) -> Arranged:
