@@ -24,7 +24,7 @@ from .sweep import Sweep, first_marginals, summed
 
 WORKSPACE = 12
 """The real numbers that a step holds for each amplitude."""
-_SHARED = 2**14
+_SHARED = 2**13
 """Longer kets go singly. Several overflow the cache, and moving their axes then takes seven times as long."""
 
 
