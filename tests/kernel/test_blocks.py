@@ -107,6 +107,15 @@ def test_rare_jumps_by_channel_with_a_negative_rate_have_the_right_means_mass_an
     assert run.negative_mass[1] == pytest.approx(0.06 * np.trapezoid(exact[3, :2], ts[:2]), rel=0.03)
 
 
+@pytest.mark.long
+def test_quiet_trajectories_are_the_same_one_at_a_time():
+    model = ro.models.xxz(3, rate=0.05)
+    problem = model.eq, model.state, [0, 4], ro.phi.Counting(), [*model.observables.values()], 32
+    single, several = (ro.unravel(*problem, dt=0.1, chunk=chunk) for chunk in (1, 32))
+    assert single.direct_jumps[-1] > 0.5
+    np.testing.assert_allclose(single.expect, several.expect, atol=1e-12)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("phi", [ro.phi.Counting(), pytest.param(None, marks=pytest.mark.long)])
 def test_crosstalk_has_the_published_fidelities(phi):

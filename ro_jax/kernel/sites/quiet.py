@@ -5,6 +5,7 @@ groups. The others need no reduced state.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 
 import jax
@@ -30,6 +31,8 @@ from .sweep import Marginals, Sweep, summed
 
 _GROUPS = 8
 """The trajectories that may jump are taken an eighth of the batch at a time."""
+_COLUMNS = 2**6 * 3**3
+"""It shares a large factor with the dimension of any register of qubits and qutrits."""
 
 
 def _loss(group: Group, rates: Array) -> Complex[Array, "groups p p"]:
@@ -87,6 +90,13 @@ def _screened(sweep: Sweep, rounds: Sequence[Group]) -> tuple[Bool[Array, " n"],
     return (uniforms <= chances[:, None]).any(0), jnp.log1p(-chances).sum(), bounds
 
 
+def _squared_norms(psi: ReIm) -> Float[Array, " n"]:
+    if psi.shape[1] > 1:
+        return psi.squared_norm()
+    # XLA sums one long column many times more slowly than several short ones.
+    return psi.reshape(-1, math.gcd(psi.shape[0], _COLUMNS)).squared_norm().sum(keepdims=True)
+
+
 def mostly_quiet(sweep: Sweep, psi: ReIm, marginals: Marginals) -> tuple[ReIm, Outcome]:
     """What `all_groups` gives, with negative rates thinned as in `step._thinned`."""
     n = psi.shape[1]
@@ -105,13 +115,17 @@ def mostly_quiet(sweep: Sweep, psi: ReIm, marginals: Marginals) -> tuple[ReIm, O
         return jax.tree.map(lambda full, part: full.at[..., lanes].set(part, mode="drop"), found, of_few(lanes))
 
     damped = _without_jumps(sweep, psi)
-    norms = damped.squared_norm()
+    norms = _squared_norms(damped)
     blank = jax.tree.map(lambda a: jnp.zeros((*a.shape[:-1], n), a.dtype), of_few.eval_shape(order[:size])[1])
     lost = jnp.abs(jnp.log(norms))
     # The busiest groups' share of it goes by their bounds. Half as much again allows for the drift.
     unseen = blank._replace(activity=lost, pace=1.5 * lost * divide((bounds**2).sum(), bounds.sum() ** 2))
     start = fused(damped * jax.lax.rsqrt(norms)), unseen
-    psi, outcome = jax.lax.fori_loop(0, (looked.sum() + size - 1) // size, fill_in, start)
+    if n == 1:
+        # XLA would see that a loop's body is always the same, and run it beforehand.
+        psi, outcome = jax.lax.cond(looked[0], lambda: of_few(order[:1]), lambda: start)
+    else:
+        psi, outcome = jax.lax.fori_loop(0, (looked.sum() + size - 1) // size, fill_in, start)
 
     # Given that it does not jump, a trajectory is looked at with this chance.
     seen = -jnp.expm1(log_unseen - outcome.log_probability)
