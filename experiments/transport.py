@@ -1,21 +1,31 @@
-"""Redfield equations on a register: the error of a window, and long chains against the free fermions.
+"""Redfield equations on a register: the errors of a window and of a step, and times against the number of sites.
 
-Name some of windows, sixteen and twenty to run only those.
+Name some of windows, step, sixteen, twenty, steady and scaling to run only those. Times include building the equation
+and compiling, in JAX's default single precision.
 """
 
+import dataclasses
+import functools
 import resource
 import sys
 import warnings
 from pathlib import Path
 
+import jax
+import matplotlib.pyplot as plt
 import numpy as np
-from common import header, row, run_parts, timed
+import qutip as qt
+from benchmarks.register_bias import split_means
+from common import FIGURES, header, row, run_parts, timed
 
 import ro_jax as ro
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from free_fermions import magnetisations
 
+TS = np.linspace(0, 20, 5)
+DT = 5 / 6
+"""`step` measures its bias. The run's own estimate is fifteen times higher, and brings a warning."""
 X, Y, Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
 
 
@@ -39,29 +49,103 @@ def windows(n=6):
         row(", ".join(map(str, numbers)), *cells)
 
 
+def _z(n, chosen):
+    return [ro.Sites([2] * n).op(Z, j) for j in chosen]
+
+
+def step(n=8):
+    """The largest error of any ⟨σz⟩, from density matrices."""
+    z = _z(n, range(n))
+    header("anisotropy", "reach 3 against the dense equation", f"and with the splitting at dt = {DT:.2f}")
+    for anisotropy in (0, 0.5):
+        dense, model = (dataclasses.replace(ro.models.transport(n, anisotropy, reach), ts=TS) for reach in (None, 3))
+        exact, windowed = (ro.solve_master(m.eq, m.state, TS, z, tolerance=1e-7).expect for m in (dense, model))
+        row(anisotropy, abs(windowed - exact).max(), abs(split_means(model, None, z, DT)[2] - exact).max())
+
+
+def _sampled(n, anisotropy, reach, ntraj):
+    model = ro.models.transport(n, anisotropy, reach)
+    return ro.unravel(model.eq, model.state, TS, None, _z(n, [0, n // 2, n - 1]), ntraj, dt=DT, normalize=True)
+
+
 def _free_chain(n, ntraj):
-    """Everything is included in the time: building the equation, compiling and sampling."""
-    ts, chosen = np.linspace(0, 20, 5), [0, n // 2, n - 1]
-
-    def sample():
-        model = ro.models.transport(n, anisotropy=0)
-        z = [ro.Sites([2] * n).op(Z, j) for j in chosen]
-        return ro.unravel(model.eq, model.state, ts, None, z, ntraj, dt=0.625, normalize=True)
-
-    seconds, run = timed(sample)
-    distance = (abs(run.expect - magnetisations(n, ts)[chosen])[:, 1:] / run.stderr[:, 1:]).max()
+    jax.config.update("jax_enable_x64", False)
+    seconds, run = timed(lambda: _sampled(n, 0, 3, ntraj))
+    distance = (abs(run.expect - magnetisations(n, TS)[[0, n // 2, n - 1]])[:, 1:] / run.stderr[:, 1:]).max()
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    header("n", "trajectories", "largest error bar", "`step_error`", "standard errors off", "time", "peak memory")
-    row(n, ntraj, run.stderr.max(), float(run.step_error), distance, f"{seconds:.0f} s", f"{memory:.1f} GB")
+    header("n", "trajectories", "largest error bar", "standard errors off", "time", "peak memory")
+    row(n, ntraj, float(run.stderr.max()), distance, f"{seconds:.0f} s", f"{memory:.1f} GB")
 
 
 def sixteen():
-    _free_chain(16, 256)
+    _free_chain(16, 640)
 
 
 def twenty():
-    _free_chain(20, 40)
+    _free_chain(20, 160)
+
+
+def steady(n=8):
+    jax.config.update("jax_enable_x64", False)
+
+    def solve(anisotropy):
+        model = ro.models.transport(n, anisotropy, 3)
+        observables = _z(n, [0, n - 1]) + model.eq.energy_currents
+        return ro.steady_state(model.eq, model.state, observables, dt=DT, progress=True)
+
+    header("anisotropy", "first ⟨σz⟩", "last", "hot current", "cold", "window", "E[w²]", "trajectories", "time")
+    for anisotropy in (0.5, 0):
+        seconds, found = timed(functools.partial(solve, anisotropy))
+        means = (f"{mean:.4f} ± {error:.4f}" for mean, error in zip(found.expect, found.stderr, strict=True))
+        row(anisotropy, *means, found.memory, found.squared_weight, found.ntraj, f"{seconds:.0f} s")
+    row("0, exact", *magnetisations(n, [np.inf])[[0, -1], 0])
+
+
+def _brmesolve(n):
+    def on(operator, site):
+        return qt.expand_operator(operator, [2] * n, site)
+
+    paulis = ((qt.sigmax(), 1 / 4), (qt.sigmay(), 1 / 4), (qt.sigmaz(), 1 / 8))
+    H = sum(size * on(A, j) * on(A, j + 1) for A, size in paulis for j in range(n - 1))
+    H += sum(on(qt.sigmaz(), j) / 2 for j in range(n))
+    a_ops = [(on(qt.sigmax(), j), qt.DrudeLorentzEnvironment(T, 0.05, 5)) for j, T in ((0, 2), (n - 1, 0.2))]
+    state = qt.basis([2] * n, [j % 2 for j in range(n)])
+    return timed(lambda: qt.brmesolve(H, state, TS, a_ops, e_ops=[on(qt.sigmaz(), 0)], sec_cutoff=-1))[0]
+
+
+def _solve_master(n):
+    def solve():
+        model = ro.models.transport(n)
+        return ro.solve_master(model.eq, model.state, TS, model.observables, tolerance=1e-5)
+
+    return timed(solve)[0]
+
+
+def _trajectories(reach, n):
+    """The error bar is printed, to show that these are enough."""
+    seconds, run = timed(lambda: _sampled(n, 0.5, reach, 640))
+    print(f"  n = {n}, reach {reach}: largest error bar {run.stderr.max():.3f}", file=sys.stderr)
+    return seconds
+
+
+def scaling():
+    jax.config.update("jax_enable_x64", False)
+    solvers = {
+        "brmesolve": (_brmesolve, (4, 5, 6)),
+        "solve_master": (_solve_master, (4, 6, 8, 10)),
+        "unravel, dense": (functools.partial(_trajectories, None), (4, 6, 8, 10)),
+        "unravel, reach 3": (functools.partial(_trajectories, 3), (6, 8, 10, 13, 16)),
+    }
+    ax = plt.subplots(figsize=(5.5, 3.6), layout="constrained")[1]
+    for label, (solve, sizes) in solvers.items():
+        seconds = list(map(solve, sizes))
+        row(label, *(f"n = {n}: {time:.3g} s" for n, time in zip(sizes, seconds, strict=True)))
+        ax.semilogy(sizes, seconds, "o-", label=label)
+    ax.set(xlabel="qubits", ylabel="seconds to t = 20, with compilation")
+    ax.legend(frameon=False)
+    ax.figure.savefig(FIGURES / "transport.png", dpi=130)
 
 
 if __name__ == "__main__":
-    run_parts(windows, sixteen, twenty)
+    warnings.filterwarnings("ignore", "the step")
+    run_parts(windows, step, sixteen, twenty, steady, scaling)

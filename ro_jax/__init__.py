@@ -21,11 +21,14 @@ from .errors import AccuracyWarning, EnsembleError, IntegrationError, NegativeRa
 from .io.storage import load, save
 from .learning.fit import Fit
 from .learning.rollout import Path
+from .results.correlations import Correlation, Spectrum
 from .results.merging import merge
 from .results.run import Run
 from .results.solution import Solution
 from .results.steady import Steady
 from .runtime.devices import use_cpu_cores
+from .solvers.correlations.correlation import correlation
+from .solvers.correlations.spectrum import spectrum
 from .solvers.density import solve_master
 from .solvers.long_runs.steady import steady_state
 from .solvers.single_step import StepInfo, step
@@ -39,6 +42,7 @@ __version__ = _metadata.version("ro_jax")
 __all__ = [
     "AccuracyWarning",
     "Bath",
+    "Correlation",
     "DerivativeError",
     "Divisibility",
     "EnsembleError",
@@ -57,12 +61,14 @@ __all__ = [
     "SiteOperator",
     "Sites",
     "Solution",
+    "Spectrum",
     "StateLike",
     "Status",
     "Steady",
     "StepInfo",
     "Tabulated",
     "UnravelingError",
+    "correlation",
     "divisibility",
     "floor",
     "haar",
@@ -75,6 +81,7 @@ __all__ = [
     "plot",
     "save",
     "solve_master",
+    "spectrum",
     "steady_state",
     "step",
     "unravel",

@@ -22,6 +22,7 @@ class Status(enum.StrEnum):
     TOO_MANY_STATES = "too_many_states"
     EMPTY_TARGET = "empty_target"
     INVALID_EQUATION = "invalid_equation"
+    NOT_MEASURABLE = "not_measurable"
 
     @property
     def code(self) -> int:
@@ -43,7 +44,7 @@ class UnravelingError(RuntimeError):
 
 
 class NegativeRateError(UnravelingError):
-    """The rate operator has a negative rate under `negative_rates="raise"`.
+    """The rate operator has a negative rate under `negative_rates="raise"`, or a measured channel has one.
 
     Examples:
         >>> model = ro.models.revival()
@@ -77,7 +78,7 @@ class AccuracyWarning(UserWarning):
 
 def error_for(status: Status, message: str, time: float | None) -> UnravelingError:
     """The exception that belongs to a failed status."""
-    if status is Status.NEGATIVE_RATE:
+    if status in (Status.NEGATIVE_RATE, Status.NOT_MEASURABLE):
         return NegativeRateError(message, status, time)
     if status in (Status.TOO_MANY_STATES, Status.EMPTY_TARGET):
         return EnsembleError(message, status, time)

@@ -1,5 +1,6 @@
 """Counter-based random numbers: the value for a trajectory and a step depends on nothing else."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -37,3 +38,12 @@ def uniform(bits: Array) -> Array:
 def rescrambled(bits: Array) -> Array:
     """A second uniform number. With the first it forms a lattice that fills the square evenly."""
     return uniform(bits * np.uint32(0x9E3779B9))
+
+
+def normals(bits: Array, count: int) -> tuple[Array, Array]:
+    """Two arrays of `count` standard normal numbers for each of the `bits`. They are the same in either precision."""
+    words = threefry(jnp.stack([bits, jnp.zeros_like(bits)]), jnp.arange(count)[:, None], START)
+    # Single precision holds 23 bits and a half exactly, so neither end of the interval is reached.
+    inside = (((word >> 9).astype(np.float32) + 0.5) * 2.0**-22 - 1 for word in words)
+    first, second = (2**0.5 * jax.lax.erf_inv(x).astype(real_dtype()) for x in inside)
+    return first, second

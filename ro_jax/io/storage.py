@@ -1,5 +1,6 @@
 """Saving and loading a Φ or a result. The format is described in docs/formats.md."""
 
+import functools
 from typing import Any, cast
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from ..equation.types import PathLike
 from ..learning.fit import Fit
 from ..phi.base import Packed, PhiLike, Storable
 from ..phi.counting import Counting
+from ..phi.diffusive import Heterodyne, Homodyne
 from ..phi.fixed_basis import FixedBasis
 from ..phi.linear import Linear
 from ..phi.local import Local
@@ -20,6 +22,7 @@ from ..phi.local_neural import LocalNeural
 from ..phi.neural import Neural
 from ..phi.orthogonal import Orthogonal
 from ..phi.zero import Zero
+from ..results.correlations import Correlation, Spectrum, pack_fields, unpack_fields
 from ..results.packing import pack_run, pack_steady, unpack_run, unpack_steady
 from ..results.run import Run
 from ..results.steady import Steady
@@ -32,6 +35,8 @@ _BUILT_IN: dict[str, type[Storable]] = {
     "FixedBasis": FixedBasis,
     "Neural": Neural,
     "Counting": Counting,
+    "Homodyne": Homodyne,
+    "Heterodyne": Heterodyne,
     "Local": Local,
     "LocalNeural": LocalNeural,
 }
@@ -39,11 +44,16 @@ _FIT_NUMBERS = (
     *("before", "after", "before_stderr", "after_stderr", "dt"),
     *("mass_before", "mass_after", "sampling_cost_before", "sampling_cost_after"),
 )
-_RESULTS = {"run": unpack_run, "steady state": unpack_steady}
+_RESULTS = {
+    "run": unpack_run,
+    "steady state": unpack_steady,
+    "correlation": functools.partial(unpack_fields, Correlation),
+    "spectrum": functools.partial(unpack_fields, Spectrum),
+}
 
 
-def save(path: PathLike, value: Run | Steady | Fit | PhiLike) -> None:
-    """Write a Φ, a `Fit`, a `Run` or a `Steady`, atomically, as an `.npz` archive that NumPy alone can read.
+def save(path: PathLike, value: Run | Steady | Correlation | Spectrum | Fit | PhiLike) -> None:
+    """Write a Φ, a `Fit` or a result of sampling, atomically, as an `.npz` archive that NumPy alone can read.
 
     Args:
         path: the file.
@@ -60,6 +70,8 @@ def save(path: PathLike, value: Run | Steady | Fit | PhiLike) -> None:
         _archive.write(path, "run", *pack_run(value))
     elif isinstance(value, Steady):
         _archive.write(path, "steady state", *pack_steady(value))
+    elif isinstance(value, Correlation | Spectrum):
+        _archive.write(path, type(value).__name__.lower(), *pack_fields(value))
     elif isinstance(value, Fit):
         header, arrays = _pack_phi(value.phi)
         arrays |= {name: getattr(value, name) for name in (*_FIT_NUMBERS, "history")}
@@ -77,7 +89,7 @@ def load(path: PathLike, like: PhiLike | None = None) -> Any:
         like: an instance of your own Φ module, whose arrays are replaced.
 
     Returns:
-        The Φ, `Fit`, `Run` or `Steady`.
+        The Φ, `Fit`, `Run`, `Steady`, `Correlation` or `Spectrum`.
 
     Examples:
         >>> ro.save("phi.npz", ro.phi.Orthogonal())

@@ -1,17 +1,24 @@
 """A representation of states: all that the solvers know about one."""
 
 import abc
+from collections.abc import Sequence
 from typing import ClassVar, Generic, NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._numerics.guarded import divide, root
 from .._numerics.reim import ReIm
-from ..equation.functions import Moment
-from ..equation.master import MasterEquation
+from .._numerics.tracing import select
+from .._numerics.types import Scalar
+from ..equation.functions import Moment, pin
+from ..equation.master import MasterEquation, generator
 from ..equation.observables import Observables
 from ..equation.states import Start
+from ..operators.base import Operator
 from ..phi.base import Phi
+from .diffusion import Apparatus, of_generator
 from .flow import Flow, State
 from .propagator import Cache, Loops
 from .starts import Streams, draw_kets
@@ -99,6 +106,14 @@ class Backend(eqx.Module, Generic[State]):
     def measure(self, x: State, observables: Observables, save: Moment) -> Float[Array, "rows n"]:
         return observables.measure(self.decode(x), save)
 
+    def acted_on(self, x: State, operators: Sequence[Operator], amounts: ReIm) -> tuple[State, Float[Array, " n"]]:
+        """Σ_k amounts_k A_k ψ with norm 1, and the squared norm that it had. Where that is zero, any state."""
+        psi = self.decode(x)
+        image = ReIm.added(operator.apply(psi) * amounts[k] for k, operator in enumerate(operators))
+        squares = image.squared_norm()
+        inverse = divide(1, root(squares))
+        return self.encode(select(inverse == 0, psi, image * inverse)), squares
+
     def truncation(self, x: State) -> Float[Array, "2 n"] | None:
         """If states are truncated: the discarded weight, and an estimate of the error that this leaves."""
         return None
@@ -124,12 +139,26 @@ class WholeBackend(Backend[State]):
         """1 − |⟨a|b⟩|² for batches that broadcast, free of cancellation where it is small."""
 
     @abc.abstractmethod
-    def flow(self, moment: Moment, cache: Cache | None = None) -> tuple[Flow[State], Cache | None]:
-        """The equation frozen over one step."""
+    def flow(self, moment: Moment, cache: Cache | None = None, left: Scalar = 1.0) -> tuple[Flow[State], Cache | None]:
+        """The equation frozen over one step, with the share `left` of each rate."""
 
     def step(
         self, x: State, cache: Cache | None, streams: Streams, moment: Moment, *, straight_through: bool
     ) -> tuple[State, Cache | None, Outcome]:
-        flow, cache = self.flow(moment, cache)
-        x, outcome = advance(flow, x, streams.words(moment.number)[0], straight_through=straight_through)
-        return x, cache, outcome
+        bits, more_bits = streams.words(moment.number)
+        if (detectors := self.phi.detectors()) is None:
+            flow, cache = self.flow(moment, cache)
+            x, outcome = advance(flow, x, bits, straight_through=straight_through)
+            return x, cache, outcome
+
+        now = generator(pin(self.eq, moment), moment.time)
+        slots = 1 + np.arange(len(detectors.channels))
+        apparatus = Apparatus.of(detectors, slots, np.arange(len(now.rates)), now.rates, moment.step)
+        flow, cache = self.flow(moment, cache, apparatus.left)
+
+        def jumps(psi: ReIm) -> tuple[ReIm, Outcome]:
+            x, outcome = advance(flow, self.encode(psi), bits, straight_through=straight_through)
+            return self.decode(x), outcome
+
+        psi, outcome = apparatus.around(jumps, of_generator(now), ReIm.dot, self.decode(x), more_bits)
+        return self.encode(psi), cache, outcome

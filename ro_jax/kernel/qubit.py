@@ -41,8 +41,8 @@ class QubitBackend(WholeBackend[Bloch]):
         gap = a - b
         return gap.dot(gap) / 4
 
-    def flow(self, moment: Moment, cache: Cache | None = None) -> tuple["QubitFlow", None]:
-        return QubitFlow(pin(self.eq, moment), self.phi, moment.time, moment.step), None
+    def flow(self, moment: Moment, cache: Cache | None = None, left: Scalar = 1.0) -> tuple["QubitFlow", None]:
+        return QubitFlow(pin(self.eq, moment), self.phi, moment.time, moment.step, left), None
 
     def tuning(self, rows: int) -> Tuning:
         return Tuning(
@@ -106,14 +106,14 @@ def transfer_matrix(now: Generator) -> Array:
 class QubitFlow:
     """See `flow.Flow`."""
 
-    def __init__(self, eq: MasterEquation, phi: Phi, t: Scalar, h: Scalar) -> None:
+    def __init__(self, eq: MasterEquation, phi: Phi, t: Scalar, h: Scalar, left: Scalar = 1.0) -> None:
         now = generator(eq, t)
         self.eq = eq
         self.phi = phi
         self.t = t
         self.h = h
         self.rotation = rotation(now, h)
-        self.transfer = transfer_matrix(now.scaled(h))
+        self.transfer = transfer_matrix(now.scaled(h * left))
         self.noise = 8 * epsilon() * stop_gradient(jnp.abs(self.transfer).sum())
 
     def turn(self, x: Bloch) -> Bloch:

@@ -47,7 +47,9 @@ class StateVectorBackend(WholeBackend[ReIm]):
             return None
         return first_cache(H, branchless=self.method.branchless)
 
-    def flow(self, moment: Moment, cache: Cache | None = None) -> tuple["StateVectorFlow", Cache | None]:
+    def flow(
+        self, moment: Moment, cache: Cache | None = None, left: Scalar = 1.0
+    ) -> tuple["StateVectorFlow", Cache | None]:
         eq = pin(self.eq, moment)
         now = generator(eq, moment.time)
         H = now.hamiltonian
@@ -57,7 +59,7 @@ class StateVectorBackend(WholeBackend[ReIm]):
             matrix, cache = cache.at(H, h, self.loops)
         elif H is not None and uses_matrix(H, constant=False):
             matrix = half_step_matrix(H.dense(), h, self.loops)
-        return StateVectorFlow(self, eq, now.scaled(h), moment, matrix), cache
+        return StateVectorFlow(self, eq, now.scaled(h * left), moment, matrix), cache
 
     def tuning(self, rows: int) -> Tuning:
         d = self.eq.dim

@@ -38,6 +38,8 @@ class Outcome(NamedTuple):
     """With thinning, ln|w| grows by this much more than twice the mass."""
     impurity: Float[Array, " n"] | None = None
     """The mean over the sites of a register."""
+    charges: Float[Array, "detectors n"] | None = None
+    """∫ I dt."""
 
     def counts(self, *, straight_through: bool) -> tuple[Array, Array]:
         """All jumps, and the reverse ones. Straight-through, each has the derivative of its expectation."""

@@ -5,6 +5,7 @@ A Φ is a subclass of `Phi`, or any module or function that is called as `phi(eq
 
 from .base import Phi, QubitJumps, QubitPoint, Training
 from .counting import Counting
+from .diffusive import Heterodyne, Homodyne
 from .fixed_basis import FixedBasis
 from .linear import Linear
 from .local import Local
@@ -16,6 +17,8 @@ from .zero import Zero
 __all__ = [
     "Counting",
     "FixedBasis",
+    "Heterodyne",
+    "Homodyne",
     "Linear",
     "Local",
     "LocalNeural",

@@ -105,6 +105,14 @@ class Steering(NamedTuple):
     unitary: ReIm | None = None
 
 
+class Detectors(NamedTuple):
+    """Each takes a share of one channel, and measures its quadrature at a phase."""
+
+    channels: tuple[int, ...]
+    phases: Float[AnyArray, " detectors"]
+    shares: Float[AnyArray, " detectors"]
+
+
 class Packed(NamedTuple):
     """A Φ as a file holds it."""
 
@@ -152,6 +160,14 @@ class Phi(eqx.Module):
     def jumps_by(self) -> Literal["spectrum", "channel", "site"]:
         """Whether the whole R is cut into jumps, or each channel's term is a jump, or each site's share is cut."""
         return "spectrum"
+
+    def detectors(self) -> Detectors | None:
+        """What they take of the channels diffuses, and the rest jumps."""
+        return None
+
+    def adapted(self, *, by_site: bool) -> "Phi":
+        """The Φ to run on an equation that would by default be stepped site by site, or not. By default, this one."""
+        return self
 
     def controls(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar) -> Float[Array, "c n"] | None:
         """Numbers that are costly to compute, such as a network's output. They are held until a jump or the end of

@@ -1,5 +1,7 @@
 """The one place where a representation is chosen, and where the input is brought into the form that it needs."""
 
+from typing import cast
+
 from jaxtyping import PyTree
 
 from .._checks import check_bytes
@@ -20,9 +22,10 @@ from ..kernel.qubit import QubitBackend
 from ..kernel.sites.chain import ChainBackend, chain_numbers, useful_bond
 from ..kernel.sites.register import WORKSPACE, RegisterBackend
 from ..kernel.state_vector import StateVectorBackend
+from ..operators.base import Operator
 from ..operators.extended import Entropy
 from ..operators.site_sum import SiteSum
-from ..operators.tensor import Dims, size_on
+from ..operators.tensor import Dims, Support, size_on
 from ..phi.base import Phi, PhiLike
 from ..phi.custom import name_of, wrapped
 from ..phi.local import Local
@@ -44,7 +47,9 @@ def represented(
     `whole` is for a solver that needs operators on the whole space.
     """
     on_sites = site_dims(eq) is not None
-    checked = _default_phi(eq, bond, whole=whole) if phi is None else wrapped(phi)
+    by_site = bond is not None or (on_sites and not whole and (eq.dim > _LARGEST_WHOLE or _is_local(eq)))
+    default = Local() if by_site else Orthogonal()
+    checked = default if phi is None else wrapped(phi).adapted(by_site=by_site)
     kind = _backend_for(eq, checked, bond, whole=whole)
     if bond is None and on_sites:
         remedy = "Use `bond=` in `ro.unravel`, and learn on a few sites."
@@ -62,14 +67,10 @@ def represented(
     return eq, checked, method
 
 
-def _default_phi(eq: MasterEquation, bond: int | None, *, whole: bool) -> Phi:
-    may_be_local = site_dims(eq) is not None and not whole
-    is_local = may_be_local and (eq.dim > _LARGEST_WHOLE or _is_local(eq))
-    return Local() if bond is not None or is_local else Orthogonal()
-
-
 def _backend_for(eq: MasterEquation, phi: Phi, bond: int | None, *, whole: bool) -> type[Backend[PyTree]]:
     jumps = phi.jumps_by()
+    if whole and phi.detectors() is not None:
+        raise ValueError(f'negative_rates="reverse" cannot take `{name_of(phi)}`, under which no two states are alike')
     if jumps == "site" and whole:
         raise ValueError(
             f'negative_rates="reverse" cannot take `{name_of(phi)}`, whose jumps go by site. Use `ro.phi.Orthogonal()`.'
@@ -96,6 +97,16 @@ def start_and_observables(
     return as_start(state, eq.dim), observables if method.kind.by_site else on_whole_space(observables)
 
 
+def for_backend(operator: Operator, name: str, eq: MasterEquation, phi: Phi, method: Method) -> Operator:
+    """As the method's backend applies it to a state."""
+    total = OperatorSum((operator,), (None,))
+    if method.bond is None:
+        return on_whole_space(total)(0.0)
+    local = cast(SiteSum, localised(total, site_dims(eq) or (), name)(0.0))
+    _check_neighbours([(f"a term of `{name}`", term.support) for term in local.joined(phi.block()).terms], phi.block())
+    return local
+
+
 def _is_local(eq: MasterEquation) -> bool:
     try:
         dims, _, channels = local_supports(held_by_site(eq, ""), 1)
@@ -104,17 +115,19 @@ def _is_local(eq: MasterEquation) -> bool:
     return has_windows(eq) or max(size_on(dims, support) for support in channels) <= _WIDEST_BY_DEFAULT
 
 
-def _check_chain(eq: MasterEquation, block: int, bond: int) -> None:
-    dims, terms, channels = local_supports(eq, block)
-    named = [("a term of `H`", support) for support in terms] + [
-        (f"`channels[{i}]`", s) for i, s in enumerate(channels)
-    ]
+def _check_neighbours(named: list[tuple[str, Support]], block: int) -> None:
     for name, support in named:
         if support[-1] - support[0] > 1:
             raise ValueError(
                 f"with `bond`, operators act on one site or on two neighbours, but {name} acts on the "
                 f"{'sites' if block == 1 else 'blocks'} {list(support)}. Reorder or merge sites, or use `bond=None`."
             )
+
+
+def _check_chain(eq: MasterEquation, block: int, bond: int) -> None:
+    dims, terms, channels = local_supports(eq, block)
+    _check_neighbours([("a term of `H`", support) for support in terms], block)
+    _check_neighbours([(f"`channels[{i}]`", support) for i, support in enumerate(channels)], block)
     needed = chain_numbers(dims, useful_bond(dims, bond)) * real_dtype().itemsize
     check_bytes(needed, f"a state at bond = {bond} on {len(dims)} sites", "Use a smaller `bond`.", on_device=True)
 

@@ -1,6 +1,18 @@
 """Figures. Each function draws on `ax` if one is given, and returns the axes."""
 
 from .curves import learning, mass, means, populations, rates
+from .measurements import correlation, record, spectrum
 from .qubit import bloch, sphere_map
 
-__all__ = ["bloch", "learning", "mass", "means", "populations", "rates", "sphere_map"]
+__all__ = [
+    "bloch",
+    "correlation",
+    "learning",
+    "mass",
+    "means",
+    "populations",
+    "rates",
+    "record",
+    "spectrum",
+    "sphere_map",
+]

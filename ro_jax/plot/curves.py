@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._numerics.types import AnyArray
 from ..analysis.divisibility import divisibility
 from ..analysis.snapshots import analysis_plan, channels_at
 from ..equation.master import MasterEquation
@@ -15,13 +16,19 @@ from ..results.run import Run, curves_of
 from ..results.solution import Solution
 
 
-def _axes(ax: Axes | None) -> Axes:
+def axes_for(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(5.5, 3.6), layout="constrained")[1] if ax is None else ax
 
 
 def check_type(value: object, kind: type, name: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"`{name}` must be a {kind.__name__}, got {type(value).__name__}")
+
+
+def with_band(ax: Axes, x: AnyArray, mean: AnyArray, error: AnyArray, label: str | None) -> None:
+    """Of two standard errors."""
+    (line,) = ax.plot(x, mean, label=label)
+    ax.fill_between(x, mean - 2 * error, mean + 2 * error, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
 def means(run: Run, exact: Solution | None = None, ax: Axes | None = None) -> Axes:
@@ -39,13 +46,10 @@ def means(run: Run, exact: Solution | None = None, ax: Axes | None = None) -> Ax
         raise ValueError("`run` has no observables to plot")
     if exact is not None and len(references) != len(curves):
         raise ValueError(f"`exact` must have the {len(curves)} observables of `run`, got {len(references)}")
-    ax = _axes(ax)
+    ax = axes_for(ax)
     for i, (label, real, values, errors) in enumerate(curves):
         for prefix, part in [("", np.real)] if real else [("Re ", np.real), ("Im ", np.imag)]:
-            mean = part(values)
-            error = part(errors)
-            (line,) = ax.plot(run.ts, mean, label=prefix + label)
-            ax.fill_between(run.ts, mean - 2 * error, mean + 2 * error, color=line.get_color(), alpha=0.25, linewidth=0)
+            with_band(ax, run.ts, part(values), part(errors), prefix + label)
             if exact is not None:
                 ax.plot(exact.ts, part(references[i].mean), "k--", linewidth=0.9)
     if exact is not None:
@@ -64,7 +68,7 @@ def rates(eq: MasterEquation, ts: TimesLike, ax: Axes | None = None) -> Axes:
         'rate'
     """
     found = divisibility(eq, ts)
-    ax = _axes(ax)
+    ax = axes_for(ax)
     if eq.rates(found.ts[0]).ndim == 1:
         written = np.real(np.einsum("tii->ti", channels_at(analysis_plan(eq, None, ts, "rates"), found.ts)[1]))
         ax.plot(
@@ -99,7 +103,7 @@ def populations(run: Run, ax: Axes | None = None) -> Axes:
     check_type(run, Run, "run")
     if run.ensemble is None:
         raise ValueError('`run` must be made with negative_rates="reverse"')
-    ax = _axes(ax)
+    ax = axes_for(ax)
     for i, population in enumerate(run.ensemble.populations):
         ax.plot(run.ts, population, label=f"state {i}" if i < 8 else None)
     ax.set(xlabel="time", ylabel="population", ylim=(0, None))
@@ -116,7 +120,7 @@ def learning(fit: Fit, ax: Axes | None = None) -> Axes:
         'negative mass'
     """
     check_type(fit, Fit, "fit")
-    ax = _axes(ax)
+    ax = axes_for(ax)
     updates = np.arange(1, len(fit.history) + 1)
     ax.plot(updates, fit.history, ".", color="C0", markersize=2.5, alpha=0.35, label="one batch")
     # Most batches of a good Φ meet no negative rate, so only a mean over many shows its mass.
@@ -150,11 +154,9 @@ def mass(runs: Mapping[str, Run], ax: Axes | None = None) -> Axes:
     check_type(runs, Mapping, "runs")
     for label, run in runs.items():
         check_type(run, Run, f"runs[{label!r}]")
-    ax = _axes(ax)
+    ax = axes_for(ax)
     for label, run in runs.items():
-        (line,) = ax.plot(run.ts, run.negative_mass, label=f"{label}: {run.negative_mass[-1]:.2g}")
-        band = run.negative_mass + np.outer([-2, 2], run.negative_mass_stderr)
-        ax.fill_between(run.ts, band[0], band[1], color=line.get_color(), alpha=0.25, linewidth=0)
+        with_band(ax, run.ts, run.negative_mass, run.negative_mass_stderr, f"{label}: {run.negative_mass[-1]:.2g}")
     ax.set(xlabel="time", ylabel="negative-rate mass")
     ax.legend(frameon=False)
     return ax

@@ -20,6 +20,8 @@ REMEDIES = {
     'negative_rates="weights". `ro.witness` tells whether the equation itself is unphysical.',
     Status.INVALID_EQUATION: "H or a rate matrix is not Hermitian, or a rate is not real. "
     "Call it outside `jit` for details.",
+    Status.NOT_MEASURABLE: "No detector can measure a channel whose rate is negative. Leave it out of `phi`, or write "
+    "it as two channels and measure the one that stays positive.",
 }
 
 
@@ -46,6 +48,7 @@ class Failure(NamedTuple):
             return not_finite(culprit, time, diverges=value == np.inf)
         what = {
             Status.NEGATIVE_RATE: f"the rate operator has the negative rate {value:.3g} at t = {time:.4g}.",
+            Status.NOT_MEASURABLE: f"the rate of the measured channel {value:.0f} is negative at t = {time:.4g}.",
             Status.STEP_TOO_COARSE: (
                 f"the step is too coarse from t = {time:.4g}: the largest rate × step is {value:.3g}."
             ),

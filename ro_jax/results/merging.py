@@ -33,7 +33,7 @@ class _Origin(NamedTuple):
 def merge(runs: Iterable[Result]) -> Result:
     """One result from runs of the same problem, Φ and step, made with different keys.
 
-    Kept trajectories and jump records are joined if every run has them. The distinct states of
+    Kept trajectories, jump records and currents are joined if every run has them. The distinct states of
     reverse-jump runs are not merged.
 
     Args:
@@ -165,6 +165,7 @@ def _combined_runs(runs: Sequence[Run], model: Run, record: Json) -> Run:
         truncation=shares.average(each("_truncation")),
         trajectories=_joined(each("trajectories")),
         jump_records=_joined(each("jump_records")),
+        currents=_joined(each("currents")),
         ensemble=model.ensemble if len(runs) == 1 else None,
     )
     merged = make_run(found, model.ts, model.dt, model._layout, model._identity, record)

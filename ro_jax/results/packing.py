@@ -19,7 +19,7 @@ _ARRAYS = (
     *("ts", "_expect", "_stderr", "negative_mass", "negative_mass_stderr", "reverse_jumps", "direct_jumps", "ess"),
     *("dt", "step_error", "failure_time"),
 )
-_OPTIONAL = ("rho", "_window_bias", "_truncation")
+_OPTIONAL = ("rho", "_window_bias", "_truncation", "currents")
 _GROUPS = {"trajectories": Trajectories, "jump_records": JumpRecords, "ensemble": Ensemble}
 
 

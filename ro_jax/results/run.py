@@ -33,7 +33,8 @@ class Trajectories(eqx.Module):
     multiply by them before taking any mean: without them its derivative is that at fixed jumps.
 
     Attributes:
-        kets: shape (trajectories, times, d), each up to a phase. With `bond` above d = 2¹⁶, the last axis is empty.
+        kets: shape (trajectories, times, d), each up to a phase. The last axis is empty with `bond` above d = 2¹⁶,
+            and with `save_currents` alone.
         weights: shape (trajectories, times).
         expect: shape (trajectories, observables, times), without the weights.
     """
@@ -100,6 +101,8 @@ class Run(eqx.Module):
         rho: the mean density matrix, of shape (times, d, d), if `save_rho` was set.
         trajectories: `Trajectories`, if `save_trajectories` was set.
         jump_records: `JumpRecords`, if `save_jumps` was set.
+        currents: with `save_currents`, each detector's mean current between one save time and the next, of shape
+            (trajectories, detectors, times − 1). `trajectories` then has their weights and conditional means.
         ensemble: the `Ensemble` of a run with `negative_rates="reverse"`.
         ntraj: the number of trajectories that were run.
         dt: the longest step that was allowed. Where the equation needs them, steps were shorter.
@@ -137,6 +140,7 @@ class Run(eqx.Module):
     _divisor: Divisor | None = None
     _window_bias: AnyArray | None = None
     _truncation: AnyArray | None = None
+    currents: AnyArray | None = None
 
     @property
     def bias(self) -> Any:
@@ -234,6 +238,7 @@ class Estimate(NamedTuple):
     divisor: Divisor | None = None
     window_bias: AnyArray | None = None
     truncation: AnyArray | None = None
+    currents: AnyArray | None = None
 
     def reported(self) -> tuple[AnyArray, AnyArray]:
         """The means and the error bars that a user gets."""
@@ -274,6 +279,7 @@ def make_run(found: Estimate, ts: AnyArray, dt: Scalar, layout: Layout, identity
         rho=None if rho is None else blank(rho, 0),
         trajectories=kept and Trajectories(blank(kept.kets, 1), blank(kept.weights), blank(kept.expect)),
         jump_records=found.jump_records,
+        currents=None if found.currents is None else xp.where(beyond[1:], np.nan, found.currents),
         ensemble=jax.tree.map(lambda values: blank(values, 1), found.ensemble),
         ntraj=found.ntraj,
         dt=xp.asarray(dt)[()],

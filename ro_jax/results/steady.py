@@ -128,6 +128,11 @@ class Averaging(NamedTuple):
     dt: float = np.nan
     target: float = np.nan
 
+    def bias_factors(self) -> np.ndarray:
+        """For each window that has one `WINDOWS_A_FACTOR` places before it: its bias over the change to that."""
+        shorter, longer = self.shares[:-WINDOWS_A_FACTOR], self.shares[WINDOWS_A_FACTOR:]
+        return np.minimum(longer / np.maximum(shorter - longer, 1e-300), 1)
+
 
 class Choice(NamedTuple):
     """The window that is used, and what it gives for each real row."""
@@ -157,9 +162,7 @@ def _shortest_window(means: np.ndarray, averaging: Averaging) -> tuple[int, np.n
     The bias dies in proportion to what the equation remembers, which gives it from the means of two windows.
     """
     shorter, longer = np.s_[:-WINDOWS_A_FACTOR], np.s_[WINDOWS_A_FACTOR:]
-    shares = averaging.shares
-    factors = shares[longer] / np.maximum(shares[shorter] - shares[longer], 1e-300)
-    biases = (means[shorter] - means[longer]) * np.minimum(factors, 1)[:, None]
+    biases = (means[shorter] - means[longer]) * averaging.bias_factors()[:, None]
     sizes = abs(biases).max(1)
     sizes[1:] = np.maximum(sizes[1:], sizes[:-1] / FORGETTING_FACTOR ** (1 / WINDOWS_A_FACTOR))
     first = int(np.append(sizes[:-1] <= averaging.target / 4, True).argmax())
@@ -189,11 +192,7 @@ class Sample(NamedTuple):
         """With warnings of what its error bars leave out."""
         sums, averaging = self[:2]
         choice = Choice.of(sums, averaging)
-        if averaging.kept:
-            warn(
-                f"an observable keeps {averaging.kept:.0%} of its range for good, so a quantity is conserved and the "
-                "steady state is not unique. This is the one that `state` reaches. No memory window was used."
-            )
+        warn_if_not_unique(averaging.kept)
         _warn_if_unsettled(choice, averaging)
         weight = sums.pairs.mean[0, choice.window, 0, 0]
         # The ratio's error is right to first order in that of the weight, which must therefore be small.
@@ -203,6 +202,14 @@ class Sample(NamedTuple):
         warn_of_bias(sums.step_bias, averaging.dt, 0, averaging.target**-2)
         warn_of_truncation(np.asarray(TRUNCATION_CONSTANT * sums.others.truncation), averaging.target)
         return self.result()
+
+
+def warn_if_not_unique(kept: float) -> None:
+    if kept:
+        warn(
+            f"an observable keeps {kept:.0%} of its range for good, so a quantity is conserved and the steady state is "
+            "not unique. This is the one that `state` reaches. No memory window was used."
+        )
 
 
 def _warn_if_unsettled(choice: Choice, averaging: Averaging) -> None:
@@ -229,6 +236,22 @@ def sample_of(steady: Steady) -> Sample:
     if steady._sample is None:
         raise ValueError("this `Steady` did not come from `steady_state`, so it cannot be saved or merged")
     return steady._sample
+
+
+class Window(NamedTuple):
+    """A memory window. Its bias is `factor` times the change that the `shorter` one makes."""
+
+    length: float = np.inf
+    shorter: float = np.inf
+    factor: float = 0.0
+
+    @staticmethod
+    def of(steady: Steady) -> "Window":
+        sums, averaging = sample_of(steady)[:2]
+        if len(averaging.windows) == 1:
+            return Window()
+        i = Choice.of(sums, averaging).window - WINDOWS_A_FACTOR
+        return Window(steady.memory, float(averaging.windows[i]), float(averaging.bias_factors()[i]))
 
 
 def combined_steady(samples: Sequence[Sample], provenance: Json) -> Steady:

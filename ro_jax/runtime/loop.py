@@ -42,7 +42,7 @@ def integrate(
     grid: Grid,
     block: int | None,
 ) -> tuple[Tree, Record]:
-    """The last carry of `step(carry, moment)`, and `record(carry, s)` stacked over the save times.
+    """The last carry of `step(carry, moment)`, and `record(carry, s)` stacked over the save times, from the first.
 
     With a `block` size the loop can be differentiated in reverse mode. It then stores one carry
     for each block and each step within a block, so memory grows as the square root of the steps.
@@ -60,7 +60,8 @@ def integrate(
         return _from_save_to_save(one_step, record, carry, grid)
 
     # Steps and saves form one sequence of ticks.
-    save_ticks = grid.saves + saves
+    first_step = grid.saves[0]
+    save_ticks = grid.saves - first_step + saves
     end = largest(save_ticks[-1] + 1)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(record, carry, saves[0]))
 
@@ -70,7 +71,7 @@ def integrate(
         branches = [
             lambda c: (c, blank),
             lambda c: (c, record(c, s)),
-            lambda c: (one_step(jnp.clip(q - s, 0, jnp.maximum(grid.steps - 1, 0)), c), blank),
+            lambda c: (one_step(jnp.clip(first_step + q - s, 0, jnp.maximum(grid.steps - 1, 0)), c), blank),
         ]
         carry, row = jax.lax.switch(kind, branches, carry)
         return carry, (row, s)

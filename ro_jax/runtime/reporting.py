@@ -8,7 +8,7 @@ import numpy as np
 from .._numerics import xp
 from .._numerics.precision import precision
 from .._numerics.tracing import frozen, is_traced, known, when_known
-from .._numerics.types import Json, KeyWords
+from .._numerics.types import Json, KeyWords, Tree
 from ..equation.master import has_windows
 from ..errors import Status
 from ..phi.custom import phi_label
@@ -20,7 +20,7 @@ from ..planning.plan import Plan, source_of_nan
 from ..results.cautions import warn_of_bias, warn_of_divisor, warn_of_rounding, warn_of_truncation, warn_of_windows
 from ..results.failure import REMEDIES
 from ..results.identity import Identity
-from ..results.run import Estimate, Run, make_run
+from ..results.run import TRUNCATION_CONSTANT, Estimate, Run, make_run
 
 
 def run_identity(plan: Plan) -> Identity | None:
@@ -45,25 +45,36 @@ def provenance(plan: Plan, grid: Grid, spacing: Spacing, key: KeyWords, ntraj: f
 def conclude(
     found: Estimate, plan: Plan, grid: Grid, spacing: Spacing, identity: Identity | None, record: Json, *, throw: bool
 ) -> Run:
-    failed = frozen(plan.failure.earliest(found.failure))
-    bias = frozen(found.bias + step_size.averaging_bias(plan, grid))
-    found = found._replace(failure=failed, bias=bias)
+    found = with_errors_of_plan(found, plan, grid)
     run = make_run(found, plan.ts, spacing.longest, plan.problem.observables.layout, identity, record)
+    return checked(run, found, plan, grid, throw=throw)
+
+
+def with_errors_of_plan(found: Estimate, plan: Plan, grid: Grid) -> Estimate:
+    """The failure and the bias that the trajectories do not see."""
+    failed = plan.failure.earliest(found.failure)
+    return found._replace(failure=frozen(failed), bias=frozen(found.bias + step_size.averaging_bias(plan, grid)))
+
+
+def checked(result: Tree, found: Estimate, plan: Plan, grid: Grid, *, throw: bool) -> Tree:
+    """The result, after the exception or the warnings."""
+    failed = found.failure
+    bias = found.bias
     if is_traced(failed, bias):
         if not throw:
-            return run
+            return result
         messages = [f"ro_jax: the run failed with status {s}. {REMEDIES.get(s, '')}" for s in Status]
-        run = eqx.branched_error_if(run, failed.code > 0, failed.code, messages)
+        result = eqx.branched_error_if(result, failed.code > 0, failed.code, messages)
     elif failed.code:
         if throw:
             unknown = failed.code == Status.NOT_FINITE.code and plan.culprit is None
             raise failed.exception(source_of_nan(plan.problem.eq, float(failed.time)) if unknown else plan.culprit)
-        return run
+        return result
     product = step_size.rate_times_step(plan, grid).max()
     bias = xp.where(failed.code > 0, 0, bias)
     when_known(functools.partial(warn_of_bias, ntraj=found.ntraj), bias, grid.widths.max(), product)
     if found.truncation is not None:
-        when_known(warn_of_truncation, run.truncation_error, found.resolution())
+        when_known(warn_of_truncation, TRUNCATION_CONSTANT * found.truncation[1], found.resolution())
     if has_windows(plan.problem.eq):
         when_known(warn_of_windows, plan.window_bias, found.resolution()[-1])
     if found.divisor is not None:
@@ -72,4 +83,4 @@ def conclude(
     # Times far from zero are rounded coarsely, and with them whatever changes in time.
     change = xp.minimum(plan.mean(scales.slope), plan.mean(scales.energy + scales.damping))
     when_known(warn_of_rounding, plan.mean(scales.energy) + xp.abs(plan.ts).max() / plan.span * change)
-    return run
+    return result

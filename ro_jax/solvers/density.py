@@ -92,17 +92,21 @@ def solve_master(
         f"`solve_master` at d = {eq.dim}",
         "Use `ro.unravel`, or `save_rho=False`.",
     )
-    tolerance = (1e-10 if is_double() else 1e-6) if tolerance is None else as_positive(tolerance, "tolerance")
+    tolerance = default_tolerance() if tolerance is None else as_positive(tolerance, "tolerance")
 
     given_ts = problem.moving_ts
     problem, axes = on_this_device(problem)
-    saved = leaving(_checked_solve(make_plan(problem), tolerance, save_rho=needs_rho), axes)
+    saved = leaving(checked_solve(make_plan(problem), tolerance, save_rho=needs_rho), axes)
     layout = problem.observables.layout
     expect = layout.join(saved.rows.T)
     rho = None if saved.rho is None else saved.rho.re + 1j * saved.rho.im
     if callbacks and rho is not None:
         expect, layout = _with_callbacks(expect, layout, callbacks, given_ts, rho)
     return Solution(given_ts, rho if save_rho else None, expect, layout)
+
+
+def default_tolerance() -> float:
+    return 1e-10 if is_double() else 1e-6
 
 
 def _callbacks(listed: Listed, eq: MasterEquation, state: StateLike, ts: TimesLike) -> dict[int, StateFunction]:
@@ -134,7 +138,7 @@ def _with_callbacks(
     return xp.stack(rows), Layout(layout.names, tuple(hermitian))
 
 
-def _checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> Saved:
+def checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> Saved:
     stretches = Stretches.of(plan)
     problem = stretches.followed(plan.problem)
     times = stretches.clock(plan.ts)
@@ -186,10 +190,11 @@ def _warn_of_drift(ts: AnyArray, checks: AnyArray, looser: AnyArray, tolerance: 
     checks = np.asarray(checks)
     trace, norm = checks.T[:2]
     gaps = np.abs(checks - np.asarray(looser)).max(1) / np.maximum(norm, 1)
+    drift = abs(trace - trace[0])
     faults = (
         (norm > 1e3, f"ρ grows to a size of {norm.max():.2g}, so the equation is unstable or unphysical"),
         (~(gaps <= max(1e-4, 1e4 * tolerance)), "the negative rates amplify the errors of the steps and of rounding"),
-        (abs(trace - 1) > max(1e-8, 1e4 * epsilon()), f"the trace of ρ drifts from 1 by {abs(trace - 1).max():.1g}"),
+        (drift > max(1e-8, 1e4 * epsilon()), f"the trace of ρ drifts by {drift.max():.1g}"),
     )
     for wrong, cause in faults:
         if wrong.any():

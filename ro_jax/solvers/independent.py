@@ -36,13 +36,13 @@ from .sampling import (
     REVERSE_JUMPS,
     SQUARED_WEIGHT,
     WEIGHT,
-    Settings,
     Totals,
     for_any_times,
     sample_chunk,
 )
+from .walk import Settings
 
-_LEAST_FOR_TARGET = 500
+LEAST_FOR_TARGET = 500
 """With fewer trajectories, an error bar that is small by chance would stop a run too often."""
 _WORK_A_BATCH = 10**9
 """Steps × numbers in the states, between two visits to the host. That is a second or a few."""
@@ -74,17 +74,19 @@ def run_independent(plan: Plan, options: Options, rerun: Rerun) -> Run:
     if derivatives is None:
         checkpoint.note([spacing])
         totals, status = _sampling(plan, problem, grid, checkpoint.key, chunking, settings, options).run(checkpoint)
-        found = _estimate(totals, problem, status)
+        found = estimate_of(totals, problem, status)
     else:
         problem = derivatives.problem
         chunking = chunking._replace(block=block_size(grid))
         totals = _sampling(plan, problem, grid, checkpoint.key, chunking, settings, options).sample(
             0, int(options.ntraj)
         )
-        found = derivatives.with_kicks(_estimate(totals, problem, Status.OK), grid, checkpoint.key, chunking)
+        found = derivatives.with_kicks(estimate_of(totals, problem, Status.OK), grid, checkpoint.key, chunking)
     if options.memory is not None and totals.shorter is not None:
         found = Memory(options.memory, rerun).with_bias(found, totals.shorter, plan)
-    trajectories, jumps = record_trajectories(problem, grid, checkpoint.key, chunking, gradient, options, totals.ntraj)
+    trajectories, jumps, currents = record_trajectories(
+        problem, grid, checkpoint.key, chunking, gradient, options, totals.ntraj
+    )
 
     record = provenance(
         plan,
@@ -96,7 +98,7 @@ def run_independent(plan: Plan, options: Options, rerun: Rerun) -> Run:
         automatic_step=options.dt is None,
     )
     record |= {name: value for name, value in used.items() if value is not None}
-    found = found._replace(trajectories=trajectories, jump_records=jumps)
+    found = found._replace(trajectories=trajectories, jump_records=jumps, currents=currents)
     run = conclude(found, plan, grid, spacing, identity, record, throw=options.throw)
     _warn_of_sample(run, totals, options, checkpoint)
     return run if derivatives is None else derivatives.completed(run, kicked=True)
@@ -131,18 +133,21 @@ def _spacing(plan: Plan, options: Options, chunking: Chunking, settings: Setting
     return step_size.choose_spacing(plan, options.dt, default)
 
 
+def chunks_a_batch(problem: Problem, grid: Grid, lanes: int) -> int:
+    work = lanes * (int(grid.steps) + len(problem.ts)) * problem.work_a_step()
+    return int(np.clip(_WORK_A_BATCH // work, 1, _MOST_CHUNKS))
+
+
 def _sampling(
     plan: Plan, problem: Problem, grid: Grid, key: KeyWords, chunking: Chunking, settings: Settings, options: Options
 ) -> Sampling[Totals]:
     """`problem` is that of the plan, on the grid."""
     stops, windows = (grid, None) if options.memory is None else with_windows(grid, plan.problem.ts, options.memory)
-    work = 1 if plan.traced else chunking.lanes * (int(grid.steps) + len(plan.ts)) * problem.work_a_step()
 
     def largest_error(totals: Totals) -> float:
         with np.errstate(all="ignore"):
-            return float(_estimate(totals, problem, Status.OK).reported()[1].max())
+            return float(estimate_of(totals, problem, Status.OK).reported()[1].max())
 
-    chunks = int(np.clip(_WORK_A_BATCH // work, 1, _MOST_CHUNKS))
     model = step_size.bias_model(plan, grid)
     job = Sampling(
         sample_chunk,
@@ -151,8 +156,8 @@ def _sampling(
         chunking,
         options,
         largest_error,
-        _LEAST_FOR_TARGET,
-        chunks,
+        LEAST_FOR_TARGET,
+        1 if plan.traced else chunks_a_batch(problem, grid, chunking.lanes),
     )
     if plan.traced or windows is not None:
         return job
@@ -165,7 +170,7 @@ def _sampling(
 
 def _warn_of_sample(run: Run, totals: Totals, options: Options, checkpoint: Checkpoint) -> None:
     if options.throw or known(run.failure_time) is not None:
-        when_known(functools.partial(_check_weights, count=totals.ntraj), totals.moments, run.failure_time)
+        check_weights(totals, run.failure_time)
     if (target := options.target_stderr) is None:
         return
     if checkpoint.resumes and options.dt is None and options.bias < min(float(run.step_error), step_size.DEFAULT_BIAS):
@@ -197,7 +202,7 @@ def _scatter(totals: Totals, problem: Problem) -> Scatter:
     )
 
 
-def _estimate(totals: Totals, problem: Problem, status: Status) -> Estimate:
+def estimate_of(totals: Totals, problem: Problem, status: Status) -> Estimate:
     means, rho = totals.with_score()
     means = means.T
     ntraj = totals.ntraj
@@ -222,6 +227,10 @@ def _estimate(totals: Totals, problem: Problem, status: Status) -> Estimate:
         products = frozen(totals.with_weight).T / max(ntraj * (ntraj - 1), 1)
         found = found._replace(divisor=Divisor(means[WEIGHT], products[WEIGHT], products[OBSERVABLES:]))
     return found if totals.truncation is None else found._replace(truncation=totals.truncation.T)
+
+
+def check_weights(totals: Totals, failure_time: Scalar) -> None:
+    when_known(functools.partial(_check_weights, count=totals.ntraj), totals.moments, failure_time)
 
 
 def _check_weights(moments: Moments, failure_time: Scalar, count: int) -> None:

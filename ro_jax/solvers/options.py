@@ -59,6 +59,7 @@ class Options:
     save_trajectories: float = 0
     """A number of trajectories."""
     save_jumps: int = 0
+    save_currents: bool = False
     target_stderr: float | None = None
     time_limit: float | None = None
     checkpoint: PathLike | None = None
@@ -77,6 +78,8 @@ class Options:
         raw.check_allowed(raw.negative_rates)
         if raw.save_jumps is True:
             raise TypeError("`save_jumps` must be the number of jumps to leave room for, such as 20")
+        if raw.save_currents not in (True, False):
+            raise TypeError("`save_currents` must be True or False. To keep fewer, pass `save_trajectories`.")
         ntraj = _read_ntraj(given["ntraj"], raw)
         kept = ntraj if raw.save_trajectories is True else as_count(raw.save_trajectories or 0, "save_trajectories", 0)
         numbers = {name: read(given[name], name) for name, read in _READERS.items() if given.get(name) is not None}
@@ -113,8 +116,8 @@ class Options:
 
     @property
     def recorded(self) -> float:
-        """How many trajectories keep their kets or their jumps."""
-        return self.save_trajectories or (self.ntraj if self.save_jumps else 0)
+        """How many trajectories keep their kets, their jumps or their currents."""
+        return self.save_trajectories or (self.ntraj if self.save_jumps or self.save_currents else 0)
 
 
 def _read_ntraj(ntraj: object, raw: Options) -> float:

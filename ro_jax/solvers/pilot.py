@@ -18,9 +18,10 @@ from ..planning.step_size import BiasModel, Demand
 from ..planning.tabulation import on_grid
 from ..runtime.chunks import Chunking, Numbered, over_chunks
 from .batches import Sampled
-from .sampling import ACTIVITY, Settings, for_any_times, sample_chunk
+from .sampling import ACTIVITY, for_any_times, sample_chunk
+from .walk import Settings
 
-_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
+PILOT_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 """Digits of π, which no user's small key will repeat."""
 _WINDOWS = 64
 """With uneven steps, the pilot tells how busy the trajectories are in each of so many parts of the run."""
@@ -52,7 +53,7 @@ def default_density(
         parts = frozen(on_grid(plan.problem, grid)), grid, step_size.bias_model(plan, grid, nominal=asked.pace)
         return parts if padded_for is None or plan.traced else for_any_times(*parts, padded_for)
 
-    numbered = Numbered.of(_KEY, 0, count)
+    numbered = Numbered.of(PILOT_KEY, 0, count)
     if is_traced(spacing, plan.ts, plan.edges) or not step_size.is_uneven(plan):
         shares_program = chunking.block is None and not plan.problem.method.branchless
         sums = over_chunks(reduce, numbered, chunking if shares_program else small, *context(plan, padded_for), *rest)

@@ -1,4 +1,4 @@
-"""Single trajectories and their jumps. They are run again from their own random streams."""
+"""Single trajectories, their jumps and their currents. They are run again from their own random streams."""
 
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics import xp
 from .._numerics.compiling import Compiled
-from .._numerics.precision import complex_dtype
+from .._numerics.guarded import divide
+from .._numerics.precision import complex_dtype, real_dtype
 from .._numerics.random import START, threefry, uniform
 from .._numerics.types import AnyArray, KeyWords, Scalar
 from ..equation.functions import Moment
@@ -23,7 +24,8 @@ from ..runtime.chunks import Chunking
 from ..runtime.loop import integrate
 from .options import Options
 
-Recorded: TypeAlias = tuple[Trajectories | None, JumpRecords | None]
+Recorded: TypeAlias = tuple[Trajectories | None, JumpRecords | None, AnyArray | None]
+"""The last are the currents."""
 
 
 class Log(NamedTuple):
@@ -63,10 +65,13 @@ class Snapshot(NamedTuple):
     expect: AnyArray
 
     @staticmethod
-    def of(problem: Problem, backend: Backend[PyTree], state: PyTree, weights: Array, s: Array) -> "Snapshot":
-        """A chain whose kets are too long to write out gets kets of length 0."""
+    def of(
+        problem: Problem, backend: Backend[PyTree], state: PyTree, weights: Array, s: Array, *, with_kets: bool = True
+    ) -> "Snapshot":
+        """Kets that are not wanted, or too long to write out, get the length 0."""
         observables = problem.observables
-        kets = backend.decode(state).join() if backend.has_kets else jnp.zeros((0, len(weights)), complex_dtype())
+        with_kets = with_kets and backend.has_kets
+        kets = backend.decode(state).join() if with_kets else jnp.zeros((0, len(weights)), complex_dtype())
         return Snapshot(kets, weights, observables.layout.join(backend.measure(state, observables, problem.save(s))))
 
     def over_time(self) -> Trajectories:
@@ -88,34 +93,59 @@ def _spread(parts: list[Any], streams: Streams, moment: Moment) -> list[Any]:
     return [jnp.take_along_axis(part, order, axis=0) for part in (parts[0] + moment.step * (shares - 0.5), *parts[1:])]
 
 
+class _Wanted(NamedTuple):
+    kets: bool
+    jumps: int
+    currents: bool
+
+
+class _Carry(NamedTuple):
+    batch: WeightedBatch
+    log: Log
+    charges: Float[Array, "detectors n"] | None
+
+
+def _currents(charges: Float[Array, "times detectors n"], ts: AnyArray) -> Float[Array, "n detectors intervals"]:
+    return divide(jnp.diff(charges.T), jnp.diff(ts))
+
+
 @Compiled
 def _record_chunk(
-    problem: Problem, grid: Grid, key: KeyWords, first: Array, chunking: Chunking, gradient: str, kets: bool, room: int
+    problem: Problem, grid: Grid, key: KeyWords, first: Array, chunking: Chunking, gradient: str, wanted: _Wanted
 ) -> Recorded:
     backend = problem.backend(differentiable=chunking.block is not None)
     by_channel = problem.phi.jumps_by() == "channel"
     streams = Streams(key, first + jnp.arange(chunking.lanes, dtype=jnp.uint32))
 
-    def step(carry: tuple[WeightedBatch, Log], moment: Moment) -> tuple[WeightedBatch, Log]:
-        batch, outcome = carry[0].step(backend, streams, moment, gradient)
+    def step(carry: _Carry, moment: Moment) -> _Carry:
+        batch, outcome = carry.batch.step(backend, streams, moment, gradient)
         flips = jnp.where(outcome.rates < 0, -1, 1)
         weights = batch.weight * jnp.cumprod(flips[::-1], axis=0)[::-1] * flips
         parts = [moment.time + 0 * weights, outcome.rates / moment.step, weights, outcome.channels]
         if by_channel:
             parts = _spread(parts, streams, moment)
-        return batch, carry[1].add(*parts)
+        return _Carry(batch, carry.log.add(*parts), jax.tree.map(jnp.add, carry.charges, outcome.charges))
 
-    def record(carry: tuple[WeightedBatch, Log], s: Array) -> Snapshot | None:
-        batch = carry[0]
+    def record(carry: _Carry, s: Array) -> tuple[Snapshot, Array | None] | None:
+        if not (wanted.kets or wanted.currents):
+            return None
+        batch = carry.batch
         # Multiplying the weight by 1 + score makes the derivative of any weighted mean unbiased.
         weight = batch.weight * (1 + batch.score)
-        return Snapshot.of(problem, backend, batch.state, weight, s) if kets else None
+        snapshot = Snapshot.of(problem, backend, batch.state, weight, s, with_kets=wanted.kets)
+        return snapshot, carry.charges if wanted.currents else None
 
-    start = WeightedBatch.start(backend, problem.start, streams), Log.empty(chunking.lanes, room)
-    (_, log), snapshots = integrate(step, record, start, grid, chunking.block)
+    detectors = problem.phi.detectors()
+    charges = None if detectors is None else jnp.zeros((len(detectors.channels), chunking.lanes), real_dtype())
+    batch = WeightedBatch.start(backend, problem.start, streams)
+    last, kept = integrate(
+        step, record, _Carry(batch, Log.empty(chunking.lanes, wanted.jumps), charges), grid, chunking.block
+    )
+    snapshots, charges = kept or (None, None)
     return (
         None if snapshots is None else snapshots.over_time(),
-        log.records(by_channel=by_channel) if room else None,
+        last.log.records(by_channel=by_channel) if wanted.jumps else None,
+        None if charges is None else _currents(charges, problem.ts),
     )
 
 
@@ -125,11 +155,11 @@ def record_trajectories(
     """The first trajectories of a run that has made `ntraj`."""
     count = int(min(options.recorded, ntraj))
     if count == 0:
-        return None, None
+        return None, None, None
     chunking = chunking._replace(lanes=min(chunking.lanes, count))
-    wanted = bool(options.save_trajectories), options.save_jumps
+    wanted = _Wanted(bool(options.save_trajectories), options.save_jumps, bool(options.save_currents))
     parts = [
-        _record_chunk(problem, grid, key, jnp.uint32(first), chunking, gradient, *wanted)
+        _record_chunk(problem, grid, key, jnp.uint32(first), chunking, gradient, wanted)
         for first in range(0, count, chunking.lanes)
     ]
     return jax.tree.map(lambda *leaves: xp.concatenate(leaves)[:count], *parts)

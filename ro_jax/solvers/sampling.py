@@ -2,47 +2,30 @@
 
 import functools
 import operator
-from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Int
 
 from .._numerics import xp
 from .._numerics.platform import matmul
 from .._numerics.precision import real_dtype
 from .._numerics.types import AnyArray, Scalar, Tree
-from ..equation.functions import Moment
-from ..errors import Status
 from ..kernel.starts import Streams
-from ..kernel.weighted import WeightedBatch
 from ..planning.grid import Grid
 from ..planning.padding import padded_grid, padded_problem, times_for
 from ..planning.problem import Problem
-from ..planning.step_size import BiasModel, accumulate_bias
+from ..planning.step_size import BiasModel
 from ..results.failure import Failure
 from ..results.statistics import Moments, mean_and_squares
 from ..runtime.chunks import Chunking
-from ..runtime.loop import integrate
+from .walk import Observed, Settings, follow
 
 MASS, REVERSE_JUMPS, JUMPS, SQUARED_WEIGHT, BIAS, ACTIVITY, WEIGHT, OBSERVABLES = range(8)
 """The columns of the sums. The observables take the last one and all after it."""
-
-
-class Settings(NamedTuple):
-    """What a compilation depends on, besides the chunking. With `strict`, a negative rate is a failure.
-
-    With `counts_pace`, the column of expected jumps includes the angle of drift.
-    """
-
-    strict: bool = False
-    save_rho: bool = False
-    gradient: str = "score"
-    counts_pace: bool = False
-    normalize: bool = False
 
 
 class Windows(NamedTuple):
@@ -135,78 +118,7 @@ class Totals(NamedTuple):
         return jax.tree.map(corrected, means, (scored.columns, scored.rho))
 
 
-class _Carry(NamedTuple):
-    """Beside each trajectory: its step bias, expected jumps and steps before a failure, and the rate that failed."""
-
-    batch: WeightedBatch
-    bias: Array
-    activity: Array
-    healthy: Array
-    rate: Array | None
-
-
-class Observed(NamedTuple):
-    """The trajectories at one time."""
-
-    log_weight: Float[Array, " n"]
-    sign: Float[Array, " n"]
-    measured: Float[Array, "rows n"]
-    mass: Float[Array, " n"]
-    reverse_jumps: Float[Array, " n"]
-    jumps: Float[Array, " n"]
-    bias: Float[Array, " n"]
-    activity: Float[Array, " n"]
-    score: Float[Array, " n"]
-    kets: Complex[Array, "d n"] | None
-    truncation: Float[Array, "2 n"] | None
-
-    def weight_since(self, earlier: "Observed | None") -> Float[Array, " n"]:
-        if earlier is None:
-            return self.sign * jnp.exp(self.log_weight)
-        return self.sign * earlier.sign * jnp.exp(self.log_weight - earlier.log_weight)
-
-
-def follow(
-    streams: Streams,
-    valid: Array,
-    chunking: Chunking,
-    problem: Problem,
-    grid: Grid,
-    model: BiasModel,
-    settings: Settings,
-    keep: Callable[[Observed], Tree],
-    save_of: AnyArray | None = None,
-) -> tuple[Tree, Failure]:
-    """What `keep` makes of each stop of the grid, and the first failure. `save_of` gives the save time of a stop."""
-    backend = problem.backend(differentiable=chunking.block is not None)
-
-    def step(carry: _Carry, moment: Moment) -> _Carry:
-        batch, outcome = carry.batch.step(backend, streams, moment, settings.gradient)
-        j = grid.interval(moment.number)
-        bias = accumulate_bias(carry.bias, outcome.pace, model.turns[j], model.stretches[j])
-        fine = jnp.isfinite(bias)
-        rate = carry.rate
-        if rate is not None:
-            rate = jnp.where(rate < 0, rate, stop_gradient(outcome.lowest) / moment.step)
-            fine &= ~(rate < 0)
-        activity = outcome.pace if settings.counts_pace else stop_gradient(outcome.activity)
-        return _Carry(batch, bias, carry.activity + activity, carry.healthy + fine, rate)
-
-    def record(carry: _Carry, s: Array) -> Tree:
-        batch = carry.batch
-        measured = backend.measure(batch.state, problem.observables, problem.save(s if save_of is None else save_of[s]))
-        counts = batch.mass, batch.reverse_jumps, batch.jumps, carry.bias, carry.activity, batch.score
-        kets = backend.decode(batch.state).join() if settings.save_rho else None
-        return keep(Observed(batch.log_weight, batch.sign, measured, *counts, kets, backend.truncation(batch.state)))
-
-    zeros = jnp.zeros(chunking.lanes, real_dtype())
-    batch = WeightedBatch.start(backend, problem.start, streams)
-    start = _Carry(batch, zeros, zeros, jnp.zeros(chunking.lanes, jnp.int32), zeros if settings.strict else None)
-    last, kept = integrate(step, record, start, grid, chunking.block)
-    return kept, _first_failure(last, valid, grid)
-
-
-def _sums(now: Observed, weight: Array, valid: Array, *, normalize: bool, differentiable: bool) -> Totals:
+def sums_at(now: Observed, weight: Array, valid: Array, *, normalize: bool, differentiable: bool) -> Totals:
     """Over the trajectories, at one time."""
     count = valid.sum().astype(real_dtype())
     share = valid / jnp.maximum(count, 1)
@@ -250,7 +162,7 @@ def sample_chunk(
     context = streams, valid, chunking, problem, grid, model, settings
     count = valid.sum().astype(real_dtype())
     sums = functools.partial(
-        _sums, valid=valid, normalize=settings.normalize, differentiable=chunking.block is not None
+        sums_at, valid=valid, normalize=settings.normalize, differentiable=chunking.block is not None
     )
     if windows is None:
         totals, failure = follow(*context, lambda now: sums(now, now.weight_since(None)))
@@ -277,13 +189,3 @@ def for_any_times(
         return problem, grid, model
     times = times_for(problem, settings.save_rho * problem.eq.dim**2)
     return padded_problem(problem, times), *padded_grid(grid, model, times)
-
-
-def _first_failure(last: _Carry, valid: Array, grid: Grid) -> Failure:
-    healthy = jnp.where(valid, last.healthy, grid.steps)
-    lane = jnp.argmin(healthy)
-    failed = healthy[lane] < grid.steps
-    when = grid.moment(healthy[lane]).time
-    rate = jnp.zeros((), real_dtype()) if last.rate is None else last.rate[lane]
-    negative = Failure.where(failed & (rate < 0), Status.NEGATIVE_RATE, when, rate)
-    return negative.earliest(Failure.where(failed, Status.NOT_FINITE, when, rate))

@@ -50,6 +50,7 @@ def unravel(
     save_rho: bool = False,
     save_trajectories: bool | int = False,
     save_jumps: int = 0,
+    save_currents: bool = False,
     target_stderr: float | None = None,
     time_limit: float | None = None,
     checkpoint: PathLike | None = None,
@@ -85,6 +86,7 @@ def unravel(
         save_rho: keep the mean density matrix.
         save_trajectories: keep the kets of this many trajectories, or of all if True.
         save_jumps: keep up to this many jumps of each kept trajectory, or of all if none is kept.
+        save_currents: with `ro.phi.Homodyne` or `Heterodyne`, keep the currents of the same trajectories.
         target_stderr: stop once every standard error is at most this.
         time_limit: stop after about this many seconds.
         checkpoint: a file to keep the sums in. If it exists, the run resumes from it.
@@ -107,7 +109,7 @@ def unravel(
         ntraj=ntraj, key=key, dt=dt, negative_rates=negative_rates, gradient=gradient, bond=bond, normalize=normalize,
         memory=memory, save_rho=save_rho, save_trajectories=save_trajectories, save_jumps=save_jumps,
         target_stderr=target_stderr, time_limit=time_limit, checkpoint=checkpoint, chunk=chunk, replicas=replicas,
-        max_states=max_states, progress=progress, throw=throw,
+        max_states=max_states, progress=progress, throw=throw, save_currents=save_currents,
     )  # fmt: skip
     problem = prepare(eq, state, ts, phi, observables, bond=options.bond, whole=options.reverse)
     problem = problem.replace(method=problem.method._replace(thinned=negative_rates != "raise"))
@@ -125,6 +127,8 @@ def unravel(
             run = run_independent(plan, options, short_runs(eq, phi, observables, options))
     if run.jump_records is not None and (throw or not plan.traced):
         when_known(lambda count: _warn_of_overflow(count, options.save_jumps), run.jump_records.count)
+    if options.save_currents and not options.save_trajectories and (throw or not plan.traced):
+        when_known(_warn_of_weighted_currents, run.negative_mass)
     if plan.traced and not problem.observables.are_linear:
         # Derivatives by times and by weak rates rest on means that are linear in ρ.
         means = not_differentiable(jnp.asarray(run._expect), _NO_ENTROPY_DERIVATIVE)
@@ -154,8 +158,13 @@ def _check_fit(problem: Problem, options: Options) -> None:
         check_bytes(
             times * d * d * item, f"`save_rho` at d = {d} and {times} times", "Use fewer times, or observables."
         )
-    a_time = d * problem.backend().has_kets + 1 + problem.observables.rows
-    needed = options.recorded * item * (bool(options.save_trajectories) * times * a_time + 2 * options.save_jumps)
+    detectors = problem.phi.detectors()
+    if options.save_currents and detectors is None:
+        raise ValueError("`save_currents` needs `phi` to be a `ro.phi.Homodyne` or a `ro.phi.Heterodyne`")
+    a_time = d * problem.backend().has_kets * bool(options.save_trajectories)
+    a_time += bool(options.save_trajectories or options.save_currents) * (1 + problem.observables.rows)
+    a_time += len(detectors.channels) if detectors is not None and options.save_currents else 0
+    needed = options.recorded * item * (times * a_time + 2 * options.save_jumps)
     check_bytes(
         needed, f"keeping {options.recorded:,.0f} trajectories", "Pass a smaller number as `save_trajectories`."
     )
@@ -168,3 +177,11 @@ def _check_fit(problem: Problem, options: Options) -> None:
 def _warn_of_overflow(count: AnyArray, room: int) -> None:
     if np.max(count) > room:
         warn(f"a trajectory made {np.max(count)} jumps; only its first {room} are recorded. The means are unaffected.")
+
+
+def _warn_of_weighted_currents(mass: AnyArray) -> None:
+    if (np.asarray(mass) > 1e-4).any():
+        warn(
+            "negative rates have given the trajectories weights, so a plain mean over `run.currents` is wrong. "
+            "Multiply by `run.trajectories.weights`. Passing `save_trajectories` turns this warning off."
+        )

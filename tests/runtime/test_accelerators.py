@@ -17,7 +17,8 @@ from ro_jax.planning.problem import prepare
 from ro_jax.planning.step_size import bias_model
 from ro_jax.planning.tabulation import on_grid
 from ro_jax.runtime.chunks import Chunking, Numbered, compiled_chunks
-from ro_jax.solvers.sampling import Settings, sample_chunk
+from ro_jax.solvers.sampling import sample_chunk
+from ro_jax.solvers.walk import Settings
 
 KEY = np.zeros(2, np.uint32)
 

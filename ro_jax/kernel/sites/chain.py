@@ -8,7 +8,7 @@ the right end lets the last real site be treated like the others.
 import functools
 import math
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._numerics.guarded import divide
-from ..._numerics.jacobi import eigh, library_eigh
-from ..._numerics.platform import each_matrix, einsum, matmul, total
-from ..._numerics.precision import complex_dtype, epsilon, real_dtype
+from ..._numerics.platform import einsum, matmul, total
+from ..._numerics.precision import complex_dtype, real_dtype
 from ..._numerics.refusals import not_differentiable
 from ..._numerics.reim import ReIm
 from ..._numerics.types import AnyArray
@@ -26,15 +25,18 @@ from ...equation.functions import Moment
 from ...equation.master import site_dims
 from ...equation.observables import Observables
 from ...equation.states import Chains, Start
-from ...operators.site_sum import joined_dims
+from ...operators.base import Operator
+from ...operators.site_sum import SiteSum, joined_dims
 from ...operators.tensor import Dims, Support, reduced_state
-from ..backend import Backend, Method, Tuning
+from ..backend import Backend, Tuning
 from ..propagator import Cache
 from ..starts import Streams, draw_index
 from ..step import Outcome
+from .chain_operators import applied_to_chain
 from .chain_states import ChainStates, environments, single_states
 from .group import Group
 from .sweep import Marginals, Sweep, first_marginals, summed
+from .truncation import cut
 
 _NO_GRADIENT = (
     "a run with `bond` has no derivative: truncation is not smooth where Schmidt values cross. "
@@ -44,8 +46,6 @@ _NO_GRADIENT = (
 
 _LONGEST_KET = 2**16
 """A kept trajectory then takes a megabyte at each save time."""
-_LARGEST_JACOBI = 32
-"""Beyond this side, the rounds of Jacobi's rotations are too many, and an accelerator uses its library."""
 
 
 class Chain(NamedTuple):
@@ -82,9 +82,8 @@ class ChainBackend(Backend[Chain]):
         spare = self.bond - start.tensors.shape[-1]
         tensors = jnp.pad(jnp.asarray(start.tensors, complex_dtype()), [(0, 0), (0, 1), (0, spare), (0, 0), (0, spare)])
         tensors = tensors.at[:, -1, 0, 0, 0].set(1)[index].swapaxes(0, 1)
-        marginals = first_marginals(single_states(tensors, environments(tensors))).at[-2].set(0)[:-1]
         zeros = jnp.zeros((len(self.dims), len(index)), real_dtype())
-        return Chain(not_differentiable(tensors, _NO_GRADIENT), marginals, zeros[0], zeros), score
+        return Chain(not_differentiable(tensors, _NO_GRADIENT), _marginals(tensors), zeros[0], zeros), score
 
     def encode(self, psi: ReIm) -> Chain:
         raise TypeError("a matrix product state starts from `Chains`")
@@ -97,6 +96,12 @@ class ChainBackend(Backend[Chain]):
 
     def measure(self, x: Chain, observables: Observables, save: Moment) -> Array:
         return observables.measure_on(ChainStates(x.tensors, self.phi.block()), save, len(x.discarded))
+
+    def acted_on(self, x: Chain, operators: Sequence[Operator], amounts: ReIm) -> tuple[Chain, Array]:
+        stack = SiteSum.stacked(cast(Sequence[SiteSum], operators)).joined(self.phi.block()).levelled()
+        stack = jax.tree.map(lambda matrices: not_differentiable(matrices, _NO_GRADIENT), stack)
+        tensors, squares, lost = applied_to_chain(stack, amounts.join(), x.tensors, self.method)
+        return Chain(tensors, _marginals(tensors), x.discarded + total(lost, 0), x.amplitudes + jnp.sqrt(lost)), squares
 
     def truncation(self, x: Chain) -> Array:
         errors = x.amplitudes**2
@@ -143,6 +148,11 @@ class ChainBackend(Backend[Chain]):
         )
 
 
+def _marginals(tensors: Array) -> Marginals:
+    """The spare site takes the place of the row of zeros."""
+    return first_marginals(single_states(tensors, environments(tensors))).at[-2].set(0)[:-1]
+
+
 def chain_numbers(dims: Dims, bond: int) -> int:
     """The real numbers that a step holds for one trajectory: several copies of the tensors, and a workspace."""
     return 12 * (len(dims) + 1) * bond**2 * max(dims) + 16 * (bond * max(dims)) ** 2
@@ -176,22 +186,6 @@ def _acted(sweep: Sweep, group: Group, block: Array, marginals: Marginals) -> tu
     return _applied(matrix.join().transpose(2, 0, 1), block), marginals, outcome
 
 
-def _cut(matrix: Complex[Array, "n side side"], bond: int, method: Method) -> tuple[Array, Array, Float[Array, " n"]]:
-    """The isometry Q that keeps the most of a matrix, Q† times that matrix with norm 1, and the weight lost."""
-    square = matmul(matrix, matrix.conj().mT)
-    if method.branchless and matrix.shape[1] <= _LARGEST_JACOBI:
-        values, vectors = eigh(ReIm.of(square.transpose(1, 2, 0)))
-        order = jnp.argsort(values.T)
-        values = jnp.take_along_axis(values.T, order, axis=1)
-        vectors = jnp.take_along_axis(vectors.join().transpose(2, 0, 1), order[:, None], axis=2)
-    else:
-        values, vectors = each_matrix(library_eigh, square)
-    isometry = vectors[..., -bond:]
-    kept = values[:, -bond:].sum(1)
-    lost = jnp.where(values > 16 * epsilon(), values, 0)[:, :-bond].sum(1)
-    return isometry, matmul(isometry.conj().mT, matrix) * jax.lax.rsqrt(kept)[:, None, None], lost
-
-
 def _rightward(
     sweep: Sweep, carry: tuple[Array, Marginals], at: tuple[Array, Array, Group | None, Group]
 ) -> tuple[tuple[Array, Marginals], tuple[Array, Array, list[Outcome]]]:
@@ -204,7 +198,7 @@ def _rightward(
         block, _, outcome = _acted(sweep, pair, block, marginals)
         outcomes.append(outcome)
     block, marginals, outcome = _acted(sweep, single, block.reshape(n, bond, levels, -1), marginals)
-    isometry, rest, lost = _cut(block.reshape(n, bond * levels, -1), bond, sweep.backend.method)
+    isometry, rest, lost = cut(block.reshape(n, bond * levels, -1), bond, sweep.backend.method)
     return (rest.reshape(centre.shape), marginals), (isometry.reshape(centre.shape), lost, [*outcomes, outcome])
 
 
@@ -218,7 +212,5 @@ def _leftward(
     if pair is not None:
         block, _, outcome = _acted(sweep, pair, block, marginals)
         outcomes.append(outcome)
-    isometry, rest, lost = _cut(
-        _applied(gate[None], block).reshape(n, bond * levels, -1).mT, bond, sweep.backend.method
-    )
+    isometry, rest, lost = cut(_applied(gate[None], block).reshape(n, bond * levels, -1).mT, bond, sweep.backend.method)
     return rest.mT.reshape(centre.shape), (isometry.mT.reshape(centre.shape), lost, outcomes)

@@ -41,6 +41,8 @@ class Group(NamedTuple):
     bits: UInt32[Array, " n"]
     neighbours: Int[AnyArray, " most"] | None
     number: Index
+    slots: Int[AnyArray, " slots"] | None
+    """Its detectors, as `Apparatus` counts them."""
 
     def with_idle(self, count: int) -> "Group":
         """Several groups, and after them so many that do nothing. Their number is that of no site."""

@@ -6,6 +6,8 @@ have left, so any number of them may jump in one step.
 """
 
 import copy
+import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -24,9 +26,10 @@ from ..._numerics.types import AnyArray, Scalar
 from ...equation.by_site import Groups, site_generator
 from ...equation.functions import Moment, pin
 from ...equation.master import generator
-from ...phi.base import SitePoint, Steering
+from ...phi.base import Detectors, SitePoint, Steering
 from ...phi.local_neural import coordinates, impurity
 from ..backend import Backend
+from ..diffusion import Apparatus, of_matrices
 from ..propagator import half_step_matrix
 from ..starts import Streams
 from ..step import Outcome, advance
@@ -87,7 +90,9 @@ class Sweep:
     def _batch(self, groups: Groups, part: int, turn: Array | None, neighbours: np.ndarray | None) -> Group:
         numbers = jnp.arange(len(groups.supports), dtype=jnp.int32)
         bits = threefry(self.words, numbers[:, None], np.uint32(part))[0]
-        return Group(jnp.asarray(groups.operators), groups.rates, groups.channels, turn, bits, neighbours, numbers)
+        slots = _slots(groups, self.backend.phi.detectors())
+        operators = jnp.asarray(groups.operators)
+        return Group(operators, groups.rates, groups.channels, turn, bits, neighbours, numbers, slots)
 
     def single(self) -> Group:
         turn = self.half_step(self.now.fields) if self.has_fields else None
@@ -115,9 +120,18 @@ class Sweep:
         stored = group._replace(operators=computed_once(group.operators), turn=turn)
         return GroupFlow(stored, computed_once(group.rates * self.length_of(group)), rho, around, steer, self.backend)
 
+    def _advance(self, flow: GroupFlow, x: ReIm) -> tuple[ReIm, Outcome]:
+        group = flow.group
+        jumps = functools.partial(advance, bits=group.bits, straight_through=self.straight_through)
+        if group.slots is None or (detectors := self.backend.phi.detectors()) is None:
+            return jumps(flow, x)
+        apparatus = Apparatus.of(detectors, group.slots, group.channels, group.rates, self.length_of(group))
+        rest = functools.partial(jumps, dataclasses.replace(flow, rates=computed_once(flow.rates * apparatus.left)))
+        return apparatus.around(rest, of_matrices(group.operators), flow.dot, x, group.bits)
+
     def act_on_ket(self, group: Group, psi: ReIm) -> tuple[ReIm, Outcome]:
         """A wider group's part of the step, on unit kets of shape (p, rest, n)."""
-        return advance(self._flow(group, None, None), psi, group.bits, straight_through=self.straight_through)
+        return self._advance(self._flow(group, None, None), psi)
 
     def act(self, group: Group, rho: ReIm, marginals: Marginals) -> tuple[ReIm, Marginals, Outcome]:
         """The matrix that takes the ket through this group's part of the step, and leaves it with norm 1."""
@@ -127,12 +141,20 @@ class Sweep:
         around = None if group.neighbours is None else total(marginals[group.neighbours], 0)
         flow = self._flow(group, rho, around)
         start = identity(rho.shape[0]).map(lambda part: jnp.broadcast_to(part, rho.shape))
-        matrix, outcome = advance(flow, start, group.bits, straight_through=self.straight_through)
+        matrix, outcome = self._advance(flow, start)
         if around is not None:
             after = flow.state_after(matrix)
             marginals = marginals.at[group.number].set(coordinates(after), mode="drop")
             outcome = outcome._replace(impurity=impurity(after[:size, :size]))
         return matrix[:size, :size] * jax.lax.rsqrt(norm), marginals, outcome
+
+
+def _slots(groups: Groups, detectors: Detectors | None) -> np.ndarray | None:
+    """The detectors of each group, or None if no group has one."""
+    measured = () if detectors is None else detectors.channels
+    own = [1 + np.flatnonzero(np.isin(measured, channels)) for channels in groups.channels]
+    most = max(map(len, own))
+    return np.array([np.pad(row, (0, most - len(row))) for row in own], np.int32) if most else None
 
 
 def first_marginals(states: ReIm) -> Marginals:
@@ -144,7 +166,9 @@ def first_marginals(states: ReIm) -> Marginals:
 def summed(parts: Sequence[Outcome]) -> Outcome:
     """The outcome of a step, from those of its groups, which are stacked along a first axis in each part."""
     impurities = [part.impurity for part in parts if part.impurity is not None]
-    each = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *(part._replace(impurity=None) for part in parts))
+    charges = [part.charges for part in parts if part.charges is not None]
+    common = (part._replace(impurity=None, charges=None) for part in parts)
+    each = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *common)
     n = each.mass.shape[-1]
     return Outcome(
         mass=total(each.mass, 0),
@@ -159,4 +183,5 @@ def summed(parts: Sequence[Outcome]) -> Outcome:
         pace=divide(total(each.pace**2, 0), total(each.pace, 0)),
         excess=None if each.excess is None else total(each.excess, 0),
         impurity=total(jnp.concatenate(impurities), 0) / sum(map(len, impurities)) if impurities else None,
+        charges=total(jnp.concatenate(charges), 0) if charges else None,
     )

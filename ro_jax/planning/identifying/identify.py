@@ -39,7 +39,8 @@ def identity_of(problem: Problem) -> Identity:
     ts = np.asarray(problem.ts, float)
     dims = site_dims(problem.eq) if problem.by_site else None
     states = GenericStates.of(dims or (problem.eq.dim,))
-    parts = equation_parts(problem.eq, ts, states, ordered=problem.phi.jumps_by() == "channel")
+    names_channels = problem.phi.jumps_by() == "channel" or problem.phi.detectors() is not None
+    parts = equation_parts(problem.eq, ts, states, ordered=names_channels)
     parts["state"] = _of_start(problem.start, states)
     parts["observables"] = _of_observables(problem.observables, ts, states)
     parameters = np.asarray(problem.eq.parameters, float)

@@ -1,10 +1,12 @@
 """Gives a traced run the derivatives that its own trajectories lack, and refuses those that it cannot have."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..._numerics.primitives import derivative_only, no_derivative
 from ..._numerics.refusals import anchor_of, not_differentiable
@@ -22,7 +24,7 @@ from .weak import weak_parts
 
 _ONLY_MEANS = (
     "only `expect` and `rho` of weighted trajectories without `bond` have a derivative by {}. `negative_mass`, the "
-    "numbers of jumps, single trajectories and reverse jumps do not."
+    "numbers of jumps, single trajectories and reverse jumps do not, and a correlation only with `ntraj=math.inf`."
 )
 _TIMES = _ONLY_MEANS.format("a save time or an edge")
 _WEAK = _ONLY_MEANS.format("a rate or a population that is zero, or too small for `ntraj` to sample")
@@ -59,6 +61,7 @@ class Derivatives(NamedTuple):
     sources: list[Source]
     gaps: list[Gap]
     guard: Scalar
+    null_spaces: tuple[Gap, ...] = ()
 
     @staticmethod
     def of(scanned: Problem, problem: Problem, grid: Grid, ntraj: float, *, throw: bool) -> "Derivatives":
@@ -70,7 +73,14 @@ class Derivatives(NamedTuple):
         guard = guard + faint_guard(problem, grid, ntraj, throw=throw)
         weak = weak_parts(scanned, problem, grid, ntraj)
         gaps = [Gap(anchor, True, _TIMES), *(Gap(anchor, where, _WEAK) for anchor, where in weak.anchors)]
-        return Derivatives(weak.problem, sources + weak.sources, gaps, guard)
+        null_spaces = tuple(Gap(anchor, where, _WEAK) for anchor, where in weak.null_spaces)
+        return Derivatives(weak.problem, sources + weak.sources, gaps, guard, null_spaces)
+
+    def without_kicks(self, means: Array, estimates: Tree) -> tuple[Array, Tree]:
+        """For a solver that has none: with an error in place of each derivative that would need them."""
+        means, anchor = _first_order(means, self.guard)
+        means = functools.reduce(_refusing, (*self.gaps, *self.null_spaces), means)
+        return means, _refusing(frozen(estimates), Gap(anchor, True, _ESTIMATES))
 
     def with_kicks(self, found: Estimate, grid: Grid, key: KeyWords, chunking: Chunking) -> Estimate:
         shared = SharedRun(frozen(self.problem), grid, key, int(found.ntraj), chunking, found.rho is not None)
@@ -81,7 +91,7 @@ class Derivatives(NamedTuple):
 
     def completed(self, run: Run, *, kicked: bool) -> Run:
         """With an error in place of each derivative that would be wrong."""
-        followed = "negative_mass", "reverse_jumps", "direct_jumps", "ess", "trajectories", "ensemble"
+        followed = "negative_mass", "reverse_jumps", "direct_jumps", "ess", "trajectories", "currents", "ensemble"
         fields = {name: getattr(run, name) for name in (*followed, "_expect", "rho")}
         fields, anchor = _first_order(fields, self.guard)
         for gap in self.gaps:

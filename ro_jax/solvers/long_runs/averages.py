@@ -13,7 +13,7 @@ from ...planning.step_size import BiasModel
 from ...results.statistics import CoMoments, mean_and_squares
 from ...results.steady import Averages, Others, ratios_of
 from ...runtime.chunks import Chunking
-from ..sampling import Settings, follow
+from ..walk import Settings, follow
 
 STOPS = 512
 """A trajectory is measured this many times, which resolves a window to 1% of the burn-in."""

@@ -26,6 +26,9 @@ _MOST_FLOPS = 7e10
 """Of a banded factorisation. With `_DENSE_DIMENSION`, this keeps each to a few seconds."""
 STEPS_OF_ONE_LENGTH = 32
 """Before the step grows. A time is then known to a few percent."""
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+_STEPS_A_LOOK = 4
+"""The ranges take as long as a step."""
 
 Rows: TypeAlias = Complex[np.ndarray, "rows d d"]
 Carried: TypeAlias = Iterator[tuple[float, Rows]]
@@ -129,6 +132,30 @@ def stepped(problem: Problem, A: Rows, times: Iterable[float], step: float) -> C
             A = A + term
         A = U.conj().T @ A @ U
         yield count * step, A
+
+
+def weakly_damped(adjoint: Adjoint, A: Rows, step: float) -> Carried:
+    """By Euler steps that resolve the damping alone, in the eigenbasis of H. Their lengths vary, so that they
+    average its phases and resonate with none. Only the ranges of what it gives have a meaning.
+    """
+    energies, V = np.linalg.eigh(adjoint.H)
+    # Single precision is twice as fast, and the steps are coarser than its rounding.
+    *parts, turned = ((V.conj().T @ part @ V).astype(np.complex64) for part in (*adjoint, A))
+    adjoint = Adjoint(*parts)
+    # The map is linear, so two Hermitian matrices go through it as one.
+    turned = np.concatenate([turned, 0 * turned[: len(A) % 2]])
+    pairs = turned[::2] + 1j * turned[1::2]
+    t = 0.0
+    for count in itertools.count(1):
+        h = step * (0.5 + count * _GOLDEN_RATIO % 1)
+        pairs = pairs * np.exp(1j * h * (energies[:, None] - energies)).astype(np.complex64)
+        pairs = pairs + h * adjoint.dissipated(pairs)
+        t += h
+        if count % _STEPS_A_LOOK == 0:
+            # The limit is a multiple of the identity, whose rounding would hide what is left.
+            pairs -= pairs[:, :1, :1] * np.eye(len(V), dtype=np.float32)
+            both = np.stack([pairs + pairs.conj().mT, -1j * (pairs - pairs.conj().mT)], axis=1) / 2
+            yield t, both.reshape(-1, *A.shape[1:])[: len(A)]
 
 
 def _ever_longer(maps: Iterable[tuple[float, Callable[[np.ndarray], np.ndarray]]], A: Rows, t: float) -> Carried:

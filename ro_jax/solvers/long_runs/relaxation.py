@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...equation.master import channel_count
 from ...planning.plan import Plan
 from ...planning.problem import Problem
 from .forgetting import Rerun, sampled
@@ -22,10 +23,16 @@ from .heisenberg import (
     shares_of,
     squared,
     stepped,
+    weakly_damped,
 )
 
 _EVEN_STEPS = 2**13
 """After these, implicit steps take over."""
+_WEAK_DIMENSION = 256
+_WEAK_CHANNELS = 16
+"""Up to these, a step of `weakly_damped` takes a fraction of a second."""
+_WEAK_LOOKS = 1024
+"""They reach 700 damping times. Weights would not last for a slower equation."""
 _HORIZON = 1e6
 """In damping times. Trajectories could not be followed for longer."""
 _MOST_DOUBLINGS = 12
@@ -88,6 +95,9 @@ def relaxation(plan: Plan, rerun: Rerun, goal: Goal) -> Relaxation:
     # A step resolves the damping, and the turning of the jump operators.
     step = 1 / max(3 * damping, float(plan.scales.frequency.max()))
     carried = _carried(problem, step, damping) if fits_on_host(problem) else None
+    if carried is None and _needs_weak_steps(plan):
+        carried = weakly_damped(Adjoint.at(problem, 0.0), hermitian_rows(problem), 1 / (6 * damping))
+        return _followed(problem, itertools.islice(carried, _WEAK_LOOKS), goal, damping)._replace(limits=None)
     if carried is None:
         return _from_trajectories(problem, rerun, goal, damping, goal.share)
     curve = _followed(problem, carried, goal, damping)
@@ -95,6 +105,13 @@ def relaxation(plan: Plan, rerun: Rerun, goal: Goal) -> Relaxation:
         return curve
     # Implicit steps lose the modes that turn fast. Trajectories see those, if they are large.
     return curve.at_least(_from_trajectories(problem, rerun, goal, damping, _VISIBLE))
+
+
+def _needs_weak_steps(plan: Plan) -> bool:
+    """With negative rates, the weights of short runs drown the slow decay that is sought."""
+    eq = plan.problem.eq
+    is_small = eq.dim <= _WEAK_DIMENSION and channel_count(eq) <= _WEAK_CHANNELS and fits_on_host(plan.problem)
+    return is_small and bool(plan.scales.gain.any())
 
 
 def _carried(problem: Problem, step: float, damping: float) -> Carried | None:

@@ -1,6 +1,7 @@
 """Steady states, as averages over time and trajectories."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Iterable
@@ -42,7 +43,7 @@ from ..options import Options
 from ..pilot import default_density
 from ..unravel import short_runs
 from .averages import BURN_IN, STOPS, average_chunk, paired_gap
-from .forgetting import SHORT_RUN, Rerun, far_starts
+from .forgetting import SHORT_RUN, far_starts
 from .relaxation import Goal, Relaxation, relaxation
 
 _LEAST = 128
@@ -103,40 +104,79 @@ def steady_state(
         target_stderr=as_positive(target_stderr, "target_stderr"), checkpoint=checkpoint, progress=progress,
     )  # fmt: skip
     burn_in = None if burn_in is None else as_positive(burn_in, "burn_in")
-
-    def plan_for(start: StateLike, ts: AnyArray) -> Plan:
-        problem = prepare(eq, start, ts, phi, observables, bond=options.bond)
-        return step_size.with_best_order(make_plan(problem, as_key(key)), options.dt)
-
     check_equation(eq)
     if not is_constant(eq):
         raise ValueError("`steady_state` needs an equation that does not depend on time. Use `unravel` with `memory`.")
-    brief = _checked(plan_for(state, np.array([0.0, 1.0])))
-    identity = identity_of(brief.problem)
-    stored = Checkpoint(checkpoint, "steady-state checkpoint", key)
-    stored.claim({"bond": options.bond} | ({"burn_in": burn_in} if burn_in else {}), brief.ts, [identity], options.dt)
+    return LongRun(eq, state, observables, phi, options).averaged(burn_in)
 
-    rerun = short_runs(eq, phi, observables, dataclasses.replace(options, ntraj=SHORT_RUN))
-    with compilations_shown(options.progress):
-        averaging, from_every_start = _resumed(stored) if stored.resumes else _settled(brief, rerun, burn_in, options)
-        plan = plan_for(state, np.linspace(0, averaging.burn_in * STOPS / BURN_IN, STOPS + 1))
-        chunking = _chunking(plan, options)
-        spacing = stored.spacing() if stored.resumes else _spacing(plan, averaging, chunking, options)
-        averaging = averaging._replace(dt=float(spacing.longest), target=_target(options))
-        choices = {name: np.asarray(value).tolist() for name, value in averaging._asdict().items()}
-        stored.note([spacing], burn_in=averaging.burn_in, averaging=choices, from_every_start=from_every_start)
 
-        def job_for(plan: Plan) -> Sampling[Averages]:
-            return _sampling(plan, spacing, averaging, stored.key, chunking, options)
+@dataclasses.dataclass(frozen=True)
+class LongRun:
+    """A constant equation, and what is to be averaged."""
 
-        sums, status = job_for(plan).run(stored)
-    if sums.failure.code:
-        raise sums.failure.exception("phi")
-    if not from_every_start and status is Status.OK and (averaging.leftover <= NOTICEABLE * averaging.target).all():
-        _warn_if_start_matters(
-            sums, averaging, (job_for(plan_for(start, plan.ts)) for start in far_starts(plan.problem))
-        )
-    return _concluded(sums, averaging, plan, spacing, identity, stored.key)
+    eq: MasterEquation
+    state: StateLike
+    observables: ObservablesLike
+    phi: PhiLike | None
+    options: Options
+
+    def _plan(self, start: StateLike, ts: AnyArray) -> Plan:
+        problem = prepare(self.eq, start, ts, self.phi, self.observables, bond=self.options.bond)
+        return step_size.with_best_order(make_plan(problem, as_key(self.options.key)), self.options.dt)
+
+    @functools.cached_property
+    def brief(self) -> Plan:
+        """Over a unit of time."""
+        return _checked(self._plan(self.state, np.array([0.0, 1.0])))
+
+    def relaxation(self, share: float, burn_in: float | None) -> Relaxation:
+        """Until only that share is left to forget, or up to a given burn-in."""
+        options = self.options
+        rerun = short_runs(self.eq, self.phi, self.observables, dataclasses.replace(options, ntraj=SHORT_RUN))
+        halfway = options.time_limit and time.monotonic() + options.time_limit / 2
+        return relaxation(self.brief, rerun, Goal(share, burn_in, halfway))
+
+    def _settled(self, burn_in: float | None, curve: Relaxation | None) -> tuple[Averaging, bool]:
+        """The burn-in and the windows, and whether they are known to suit every start."""
+        ranges = _ranges(self.brief)
+        # The start may leave a tenth of the target, and the windows need two factors of forgetting to tell their bias.
+        negligible = min(_target(self.options) / (10 * (ranges.max() or 1)), FORGETTING_FACTOR**-2)
+        curve = curve or self.relaxation(negligible, burn_in)
+        burn_in = burn_in or curve.time_to(negligible)
+        windows = _windows(curve, burn_in) if self.brief.scales.gain.any() and not curve.kept else np.array([np.inf])
+        limits = np.outer([-np.inf, np.inf], np.ones(len(ranges))) if curve.limits is None else curve.limits
+        leftover = ranges * curve.share_at(np.array(burn_in))
+        averaging = Averaging(burn_in, windows, curve.share_at(windows), leftover, curve.kept, limits)
+        return averaging, curve.from_every_start
+
+    def averaged(self, burn_in: float | None, curve: Relaxation | None = None) -> Steady:
+        """`curve` is the relaxation, if that is known already."""
+        options = self.options
+        identity = identity_of(self.brief.problem)
+        stored = Checkpoint(options.checkpoint, "steady-state checkpoint", options.key)
+        settings = {"bond": options.bond} | ({"burn_in": burn_in} if burn_in else {})
+        stored.claim(settings, self.brief.ts, [identity], options.dt)
+
+        with compilations_shown(options.progress):
+            averaging, from_every_start = _resumed(stored) if stored.resumes else self._settled(burn_in, curve)
+            plan = self._plan(self.state, np.linspace(0, averaging.burn_in * STOPS / BURN_IN, STOPS + 1))
+            chunking = _chunking(plan, options)
+            spacing = stored.spacing() if stored.resumes else _spacing(plan, averaging, chunking, options)
+            averaging = averaging._replace(dt=float(spacing.longest), target=_target(options))
+            choices = {name: np.asarray(value).tolist() for name, value in averaging._asdict().items()}
+            stored.note([spacing], burn_in=averaging.burn_in, averaging=choices, from_every_start=from_every_start)
+
+            def job_for(plan: Plan) -> Sampling[Averages]:
+                return _sampling(plan, spacing, averaging, stored.key, chunking, options)
+
+            sums, status = job_for(plan).run(stored)
+        if sums.failure.code:
+            raise sums.failure.exception("phi")
+        is_settled = (averaging.leftover <= NOTICEABLE * averaging.target).all()
+        if not from_every_start and status is Status.OK and is_settled:
+            others = (job_for(self._plan(start, plan.ts)) for start in far_starts(plan.problem))
+            _warn_if_start_matters(sums, averaging, others)
+        return _concluded(sums, averaging, plan, spacing, identity, stored.key)
 
 
 def _target(options: Options) -> float:
@@ -153,20 +193,6 @@ def _checked(plan: Plan) -> Plan:
 
 def _ranges(plan: Plan) -> np.ndarray:
     return np.asarray(plan.problem.observables.ranges)[:, 0]
-
-
-def _settled(plan: Plan, rerun: Rerun, burn_in: float | None, options: Options) -> tuple[Averaging, bool]:
-    """The burn-in and the windows, and whether they are known to suit every start."""
-    ranges = _ranges(plan)
-    # The start may leave a tenth of the target, and the windows need two factors of forgetting to tell their bias.
-    negligible = min(_target(options) / (10 * (ranges.max() or 1)), FORGETTING_FACTOR**-2)
-    halfway = options.time_limit and time.monotonic() + options.time_limit / 2
-    curve = relaxation(plan, rerun, Goal(negligible, burn_in, halfway))
-    burn_in = burn_in or curve.time_to(negligible)
-    windows = _windows(curve, burn_in) if plan.scales.gain.any() and not curve.kept else np.array([np.inf])
-    limits = np.outer([-np.inf, np.inf], np.ones(len(ranges))) if curve.limits is None else curve.limits
-    leftover = ranges * curve.share_at(np.array(burn_in))
-    return Averaging(burn_in, windows, curve.share_at(windows), leftover, curve.kept, limits), curve.from_every_start
 
 
 def _resumed(checkpoint: Checkpoint) -> tuple[Averaging, bool]:

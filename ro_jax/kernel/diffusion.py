@@ -1,0 +1,139 @@
+"""Homodyne detection within a step: each detector for half of it, then H and the jumps, then the detectors backward.
+
+With K = √(γh) e^(−iφ) L, a reading y takes the ket to exp(X/2) (1 + yK + ½(y² − 1)K²) exp(X/2) ψ, with X = −½K†K.
+Over normal y, that is the channel's evolution to second order in h. Born's rule shifts and widens their distribution,
+and what else it changes is of third order.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Complex, Float, Inexact, Int, UInt32
+
+from .._numerics.guarded import root
+from .._numerics.matrices import shared
+from .._numerics.platform import total
+from .._numerics.primitives import computed_once, fused
+from .._numerics.random import normals
+from .._numerics.reim import ReIm
+from .._numerics.types import AnyArray, Scalar
+from ..equation.generator import Generator
+from ..phi.base import Detectors
+from .step import Outcome
+
+Action: TypeAlias = Callable[[ReIm], ReIm]
+Dot: TypeAlias = Callable[[ReIm, ReIm], ReIm]
+Mixer: TypeAlias = Callable[[Complex[Array, " m"]], tuple[Action, Action]]
+"""From the amounts of the channels, the actions of their sum K and of K†."""
+
+
+def of_matrices(L: Inexact[AnyArray, "m p p"]) -> Mixer:
+    """For states of shape (p, anything, n)."""
+
+    def actions(amounts: Array) -> tuple[Action, Action]:
+        K = shared((amounts[:, None, None] * L).sum(0)).map(computed_once)
+        return K.__matmul__, K.dag().__matmul__
+
+    return actions
+
+
+def of_generator(now: Generator) -> Mixer:
+    """For kets of shape (d, n)."""
+
+    def actions(amounts: Array) -> tuple[Action, Action]:
+        factors = ReIm.of(amounts[:, None, None]).map(computed_once)
+        return (
+            lambda x: (now.channels(x) * factors).sum(0),
+            lambda x: now.jumps.adjoint().apply((x[None] * factors.conj()).reshape(-1, x.shape[-1])),
+        )
+
+    return actions
+
+
+class Reading(NamedTuple):
+    """Of one detector in half a step."""
+
+    value: Float[Array, " n"]
+    """∫ I dt, over the root of the time."""
+    variance: Float[Array, " n"]
+    """That of K, which measures the back-action as the expected jumps do for a counter."""
+    speed: Float[Array, " n"]
+    """The angle of drift."""
+
+
+def diffused(K: Action, K_dag: Action, dot: Dot, psi: ReIm, noise: Float[Array, " n"]) -> tuple[ReIm, Reading]:
+    """K is shifted by its mean c, which X makes up for. The error then follows K's variance, and not its size."""
+    K_psi = fused(K(psi))
+    c = fused(dot(psi, K_psi))
+
+    def shifted(x: ReIm) -> ReIm:
+        return fused(K(x) - x * c)
+
+    def X(x: ReIm, K_x: ReIm) -> ReIm:
+        return fused(K_x * c.conj() - K_dag(K_x) * 0.5 - x * (c.squared() / 2))
+
+    X_psi = X(psi, K_psi)
+    start = fused(psi + X_psi * 0.5)
+    once = shifted(start)
+    twice = shifted(once)
+
+    variance = dot(once, once).re
+    mean = 2 * dot(start, once).re + dot(once, twice).re
+    width = 1 + variance + dot(start, twice).re
+    y = mean + width * noise
+    y, square = fused((y, (y**2 - 1) / 2))
+    kicked = fused(start + once * y + twice * square)
+
+    # This has the term in X² of both halves.
+    first = X(kicked, fused(K(kicked)))
+    end = fused(kicked + first * 0.5 + X(first, fused(K(first))) * 0.25)
+    speed = root(dot(X_psi, X_psi).re - variance**2 / 4)
+    return fused(end * jax.lax.rsqrt(dot(end, end).re)), Reading(y + 2 * c.re, *stop_gradient((variance, speed)))
+
+
+class Apparatus(NamedTuple):
+    """The detectors on some channels, over one step. A slot holds one detector, or none."""
+
+    amounts: Complex[Array, "slots m"]
+    """Of each channel in K, for half the step."""
+    outlets: Float[Array, "slots detectors"]
+    """From readings to charges."""
+    left: Float[Array, " m"]
+    """The share of each rate that jumps. A negative one cannot be measured, and keeps all."""
+
+    @staticmethod
+    def of(
+        detectors: Detectors, slots: Int[AnyArray, " slots"], channels: Int[AnyArray, " m"], rates: Array, h: Scalar
+    ) -> "Apparatus":
+        """`slots` count the detectors from 1, so that padding is none. `channels` are positions in the equation."""
+        held = jnp.asarray(slots)[:, None] == 1 + np.arange(len(detectors.channels))
+        feeds = held[:, :, None] & (np.array(detectors.channels)[:, None] == channels) & (rates > 0)
+        shares = (feeds * detectors.shares[:, None]).sum(1)
+        phases = (held * detectors.phases).sum(1, keepdims=True)
+        amounts = root(shares * rates * h / 2) * jnp.exp(-1j * phases)
+        return Apparatus(amounts, held * jnp.sqrt(h / 2), 1 - shares.sum(0))
+
+    def around(
+        self, jumps: Callable[[ReIm], tuple[ReIm, Outcome]], mixer: Mixer, dot: Dot, x: ReIm, bits: UInt32[Array, " n"]
+    ) -> tuple[ReIm, Outcome]:
+        """The whole step, of which `jumps` is the middle."""
+
+        def detect(x: ReIm, slot: tuple[Array, Array]) -> tuple[ReIm, Reading]:
+            return diffused(*mixer(slot[0]), dot, x, slot[1])
+
+        in_turn = functools.partial(jax.lax.scan, detect)
+        earlier_noise, later_noise = fused(normals(bits, len(self.amounts)))
+        x, earlier = in_turn(x, (self.amounts, earlier_noise))
+        x, outcome = jumps(x)
+        x, later = in_turn(x, (self.amounts, later_noise), reverse=True)
+        values, variances, speeds = map(jnp.add, earlier, later)
+        return x, outcome._replace(
+            activity=outcome.activity + total(variances, 0),
+            pace=outcome.pace + total(variances + speeds, 0),
+            charges=total(self.outlets[:, :, None] * values[:, None], 0),
+        )

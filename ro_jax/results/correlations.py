@@ -1,0 +1,73 @@
+"""What `correlation` and `spectrum` return."""
+
+import dataclasses
+from typing import TypeVar
+
+import equinox as eqx
+import numpy as np
+
+from .._numerics.types import AnyArray, Json, Scalar
+
+
+class Correlation(eqx.Module):
+    """The result of `correlation`.
+
+    Attributes:
+        taus: the delays.
+        expect: the correlation at each, as complex numbers.
+        stderr: the standard errors of its real and imaginary parts, as a complex number too. In the steady state they
+            include what the start may have left, and the bias of a memory window.
+        t: the earlier time. In the steady state, it is the burn-in.
+        dt: the longest step, or 0 for the density matrix.
+        step_error: a rough estimate of the bias that the step leaves, for operators of size 1.
+        ntraj: the number of trajectories up to `t`.
+
+    Examples:
+        >>> model = ro.models.driven_decay()
+        >>> ro.correlation(model.eq, model.state, [0, 1], [[0, 1], [0, 0]], [[0, 0], [1, 0]]).expect.shape
+        (2,)
+    """
+
+    taus: AnyArray
+    expect: AnyArray
+    stderr: AnyArray
+    t: Scalar
+    dt: Scalar
+    step_error: Scalar
+    ntraj: float = eqx.field(static=True)
+
+
+class Spectrum(eqx.Module):
+    """The result of `spectrum`.
+
+    Attributes:
+        omegas: the angular frequencies.
+        expect: the spectrum at each. It is real if A = B†.
+        stderr: its standard errors.
+        burn_in: the time that the trajectories ran before the first operator acted.
+        delay: the longest delay in the integral.
+        dt: the longest step, or 0 for the density matrix.
+        step_error: as for a `Correlation`.
+        ntraj: the number of trajectories.
+    """
+
+    omegas: AnyArray
+    expect: AnyArray
+    stderr: AnyArray
+    burn_in: float
+    delay: float
+    dt: Scalar
+    step_error: Scalar
+    ntraj: float = eqx.field(static=True)
+
+
+TwoTime = TypeVar("TwoTime", Correlation, Spectrum)
+
+
+def pack_fields(result: Correlation | Spectrum) -> tuple[Json, dict[str, AnyArray]]:
+    return {}, {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+
+
+def unpack_fields(kind: type[TwoTime], header: Json, arrays: dict[str, np.ndarray]) -> TwoTime:
+    fields = {field.name: arrays[field.name][()] for field in dataclasses.fields(kind)}
+    return kind(**fields | {"ntraj": arrays["ntraj"].item()})

@@ -1,0 +1,53 @@
+"""A correlation from the density matrix."""
+
+import math
+
+import numpy as np
+
+from ..._numerics import xp
+from ..._numerics.reim import ReIm
+from ..._numerics.tracing import frozen
+from ..._numerics.types import AnyArray
+from ..._numerics.varying import leaving
+from ...equation.states import Mixed
+from ...operators.base import Operator
+from ...planning.entering import on_this_device
+from ...planning.plan import make_plan
+from ...planning.problem import prepare
+from ...planning.representation import for_backend
+from ..density import checked_solve, default_tolerance, solve_master
+from .factors import operator_of
+from .question import Answer, Outputs, Question
+
+
+def _times(operator: Operator, matrix: AnyArray) -> AnyArray:
+    return operator.apply(ReIm.of(matrix)).join()
+
+
+def from_density(question: Question, outputs: Outputs) -> Answer:
+    """The solver takes Hermitian matrices, so BρC is two of them."""
+    eq, state, _, A, factors, t, _ = question
+    rho = solve_master(eq, state, xp.stack([0 * t, t]), save_rho=True).rho
+    assert rho is not None
+    problem = prepare(eq, state, xp.append(t, t + outputs.taus), None, [A], whole=True)
+    problem.observables.check_linear("`correlation`")
+    operators = [for_backend(operator_of(F), "B", problem.eq, problem.phi, problem.method) for F in factors]
+    X = _times(operators[0], _times(operators[-1], rho[-1]).conj().T)
+    # The tolerance is absolute, and a weak signal should have it too.
+    size = xp.sqrt((abs(frozen(X)) ** 2).sum())
+    size = xp.where(size > 0, size, 1)
+    parts = [(X + X.conj().T) / (2 * size), (X - X.conj().T) / (2j * size)]
+    (problem, parts), axes = on_this_device((problem, parts))
+    plan = make_plan(problem, parts)
+
+    def evolved(part: AnyArray) -> AnyArray:
+        start = Mixed(np.ones(1), np.zeros((eq.dim, 1)), part)
+        saved = checked_solve(
+            plan._replace(problem=plan.problem.replace(start=start)), default_tolerance(), save_rho=False
+        )
+        return problem.observables.layout.join(leaving(saved.rows, axes).T)[0, 1:]
+
+    g = size * sum(1j**k * evolved(part) for k, part in enumerate(parts[: len(factors)]))
+    means = xp.concatenate([g.real, g.imag])
+    means = means if outputs.transform is None else outputs.transform @ means
+    return Answer(means, np.zeros(len(means)), math.inf, 0.0, 0.0)
