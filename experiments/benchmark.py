@@ -2,7 +2,7 @@
 
 Each measurement runs in a fresh process. A peer runs as two processes at once, one on each core, with
 the fastest of its methods, and is extrapolated from its measured variance and time a trajectory.
-Name some of eternal, phase_covariant, driven_decay, kerr, chain, register, yaqs and costs to run only those.
+Name some keys of `WORK`, or yaqs or costs, to run only those.
 MQT YAQS is optional: install `mqt-yaqs`, or set YAQS_PYTHON to a Python that has it.
 """
 
@@ -21,6 +21,8 @@ WORK = {
     "phase_covariant": ("`phase_covariant(4, π/8)`, cold, with learning", 1e-3, ["qutip"]),
     "driven_decay": ("`driven_decay`, warm", 1e-3, ["qutip", "dynamiqs"]),
     "kerr": ("`kerr(32)`, warm", 1e-2, ["qutip", "dynamiqs"]),
+    "homodyne_driven_decay": ("`driven_decay`, homodyne, warm", 1e-3, ["qutip_homodyne", "dynamiqs_homodyne"]),
+    "homodyne_kerr": ("`kerr(32)`, homodyne, warm", 1e-2, ["qutip_homodyne", "dynamiqs_homodyne"]),
     "chain": ("`chain(10)` on `Sites`, cold", 1e-2, ["qutip"]),
     "register": ('`register(8, "zz")`, cold, with learning', 1e-2, ["qutip"]),
 }

@@ -102,11 +102,18 @@ def tally(text):
     return within(re.search(r"^ENTRY (%\S+)", text, re.M)[1])
 
 
-def sampling(model, ntraj=2**16, **options):
+def sampling(model, ntraj=2**16, phi=None, **options):
     def job():
-        ro.unravel(model.eq, model.state, [0, 1], None, model.observables, ntraj, dt=1 / STEPS, **options)
+        ro.unravel(model.eq, model.state, [0, 1], phi, model.observables, ntraj, dt=1 / STEPS, **options)
 
     return program_of(job, chunks, "compiled_chunks"), STEPS
+
+
+def correlation():
+    """Half of the steps come before the four branches."""
+    model, A = ro.models.qutrit(), np.eye(3, k=1)
+    job = functools.partial(ro.correlation, model.eq, model.state, [0, 0.5], A.T, A, t=0.5, ntraj=2**16, dt=1 / STEPS)
+    return program_of(job, chunks, "compiled_chunks"), STEPS * 2.5
 
 
 def gradient(d=1024):
@@ -132,6 +139,8 @@ ROWS = {
     "qubit": ("sampling `eternal`", lambda: sampling(ro.models.eternal())),
     "qutrit": ("sampling `qutrit`", lambda: sampling(ro.models.qutrit())),
     "kerr": ("sampling `kerr(128)`", lambda: sampling(ro.models.kerr(128))),
+    "homodyne": ("homodyne `kerr(32)`", lambda: sampling(ro.models.kerr(32), phi=ro.phi.Homodyne({0: 0}))),
+    "correlation": ("a correlation of `qutrit`", correlation),
     "register": ("sampling `register(8)`", lambda: sampling(ro.models.register(8))),
     "chain": ("sampling `register(30)`, bond 4", lambda: sampling(ro.models.register(30), 2**12, bond=4)),
     "gradient": ("`jax.grad`, sparse d = 1024, 10⁴ trajectories", gradient),

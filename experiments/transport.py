@@ -114,11 +114,16 @@ def _brmesolve(n):
 
 
 def _solve_master(n):
-    def solve():
-        model = ro.models.transport(n)
-        return ro.solve_master(model.eq, model.state, TS, model.observables, tolerance=1e-5)
+    """Above eight sites, from the first tenth of the time, whose compilation is counted once."""
 
-    return timed(solve)[0]
+    def solve(ts):
+        return ro.solve_master(model.eq, model.state, ts, model.observables, tolerance=1e-5)
+
+    building, model = timed(lambda: ro.models.transport(n))
+    if n <= 8:
+        return building + timed(lambda: solve(TS))[0]
+    cold, idle, tenth = (timed(functools.partial(solve, TS / part))[0] for part in (1e4, 1e4, 10))
+    return building + cold + 10 * (tenth - idle)
 
 
 def _trajectories(reach, n):
@@ -134,7 +139,7 @@ def scaling():
         "brmesolve": (_brmesolve, (4, 5, 6)),
         "solve_master": (_solve_master, (4, 6, 8, 10)),
         "unravel, dense": (functools.partial(_trajectories, None), (4, 6, 8, 10)),
-        "unravel, reach 3": (functools.partial(_trajectories, 3), (6, 8, 10, 13, 16)),
+        "unravel, reach 3": (functools.partial(_trajectories, 3), (6, 8, 10, 14, 16)),
     }
     ax = plt.subplots(figsize=(5.5, 3.6), layout="constrained")[1]
     for label, (solve, sizes) in solvers.items():

@@ -36,17 +36,19 @@ def best_time(function):
 
 
 def to_accuracy(name, error):
-    model, observable = PROBLEMS[name][0](), PROBLEMS[name][1]
+    phi = ro.phi.Homodyne({0: 0, 1: 0}) if name.startswith("homodyne_") else None
+    build, observable = PROBLEMS[name.removeprefix("homodyne_")]
+    model = build()
     problem, observables = (model.eq, model.state, model.ts), [model.observables[observable]]
     # Beyond seven sites, or three for the register, the mean no longer changes at this accuracy.
     small = {"chain": ro.models.chain(7), "register": ro.models.register(3)}.get(name, model)
-    learning, fit = 0.0, None
+    learning = 0.0
     if name in ("phase_covariant", "register"):
-        learning, fit = timed(lambda: ro.learn(small.eq, small.state, small.ts))
+        learning, phi = timed(lambda: ro.learn(small.eq, small.state, small.ts).phi)
     options = {"target_stderr": error, "dt": 0.1 if name == "chain" else None}
 
     def sample():
-        return ro.unravel(*problem, fit and fit.phi, observables, **options)
+        return ro.unravel(*problem, phi, observables, **options)
 
     cold = timed(sample)[0]
     warm, run = timed(sample)

@@ -1,5 +1,7 @@
 """QuTiP and dynamiqs on the benchmark problems, which are written out again in their own terms."""
 
+import functools
+import itertools
 import math
 import time
 
@@ -123,6 +125,66 @@ def dynamiqs(name, seed, seconds, error, exact):
     began = time.perf_counter()
     values = np.concatenate([sample(trial) for _ in range(batches)])
     return _summary(f"dynamiqs `jssesolve`, {label}", values, time.perf_counter() - began)
+
+
+def _longest_step(sampler, order, count, error, exact):
+    """The longest whose bias stays below the error, scaled from a coarse one that is stable. Noise counts for it."""
+    for steps in 2 ** np.arange(9):
+        with np.errstate(all="ignore"):
+            values = sampler(float(TS[1] / steps))(count)
+            bias = (np.abs(values.mean(0) - exact) - 2 * values.std(0) / count**0.5).max()
+        if bias < 0.1 and values.std(0).max() < 2:
+            return float(TS[1]) / math.ceil(steps * max(bias / error, 1) ** (1 / order))
+    raise RuntimeError("no step is stable")
+
+
+def _diffusive(title, samplers, count, trial, seconds, error, exact):
+    """`samplers` has the weak order of each method, and its sampler for a given step."""
+    steps = {label: _longest_step(sampler, order, count, error, exact) for label, (order, sampler) in samplers.items()}
+    candidates = {f"{label} {step:.2g}": samplers[label][1](step) for label, step in steps.items()}
+    label, sample, batches = _fastest(candidates, trial, seconds)
+    began = time.perf_counter()
+    values = np.concatenate([sample(trial) for _ in range(batches)])
+    return _summary(f"{title}, {label}", values, time.perf_counter() - began)
+
+
+def qutip_homodyne(name, seed, seconds, error, exact):
+    import qutip as qt
+
+    H, channels, state, observable = problem(name.removeprefix("homodyne_"))
+    seeds = itertools.count(1000 * seed)
+
+    def sampler(method, step):
+        options = {"method": method, "dt": step, "progress_bar": False, "keep_runs_results": True}
+        solver = qt.SSESolver(H, [math.sqrt(rate) * L for L, rate in channels], heterodyne=False, options=options)
+        return lambda count: np.real(solver.run(state, TS, count, e_ops=[observable], seeds=next(seeds)).runs_expect[0])
+
+    samplers = {method: (order, functools.partial(sampler, method)) for method, order in (("platen", 2), ("euler", 1))}
+    return _diffusive("QuTiP `ssesolve`", samplers, 200 if "kerr" in name else 600, 20, seconds, error, exact)
+
+
+def dynamiqs_homodyne(name, seed, seconds, error, exact):
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    import dynamiqs as dq
+
+    H, channels, state, observable = problem(name.removeprefix("homodyne_"))
+    keys = iter(jax.random.split(jax.random.key(seed), 10_000))
+    H, observable, *jumps = (
+        dq.asqarray(A.full(), layout=dq.dia) for A in (H, observable, *(math.sqrt(rate) * L for L, rate in channels))
+    )
+
+    def sampler(method, step):
+        options = {"exp_ops": [observable], "method": method(dt=step), "save_states": False}
+        arguments = H, jumps, dq.asqarray(state.full()), TS
+        return lambda count: np.asarray(
+            dq.dssesolve(*arguments, jax.random.split(next(keys), count), **options).expects[:, 0].real
+        )
+
+    samplers = {m.__name__: (1, functools.partial(sampler, m)) for m in (dq.method.Rouchon1, dq.method.EulerMaruyama)}
+    count, trial = (1000, 100) if "kerr" in name else (30_000, 1000)
+    return _diffusive("dynamiqs `dssesolve`", samplers, count, trial, seconds, error, exact)
 
 
 def yaqs(count=2, n=30):

@@ -95,6 +95,39 @@ def test_overlapping_windows_in_the_bulk_beside_ordinary_channels():
     )
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:the windows")
+@pytest.mark.parametrize("driven", [False, True], ids=["transient", "driven"])
+def test_windows_that_change_in_time_are_sampled(driven):
+    sites, H, start = chain(4)
+    eq = from_baths(
+        [H, (sites.op(X, 1), np.sin)] if driven else H, [(sites.op(X, 0), FAST)], reach=2, transient=not driven
+    )
+    problem, observables = (eq, start, [0, 1, 3]), [sites.op(Z, 0), sites.op(Z, 3)]
+    exact = ro.solve_master(*problem, observables, tolerance=1e-7).expect
+    assert_within(ro.unravel(*problem, None, observables, 4000), exact, floor=5e-4)
+
+
+@pytest.mark.long
+def test_a_run_with_a_memory_resumes_from_its_checkpoint(tmp_path):
+    model, ts = ro.models.transport(4, anisotropy=0, reach=3), [0, 100, 150]
+    options = {"observables": model.observables, "memory": 70, "normalize": True, "dt": 0.5}
+    ro.unravel(model.eq, model.state, ts, ntraj=512, checkpoint=tmp_path / "run.ckpt", **options)
+    run = ro.unravel(model.eq, model.state, ts, ntraj=2048, checkpoint=tmp_path / "run.ckpt", **options)
+    assert_within(run, magnetisations(4, ts)[:1])
+    with pytest.raises(ValueError, match="equation"):
+        ro.unravel(ro.models.transport(4, 0, 2).eq, model.state, ts, checkpoint=tmp_path / "run.ckpt", **options)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:the step")
+def test_the_steady_state_of_seven_sites_and_its_currents():
+    model = ro.models.transport(7, anisotropy=0, reach=3)
+    steady = ro.steady_state(model.eq, model.state, [model.observables["z1"], *model.eq.energy_currents], dt=5 / 6)
+    assert abs(steady.expect[0] - magnetisations(7, [np.inf])[0, 0]) < 4 * steady.stderr[0]
+    assert abs(steady.expect[1:].sum()) < 4 * steady.stderr[1:].sum() < steady.expect[2] / 2
+
+
 def test_a_window_has_derivatives_by_the_hamiltonian_and_the_bath():
     def channels(p):
         sites, H, _ = chain(4, p[0])

@@ -56,6 +56,16 @@ def test_a_gradient_through_a_sparse_series(monkeypatch):
     np.testing.assert_allclose(*on_both_paths(lambda: jax.grad(photons)(jnp.array([0.5, 0.1])), monkeypatch), rtol=1e-6)
 
 
+@pytest.mark.long
+def test_a_correlation_under_homodyne_detection(monkeypatch):
+    eq, _, ket, (A, B) = random_problem(2, 3)
+
+    def sample():
+        return ro.correlation(eq, ket, [0, 0.3, 1], A, B, t=0.4, phi=ro.phi.Homodyne({0: 1}), ntraj=64, dt=0.05).expect
+
+    np.testing.assert_allclose(*on_both_paths(sample, monkeypatch), atol=1e-6)
+
+
 def test_training(monkeypatch):
     model = ro.models.phase_covariant()
     histories = on_both_paths(lambda: ro.learn(model.eq, model.state, model.ts, steps=13).history, monkeypatch)

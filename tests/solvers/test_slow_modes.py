@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import qutip as qt
-from helpers import DOWN, EXCITED, E, X, Z
+import scipy.linalg
+from helpers import DOWN, EXCITED, E, X, Z, generator_of
 
 import ro_jax as ro
 from ro_jax.planning.plan import make_plan
@@ -82,3 +83,13 @@ def test_a_given_burn_in_runs_beside_a_fast_hamiltonian_and_in_short_chunks(monk
     eq = ro.MasterEquation(1e4 * Z / 2, [(X, 1.0)])
     found = ro.steady_state(eq, E, [Z], burn_in=10, time_limit=1, target_stderr=1)
     assert found.burn_in == 10 and found.ntraj <= 8 and abs(found.expect[0]) < 4 * found.stderr[0]
+
+
+def test_long_uneven_steps_find_how_fast_weak_damping_forgets():
+    model = ro.models.transport(3)
+    problem = make_plan(prepare(model.eq, model.state, [0, 1], None, model.observables)).problem
+    adjoint, A = heisenberg.Adjoint.at(problem, 0.0), heisenberg.hermitian_rows(problem)
+    t, found = next(pair for pair in heisenberg.weakly_damped(adjoint, A, 1.5) if pair[0] > 200)
+    exact = (scipy.linalg.expm(t * generator_of(model.eq, 0.0).conj().T) @ A[0].ravel("F")).reshape(8, 8)
+    rates = -np.log(heisenberg.ranges_of(np.array([found[0], exact])) / 2) / t
+    assert abs(rates[0] / rates[1] - 1) < 0.1

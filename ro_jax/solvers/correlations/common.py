@@ -23,7 +23,9 @@ def read_options(ntraj: float | None, **given: object) -> Options:
         return Options.read(ntraj=ntraj, **given)
     if given["bond"] is not None:
         raise ValueError("`bond` cannot be used with ntraj=math.inf, which holds a density matrix")
-    return dataclasses.replace(Options.read(ntraj=None, **given | {"target_stderr": None}), ntraj=math.inf)
+    return dataclasses.replace(
+        Options.read(ntraj=None, **given | {"target_stderr": None, "time_limit": None}), ntraj=math.inf
+    )
 
 
 def distinct(right: Factor, left: Factor) -> tuple[Factor, ...]:

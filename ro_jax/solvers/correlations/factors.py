@@ -79,7 +79,7 @@ def are_equal(A: Factor, B: Factor) -> bool:
     return bool(gap <= 16 * epsilon() * size_of(A))
 
 
-def generic(eq: MasterEquation) -> Factor:
+def generic(eq: MasterEquation, *, as_chain: bool) -> Factor:
     """An observable that depends on nearly everything, so that it shows any slow mode."""
     rng = np.random.RandomState(5)
 
@@ -87,6 +87,7 @@ def generic(eq: MasterEquation) -> Factor:
         matrix = rng.standard_normal((size, size)) + 1j * rng.standard_normal((size, size))
         return matrix + matrix.conj().T
 
-    if (dims := site_dims(eq)) is not None:
+    dims = site_dims(eq) or structure_of_equation(eq).dims
+    if site_dims(eq) or (len(dims) > 1 and (as_chain or eq.dim > _DENSE_PROBE)):
         return SiteSum.of(dims, [(Term((site,)), hermitian(levels)) for site, levels in enumerate(dims)])
     return hermitian(eq.dim) if eq.dim <= _DENSE_PROBE else scipy.sparse.diags_array(rng.rand(eq.dim), format="csr")

@@ -49,13 +49,15 @@ class Stationary:
     @property
     def resolution(self) -> float:
         """Roughly the error bar, as a share of the size."""
-        target = self.options.target_stderr
-        return min(max(self.options.ntraj**-0.5, 0 if target is None else target / self.size), _COARSEST)
+        options = self.options
+        if options.target_stderr is None and options.time_limit is not None:
+            return _COARSEST
+        return min(max(options.ntraj**-0.5, (options.target_stderr or 0) / self.size), _COARSEST)
 
     @functools.cached_property
     def _probes(self) -> tuple[list[Factor], list[float]]:
         """With a range of 1, and the ranges that they had. The operators alone might miss a slow mode that matters."""
-        probes = [*self.operators, generic(self.eq)]
+        probes = [*self.operators, generic(self.eq, as_chain=self.options.bond is not None)]
         ranges = [float(range_of(probe)) or 1.0 for probe in probes]
         return [probe * (1 / size) for probe, size in zip(probes, ranges, strict=True)], ranges
 

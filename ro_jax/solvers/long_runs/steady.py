@@ -33,6 +33,7 @@ from ...results.steady import (
     Choice,
     Sample,
     Steady,
+    sample_of,
 )
 from ...runtime.checkpoints import Checkpoint
 from ...runtime.chunks import Chunking, choose_chunking
@@ -107,7 +108,10 @@ def steady_state(
     check_equation(eq)
     if not is_constant(eq):
         raise ValueError("`steady_state` needs an equation that does not depend on time. Use `unravel` with `memory`.")
-    return LongRun(eq, state, observables, phi, options).averaged(burn_in)
+    steady = LongRun(eq, state, observables, phi, options).averaged(burn_in)
+    if not (error := Choice.of(*sample_of(steady)[:2]).errors.max()) <= target_stderr:
+        warn(f"after {steady.ntraj} trajectories the standard error is {error:.2g}, above {target_stderr:g}")
+    return steady
 
 
 @dataclasses.dataclass(frozen=True)
@@ -281,7 +285,6 @@ def _concluded(
     record = provenance(plan, grid, spacing, key, sums.ntraj, bond=plan.problem.method.bond, versions=versions())
     layout = plan.problem.observables.layout
     steady = Sample(sums._replace(others=others, first=None), averaging, layout, identity, record).checked_result()
-    if not (error := Choice.of(sums, averaging).errors.max()) <= averaging.target:
-        warn(f"after {sums.ntraj} trajectories the standard error is {error:.2g}, above {averaging.target:g}")
+    error = Choice.of(sums, averaging).errors.max()
     warn_of_windows(plan.window_bias, 2 * error / (_ranges(plan).max() or 1))
     return steady

@@ -1,0 +1,178 @@
+"""Homodyne and heterodyne detection, against closed forms."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.stats
+from helpers import (
+    DOWN,
+    PLUS,
+    E,
+    G,
+    X,
+    Y,
+    Z,
+    assert_within,
+    decay,
+    liouvillian,
+    means,
+    oracle,
+    random_ket,
+    random_matrix,
+    random_problem,
+)
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ro_jax as ro
+from ro_jax._numerics.reim import ReIm
+from ro_jax.kernel.diffusion import diffused
+
+Homodyne, Heterodyne = ro.phi.Homodyne, ro.phi.Heterodyne
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+
+
+@jax.jit
+def over_all_noise(K, ket):
+    kets = ReIm.of(ket[:, None] + 0 * NODES)
+    kets, reading = diffused(lambda x: K @ x, lambda x: K.conj().T @ x, ReIm.dot, kets, NODES)
+    weights = WEIGHTS / WEIGHTS.sum()
+    return kets.join() * weights @ kets.join().conj().T, reading.value @ weights
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 10**6))
+def test_one_detection_errs_in_the_third_order(seed):
+    rng = np.random.default_rng(seed)
+    L, ket = random_matrix(rng, 4), random_ket(rng, 4)
+
+    def errors(h):
+        rho, reading = over_all_noise(h**0.5 * L, ket)
+        turn = scipy.linalg.expm(h / 2 * liouvillian(0 * L, [L], [1]))
+        halfway = turn @ np.outer(ket, ket.conj()).ravel("F")
+        current = np.trace((L + L.conj().T) @ halfway.reshape(4, 4).T)
+        return abs(rho.ravel("F") - turn @ halfway).max(), abs(reading * h**0.5 - current * h)
+
+    assert all(max(errors(h)) < 3 * h**3 for h in (1e-2, 1e-3))
+
+
+def distance(samples, exact):
+    return abs(samples.mean(0) - exact) / (samples.std(0) / len(samples) ** 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("efficiency", [1, 0.4])
+def test_the_currents_of_resonance_fluorescence(efficiency):
+    """⟨σx⟩ decays freely, so the first current has one exponential in its autocorrelation. The second sees −⟨σy⟩."""
+    eq, ts = ro.MasterEquation(X / 2, [(DOWN, 0.5), (DOWN, 0.5)]), np.arange(9.0)
+    steady = (np.eye(2) + 2 * Y / 3 - Z / 3) / 2
+    run = ro.unravel(
+        eq, steady, ts, Homodyne({0: 0, 1: np.pi / 2}, efficiency), ntraj=100_000, save_currents=True, dt=0.1
+    )
+    x, y = run.currents.swapaxes(0, 1)
+    assert distance(y.mean(1), -((efficiency / 2) ** 0.5) * 2 / 3) < 4 and distance(x.mean(1), 0) < 4
+    height = efficiency / 3
+    for lag in (1, 2):
+        assert distance((x[:, lag:] * x[:, :-lag]).mean(1), height * np.exp(-lag / 2) * (4 * np.sinh(1 / 4)) ** 2) < 4
+    assert distance((x**2).mean(1), 1 + height * 8 * (np.exp(-1 / 2) - 1 / 2)) < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("efficiency", [1, 0.4])
+def test_the_histogram_of_a_readout(efficiency, tmp_path):
+    eq, ts = ro.MasterEquation(Z, [(Z, 0.1), (DOWN, 0.0)]), np.arange(9.0)
+    start = np.array([[0.3, 0.2j], [-0.2j, 0.7]])
+    run = ro.unravel(eq, start, ts, Homodyne({0: 0, 1: 0}, efficiency), ntraj=100_000, save_currents=True, dt=0.1)
+    up, down = (scipy.stats.norm(sign * 2 * (0.1 * efficiency) ** 0.5, 8**-0.5) for sign in (1, -1))
+    assert scipy.stats.kstest(run.currents[:, 0].mean(1), lambda i: 0.3 * up.cdf(i) + 0.7 * down.cdf(i)).pvalue > 1e-3
+    ro.save(tmp_path / "run.npz", run)
+    np.testing.assert_array_equal(ro.load(tmp_path / "run.npz").currents, run.currents)
+
+
+@pytest.mark.slow
+def test_a_channel_diffuses_beside_one_whose_rate_changes_sign():
+    eq, generator, ket, observables = random_problem(1, 3)
+    ts = np.linspace(0, 1.5, 4)
+    run = ro.unravel(eq, ket, ts, Heterodyne([0], 0.7), observables, 30_000)
+    assert_within(run, means(oracle(generator, ket, ts), observables))
+    assert run.negative_mass[-1] > 0.02
+
+
+@pytest.mark.long
+def test_a_coherent_state_gives_both_quadratures_to_heterodyne_detection():
+    a, alpha, ts = np.diag(np.arange(1.0, 20) ** 0.5, 1), 1.2 - 0.7j, np.linspace(0, 2, 5)
+    ket = scipy.linalg.expm(alpha * a.T - alpha.conjugate() * a)[:, 0]
+    run = ro.unravel(ro.MasterEquation(None, [(a, 1.0)]), ket, ts, Heterodyne([0]), [a], 40_000, save_currents=True)
+    exact = 2**0.5 * np.outer([alpha.real, alpha.imag], -4 * np.diff(np.exp(-ts / 2)))
+    assert distance(run.currents, exact).max() < 4
+    np.testing.assert_allclose(run.trajectories.expect[:, 0] - alpha * np.exp(-ts / 2), 0, atol=1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("bond", [None, 4])
+def test_sites_with_a_detector_on_one_and_on_two(bond):
+    sites, ts = ro.Sites([2] * 4), np.linspace(0, 1, 41)
+    H = sum(sites.op(np.kron(X, X), (j, j + 1)) for j in range(3))
+    channels = [(sites.op(Z, 3), -0.1), (sites.op(DOWN, 2), 1.0), (sites.op(DOWN, 0) + sites.op(DOWN, 1), 0.5)]
+    problem = ro.MasterEquation(H, channels), sites.product([PLUS] * 4), ts
+    observables = [sites.op(X, 0) + sites.op(X, 1), sites.op(X, 2), sites.op(X, 3)]
+    with pytest.warns(ro.AccuracyWarning, match="plain mean"):
+        run = ro.unravel(*problem, Homodyne({2: 0, 1: 0}, [1, 0.5]), observables, 4000, bond=bond, save_currents=True)
+    exact = ro.solve_master(*problem, observables).expect
+    assert_within(run, exact, floor=5e-4)
+    charges = run.currents.mean(2) * run.trajectories.weights[:, -1:]
+    assert distance(charges, 0.5**0.5 * np.trapezoid(exact[:2], ts)).max() < 4
+
+
+def signal(p, key):
+    """The mean square of the charge, which is not linear in the state."""
+    eq = ro.MasterEquation(None, [(Z, p[0])])
+    run = ro.unravel(eq, PLUS, [0, 1], Homodyne({0: p[1]}, p[2]), ntraj=20_000, key=key, dt=0.05, save_currents=True)
+    return (run.trajectories.weights[:, -1] * run.currents[:, 0, 0] ** 2).mean()
+
+
+@pytest.mark.long
+def test_a_current_has_derivatives_by_the_rate_the_phase_and_the_efficiency():
+    p = np.array([0.8, 0.5, 0.6])
+    exact = jax.grad(lambda p: 1 + 4 * p[0] * p[2] * jax.numpy.cos(p[1]) ** 2)(p)
+    found = jax.jit(jax.vmap(jax.grad(signal), (None, 0)))(p, np.arange(16))
+    assert distance(found, exact).max() < 4 and (found.std(0) / 4 < 0.005 * abs(exact)).all()
+    with pytest.raises(ro.DerivativeError, match="efficiency"):
+        jax.grad(signal)(np.array([0.8, 0.5, 1.0]), 0)
+
+
+@pytest.mark.slow
+def test_a_measured_rate_that_turns_negative_is_refused_with_the_time():
+    with pytest.raises(ro.NegativeRateError, match="measured channel 0 is negative at t = 1.5[5-9]"):
+        ro.unravel(decay(np.cos), E, [0, 3], Homodyne({0: 0}), dt=0.02)
+
+
+def test_detectors_are_saved(tmp_path):
+    ro.save(tmp_path / "phi.npz", Heterodyne([3, 1], [0.5, 1]))
+    loaded = ro.load(tmp_path / "phi.npz")
+    assert type(loaded) is Heterodyne and loaded.channels == (3, 3, 1, 1)
+    np.testing.assert_allclose(loaded.detectors()[1:], [[0, np.pi / 2] * 2, [0.25, 0.25, 0.5, 0.5]])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: Homodyne([0]), "map channels to phases"),
+        (lambda: Homodyne({0: 1j}), "real number"),
+        (lambda: Homodyne({0: 0}, 1.2), "between 0 and 1"),
+        (lambda: Heterodyne([0, 0]), "none twice"),
+        (lambda: Heterodyne(0), "list of positions"),
+        (lambda: Heterodyne([0], [1, 1]), "one for each"),
+        (lambda: ro.unravel(decay(), G, [0, 1], Heterodyne([1])), "channel 1, and the equation has 1"),
+        (lambda: ro.unravel(decay(), G, [0, 1], Heterodyne([0]), negative_rates="reverse"), "no two states"),
+        (lambda: ro.unravel(decay(), G, [0, 1], save_currents=True), "Homodyne"),
+        (
+            lambda: ro.unravel(ro.MasterEquation.from_rate_matrix(None, [Z], [[1]]), G, [0], Heterodyne([0])),
+            "rate matrix",
+        ),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()

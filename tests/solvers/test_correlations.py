@@ -1,0 +1,266 @@
+"""Correlations and spectra, against closed forms, QuTiP and SciPy."""
+
+import math
+
+import jax
+import numpy as np
+import pytest
+import qutip as qt
+import scipy.linalg
+from helpers import DOWN, EXCITED, PLUS, UP, E, G, X, Y, Z, decay, generator_of, oracle, random_matrix, random_problem
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ro_jax as ro
+from ro_jax._numerics.reim import ReIm
+from ro_jax.kernel.starts import Streams
+from ro_jax.planning.problem import prepare
+from ro_jax.solvers.correlations.factors import as_factor
+from ro_jax.solvers.correlations.quadrature import outputs_for
+
+RABI = 3.0
+ATOM = ro.MasterEquation(RABI * X / 2, [(DOWN, 1.0)])
+POPULATION = RABI**2 / (1 + 2 * RABI**2)
+TAUS, OMEGAS = np.linspace(0, 4, 9), np.linspace(-5, 5, 11)
+
+
+def assert_near(found, exact, floor=1e-9):
+    for part in (np.real, np.imag):
+        distance = abs(part(found.expect - exact)) / (part(found.stderr) + floor)
+        assert distance.max() < 4, f"off by {distance.max():.1f} standard errors"
+
+
+def mollow(w):
+    lines = (w**2 + 1 / 4) * ((1 / 2 + RABI**2 - w**2) ** 2 + 9 * w**2 / 4)
+    return RABI**2 * POPULATION * (w**2 + 1 + RABI**2 / 2) / lines
+
+
+def antibunching(tau):
+    mu = (RABI**2 - 1 / 16) ** 0.5
+    return POPULATION**2 * (1 - np.exp(-3 * tau / 4) * (np.cos(mu * tau) + 3 / (4 * mu) * np.sin(mu * tau)))
+
+
+def test_resonance_fluorescence_from_the_density_matrix():
+    np.testing.assert_allclose(ro.spectrum(ATOM, G, OMEGAS, UP, DOWN, ntraj=math.inf).expect, mollow(OMEGAS), atol=1e-6)
+    g = ro.correlation(ATOM, G, TAUS, EXCITED, DOWN, UP, t=math.inf, ntraj=math.inf)
+    np.testing.assert_allclose(g.expect, antibunching(TAUS), atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("target", [0.04, pytest.param(0.01, marks=pytest.mark.long)])
+def test_the_mollow_triplet_is_sampled_saved_and_drawn(target, tmp_path):
+    S = ro.spectrum(ATOM, G, OMEGAS, UP, DOWN, target_stderr=target)
+    assert_near(S, mollow(OMEGAS))
+    assert target / 2 < S.stderr.max() < 1.05 * target
+    ro.save(tmp_path / "S.npz", S)
+    loaded = ro.load(tmp_path / "S.npz")
+    assert loaded.ntraj == S.ntraj and loaded.delay == S.delay and (loaded.stderr == S.stderr).all()
+    np.testing.assert_array_equal(ro.plot.spectrum(loaded).lines[0].get_ydata(), S.expect)
+
+
+@pytest.mark.long
+def test_antibunching_is_sampled():
+    g = ro.correlation(ATOM, G, TAUS, EXCITED, DOWN, UP, t=math.inf, ntraj=100_000)
+    assert_near(g, antibunching(TAUS))
+    assert abs(g.stderr).max() < 0.005 * POPULATION**2
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("ntraj", [math.inf, 4000])
+def test_a_thermal_cavity(ntraj):
+    a, n = qt.destroy(16), 0.4
+    eq = ro.MasterEquation(2 * a.dag() * a, [(a, 1 + n), (a.dag(), n)])
+    S = ro.spectrum(eq, qt.basis(16, 0), OMEGAS, a.dag(), a, ntraj=ntraj)
+    assert_near(S, n / ((OMEGAS - 2) ** 2 + 1 / 4), floor=2.5e-6)
+    g = ro.correlation(eq, qt.basis(16, 0), TAUS, a.dag() * a, a, a.dag(), math.inf, ntraj=ntraj)
+    assert_near(g, n**2 * (1 + np.exp(-TAUS)), floor=2.5e-6)
+
+
+@pytest.mark.slow
+def test_a_redfield_equation_follows_qutip():
+    H, a_ops = (qt.sigmaz() + qt.sigmax()) / 2, [(qt.sigmaz(), qt.DrudeLorentzEnvironment(T=0.5, lam=0.2, gamma=1))]
+    tensor = qt.bloch_redfield_tensor(H, a_ops, sec_cutoff=-1, fock_basis=True)
+    eq = ro.MasterEquation.from_baths(H, a_ops, lamb_shift=False)
+    assert eq.rates(0.0).min() < 0
+    g = ro.correlation(eq, E, TAUS, qt.sigmap(), qt.sigmaz(), t=math.inf, target_stderr=2e-3)
+    assert_near(g, qt.correlation_2op_1t(tensor, None, TAUS, [], qt.sigmap(), qt.sigmaz()))
+
+
+def regression(generator, state, t, taus, A, B, C):
+    rho = oracle(generator, state, [0, t])[-1]
+    return np.einsum("ij,tji->t", A, oracle(generator, B @ rho @ C, t + taus))
+
+
+@pytest.mark.long
+@settings(max_examples=4)
+@given(st.integers(0, 10**6))
+def test_three_operators_under_random_equations_with_rates_of_both_signs(seed):
+    eq, generator, ket, _ = random_problem(seed, 3)
+    operators = [random_matrix(np.random.default_rng([seed, k]), 3) for k in range(3)]
+    exact = regression(generator, ket, 0.7, TAUS / 3, *operators)
+    np.testing.assert_allclose(
+        ro.correlation(eq, ket, TAUS / 3, *operators, 0.7, ntraj=math.inf).expect, exact, atol=1e-6
+    )
+    assert_near(ro.correlation(eq, ket, TAUS / 3, *operators, 0.7, ntraj=20_000), exact)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("bond", [None, 8])
+def test_six_sites_follow_the_density_matrix(bond):
+    model, z = ro.models.noisy_ising(6), ro.Sites([2] * 6).op(Z, 3)
+    problem = model.eq, model.state, TAUS / 2, z, z
+    assert_near(
+        ro.correlation(*problem, t=0.5, ntraj=500, bond=bond), ro.correlation(*problem, t=0.5, ntraj=math.inf).expect
+    )
+
+
+def test_a_sum_of_terms_acts_on_a_chain_as_on_its_ket():
+    rng, sites = np.random.default_rng(0), ro.Sites([2, 3, 2, 2])
+    start = sites.mps([rng.normal(size=shape) for shape in [(1, 2, 2), (2, 3, 3), (3, 2, 2), (2, 2, 1)]])
+    eq = ro.MasterEquation(None, [(sites.op(DOWN, 0), 1.0)])
+    operators = [sites.op(random_matrix(rng, 6), (1, 2)) + sites.op(Y, 3), sites.op(random_matrix(rng, 2), 0)]
+    problem = prepare(eq, start, [0], bond=4)
+    backend, amounts = problem.backend(), np.array([[1.0, 0], [2j, 0]])
+
+    @jax.jit
+    def acted():
+        x = backend.start(problem.start, Streams(np.zeros(2, np.uint32), np.arange(2, dtype=np.uint32)))[0]
+        x, squares = backend.acted_on(x, [as_factor(A, "B", eq, start) for A in operators], ReIm.of(amounts))
+        return backend.decode(x).join(), squares, x.discarded
+
+    kets, squares, discarded = acted()
+    exact = (operators[0] + 2j * operators[1]).to_sparse() @ start.to_ket()
+    np.testing.assert_allclose(
+        squares[0] * np.outer(kets[:, 0], kets[:, 0].conj()), np.outer(exact, exact.conj()), atol=1e-9
+    )
+    assert squares[1] == 0 and not discarded.any() and np.isfinite(kets).all()
+
+
+@settings(max_examples=10)
+@given(st.floats(-8, 8), st.floats(1.5, 4))
+def test_the_integral_over_delays_is_that_of_a_line(centre, width):
+    omegas, exponent = np.array([-900, -3, 0, 0.1, 7]), 1j * centre - width
+    taus, transform, watched = outputs_for(omegas, 12, 256, real=False)
+    g = np.exp(exponent * taus)
+    re, im = np.split((transform @ np.append(g.real, g.imag))[:watched], 2)
+    np.testing.assert_allclose(re + 1j * im, 1 / (1j * omegas - exponent), atol=1e-5)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("ntraj", [math.inf, 4000])
+def test_a_fast_line_does_not_fold_into_the_window(ntraj):
+    """With the first delays that are tried, it turns once from each to the next."""
+    frequency = 2 * np.pi * 256 / 32
+    eq = ro.MasterEquation(frequency * EXCITED, [(DOWN, 1.0), (UP, 1.0)])
+    S = ro.spectrum(eq, G, OMEGAS, UP, DOWN, ntraj=ntraj, delay=32)
+    assert_near(S, 1 / (1 + (OMEGAS - frequency) ** 2), floor=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("ntraj", [math.inf, 10_000])
+def test_two_unrelated_operators_have_a_complex_spectrum(ntraj):
+    eq, A, B = ro.MasterEquation(X + Z / 2, [(DOWN, 1.0)]), Z, DOWN
+    L = generator_of(eq, 0.0)
+    rho = scipy.linalg.null_space(L).reshape(2, 2).T
+    rho /= np.trace(rho)
+
+    def side(later, start, w):
+        start = start - np.trace(start) * rho
+        return np.trace(later @ np.linalg.lstsq(1j * w * np.eye(4) - L, start.ravel("F"))[0].reshape(2, 2).T)
+
+    exact = np.array([side(A, B @ rho, w) + side(B, rho @ A, -w) for w in OMEGAS + 0.1])
+    assert_near(ro.spectrum(eq, G, OMEGAS + 0.1, A, B, ntraj=ntraj), exact, floor=1e-6)
+
+
+@pytest.mark.long
+def test_a_slow_neighbour_that_the_operators_do_not_see_is_waited_for():
+    one = np.eye(2)
+    eq = ro.MasterEquation(np.kron(Z, Z), [(np.kron(DOWN, one), 1), (np.kron(UP, one), 1), (np.kron(one, DOWN), 0.01)])
+    g = ro.correlation(eq, np.kron(E, E), TAUS, np.kron(UP, one), np.kron(DOWN, one), t=math.inf, ntraj=math.inf)
+    np.testing.assert_allclose(g.expect, np.exp((-1 - 2j) * TAUS) / 2, atol=1e-6)
+
+
+@pytest.mark.parametrize("ntraj", [math.inf, pytest.param(2000, marks=pytest.mark.long)])
+def test_a_correlation_that_has_not_died_out_is_warned_of(ntraj):
+    with pytest.warns(ro.AccuracyWarning, match="not died out by the delay 1.5"):
+        ro.spectrum(ATOM, G, OMEGAS, UP, DOWN, ntraj=ntraj, delay=1.5)
+
+
+@pytest.mark.slow
+def test_a_qubit_that_begins_entangled_with_its_bath():
+    """The bath is one spin, and H = σz σz / 2. Both together evolve by a diagonal matrix."""
+    ket = np.array([0.8, 0.1, 0.3j, 0.26**0.5])
+    joint = np.outer(ket, ket.conj()).reshape(2, 2, 2, 2)
+    ts, mean, variance = np.linspace(0, 2, 5), 0, 0
+    for key, n in enumerate(np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / 3**0.5):
+        spin = np.tensordot(n, [X, Y, Z], 1)
+        bath = np.einsum("ba,aibj->ij", (np.eye(2) + spin) / 4, joint)
+        m = np.trace(Z @ bath).real / np.trace(bath).real
+        eq = dephased_by_a_spin(m)
+        g = ro.correlation(
+            eq, np.eye(2) / 2, ts, X, np.trace(bath) * (np.eye(2) + 3 * spin), ntraj=400_000, key=key, dt=0.02
+        )
+        mean, variance = mean + g.expect.real, variance + g.stderr.real**2
+    kets = np.exp(-0.5j * np.outer(ts, [1, -1, -1, 1])) * ket
+    exact = np.einsum("ti,ij,tj->t", kets.conj(), np.kron(X, np.eye(2)), kets).real
+    assert (abs(mean - exact) < 4 * variance**0.5).all() and variance.max() < 0.01**2
+
+
+def dephased_by_a_spin(m):
+    """The coherence goes as cos t − i m sin t, if the spin has ⟨σz⟩ = m."""
+
+    def logarithmic_slope(t):
+        return (-np.sin(t) - 1j * m * np.cos(t)) / (np.cos(t) - 1j * m * np.sin(t))
+
+    return ro.MasterEquation(
+        [Z, lambda t: -logarithmic_slope(t).imag / 2], [(Z, lambda t: -logarithmic_slope(t).real / 2)]
+    )
+
+
+def driven(p, ntraj, key=0, t=0.6):
+    eq = ro.MasterEquation(p[0] * X, [(DOWN, p[1]), (Z, -0.1)])
+    g = ro.correlation(eq, PLUS, [0, 0.8], UP, DOWN + p[2] * Z, t=t, ntraj=ntraj, key=key, dt=0.04)
+    return g.expect[1].real + g.expect[1].imag
+
+
+@pytest.mark.long
+def test_derivatives_at_a_given_time():
+    p, steps = np.array([0.9, 1.0, 0.3]), 1e-4 * np.eye(3)
+    exact = np.array([driven(p + h, math.inf) - driven(p - h, math.inf) for h in steps]) / 2e-4
+    np.testing.assert_allclose(jax.grad(driven)(p, math.inf), exact, atol=1e-6)
+    found = jax.jit(jax.vmap(lambda key: jax.grad(driven)(p, 20_000, key)))(np.arange(16))
+    errors = found.std(0, ddof=1) / 4
+    assert (abs(found.mean(0) - exact) < 4 * errors).all() and errors.max() < 2e-3
+
+
+@pytest.mark.long
+def test_derivatives_that_trajectories_lack_are_refused():
+    with pytest.raises(ro.DerivativeError, match="too small"):
+        jax.grad(driven)(np.array([0.9, 0.0, 0.3]), 1000)
+    with pytest.raises(ro.DerivativeError, match="save time"):
+        jax.grad(lambda t: driven([0.9, 1.0, 0.3], 1000, t=t))(0.6)
+
+
+def on_chain(B):
+    model, sites = ro.models.noisy_ising(4), ro.Sites([2] * 4)
+    return ro.correlation(model.eq, model.state, [0], sites.op(Z, 0), B(sites), bond=2)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: ro.correlation(ATOM, G, [-1, 0], UP, DOWN), "negative"),
+        (lambda: ro.correlation(ATOM, G, TAUS, UP, DOWN, t=[0, 1]), "one time"),
+        (lambda: ro.correlation(ATOM, G, TAUS, UP, np.eye(3)), "`B`"),
+        (lambda: ro.correlation(ATOM, G, TAUS, UP, DOWN, [UP, np.sin]), "`C` must not depend on time"),
+        (lambda: ro.correlation(ATOM, G, TAUS, UP, DOWN, burn_in=3), "t=math.inf"),
+        (lambda: ro.correlation(decay(np.cos), G, TAUS, UP, DOWN, t=math.inf), "does not depend on time"),
+        (lambda: jax.grad(lambda g: ro.spectrum(decay(g), G, [0], UP, DOWN).expect[0])(1.0), "finite `t`"),
+        (lambda: ro.spectrum(ATOM, G, [[0, 1]], UP, DOWN), "`omegas`"),
+        (lambda: ro.spectrum(ATOM, G, [0], UP, DOWN, ntraj=math.inf, bond=2), "`bond`"),
+        (lambda: on_chain(lambda sites: sites.op(np.eye(4), (0, 2))), r"a term of `B` acts on the sites \[0, 2\]"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
