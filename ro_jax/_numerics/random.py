@@ -10,6 +10,8 @@ from .types import Index, KeyWords
 
 START = np.uint32(2**32 - 1)
 """The step number whose random numbers draw the start. No run has that many steps."""
+_NOISE_KEY = np.array([0xB7E15162, 0x8AED2A6A], np.uint32)
+"""Digits of e. It scrambles a trajectory's random bits into further ones."""
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 """Those of Threefry-2x32, from Salmon, Moraes, Dror and Shaw."""
 
@@ -42,7 +44,7 @@ def rescrambled(bits: Array) -> Array:
 
 def normals(bits: Array, count: int) -> tuple[Array, Array]:
     """Two arrays of `count` standard normal numbers for each of the `bits`. They are the same in either precision."""
-    words = threefry(jnp.stack([bits, jnp.zeros_like(bits)]), jnp.arange(count)[:, None], START)
+    words = threefry(_NOISE_KEY, bits[None], jnp.arange(count)[:, None])
     # Single precision holds 23 bits and a half exactly, so neither end of the interval is reached.
     inside = (((word >> 9).astype(np.float32) + 0.5) * 2.0**-22 - 1 for word in words)
     first, second = (2**0.5 * jax.lax.erf_inv(x).astype(real_dtype()) for x in inside)

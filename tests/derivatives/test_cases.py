@@ -25,7 +25,7 @@ def by_trajectories(eq, state=G, ts=(0, 1), observable=EXCITED, key=0):
     return ro.unravel(eq, state, ts, None, [observable], 1024, key, dt=0.05).expect[0, -1]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("solver", [by_master, by_trajectories])
 def test_edges_of_dynamiqs_that_coincide_with_each_other_and_with_a_save_time(solver):
     import dynamiqs as dq
@@ -172,7 +172,7 @@ def test_the_null_spaces_of_a_rate_matrix_and_of_a_density_matrix():
     assert_unbiased(lambda key: derivative(jnp.zeros(2), key), differences(exact, 2), 64)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_error_budget_at_rates_of_zero_and_at_weak_ones_beside_a_fast_hamiltonian():
     H, jumps = 9 * X + 20 * Z, [DOWN, UP, Z]
     target = scipy.linalg.expm(-1j * H) @ PLUS

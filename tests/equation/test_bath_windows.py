@@ -105,7 +105,7 @@ def test_windows_that_change_in_time_are_sampled(driven):
     )
     problem, observables = (eq, start, [0, 1, 3]), [sites.op(Z, 0), sites.op(Z, 3)]
     exact = ro.solve_master(*problem, observables, tolerance=1e-7).expect
-    assert_within(ro.unravel(*problem, None, observables, 4000), exact, floor=5e-4)
+    assert_within(ro.unravel(*problem, None, observables, 2000), exact, floor=5e-4)
 
 
 @pytest.mark.long

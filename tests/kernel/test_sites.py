@@ -142,7 +142,7 @@ def test_the_gradient_on_a_register_is_that_of_the_density_matrix():
     assert (abs(slopes.mean(0) - exact) < 4 * errors).all() and (errors < 0.006).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("gradient", [pytest.param("score", marks=pytest.mark.long), "straight_through"])
 def test_a_phi_learned_on_three_sites_serves_twenty(gradient, tmp_path):
     small, large = ro.models.register(3), ro.models.register(20)

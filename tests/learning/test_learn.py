@@ -11,7 +11,7 @@ from helpers import DOWN, EXCITED, TS, UP, E, X, Z, decay
 import ro_jax as ro
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "gradient, theta",
     [("straight_through", math.pi / 4), pytest.param("score", 3 * math.pi / 8, marks=pytest.mark.long)],

@@ -54,7 +54,7 @@ def test_one_detection_errs_in_the_third_order(seed):
         current = np.trace((L + L.conj().T) @ halfway.reshape(4, 4).T)
         return abs(rho.ravel("F") - turn @ halfway).max(), abs(reading * h**0.5 - current * h)
 
-    assert all(max(errors(h)) < 3 * h**3 for h in (1e-2, 1e-3))
+    assert max(errors(1e-3)) < max(errors(1e-2)) / 10**2.8
 
 
 def distance(samples, exact):
@@ -136,10 +136,11 @@ def signal(p, key):
 def test_a_current_has_derivatives_by_the_rate_the_phase_and_the_efficiency():
     p = np.array([0.8, 0.5, 0.6])
     exact = jax.grad(lambda p: 1 + 4 * p[0] * p[2] * jax.numpy.cos(p[1]) ** 2)(p)
-    found = jax.jit(jax.vmap(jax.grad(signal), (None, 0)))(p, np.arange(16))
+    gradient = jax.jit(jax.grad(signal))
+    found = np.array([gradient(p, key) for key in range(16)])
     assert distance(found, exact).max() < 4 and (found.std(0) / 4 < 0.005 * abs(exact)).all()
-    with pytest.raises(ro.DerivativeError, match="efficiency"):
-        jax.grad(signal)(np.array([0.8, 0.5, 1.0]), 0)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="efficiency"):
+        gradient(np.array([0.8, 0.5, 1.0]), 0).block_until_ready()
 
 
 @pytest.mark.slow

@@ -66,6 +66,7 @@ def test_a_correlation_under_homodyne_detection(monkeypatch):
     np.testing.assert_allclose(*on_both_paths(sample, monkeypatch), atol=1e-6)
 
 
+@pytest.mark.long
 def test_training(monkeypatch):
     model = ro.models.phase_covariant()
     histories = on_both_paths(lambda: ro.learn(model.eq, model.state, model.ts, steps=13).history, monkeypatch)

@@ -57,7 +57,7 @@ def test_a_conserved_qubit_above_64_levels_is_reported():
     assert found.expect[0] == pytest.approx(0.288, abs=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_where_only_trajectories_can_tell_other_starts_show_a_small_slow_mode(monkeypatch):
     """The slow qubit has 4% of the range, which is below the noise of the runs that choose the burn-in."""
     monkeypatch.setattr(heisenberg, "_MOST_FLOPS", 0)

@@ -23,9 +23,8 @@ def read_options(ntraj: float | None, **given: object) -> Options:
         return Options.read(ntraj=ntraj, **given)
     if given["bond"] is not None:
         raise ValueError("`bond` cannot be used with ntraj=math.inf, which holds a density matrix")
-    return dataclasses.replace(
-        Options.read(ntraj=None, **given | {"target_stderr": None, "time_limit": None}), ntraj=math.inf
-    )
+    unlimited = Options.read(ntraj=None, **given | {"target_stderr": None, "time_limit": None})
+    return dataclasses.replace(unlimited, ntraj=math.inf)
 
 
 def distinct(right: Factor, left: Factor) -> tuple[Factor, ...]:
@@ -47,9 +46,8 @@ def stationary(
     if not is_constant(eq):
         raise ValueError("the steady state needs an equation that does not depend on time. Pass a finite `t`.")
     size = math.prod(float(size_of(operator)) for operator in operators) or 1.0
-    return Stationary(
-        eq, state, phi, averaged, size, options, None if burn_in is None else as_positive(burn_in, "burn_in")
-    )
+    burn_in = None if burn_in is None else as_positive(burn_in, "burn_in")
+    return Stationary(eq, state, phi, averaged, size, options, burn_in)
 
 
 def answer(question: Question, outputs: Outputs, options: Options) -> Answer:
