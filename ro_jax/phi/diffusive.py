@@ -57,7 +57,7 @@ class _Diffusive(Orthogonal):
     def adapted(self, *, by_site: bool) -> Self:
         efficiency = self.efficiency
         if is_traced(efficiency):
-            at_edge = (abs(efficiency - 0.5) > 0.5 - _EDGE).any()
+            at_edge = xp.any(abs(efficiency - 0.5) > 0.5 - _EDGE)
             efficiency = efficiency + no_derivative((), efficiency.sum(), _AT_EDGE, at_edge)
         return self._of(self.channels, self.phases, efficiency, by_site=by_site)
 

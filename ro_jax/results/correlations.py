@@ -1,7 +1,7 @@
 """What `correlation` and `spectrum` return."""
 
 import dataclasses
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -69,5 +69,6 @@ def pack_fields(result: Correlation | Spectrum) -> tuple[Json, dict[str, AnyArra
 
 
 def unpack_fields(kind: type[TwoTime], header: Json, arrays: dict[str, np.ndarray]) -> TwoTime:
-    fields = {field.name: arrays[field.name][()] for field in dataclasses.fields(kind)}
-    return kind(**fields | {"ntraj": arrays["ntraj"].item()})
+    fields: dict[str, Any] = {field.name: arrays[field.name][()] for field in dataclasses.fields(kind)}
+    fields["ntraj"] = fields["ntraj"].item()
+    return kind(**fields)

@@ -11,7 +11,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, PyTree
 
 from .._numerics.precision import real_dtype
-from .._numerics.types import AnyArray, Tree
+from .._numerics.types import AnyArray, Scalar, Tree
 from ..equation.functions import Moment, pin
 from ..equation.master import generator
 from ..errors import Status
@@ -48,7 +48,7 @@ class _MeasuredRates(NamedTuple):
     largest: Float[Array, " detectors"]
     negative_since: Float[Array, " detectors"]
 
-    def after(self, rates: Array, time: Array) -> "_MeasuredRates":
+    def after(self, rates: Array, time: Scalar) -> "_MeasuredRates":
         since = jnp.minimum(self.negative_since, jnp.where(rates < -_ROUNDING * self.largest, time, np.inf))
         return _MeasuredRates(jnp.maximum(self.largest, rates), since)
 

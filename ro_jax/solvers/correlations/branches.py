@@ -162,6 +162,6 @@ def correlate_chunk(
 
 
 def _over_branches(each: Totals, count: Array) -> Totals:
-    first = jax.tree.map(lambda rows: rows[each.failure.time.argmin()], each.failure)
+    first = jax.tree.map(lambda rows: rows[jnp.argmin(each.failure.time)], each.failure)
     mean: Totals = jax.tree.map(lambda rows: rows.mean(0), each._replace(failure=None))
     return mean._replace(moments=mean.moments._replace(count=count), failure=first)

@@ -1,8 +1,10 @@
 """A correlation from the density matrix."""
 
 import math
+from typing import cast
 
 import numpy as np
+from jaxtyping import Array
 
 from ..._numerics import xp
 from ..._numerics.reim import ReIm
@@ -41,7 +43,7 @@ def from_density(question: Question, outputs: Outputs) -> Answer:
     plan = make_plan(problem, parts)
 
     def evolved(part: AnyArray) -> AnyArray:
-        start = Mixed(np.ones(1), np.zeros((eq.dim, 1)), part)
+        start = Mixed(np.ones(1), np.zeros((eq.dim, 1)), cast(Array, part))
         saved = checked_solve(
             plan._replace(problem=plan.problem.replace(start=start)), default_tolerance(), save_rho=False
         )

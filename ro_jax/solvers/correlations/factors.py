@@ -11,7 +11,7 @@ from ..._numerics.precision import epsilon
 from ..._numerics.tracing import frozen, is_traced
 from ..._numerics.types import Scalar
 from ...equation.master import MasterEquation, is_constant, site_dims, structure_of_equation
-from ...equation.reading.arrays import is_sparse
+from ...equation.reading.arrays import is_sparse, shape_of
 from ...equation.reading.reader import Reader, as_operator, constant_site_sum
 from ...equation.site_observables import SiteObservable
 from ...equation.states import structure_with_state
@@ -51,13 +51,18 @@ def adjoint(A: Factor) -> Factor:
 def identity(like: Factor) -> Factor:
     if isinstance(like, SiteSum):
         return SiteSum.of(like.dims, [(Term((0,)), np.eye(like.dims[0]))])
-    return scipy.sparse.eye_array(like.shape[0], format="csr")
+    return scipy.sparse.csr_array(scipy.sparse.eye_array(shape_of(like)[0]))
 
 
 def shifted(A: Factor, number: complex) -> Factor:
     """A − number."""
-    shift = identity(A) * -number
-    return SiteSum.added([A, shift]) if isinstance(A, SiteSum) else A + shift
+    return _added(A, identity(A), -number)
+
+
+def _added(A: Factor, B: Factor, factor: complex) -> Factor:
+    """A + factor · B, for two that are both on sites or both matrices."""
+    scaled = jax.tree.map(lambda matrices: matrices * factor, B)
+    return SiteSum.added([A, scaled]) if isinstance(A, SiteSum) else A + scaled
 
 
 def size_of(A: Factor) -> Scalar:
@@ -72,11 +77,9 @@ def are_equal(A: Factor, B: Factor) -> bool:
     """False where it cannot be told."""
     if is_traced(A, B) or isinstance(A, SiteSum) != isinstance(B, SiteSum):
         return False
-    if isinstance(A, SiteSum):
-        gap = abs(SiteSum.added([A, B * -1]).generic_means()).max()
-    else:
-        gap = abs(A - B).max() if is_sparse(A) or is_sparse(B) else np.abs(np.asarray(A) - np.asarray(B)).max()
-    return bool(gap <= 16 * epsilon() * size_of(A))
+    ours, theirs = jax.tree.map(lambda leaf: leaf if is_sparse(leaf) else np.asarray(leaf), (A, B))
+    gap = _added(ours, theirs, -1)
+    return bool(abs(gap.generic_means() if isinstance(gap, SiteSum) else gap).max() <= 16 * epsilon() * size_of(A))
 
 
 def generic(eq: MasterEquation, *, as_chain: bool) -> Factor:
@@ -90,4 +93,6 @@ def generic(eq: MasterEquation, *, as_chain: bool) -> Factor:
     dims = site_dims(eq) or structure_of_equation(eq).dims
     if site_dims(eq) or (len(dims) > 1 and (as_chain or eq.dim > _DENSE_PROBE)):
         return SiteSum.of(dims, [(Term((site,)), hermitian(levels)) for site, levels in enumerate(dims)])
-    return hermitian(eq.dim) if eq.dim <= _DENSE_PROBE else scipy.sparse.diags_array(rng.rand(eq.dim), format="csr")
+    if eq.dim <= _DENSE_PROBE:
+        return hermitian(eq.dim)
+    return scipy.sparse.csr_array(scipy.sparse.diags_array(rng.rand(eq.dim)))

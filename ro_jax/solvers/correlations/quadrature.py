@@ -69,7 +69,7 @@ def outputs_for(omegas: np.ndarray, delay: float, intervals: int, *, real: bool)
     order = np.argsort(taus)
 
     def real_form(matrix: np.ndarray, *, real: bool = False) -> np.ndarray:
-        re, im = matrix[:, order].real, matrix[:, order].imag
+        re, im = np.real(matrix[:, order]), np.imag(matrix[:, order])
         return 2 * np.hstack([re, -im]) if real else np.block([[re, -im], [im, re]])
 
     rows = [

@@ -121,7 +121,7 @@ class _Job:
         chance = xp.tile(tallies[:, ACTIVITY], 2) + start_chance(problem.start)
         flips = xp.tile(tallies[:, MASS], 2)
         if transform is not None:
-            reach, grain, chance, flips = abs(transform) @ reach, 0.0, chance.max(), flips.max()
+            reach, grain, chance, flips = abs(transform) @ reach, np.zeros(()), chance.max(), flips.max()
         with np.errstate(all="ignore"):
             scatter = Scatter(sums.values.standard_error(), sums.lowest, sums.highest, reach, chance, grain, flips)
             return self.scale * scatter.error_bars(sums.values.mean, sums.ntraj)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ..._numerics.primitives import derivative_only, no_derivative
 from ..._numerics.refusals import anchor_of, not_differentiable
@@ -76,7 +75,7 @@ class Derivatives(NamedTuple):
         null_spaces = tuple(Gap(anchor, where, _WEAK) for anchor, where in weak.null_spaces)
         return Derivatives(weak.problem, sources + weak.sources, gaps, guard, null_spaces)
 
-    def without_kicks(self, means: Array, estimates: Tree) -> tuple[Array, Tree]:
+    def without_kicks(self, means: AnyArray, estimates: Tree) -> tuple[AnyArray, Tree]:
         """For a solver that has none: with an error in place of each derivative that would need them."""
         means, anchor = _first_order(means, self.guard)
         means = functools.reduce(_refusing, (*self.gaps, *self.null_spaces), means)
