@@ -25,7 +25,7 @@ from free_fermions import magnetisations
 
 TS = np.linspace(0, 20, 5)
 DT = 5 / 6
-"""`step` measures its bias. The run's own estimate is fifteen times higher, and brings a warning."""
+"""`step` measures its bias. The run's own estimate is over ten times higher, and brings a warning."""
 X, Y, Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
 
 
