@@ -127,13 +127,19 @@ def dynamiqs(name, seed, seconds, error, exact):
     return _summary(f"dynamiqs `jssesolve`, {label}", values, time.perf_counter() - began)
 
 
+def _bounded(values, exact):
+    """Euler's and Platen's kets diverge now and then, at any step. Leaving those out counts in the peer's favour."""
+    return values[(np.abs(values) < 4 * np.abs(exact).max()).all(1)]
+
+
 def _longest_step(sampler, order, count, error, exact):
     """The longest whose bias stays below the error, scaled from a coarse one that is stable. Noise counts for it."""
     for steps in 2 ** np.arange(9):
-        with np.errstate(all="ignore"):
-            values = sampler(float(TS[1] / steps))(count)
-            bias = (np.abs(values.mean(0) - exact) - 2 * values.std(0) / count**0.5).max()
-        if bias < 0.1 and values.std(0).max() < 2:
+        values = _bounded(sampler(float(TS[1] / steps))(count), exact)
+        if len(values) < 0.99 * count:
+            continue
+        bias = (np.abs(values.mean(0) - exact) - 2 * values.std(0) / count**0.5).max()
+        if bias < 0.1:
             return float(TS[1]) / math.ceil(steps * max(bias / error, 1) ** (1 / order))
     raise RuntimeError("no step is stable")
 
@@ -145,7 +151,7 @@ def _diffusive(title, samplers, count, trial, seconds, error, exact):
     label, sample, batches = _fastest(candidates, trial, seconds)
     began = time.perf_counter()
     values = np.concatenate([sample(trial) for _ in range(batches)])
-    return _summary(f"{title}, {label}", values, time.perf_counter() - began)
+    return _summary(f"{title}, {label}", _bounded(values, exact), time.perf_counter() - began)
 
 
 def qutip_homodyne(name, seed, seconds, error, exact):

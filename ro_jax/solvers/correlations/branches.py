@@ -54,8 +54,8 @@ class BranchSums(NamedTuple):
     lowest: AnyArray
     highest: AnyArray
     change: Moments
-    amplitude: Moments
-    """Of the sum of the sizes of the branches' weights at t."""
+    squared_lengths: Moments
+    """Of Bψ and of C†ψ at t."""
 
     @property
     def ntraj(self) -> int:
@@ -70,7 +70,7 @@ class BranchSums(NamedTuple):
         return self.tallies.step_bias
 
     def counted(self, ntraj: int) -> "BranchSums":
-        moments = {name: getattr(self, name) for name in ("values", "change", "amplitude")}
+        moments = {name: getattr(self, name) for name in ("values", "change", "squared_lengths")}
         counted = {name: part._replace(count=np.float64(ntraj)) for name, part in moments.items()}
         return self._replace(tallies=self.tallies.counted(ntraj), **counted)
 
@@ -81,21 +81,26 @@ class BranchSums(NamedTuple):
             xp.minimum(self.lowest, other.lowest),
             xp.maximum(self.highest, other.highest),
             self.change.merge(other.change),
-            self.amplitude.merge(other.amplitude),
+            self.squared_lengths.merge(other.squared_lengths),
         )
 
     def emptied(self) -> "BranchSums":
         return self._replace(tallies=self.tallies.emptied(), lowest=self.lowest + np.inf, highest=self.highest - np.inf)
 
 
-def _branches(
+def _squared_lengths(
     backend: Backend[PyTree], x: PyTree, factors: tuple[Operator, ...], n: int
+) -> Float[Array, "factors n"]:
+    alone = ReIm.of(jnp.broadcast_to(jnp.eye(len(factors))[..., None], (len(factors), len(factors), n)))
+    return jax.lax.map(lambda amounts: backend.acted_on(*stop_gradient((x, factors)), amounts)[1], alone)
+
+
+def _branches(
+    squares: Float[Array, "factors n"],
 ) -> tuple[Complex[Array, "branches factors n"], Complex[Array, "branches n"]]:
     """The amounts of the factors in each branch, and its weight for a squared norm of 1."""
-    alone = ReIm.of(jnp.broadcast_to(jnp.eye(len(factors))[..., None], (len(factors), len(factors), n)))
-    squares = jax.lax.map(lambda amounts: backend.acted_on(*stop_gradient((x, factors)), amounts)[1], alone)
     lengths = jnp.sqrt(jnp.where(squares > _NEGLIGIBLE, squares, 1))
-    phases = np.ones((1, 1)) if len(factors) == 1 else 1j ** np.outer(np.arange(4), [0, 1])
+    phases = np.ones((1, 1)) if len(squares) == 1 else 1j ** np.outer(np.arange(4), [0, 1])
     amounts = jnp.asarray(phases[..., None] / lengths, complex_dtype())
     return amounts, jnp.asarray(phases[:, -1:] * lengths[0] * lengths[-1] / len(phases), complex_dtype())
 
@@ -115,15 +120,13 @@ def correlate_chunk(
     count = valid.sum().astype(real_dtype())
     origin = walk.start()
     window_start = None
-    weight_at_t = jnp.ones(chunking.lanes, real_dtype())
-    change = 0 * weight_at_t
+    change = jnp.zeros(chunking.lanes, real_dtype())
     if before is not None:
         origin, stops = walk.along(origin, before, lambda now: now._replace(measured=now.measured[:0]))
-        _, window_start, shorter_start, now = (jax.tree.map(lambda rows, s=s: rows[s], stops) for s in range(4))
-        weight_at_t = now.weight_since(window_start)
+        window_start, shorter_start = (jax.tree.map(lambda rows, s=s: rows[s], stops) for s in (1, 2))
         change = window_start.weight_since(shorter_start) - 1
 
-    def add_branch(total: Array, branch: tuple[Array, Array]) -> tuple[Array, tuple[Totals, Array]]:
+    def add_branch(total: Array, branch: tuple[Array, Array]) -> tuple[Array, Totals]:
         state, squares = walk.backend.acted_on(origin.batch.state, factors, ReIm.of(branch[0]))
         coefficient = ReIm.of(branch[1]) * squares
 
@@ -139,11 +142,11 @@ def correlate_chunk(
         start = origin._replace(batch=origin.batch._replace(state=state))
         last, (values, tallies) = walk.along(start, after, keep, jnp.arange(len(after.saves)) + STOPS_BEFORE - 1)
         tallies = tallies._replace(failure=walk.first_failure(last, after))
-        return total + values[1:].swapaxes(0, 1), (tallies, abs(stop_gradient(branch[1] * squares * weight_at_t)))
+        return total + values[1:].swapaxes(0, 1), tallies
 
     nothing = jnp.zeros((2, len(after.saves) - 1, chunking.lanes), real_dtype())
-    branches = _branches(walk.backend, origin.batch.state, factors, chunking.lanes)
-    values, (tallies, amplitudes) = jax.lax.scan(add_branch, nothing, branches)
+    squared_lengths = _squared_lengths(walk.backend, origin.batch.state, factors, chunking.lanes)
+    values, tallies = jax.lax.scan(add_branch, nothing, _branches(squared_lengths))
     values = values.reshape(-1, chunking.lanes)
     values = values if transform is None else matmul(transform, values)
     fixed = stop_gradient(values)
@@ -157,7 +160,7 @@ def correlate_chunk(
         jnp.where(valid, fixed, np.inf).min(1),
         jnp.where(valid, fixed, -np.inf).max(1),
         moments(fixed * stop_gradient(change)),
-        moments(amplitudes.sum(0)),
+        moments(squared_lengths),
     )
 
 

@@ -28,7 +28,7 @@ def _times(operator: Operator, matrix: AnyArray) -> AnyArray:
 
 def from_density(question: Question, outputs: Outputs) -> Answer:
     """The solver takes Hermitian matrices, so BρC is two of them."""
-    eq, state, _, A, factors, t, _ = question
+    eq, state, _, A, factors, t, *_ = question
     rho = solve_master(eq, state, xp.stack([0 * t, t]), save_rho=True).rho
     assert rho is not None
     problem = prepare(eq, state, xp.append(t, t + outputs.taus), None, [A], whole=True)

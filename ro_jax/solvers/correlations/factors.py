@@ -14,6 +14,7 @@ from ...equation.master import MasterEquation, is_constant, site_dims, structure
 from ...equation.reading.arrays import is_sparse, shape_of
 from ...equation.reading.reader import Reader, as_operator, constant_site_sum
 from ...equation.site_observables import SiteObservable
+from ...equation.spreads import grain_of
 from ...equation.states import structure_with_state
 from ...equation.sums import OperatorSum
 from ...equation.types import Matrix, OperatorLike, StateLike
@@ -71,6 +72,12 @@ def size_of(A: Factor) -> Scalar:
     if not isinstance(A, SiteSum):
         return (abs(A).sum(0).max() * abs(A).sum(1).max()) ** 0.5
     return sum(xp.sqrt(abs(b.matrices).sum(1).max(1) * abs(b.matrices).sum(2).max(1)).sum() for b in A.blocks)
+
+
+def stride_of(A: Factor) -> Scalar:
+    """How far one jump may change the length of Aψ: by the grains of its two Hermitian parts."""
+    A = frozen(A)
+    return grain_of(_added(A, adjoint(A), 1) * 0.5) + grain_of(_added(A, adjoint(A), -1) * 0.5j)
 
 
 def are_equal(A: Factor, B: Factor) -> bool:

@@ -1,5 +1,7 @@
 """What is asked of either way to compute a correlation, and what it answers."""
 
+import math
+import sys
 from typing import NamedTuple
 
 from jaxtyping import Float
@@ -13,7 +15,10 @@ from .factors import Factor
 
 
 class Question(NamedTuple):
-    """tr(A Λ_τ[B ρ(t) C]), where `state` is ρ(0). `factors` are B and C†, or B alone if they are equal."""
+    """tr(A Λ_τ[B ρ(t) C]), where `state` is ρ(0). `factors` are B and C†, or B alone if they are equal.
+
+    `relaxation` is the time in which the equation forgets a jump.
+    """
 
     eq: MasterEquation
     state: StateLike
@@ -22,6 +27,7 @@ class Question(NamedTuple):
     factors: tuple[Factor, ...]
     t: Scalar
     window: Window = Window()
+    relaxation: float = math.inf
 
 
 class Outputs(NamedTuple):
@@ -32,7 +38,7 @@ class Outputs(NamedTuple):
 
     taus: Float[AnyArray, " delays"]
     transform: Float[AnyArray, "outputs 2*delays"] | None = None
-    watched: int | None = None
+    watched: int = sys.maxsize
 
 
 class Answer(NamedTuple):

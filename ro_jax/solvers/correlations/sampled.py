@@ -34,12 +34,12 @@ from ..options import TRACED, Options
 from ..pilot import PILOT_KEY
 from ..sampling import ACTIVITY, MASS, SQUARED_WEIGHT
 from .branches import STOPS_BEFORE, Branching, BranchSums, correlate_chunk
-from .factors import operator_of, size_of
+from .factors import operator_of, size_of, stride_of
 from .question import Answer, Outputs, Question
 
 
 def from_trajectories(question: Question, outputs: Outputs, options: Options) -> Answer:
-    eq, state, phi, A, factors, t, window = question
+    eq, state, phi, A, factors, t, window, relaxation = question
     before = xp.stack([0 * t, xp.maximum(t - window.length, 0), xp.maximum(t - window.shorter, 0), t])
     problem = prepare(eq, state, xp.concatenate([before, t + outputs.taus]), phi, [A], bond=options.bond)
     problem.observables.check_linear("`correlation`")
@@ -53,7 +53,9 @@ def from_trajectories(question: Question, outputs: Outputs, options: Options) ->
     if plan.traced:
         options.check_allowed(TRACED)
     scale = sizes[0] * sizes[-1]
-    job = _Job(plan, operators, outputs, options, scale, begins_at_t=not is_traced(t) and bool(t == 0))
+    strides = xp.stack([stride_of(F) / size for F, size in zip(factors, sizes, strict=True)])
+    begins_at_t = not is_traced(t) and bool(t == 0)
+    job = _Job(plan, operators, outputs, options, scale, strides, relaxation, begins_at_t)
     with compilations_shown(options.progress):
         answer = job.answer(key, window.factor)
     return leaving(answer._replace(ntraj=None), axes)._replace(ntraj=answer.ntraj) if plan.traced else answer
@@ -61,13 +63,18 @@ def from_trajectories(question: Question, outputs: Outputs, options: Options) ->
 
 @dataclasses.dataclass(frozen=True)
 class _Job:
-    """The `operators` have the size 1, and `scale` is what that has divided the correlation by."""
+    """The `operators` have the size 1, and `scale` is what that has divided the correlation by.
+
+    `strides` are the `stride_of` each of them.
+    """
 
     plan: Plan
     operators: tuple[Operator, ...]
     outputs: Outputs
     options: Options
     scale: Scalar
+    strides: AnyArray
+    relaxation: float
     begins_at_t: bool
 
     @functools.cached_property
@@ -106,22 +113,37 @@ class _Job:
         sums = over_chunks(correlate_chunk, Numbered.of(PILOT_KEY, 0, count), chunking, *frozen(context))
         return step_size.spacing_for(plan, asked.density(step_size.refinement(sums.step_bias, bias)))
 
+    def _largest_amplitude(self, sums: BranchSums) -> Scalar:
+        """|Bψ||C†ψ| just after a jump. In a weak signal that is far above its usual size, and few samples have one."""
+        lengths = xp.minimum(frozen(sums.squared_lengths.mean) ** 0.5 + self.strides, 1)
+        return lengths[0] * lengths[-1]
+
+    def _transformed(self, sizes: AnyArray, transform: AnyArray) -> AnyArray:
+        """The effect on each output of an event of these sizes, which lasts until the equation has forgotten it."""
+        taus = self.outputs.taus
+        lasting = max(len(taus) * min(self.relaxation / taus[-1], 1), 1)
+        effects = abs(transform) * sizes
+        return np.minimum(effects.sum(1), lasting * effects.max(1))
+
     def _error_bars(self, sums: BranchSums) -> AnyArray:
-        """An event moves A by its range at most. After a transform, that may last through all the delays."""
+        """An event moves A by its range at most, and a jump by its grain."""
         problem = self.plan.problem
-        transform = self.outputs.transform
+        _, transform, watched = self.outputs
         tallies = frozen(sums.tallies.moments.mean[1:])
         ranges, grains = (part[0, STOPS_BEFORE:] for part in (problem.observables.ranges, problem.observables.grains))
-        amplitude = frozen(sums.amplitude.mean**2 + sums.amplitude.squares / sums.ntraj) ** 0.5
+        weight = tallies[:, SQUARED_WEIGHT] ** 0.5
         is_complex = len(self.operators) > 1 or not problem.observables.layout.real
         reach, grain = (
             xp.concatenate([part, part * is_complex])
-            for part in (ranges * tallies[:, SQUARED_WEIGHT] ** 0.5, grains * amplitude / len(self.operators))
+            for part in (ranges * weight, grains * weight * self._largest_amplitude(sums))
         )
         chance = xp.tile(tallies[:, ACTIVITY], 2) + start_chance(problem.start)
         flips = xp.tile(tallies[:, MASS], 2)
         if transform is not None:
-            reach, grain, chance, flips = abs(transform) @ reach, np.zeros(()), chance.max(), flips.max()
+            reach = self._transformed(reach, transform)
+            # The other outputs are checks, which wider error bars would blunt.
+            grain = self._transformed(grain, transform) * (np.arange(len(transform)) < watched)
+            chance, flips = chance.max(), flips.max()
         with np.errstate(all="ignore"):
             scatter = Scatter(sums.values.standard_error(), sums.lowest, sums.highest, reach, chance, grain, flips)
             return self.scale * scatter.error_bars(sums.values.mean, sums.ntraj)

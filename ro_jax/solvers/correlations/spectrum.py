@@ -89,10 +89,11 @@ def spectrum(
     frequencies = _as_frequencies(omegas)
     delay = steady.delay if delay is None else as_positive(delay, "delay")
     window = steady.checked_window(with_means=True)
+    relaxation = steady.curve.time_to(1 / math.e)
     (a, b), (a_error, b_error) = steady.means()
 
     def one_side(A: Factor, B: Factor, options: Options, *, real: bool) -> tuple[Parts, Answer]:
-        question = Question(eq, state, phi, A, distinct(B, identity(B)), steady.burn_in, window)
+        question = Question(eq, state, phi, A, distinct(B, identity(B)), steady.burn_in, window, relaxation)
         return _resolved(question, frequencies, delay, options, real=real)
 
     is_real = are_equal(later, adjoint(earlier))
@@ -114,7 +115,7 @@ def spectrum(
 
     # The errors of the two means leave a constant in the correlation, and the start leaves a part that dies out.
     constant = 2 * a_error * b_error * delay * abs(np.sinc(frequencies * delay / (2 * np.pi)))
-    leftover = 2 * steady.leftover * steady.curve.time_to(1 / math.e)
+    leftover = 2 * steady.leftover * relaxation
     errors = np.hypot(errors, np.tile(np.hypot(constant, leftover), len(sides)))
     _warn_if_alive(sides, delay, 2 * a_error * b_error * delay)
     warn_if_above_target(errors, found.ntraj, options)
