@@ -102,6 +102,10 @@ class UserFunction(TimeFunction):
     def sample(self, times: Float[AnyArray, " n"]) -> Inexact[AnyArray, "n ..."]:
         """The values at many times, in NumPy unless they are traced."""
 
+    def sources(self, ts: np.ndarray) -> "list[UserFunction]":
+        """Cheaper functions that show every short feature of this one, if such are known."""
+        return []
+
 
 class Identified:
     """Holds an object that `jit` could not hash or compare, such as a `QobjEvo`, and is known by its identity."""

@@ -1,5 +1,7 @@
 """The secular, driven and paired forms of `brmesolve`."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,8 @@ import qutip as qt
 from helpers import DOWN, E, X, Z, generator_of, stationary
 
 import ro_jax as ro
+from ro_jax.equation.baths.levels import Levels
+from ro_jax.planning.scanning.scanned import scan_equation
 
 TIGHT = {"atol": 1e-11, "rtol": 1e-9, "nsteps": 10**6}
 
@@ -49,7 +53,7 @@ def test_a_driven_system_has_the_tensor_of_each_instant(cutoff):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cutoff", [-1, pytest.param(0.1, marks=pytest.mark.long)])
+@pytest.mark.parametrize("cutoff", [-1, 0.1])
 def test_an_anneal_follows_brmesolve(cutoff):
     x, z = ([qt.expand_operator(qt.Qobj(A), [2, 2], j) for j in range(2)] for A in (X, Z))
     H = [[-x[0] - 0.7 * x[1], lambda t, T: 1 - t / T], [z[0] * z[1] + 0.4 * z[0] + 0.15 * z[1], lambda t, T: t / T]]
@@ -58,6 +62,46 @@ def test_an_anneal_follows_brmesolve(cutoff):
     theirs = qt.brmesolve(H, start, ts, a_ops, e_ops=z, args=args, sec_cutoff=cutoff, options=TIGHT).expect
     ours = ro.solve_master(from_baths(H, a_ops, args=args, sec_cutoff=cutoff), start, ts, z).expect
     np.testing.assert_allclose(ours, theirs, atol=1e-5)
+
+
+def burst(t):
+    """It lies between the few times at which a driven bath is looked at unprompted."""
+    return 4000.0 if 0.40031 < t < 0.40056 else 0.0
+
+
+@pytest.mark.parametrize(
+    ("H", "coupling", "spectrum"),
+    [
+        pytest.param(Z / 2, [X, lambda t: burst(t) ** 0.5], lambda w: 1.0 * (w > 0), marks=pytest.mark.long),
+        pytest.param([Z / 2, lambda t: 1], X, lambda t, w: burst(t) * (w > 0), marks=pytest.mark.slow),
+        ([Z / 2, lambda t: 1 + burst(t) / 4000], X, lambda w: 4000.0 * (w > 1.5)),
+    ],
+    ids=["coupling", "spectrum", "levels"],
+)
+def test_a_short_burst_of_damping_is_found(H, coupling, spectrum):
+    found = ro.solve_master(from_baths(H, [(coupling, spectrum)]), E, [0, 1], [np.diag([1, 0])]).expect
+    assert found[0, 1] == pytest.approx(np.exp(-1), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("double", "spectrum", "cutoff"),
+    [(False, ohmic, -1), (True, ohmic, 0.1), (True, lambda w: 0.1, -1)],
+    ids=["single precision", "no shift", "no negative channel"],
+)
+def test_a_driven_bath_is_diagonalised_at_few_times(double, spectrum, cutoff, monkeypatch):
+    """Rounding must not be taken for a feature in time."""
+    calls, levels_of = itertools.count(), Levels.of
+
+    def counted(H):
+        if next(calls) > 3000:
+            pytest.fail("the scan does not end")
+        return levels_of(H)
+
+    monkeypatch.setattr(Levels, "of", counted)
+    with jax.enable_x64(double):
+        eq = from_baths([Z / 2, [X, lambda t: 1 - t / 3]], [(Z, spectrum)], sec_cutoff=cutoff)
+        scan_equation(eq, np.array([0.0, 5]))
+    assert next(calls) > 100
 
 
 @pytest.mark.parametrize("cutoff", [-1, 0.1])

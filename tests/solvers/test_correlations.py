@@ -58,6 +58,16 @@ def test_the_mollow_triplet_is_sampled_saved_and_drawn(target, tmp_path):
     np.testing.assert_array_equal(ro.plot.spectrum(loaded).lines[0].get_ydata(), S.expect)
 
 
+@pytest.mark.slow
+def test_a_weak_signal_that_rests_on_rare_jumps_has_honest_error_bars():
+    """A quarter of this line comes from about three trajectories, and one run in four has none of them."""
+    exact = qt.spectrum(0.05 * qt.sigmax(), [0.01], [qt.sigmam()], qt.sigmap(), qt.sigmam())
+    eq = ro.MasterEquation(0.05 * X, [(DOWN, 1.0)])
+    for key in range(8):
+        S = ro.spectrum(eq, G, [0.01], UP, DOWN, key=key)
+        assert abs(S.expect - exact) < 3 * S.stderr < 3 * exact
+
+
 @pytest.mark.long
 def test_antibunching_is_sampled():
     g = ro.correlation(ATOM, G, TAUS, EXCITED, DOWN, UP, t=math.inf, ntraj=100_000)

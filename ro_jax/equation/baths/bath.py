@@ -18,6 +18,8 @@ _NODES = 256
 """Of the trapezoidal rule. They cover the ten and more decades of frequency that a cold bath has."""
 _COLDEST = 1e-9
 """T over the cutoff. It stands for zero, at which the poles would reach the contour."""
+_BLOCK_ENTRIES = 2**14
+"""So many complex numbers stay in a processor's cache."""
 
 
 class Bath(eqx.Module):
@@ -95,8 +97,10 @@ class Bath(eqx.Module):
 def response(bath: Bath, omega: AnyArray, t: Scalar | None = None) -> AnyArray:
     """G(ω), the integral of C(s) exp(iωs) from 0 to t, or to infinity."""
     if t is None and not is_traced(bath, omega):
-        # Term by term, since all at once would not fit in memory for the d² frequencies of a large system.
-        terms = (a / (nu - 1j * omega) for a, nu in zip(bath.amplitudes, bath.exponents, strict=True))
+        # In blocks, since all terms at once would not fit in memory for the d² frequencies of a large system.
+        count = int(np.clip(omega.size * bath.exponents.size // _BLOCK_ENTRIES, 1, bath.exponents.size))
+        blocks = zip(*(np.array_split(part, count) for part in (bath.amplitudes, bath.exponents)), strict=True)
+        terms = ((a / (nu - 1j * omega[..., None])).sum(-1) for a, nu in blocks)
         return sum(terms, np.zeros(omega.shape, complex))
     terms = jnp.asarray(bath.amplitudes) / (bath.exponents - 1j * omega[..., None])
     if t is None:

@@ -12,8 +12,9 @@ import numpy as np
 
 from ..._numerics import xp
 from ..._numerics.guarded import divide
-from ..._numerics.tracing import frozen, is_traced, known, when_known
+from ..._numerics.tracing import frozen, is_traced, known, nodes_of, when_known
 from ..._numerics.types import AnyArray, Scalar
+from ..functions import UserFunction
 from ..sums import OperatorSum
 from .bath import Bath, response
 from .correlation import Correlation
@@ -97,6 +98,10 @@ class Instant(NamedTuple):
         ratio = divide(*(xp.norm(frozen(matrix)) for matrix in (self.filtered, self.A)))
         return xp.sqrt(xp.where(ratio > 0, ratio, 1))
 
+    def strength(self) -> AnyArray:
+        """The size of the products of A and Λ."""
+        return xp.norm(frozen(self.A)) * xp.norm(frozen(self.filtered))
+
     def channel(self, sign: int, balance: AnyArray) -> AnyArray:
         return (balance * self.A + sign * self.filtered / balance) / 2**0.5
 
@@ -125,6 +130,15 @@ class Coupling(eqx.Module):
     @property
     def varies(self) -> bool:
         return self.fixed is None or self.response.transient
+
+    def sources(self, ts: np.ndarray) -> list[UserFunction]:
+        """The functions of time in H, in A and in the spectrum."""
+        functions = nodes_of((self.system, self.operator), UserFunction)
+        if self.system is None or self.response.spectrum is None:
+            return functions
+        hamiltonians = (self.window.matrix(self.system, t) for t in np.linspace(ts[0], ts[-1], 4).tolist())
+        widest = max(float(np.ptp(np.linalg.eigvalsh(np.nan_to_num(H)))) for H in hamiltonians)
+        return functions + self.response.spectrum.sources(widest)
 
     def filtered(self, levels: Levels, A: AnyArray, t: Scalar | None) -> AnyArray:
         with np.errstate(invalid="ignore"):

@@ -127,8 +127,10 @@ class System:
     def _on_window(self, coupling: Coupling, window: Window) -> Coupling:
         """With its matrices in place of the operators, if those are constant."""
         coupling = dataclasses.replace(coupling, window=window)
-        if coupling.operator is None or self.is_driven or nodes_of(coupling.operator, UserFunction):
-            return coupling
+        assert coupling.operator is not None
+        if self.is_driven or nodes_of(coupling.operator, UserFunction):
+            system, operator = map(window.restricted, (self.H, coupling.operator))
+            return dataclasses.replace(coupling, system=system, operator=operator)
         H, levels = self.on(window)
         A = window.matrix(coupling.operator, 0.0)
         A = A.conj().T if coupling.adjoint else A

@@ -8,8 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from ..._numerics import xp
-from ..._numerics.tracing import is_traced
+from ..._numerics.tracing import is_traced, nodes_of
 from ..._numerics.types import AnyArray, Scalar
+from ..derived import Derivation
+from ..functions import UserFunction
 from ..reading.reader import Reader
 from ..sites import SiteOperator
 from ..types import OperatorLike, RateLike
@@ -22,6 +24,9 @@ Placed: TypeAlias = AnyArray | SiteOperator
 Current: TypeAlias = Placed | Callable[[Scalar], Placed]
 Channels: TypeAlias = list[tuple[OperatorLike, RateLike]]
 
+_CANCELLED = 1e-8
+"""White noise has no negative channel, and a secular equation no shift but Lamb's. Half the digits tell them apart."""
+
 
 class BathTerms(NamedTuple):
     """With a `rate_matrix`, that is over the operators of the `channels`, and takes the place of their rates."""
@@ -33,7 +38,19 @@ class BathTerms(NamedTuple):
     window_errors: tuple[AnyArray | WindowError, ...]
 
 
-class _Channel(eqx.Module):
+def _unless_rounding(matrix: AnyArray, coupling: Coupling, size: AnyArray) -> AnyArray:
+    """Zero, where terms of this size have cancelled. A scan in time would try to resolve what rounding left of them."""
+    if coupling.fixed is not None or is_traced(matrix):
+        return matrix
+    return matrix * (xp.norm(matrix) > _CANCELLED * size)
+
+
+class _OfCouplings(Derivation):
+    def sources(self, ts: np.ndarray) -> list[UserFunction]:
+        return [source for coupling in nodes_of(self, Coupling) for source in coupling.sources(ts)]
+
+
+class _Channel(_OfCouplings):
     coupling: Coupling
     balance: AnyArray | None
     """None follows the instant."""
@@ -42,16 +59,18 @@ class _Channel(eqx.Module):
     def __call__(self, t: Scalar) -> Placed:
         now = self.coupling.at(t)
         balance = now.balance() if self.balance is None else self.balance
-        return self.coupling.window.placed(now.channel(self.sign, balance))
+        channel = now.channel(self.sign, balance)
+        return self.coupling.window.placed(_unless_rounding(channel, self.coupling, now.strength() ** 0.5))
 
 
-class _Shift(eqx.Module):
+class _Shift(_OfCouplings):
     coupling: Coupling
     cutoff: float | None = eqx.field(static=True)
 
     def __call__(self, t: Scalar) -> Placed:
         now = self.coupling.at(t)
-        return self.coupling.window.placed(secular.slow_part(now.levels, now.shift(), self.cutoff))
+        shift = secular.slow_part(now.levels, now.shift(), self.cutoff)
+        return self.coupling.window.placed(_unless_rounding(shift, self.coupling, now.strength()))
 
 
 class _Current(eqx.Module):
@@ -69,7 +88,7 @@ class _Current(eqx.Module):
         return self.bordered[0].window.placed(total)
 
 
-class _RateMatrix(eqx.Module):
+class _RateMatrix(_OfCouplings):
     """It begins with `before` rows and columns of zeros, for further channels."""
 
     couplings: Sequence[Coupling]

@@ -13,11 +13,14 @@ from ..._numerics.elementwise import all_at_once
 from ..._numerics.primitives import derivative_only
 from ..._numerics.tracing import frozen, is_traced
 from ..._numerics.types import AnyArray, Scalar
+from ..functions import Host, UserFunction
 
 _FEW = 32
 """Up to this many frequencies, single calls are the quicker way."""
 _TRIAL_TIMES = [np.nan, *(0.737 * np.logspace(-12, 12, 97)).tolist()]
 """NaN shows any arithmetic on the time, and the others a switch in any units."""
+_TRIAL_FREQUENCIES = np.outer([1, -1], [0.9, 0.45, 0.15, 0.03]).ravel()
+"""As shares of the widest gap. A pulse in a spectrum is looked for at these."""
 
 
 class PowerSpectrum:
@@ -72,6 +75,10 @@ class PowerSpectrum:
     def frozen_at(self, t: Scalar) -> "PowerSpectrum":
         return self
 
+    def sources(self, widest: float) -> list[UserFunction]:
+        """Functions that show how it depends on time, at frequencies up to `widest`."""
+        return []
+
     def at(self, omega: AnyArray) -> AnyArray:
         """For traced frequencies too, with the slope from a central difference."""
         if not is_traced(omega):
@@ -120,6 +127,15 @@ class ChangingSpectrum(PowerSpectrum):
         if is_traced(t):
             return SpectrumWithTime(self.with_time, self.name)
         return PowerSpectrum(functools.partial(self.with_time, float(t)), self.name)
+
+    def sources(self, widest: float) -> list[UserFunction]:
+        frequencies = (widest * _TRIAL_FREQUENCIES).tolist()
+
+        def mixture(t: float) -> complex:
+            values = map(self.frozen_at(t)._value, frequencies)
+            return sum(k * np.asarray(value).item() for k, value in enumerate(values, 1))
+
+        return [Host(mixture, self.name, ())]
 
 
 def depends_on_time(name: str) -> ValueError:

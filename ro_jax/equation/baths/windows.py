@@ -7,6 +7,7 @@ import numpy as np
 from ..._numerics.tracing import is_traced, nodes_of
 from ..._numerics.types import AnyArray, Scalar
 from ...operators.base import Operator
+from ...operators.dense import Dense
 from ...operators.site_sum import SiteSum, Term
 from ...operators.tensor import Dims, Support, embedded, size_on
 from ..functions import Constant, TimeFunction
@@ -48,6 +49,11 @@ class Window(eqx.Module):
         """Of the terms that lie within it. It is made in NumPy unless something is traced."""
         pairs = zip(total.terms, total.coefficients, strict=True)
         return sum((self._of_term(term, t) * _value(f, t) for term, f in pairs), np.zeros(()))
+
+    def restricted(self, total: OperatorSum) -> OperatorSum:
+        """With the matrices of its constant terms made once, for a `matrix` at many times."""
+        terms = (Dense(self._of_term(term, 0.0)) if isinstance(term, Operator) else term for term in total.terms)
+        return OperatorSum(tuple(terms), total.coefficients)
 
     def _of_term(self, term: Operator | TimeFunction | SiteFunction, t: Scalar) -> AnyArray:
         if isinstance(term, TimeFunction):

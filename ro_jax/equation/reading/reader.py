@@ -21,7 +21,18 @@ from ...operators.dense import Dense
 from ...operators.site_sum import OnSites, SiteSum
 from ...operators.sparse import Sparse
 from ...operators.tensor import Dims, Support
-from ..functions import Constant, Host, TimeFunction, Traceable, TracedParts, UserFunction, hashable, needs_jnp
+from ..derived import Derivation, Derived
+from ..functions import (
+    Constant,
+    Host,
+    Identified,
+    TimeFunction,
+    Traceable,
+    TracedParts,
+    UserFunction,
+    hashable,
+    needs_jnp,
+)
 from ..site_observables import SiteObservable, terms_of
 from ..sites import SiteOperator, as_site_sum
 from ..sums import OperatorStack, OperatorSum, SiteFunction
@@ -157,7 +168,11 @@ class Reader:
         # The partial hides a module's arrays from `jit`, which would hand tracers to NumPy code.
         moving = tuple({id(group): group for group in edges if is_traced(group)}.values())
         parts = TracedParts(compared_values(function, _TRIAL_TIMES), moving, self.shared_edges)
-        return Host(functools.partial(function), name, tuple(shape), parts)
+        fields = functools.partial(function), name, tuple(shape), parts
+        origin = function.function if isinstance(function, _Entries) else function
+        if isinstance(origin, Derivation) and not is_traced(origin):
+            return Derived(*fields, derivation=Identified(origin))
+        return Host(*fields)
 
     def scalar(self, value: object, name: str) -> TimeFunction:
         if foreign.is_bath(value):

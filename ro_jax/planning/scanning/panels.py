@@ -18,6 +18,8 @@ from ...results.failure import Failure
 
 SCAN_POINTS = 3 * BLOCK
 """Their spacing is below 1e-4 of the run, which is therefore the shortest feature that is always found."""
+LEAST_SCAN_POINTS = 512
+"""For a function that is too costly for more."""
 
 
 class Features(NamedTuple):
@@ -64,7 +66,7 @@ class Sketch(NamedTuple):
 
     def scan_times(self, first: Scalar, last: Scalar) -> AnyArray:
         """Fewer for a matrix above d = 147, where they would take minutes."""
-        count = int(np.clip(2**28 // self.function.size, 512, SCAN_POINTS))
+        count = int(np.clip(2**28 // self.function.size, LEAST_SCAN_POINTS, SCAN_POINTS))
         return even_times(first, last, count)
 
 

@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._numerics.chebyshev import ORDER
+from ..._numerics.irregular import even_times
 from ..._numerics.tracing import frozen, padded
 from ..._numerics.types import AnyArray
 from ...equation.functions import UserFunction
 from ...equation.tables import knots_of
 from ...errors import Status
 from ...results.failure import Failure
-from .panels import Features, Panels, Sketch
+from .panels import LEAST_SCAN_POINTS, Features, Panels, Sketch
 
 _MAX_PANELS = 2**18
 """A noisy function is never resolved. This ends its scan after three million calls."""
@@ -46,21 +47,35 @@ def scan(function: UserFunction, ts: np.ndarray, declared: np.ndarray, power: in
     """`power` is 2 for a part of a jump operator, whose square must be integrable."""
     try:
         with np.errstate(all="ignore"):
-            return _Scan(function, ts, power).run(declared)
+            return _Scan(function, ts, power, _times_of_sources(function, ts, declared)).run(declared)
     except _NotFinite as fault:
         return Features(ts[[0, -1]], failure=fault.failure)
 
 
+def _times_of_sources(function: UserFunction, ts: np.ndarray, declared: np.ndarray) -> np.ndarray | None:
+    """A time within each panel of its sources. None if it has none, or if the fault of one is still to be found."""
+    found = [scan(source, ts, declared, 1) for source in function.sources(ts)]
+    if not found or any(features.failure.code for features in found):
+        return None
+    bounds = np.unique(np.concatenate([features.bounds for features in found]))
+    return bounds[:-1] + 0.382 * np.diff(bounds)  # Off the middle, where an odd pulse is zero.
+
+
 class _Scan:
-    def __init__(self, function: UserFunction, ts: np.ndarray, power: int) -> None:
+    def __init__(self, function: UserFunction, ts: np.ndarray, power: int, telling: np.ndarray | None) -> None:
+        """`telling` times are known to show all its short features, which spares most of the search for them."""
         self.sketch = Sketch(function)
         self.rounding = function.rounding
         self.first = float(ts[0])
         self.last = float(ts[-1])
         self.power = power
         self.columns: int | None = None
-        even = np.asarray(self.sketch.scan_times(self.first, self.last))
         special = np.concatenate([ts, *(np.asarray(frozen(knots)) for knots in knots_of(function))])
+        if telling is None:
+            even = np.asarray(self.sketch.scan_times(self.first, self.last))
+        else:
+            even = np.asarray(even_times(self.first, self.last, LEAST_SCAN_POINTS))
+            special = np.append(special, telling)
         times = np.concatenate([even, special[(special > self.first) & (special < self.last)]])
         values = self.sample(times)
         self._check_finite(np.append(self.first, even), values[: len(even)])

@@ -1,5 +1,8 @@
 """A user's function together with what its scan found. Every solver gets the function through this."""
 
+import dataclasses
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -51,7 +54,16 @@ class Scanned(TimeFunction):
             if outline is not function and (len(features.tails) or features.failure.code):
                 # A singularity is integrated by its power, which has to be the function's own.
                 features = scan(function, np.asarray(ts), edges, 1 + squared)
-        return Scanned(function, features, squared, value is None or is_traced(value))
+        scanned = Scanned(function, features, squared, value is None or is_traced(value))
+        return scanned._interpolated() if not scanned.traced and function.sources(np.asarray(ts)) else scanned
+
+    def _interpolated(self) -> "Scanned":
+        """A costly function gives way to its polynomials, wherever those stand for it throughout."""
+        features = self.features
+        if len(features.tails) or features.failure.code or (series := self.series()) is None:
+            return self
+        function = Host(functools.partial(series.on_host), self.function.name, self.shape, self.function.traced)
+        return dataclasses.replace(self, function=function)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -173,6 +185,11 @@ class Series(TimeFunction):
 
     def __call__(self, t: Scalar) -> Array:
         return self.at(*self.locate(t)[:2])
+
+    def on_host(self, t: float) -> AnyArray:
+        """In double precision."""
+        panel, x, _ = self.locate(np.asarray(t))
+        return evaluate(self.coefficients[panel], np.clip(x, 0, 1))
 
 
 class Averaged(TimeFunction):
