@@ -27,6 +27,7 @@ import ro_jax as ro
 from ro_jax.learning.search import VISIT
 from ro_jax.learning.training import Assessment, Judge
 from ro_jax.runtime import chunks
+from ro_jax.solvers.derivatives.weak import WeakRates
 
 MEMORY = 85_100_068_864
 A100 = {
@@ -128,6 +129,12 @@ def gradient(d=1024):
         return compiled(jax.grad(photons), jnp.array(0.1)), STEPS
 
 
+def plain_gradient():
+    """Without the branch that only a rate too small to sample would take."""
+    with mock.patch.object(WeakRates, "is_needed", lambda _: np.False_):
+        return gradient()
+
+
 def training(model, **options):
     learning = importlib.import_module("ro_jax.learning.learn")
     with mock.patch.object(Judge, "assess", return_value=Assessment(1.0, 0.0)):
@@ -143,13 +150,15 @@ ROWS = {
     "correlation": ("a correlation of `qutrit`", correlation),
     "register": ("sampling `register(8)`", lambda: sampling(ro.models.register(8))),
     "chain": ("sampling `register(30)`, bond 4", lambda: sampling(ro.models.register(30), 2**12, bond=4)),
-    "gradient": ("`jax.grad`, sparse d = 1024, 10⁴ trajectories", gradient),
+    "gradient": ("`jax.grad`, sparse d = 1024, 10⁴ trajectories", plain_gradient),
+    "weak_rate": ("the same, by a rate too small to sample", gradient),
     "learn_qubit": ("`learn` on `phase_covariant`", lambda: training(ro.models.phase_covariant())),
     "learn_qutrit": ("`learn` on `qutrit`", lambda: training(ro.models.qutrit())),
 }
 
 
 def main():
+    jax.config.update("jax_enable_compilation_cache", False)  # Only a real device could load the code again.
     header("program", "memory, GiB", "kernels a step", "host waits in all", "cuSOLVER calls in all")
     for name in sys.argv[1:] or ROWS:
         title, build = ROWS[name]

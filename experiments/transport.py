@@ -1,6 +1,6 @@
 """Redfield equations on a register: the errors of a window and of a step, and times against the number of sites.
 
-Name some of windows, step, sixteen, twenty, steady and scaling to run only those. Times include building the equation
+Name some of windows, step, sixteen, twenty, steady, ten and scaling to run only those. Times include building the equation
 and compiling, in JAX's default single precision.
 """
 
@@ -54,13 +54,16 @@ def _z(n, chosen):
 
 
 def step(n=8):
-    """The largest error of any ⟨σz⟩, from density matrices."""
+    """The largest error of any ⟨σz⟩: from density matrices, and then with the jumps as well."""
     z = _z(n, range(n))
-    header("anisotropy", "reach 3 against the dense equation", f"and with the splitting at dt = {DT:.2f}")
+    header("anisotropy", "reach 3 against the dense equation", f"and with the splitting at dt = {DT:.2f}", "sampled")
     for anisotropy in (0, 0.5):
         dense, model = (dataclasses.replace(ro.models.transport(n, anisotropy, reach), ts=TS) for reach in (None, 3))
         exact, windowed = (ro.solve_master(m.eq, m.state, TS, z, tolerance=1e-7).expect for m in (dense, model))
-        row(anisotropy, abs(windowed - exact).max(), abs(split_means(model, None, z, DT)[2] - exact).max())
+        split = split_means(model, None, z, DT)[2]
+        run = ro.unravel(model.eq, model.state, TS, None, z, 50_000, dt=DT, normalize=True)
+        sampled = f"{abs(run.expect - exact).max():.2g}, with error bars up to {run.stderr.max():.2g}"
+        row(anisotropy, abs(windowed - exact).max(), abs(split - exact).max(), sampled)
 
 
 def _sampled(n, anisotropy, reach, ntraj):
@@ -133,6 +136,16 @@ def _trajectories(reach, n):
     return seconds
 
 
+def ten():
+    """The three solvers at ten sites, with just enough trajectories for error bars of 0.02."""
+    jax.config.update("jax_enable_x64", False)
+    header("solver", "time", "largest error bar")
+    for label, reach in (("`unravel`, reach 3", 3), ("`unravel`, dense", None)):
+        seconds, run = timed(functools.partial(_sampled, 10, 0.5, reach, 384))
+        row(label, f"{seconds:.1f} s", float(run.stderr.max()))
+    row("`solve_master`", f"{_solve_master(10):.0f} s", 0)
+
+
 def scaling():
     jax.config.update("jax_enable_x64", False)
     solvers = {
@@ -153,4 +166,4 @@ def scaling():
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "the step")
-    run_parts(windows, step, sixteen, twenty, steady, scaling)
+    run_parts(windows, step, sixteen, twenty, steady, ten, scaling)
