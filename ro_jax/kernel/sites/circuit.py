@@ -83,7 +83,6 @@ class Circuit:
     def __init__(
         self, H: SiteSum, layers: Sequence[Layer], order: int, step: Scalar, half_step: Callable[[AnyArray], Array]
     ) -> None:
-        self.dims = H.dims
         self.stages = [(layers[i], share) for i, share in _sequence(len(layers), order)]
         blocks = [block for layer in layers if not layer.diagonal for block in layer.blocks]
         size = max((size_on(H.dims, block) for block in blocks), default=0)
