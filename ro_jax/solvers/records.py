@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -109,7 +110,6 @@ def _currents(charges: Float[Array, "times detectors n"], ts: AnyArray) -> Float
     return divide(jnp.diff(charges.T), jnp.diff(ts))
 
 
-@Compiled
 def _record_chunk(
     problem: Problem, grid: Grid, key: KeyWords, first: Array, chunking: Chunking, gradient: str, wanted: _Wanted
 ) -> Recorded:
@@ -149,6 +149,14 @@ def _record_chunk(
     )
 
 
+@Compiled
+def _record_chunks(
+    problem: Problem, grid: Grid, key: KeyWords, firsts: AnyArray, chunking: Chunking, gradient: str, wanted: _Wanted
+) -> Recorded:
+    parts = jax.lax.map(lambda first: _record_chunk(problem, grid, key, first, chunking, gradient, wanted), firsts)
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), parts)
+
+
 def record_trajectories(
     problem: Problem, grid: Grid, key: KeyWords, chunking: Chunking, gradient: str, options: Options, ntraj: int
 ) -> Recorded:
@@ -158,8 +166,8 @@ def record_trajectories(
         return None, None, None
     chunking = chunking._replace(lanes=min(chunking.lanes, count))
     wanted = _Wanted(bool(options.save_trajectories), options.save_jumps, bool(options.save_currents))
-    parts = [
-        _record_chunk(problem, grid, key, jnp.uint32(first), chunking, gradient, wanted)
-        for first in range(0, count, chunking.lanes)
-    ]
+    firsts = np.arange(0, count, chunking.lanes, dtype=np.uint32)
+    # A traced run would compile every call anew, so it makes one. Otherwise their number must not be compiled in.
+    calls = firsts[:, None] if chunking.block is None else firsts[None]
+    parts = [_record_chunks(problem, grid, key, some, chunking, gradient, wanted) for some in calls]
     return jax.tree.map(lambda *leaves: xp.concatenate(leaves)[:count], *parts)
