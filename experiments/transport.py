@@ -1,7 +1,7 @@
 """Redfield equations on a register: the errors of a window and of a step, and times against the number of sites.
 
-Name some of windows, step, sixteen, twenty, steady, ten and scaling to run only those. Times include building the equation
-and compiling, in JAX's default single precision.
+Name some of windows, step, sixteen, twenty, steady, ten and scaling to run only those. Times include building
+the equation and compiling, in JAX's default single precision.
 """
 
 import dataclasses

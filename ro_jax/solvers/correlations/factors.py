@@ -60,9 +60,13 @@ def shifted(A: Factor, number: complex) -> Factor:
     return _added(A, identity(A), -number)
 
 
+def _scaled(A: Factor, factor: complex) -> Factor:
+    return jax.tree.map(lambda matrices: matrices * factor, A)
+
+
 def _added(A: Factor, B: Factor, factor: complex) -> Factor:
     """A + factor · B, for two that are both on sites or both matrices."""
-    scaled = jax.tree.map(lambda matrices: matrices * factor, B)
+    scaled = _scaled(B, factor)
     return SiteSum.added([A, scaled]) if isinstance(A, SiteSum) else A + scaled
 
 
@@ -77,7 +81,9 @@ def size_of(A: Factor) -> Scalar:
 def stride_of(A: Factor) -> Scalar:
     """How far one jump may change the length of Aψ: by the grains of its two Hermitian parts."""
     A = frozen(A)
-    return grain_of(_added(A, adjoint(A), 1) * 0.5) + grain_of(_added(A, adjoint(A), -1) * 0.5j)
+    real = _scaled(_added(A, adjoint(A), 1), 0.5)
+    imaginary = _scaled(_added(A, adjoint(A), -1), -0.5j)
+    return grain_of(real) + grain_of(imaginary)
 
 
 def are_equal(A: Factor, B: Factor) -> bool:
