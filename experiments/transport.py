@@ -1,7 +1,7 @@
 """Redfield equations on a register: the errors of a window and of a step, and times against the number of sites.
 
-Name some of windows, step, sixteen, twenty, steady, ten and scaling to run only those. Times include building
-the equation and compiling, in JAX's default single precision.
+Name some of windows, step, sixteen, twenty, steady and scaling to run only those. Times include building the equation
+and compiling, in JAX's default single precision.
 """
 
 import dataclasses
@@ -130,20 +130,10 @@ def _solve_master(n):
 
 
 def _trajectories(reach, n):
-    """The error bar is printed, to show that these are enough."""
-    seconds, run = timed(lambda: _sampled(n, 0.5, reach, 640))
+    """Just enough for error bars of 0.02 at ten sites."""
+    seconds, run = timed(lambda: _sampled(n, 0.5, reach, 384))
     print(f"  n = {n}, reach {reach}: largest error bar {run.stderr.max():.3f}", file=sys.stderr)
     return seconds
-
-
-def ten():
-    """The three solvers at ten sites, with just enough trajectories for error bars of 0.02."""
-    jax.config.update("jax_enable_x64", False)
-    header("solver", "time", "largest error bar")
-    for label, reach in (("`unravel`, reach 3", 3), ("`unravel`, dense", None)):
-        seconds, run = timed(functools.partial(_sampled, 10, 0.5, reach, 384))
-        row(label, f"{seconds:.1f} s", float(run.stderr.max()))
-    row("`solve_master`", f"{_solve_master(10):.0f} s", 0)
 
 
 def scaling():
@@ -166,4 +156,4 @@ def scaling():
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "the step")
-    run_parts(windows, step, sixteen, twenty, steady, ten, scaling)
+    run_parts(windows, step, sixteen, twenty, steady, scaling)

@@ -1,6 +1,6 @@
 """The constant operators of a correlation, and the little algebra that it needs of them."""
 
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import numpy as np
@@ -67,7 +67,7 @@ def _scaled(A: Factor, factor: complex) -> Factor:
 def _added(A: Factor, B: Factor, factor: complex) -> Factor:
     """A + factor · B, for two that are both on sites or both matrices."""
     scaled = _scaled(B, factor)
-    return SiteSum.added([A, scaled]) if isinstance(A, SiteSum) else A + scaled
+    return SiteSum.added([A, cast(SiteSum, scaled)]) if isinstance(A, SiteSum) else A + cast(Matrix, scaled)
 
 
 def size_of(A: Factor) -> Scalar:
