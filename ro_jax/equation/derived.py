@@ -6,7 +6,7 @@ from typing import cast
 import equinox as eqx
 import numpy as np
 
-from .._numerics.tracing import nodes_of
+from .._numerics.precision import epsilon
 from .functions import Host, Identified, UserFunction
 
 
@@ -25,9 +25,8 @@ class Derived(Host):
 
     @property
     def rounding(self) -> float:
-        """A source that JAX evaluates may have single precision."""
-        inputs = nodes_of(self.derivation.value, UserFunction)
-        return max([super().rounding, *(function.rounding for function in inputs)])
+        """The value of any source passes through JAX, which may have single precision."""
+        return epsilon()
 
     def sources(self, ts: np.ndarray) -> list[UserFunction]:
         return cast(Derivation, self.derivation.value).sources(ts)

@@ -1,6 +1,7 @@
 """The secular, driven and paired forms of `brmesolve`."""
 
 import itertools
+import math
 
 import jax
 import numpy as np
@@ -99,7 +100,7 @@ def test_a_driven_bath_is_diagonalised_at_few_times(double, spectrum, cutoff, mo
 
     monkeypatch.setattr(Levels, "of", counted)
     with jax.enable_x64(double):
-        eq = from_baths([Z / 2, [X, lambda t: 1 - t / 3]], [(Z, spectrum)], sec_cutoff=cutoff)
+        eq = from_baths([Z / 2, [X, lambda t: math.cos(t / 3)]], [(Z, spectrum)], sec_cutoff=cutoff)
         scan_equation(eq, np.array([0.0, 5]))
     assert next(calls) > 100
 
