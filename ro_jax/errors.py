@@ -23,6 +23,7 @@ class Status(enum.StrEnum):
     EMPTY_TARGET = "empty_target"
     INVALID_EQUATION = "invalid_equation"
     NOT_MEASURABLE = "not_measurable"
+    ROUNDING = "rounding"
 
     @property
     def code(self) -> int:
@@ -57,7 +58,7 @@ class NegativeRateError(UnravelingError):
 
 
 class IntegrationError(UnravelingError):
-    """A coefficient or Φ is not finite, or the step cannot resolve it.
+    """A coefficient or Φ is not finite, or the step or the precision cannot resolve it.
 
     Examples:
         >>> try:

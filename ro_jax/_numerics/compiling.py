@@ -14,7 +14,7 @@ import jaxlib.version
 
 from .code_cache import keeping_code
 from .platform import on_accelerator
-from .precision import is_double
+from .precision import computing, precision
 from .tracing import is_staging, is_traced, nodes_of
 
 Arguments = ParamSpec("Arguments")
@@ -58,10 +58,10 @@ class Compiled(Generic[Arguments, Result]):
             yield
             return
         lowered = self._jitted(args, named).lower(*args, **named)
-        double = is_double()
+        chosen = precision()
 
         def compile_it() -> None:
-            with jax.enable_x64(double), keeping_code():
+            with computing(chosen), keeping_code():
                 lowered.compile()
 
         # A failure there comes again in the call itself, where it has a cause to show.

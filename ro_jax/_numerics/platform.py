@@ -1,6 +1,7 @@
 """The operations that are written one way for a CPU and another for an accelerator."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,16 @@ _TINY = 9
 """The side of the largest product that is written as a sum: the 3² entries of a qutrit's ρ."""
 
 
+def devices() -> list[Any]:
+    """Those that a run spreads over: all, or what `jax.default_device` names, which is one device or a platform."""
+    chosen = jax.config.values["jax_default_device"]
+    return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+
+
 def on_accelerator() -> bool:
     """There a loop or a branch on a computed value makes the host wait, so the step does without them."""
-    return jax.default_backend() != "cpu"
+    is_chosen = jax.config.values["jax_default_device"] is not None
+    return (devices()[0].platform if is_chosen else jax.default_backend()) != "cpu"
 
 
 def einsum(spec: str, *operands: AnyArray) -> Array:

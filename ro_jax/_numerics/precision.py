@@ -1,7 +1,25 @@
-"""The floating-point types in force, which follow JAX's `jax_enable_x64`."""
+"""The floating-point types in force, and the scope in which a call chooses them."""
+
+import contextlib
+import functools
+import weakref
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
+from jax.interpreters.xla import canonicalize_dtype_handlers
+
+PRECISIONS = ("double", "single")
+SINGLE_EPSILON = float(np.finfo(np.float32).eps)
+USE_DOUBLE = (
+    'Leave out precision="single"; or under `jit`, `vmap` and `grad`, first call '
+    'jax.config.update("jax_enable_x64", True).'
+)
+
+_users_switch: ContextVar[bool | None] = ContextVar("users_switch", default=None)
+"""Within a call, how `jax_enable_x64` stands outside it."""
 
 
 def real_dtype() -> np.dtype:
@@ -22,3 +40,59 @@ def precision() -> str:
 
 def epsilon() -> float:
     return float(np.finfo(real_dtype()).eps)
+
+
+def rounding_of(dtype: np.dtype) -> float:
+    """The machine epsilon of a user's numbers, which stays theirs when they are widened."""
+    return float(np.finfo(dtype if dtype.kind in "fc" else float).eps)
+
+
+def is_transformed() -> bool:
+    """Whether the caller is inside `jit`, `vmap` or `grad`. Its arguments cannot tell: a closure may hold a tracer."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        return here != get_opaque_trace_state()
+
+
+def users_switch() -> bool:
+    """Whether the user's own code is in double precision."""
+    return is_double() if (outside := _users_switch.get()) is None else outside
+
+
+@contextlib.contextmanager
+def computing(chosen: str | None = None) -> Iterator[None]:
+    """In the chosen precision. None is double, unless a transformation or an outer call has settled it.
+
+    Users' functions are traced in here too, so their matrix products are not rounded to ten bits on a GPU.
+    """
+    keeps = chosen is None and (_users_switch.get() is not None or is_transformed())
+    double = is_double() if keeps else chosen != "single"
+    if double != is_double():
+        _keep_precisions_apart()
+    token = _users_switch.set(users_switch())
+    try:
+        with jax.enable_x64(double), jax.default_matmul_precision("highest"):
+            yield
+    finally:
+        _users_switch.reset(token)
+
+
+@functools.cache
+def _keep_precisions_apart() -> None:
+    """JAX remembers its copy of a NumPy array by the array alone, and hands it out in the other precision too.
+
+    An array that both the user's code and ours capture would then be rounded, or fail to compile. So the same memory
+    is kept here by array and type. Within one precision, nothing changes.
+    """
+    typed = type(canonicalize_dtype_handlers[np.ndarray](np.zeros(1)))
+    originals, copies = weakref.WeakValueDictionary(), weakref.WeakValueDictionary()
+
+    def converted(array: np.ndarray) -> np.ndarray:
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+        key = id(array), dtype
+        if originals.get(key) is not array or (copy := copies.get(key)) is None:
+            originals[key] = array
+            copies[key] = copy = typed(np.asarray(array, dtype))
+        return copy
+
+    canonicalize_dtype_handlers[np.ndarray] = converted

@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from .precision import real_dtype
 from .tracing import frozen, is_traced
-from .types import AnyArray, Scalar
+from .types import Scalar
 
 
 class DerivativeError(TypeError):
@@ -45,19 +45,6 @@ def not_differentiable(value: Array, message: str) -> Array:
     identity = jax.custom_jvp(lambda x: x)
     identity.defjvp(refuse)
     return identity(value)
-
-
-def is_differentiated(value: AnyArray) -> bool:
-    """Whether a derivative of it is being taken now. One that is taken of a compiled function comes later."""
-    calls = []
-
-    def note(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        calls.append(True)
-        return primals[0], tangents[0]
-
-    identity = jax.custom_jvp(lambda x: x)
-    identity.defjvp(note)
-    return is_traced(value) and identity(value) is not None and bool(calls)
 
 
 def anchor_of(tree: object) -> Scalar:

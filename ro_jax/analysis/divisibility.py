@@ -16,6 +16,7 @@ from .._numerics.tracing import nodes_of
 from ..equation.master import MasterEquation
 from ..equation.types import TimesLike
 from ..planning.scanning.scanned import Scanned
+from ..runtime.calls import solver
 from .snapshots import analysis_plan, channels_at
 from .sphere import ket_of, orthogonal_rate
 
@@ -65,7 +66,8 @@ class Divisibility:
         return f"Divisibility(not_cp=[{spans[0]}], not_p=[{spans[1]}], exact={self.exact})"
 
 
-def divisibility(eq: MasterEquation, ts: TimesLike) -> Divisibility:
+@solver
+def divisibility(eq: MasterEquation, ts: TimesLike, *, precision: str | None = None) -> Divisibility:
     """Find the intervals within `ts` where CP-divisibility and P-divisibility fail.
 
     CP-divisibility fails where a canonical rate is negative, and P-divisibility where W is negative
@@ -76,6 +78,7 @@ def divisibility(eq: MasterEquation, ts: TimesLike) -> Divisibility:
     Args:
         eq: the equation, with d ≤ 64.
         ts: increasing times.
+        precision: as for `unravel`.
 
     Examples:
         >>> model = ro.models.revival()

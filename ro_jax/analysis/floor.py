@@ -16,6 +16,7 @@ from ..operators.bloch import PAULI
 from ..phi.base import PhiLike
 from ..planning.plan import Plan
 from ..planning.scanning.scanned import Scanned
+from ..runtime.calls import solver
 from ..solvers.density import solve_master
 from ..solvers.unravel import unravel
 from .snapshots import analysis_plan, channels_at
@@ -52,6 +53,7 @@ class Floor:
         return f"Floor({self.verdict}: floor={self.mass:.4g}, achieved={self.achieved:.3g})"
 
 
+@solver
 def floor(
     eq: MasterEquation,
     state: StateLike,
@@ -61,6 +63,7 @@ def floor(
     ntraj: int = 20_000,
     key: KeyLike = 0,
     tolerance: float = 1e-3,
+    precision: str | None = None,
 ) -> Floor:
     """For a qubit, bound the negative-rate mass of every unraveling from below, and compare Φ with it.
 
@@ -76,6 +79,7 @@ def floor(
         ntraj: the number of trajectories that sample its mass.
         key: an int or a JAX key.
         tolerance: the largest mass that counts as a positive unraveling.
+        precision: as for `unravel`.
 
     Examples:
         >>> model = ro.models.eternal()

@@ -25,6 +25,7 @@ from ..phi.zero import Zero
 from ..planning.plan import Plan, make_plan
 from ..planning.problem import prepare
 from ..results.run import Run
+from ..runtime.calls import solver
 from ..solvers.options import Options
 from ..solvers.reverse_jumps.ensemble import SAME_STATE
 from ..solvers.reverse_jumps.reverse import run_reverse
@@ -83,6 +84,7 @@ class _Estimate(NamedTuple):
     source: str
 
 
+@solver
 def witness(
     eq: MasterEquation,
     state: StateLike,
@@ -92,6 +94,7 @@ def witness(
     ntraj: int | None = None,
     key: KeyLike = 0,
     tolerance: float = 0.02,
+    precision: str | None = None,
 ) -> Report:
     """Decide from an unraveling whether the equation keeps this state positive over `ts`.
 
@@ -108,6 +111,7 @@ def witness(
             qubit and fewer for larger systems.
         key: an int or a JAX key.
         tolerance: "physical" is said only if no eigenvalue can be below minus this.
+        precision: as for `unravel`.
 
     Examples:
         >>> model = ro.models.overshoot()

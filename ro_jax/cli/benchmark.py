@@ -6,12 +6,11 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from .. import models
 from .._checks import as_positive
-from .._numerics.platform import on_accelerator
+from .._numerics.platform import devices, on_accelerator
 from .._numerics.precision import precision
 from ..results.run import curves_of
 from ..solvers.density import solve_master
@@ -48,7 +47,7 @@ def benchmark(options: Namespace) -> int:
     if unknown := [name for name in options.cases if name not in CASES]:
         raise ValueError(f"there is no case {unknown[0]!r}. The cases are {', '.join(CASES)}.")
     seconds = as_positive(options.seconds, "--seconds")
-    device = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
+    device = f"{len(devices())} × {devices()[0].device_kind}"
     show("| case | device | precision | steps | trajectories a second | distance from exact |\n" + "|---" * 6 + "|")
     distances = []
     for name in options.cases or CASES:

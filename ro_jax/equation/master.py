@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from .._checks import as_count, as_real
 from .._numerics import xp
-from .._numerics.precision import complex_dtype, real_dtype
+from .._numerics.precision import complex_dtype, computing, real_dtype
 from .._numerics.primitives import derivative_only
 from .._numerics.tracing import assembled, known, map_nodes, nodes_of
 from .._numerics.types import AnyArray, Scalar
@@ -86,6 +86,7 @@ class MasterEquation(eqx.Module):
     _currents: tuple[Current, ...]
     _window_errors: tuple[AnyArray | Callable[[Scalar], AnyArray], ...] | None
 
+    @computing()
     def __init__(
         self,
         H: OperatorLike | None,
@@ -112,6 +113,7 @@ class MasterEquation(eqx.Module):
         self._structure = reader.structure
 
     @classmethod
+    @computing()
     def from_rate_matrix(
         cls,
         H: OperatorLike | None,
@@ -157,6 +159,7 @@ class MasterEquation(eqx.Module):
         )
 
     @classmethod
+    @computing()
     def from_liouvillian(
         cls,
         superoperator: OperatorLike,
@@ -204,6 +207,7 @@ class MasterEquation(eqx.Module):
         )
 
     @classmethod
+    @computing()
     def from_baths(
         cls,
         H: OperatorLike,

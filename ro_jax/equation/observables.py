@@ -47,21 +47,26 @@ class Layout(eqx.Module):
     def real(self) -> bool:
         return all(self.hermitian)
 
-    def arrange(self, values: AnyArray) -> Any:
-        """Rows of `values` as the user gave the observables: an array, or a dict."""
+    def arrange(self, values: AnyArray, axis: int = 0) -> Any:
+        """As the user gave the observables: an array, or a dict. They lie along `axis`.
+
+        A result counts that from the end, since `vmap` adds axes in front.
+        """
         if self.names is None:
             return values
-        rows = zip(self.names, self.hermitian, values, strict=True)
+        rows = zip(self.names, self.hermitian, xp.moveaxis(values, axis, 0), strict=True)
         return {name: row.real if real else row for name, real, row in rows}
 
     def as_array(self, arranged: Any) -> np.ndarray:
         """The inverse of `arrange`."""
         return np.asarray(arranged if self.names is None else list(arranged.values()))
 
-    def join(self, rows: AnyArray) -> AnyArray:
-        """From the real parts followed by the imaginary ones, along the first axis, to complex numbers."""
-        half = len(self.hermitian)
-        return rows if self.real else rows[:half] + 1j * rows[half:]
+    def join(self, rows: AnyArray, axis: int = 0) -> AnyArray:
+        """From the real parts followed by the imaginary ones to complex numbers."""
+        if self.real:
+            return rows
+        real, imaginary = xp.split(rows, 2, axis)
+        return real + 1j * imaginary
 
     def separate(self, values: AnyArray) -> AnyArray:
         """The inverse of `join`."""

@@ -143,5 +143,8 @@ def _unpack_phi(packed: Packed, like: PhiLike | None) -> PhiLike:
     stored = [arrays[f"leaf.{i}"] for i in range(header["leaves"])]
     if list(map(np.shape, leaves)) != [array.shape for array in stored]:
         raise _NeedsTemplate(f"`like` must be a {header['name']} with arrays of shapes {[a.shape for a in stored]}")
-    restored = [jnp.asarray(new) if eqx.is_array(old) else new.item() for old, new in zip(leaves, stored, strict=True)]
+    restored = [
+        jnp.asarray(new) if isinstance(old, jax.Array) else new if eqx.is_array(old) else new.item()
+        for old, new in zip(leaves, stored, strict=True)
+    ]
     return eqx.combine(jax.tree.unflatten(structure, restored), rest)

@@ -99,7 +99,7 @@ def transfer_matrix(now: Generator) -> Array:
     jumps = now.dense_jumps().reshape(-1, 4)
     weighted = now.rates[:, None] * jumps if now.rates.ndim == 1 else einsum("ij,ia->ja", now.rates, jumps)
     products = (weighted[:, :, None] * jumps.conj()[:, None]).sum(0)
-    # JAX remembers the precision at which it first saw an array, so a user who switches needs a new one.
+    # JAX remembers the precision at which it first saw an array, so a user who flips its switch needs a new one.
     return (_TRANSFER.copy() * products).real.sum((2, 3))
 
 

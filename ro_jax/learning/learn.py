@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._checks import as_count, as_positive, check_choice
+from .._numerics.platform import devices
 from .._numerics.precision import real_dtype
 from .._numerics.programs import Stamp
 from ..equation.master import MasterEquation
@@ -19,13 +20,14 @@ from ..equation.types import KeyLike, ObservablesLike, PathLike, StateLike, Time
 from ..errors import IntegrationError, warn
 from ..kernel.step import GRADIENTS
 from ..phi.base import Effort, Phi, PhiLike, Training
-from ..phi.custom import wrapped
+from ..phi.custom import for_user, wrapped
 from ..phi.local import Local
 from ..phi.network import as_family
 from ..planning import step_size
 from ..planning.grid import Spacing
 from ..planning.plan import Plan, make_plan
 from ..planning.problem import prepare
+from ..runtime.calls import solver
 from ..runtime.checkpoints import Checkpoint
 from ..runtime.devices import cache_can_deadlock, to_host
 from ..runtime.driver import drive
@@ -52,6 +54,7 @@ _MOST_MEMBERS = 4
 """The equations of a family that one update sees."""
 
 
+@solver
 def learn(
     eq: MasterEquation | Sequence[MasterEquation],
     state: StateLike,
@@ -69,6 +72,7 @@ def learn(
     negative_rates: str | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    precision: str | None = None,
 ) -> Fit:
     r"""Learn the Φ that minimises an objective, by gradient descent through trajectories.
 
@@ -101,6 +105,7 @@ def learn(
             populations are then kept non-negative. None asks Φ, and is "reverse" for a `FixedBasis`.
         checkpoint: a file to keep the training state in. If it exists, learning resumes from it.
         progress: show a progress bar. None shows one on a terminal.
+        precision: as for `unravel`.
 
     Returns:
         A `Fit`, with the Φ and the validated objective before and after.
@@ -231,7 +236,7 @@ def _concluded(last: SearchState, start: StartingPhi, judge: Judge, before: Asse
         after = before
     _warn_of_outcome(history, after)
     numbers = before.mean, after.mean, before.error, after.error, history, objectives.describe(judge.recipe.terms), dt
-    return Fit(best.as_given(), *numbers, before.mass, after.mass, before.sampling_cost, after.sampling_cost)
+    return Fit(for_user(best), *numbers, before.mass, after.mass, before.sampling_cost, after.sampling_cost)
 
 
 def _open_checkpoint(path: PathLike | None, key: KeyLike) -> Checkpoint:
@@ -292,8 +297,8 @@ def _recipe(
     if reverse:
         capacity = len(definite(problem.start, "reverse jumps").probabilities) + defaults.targets
         return Recipe(terms, gradient, 1, members, 1, capacity, stamp, optimizer)
-    devices = jax.device_count()
-    return Recipe(terms, gradient, -(-max(ntraj // members, 2) // devices), members, devices, None, stamp, optimizer)
+    count = len(devices())
+    return Recipe(terms, gradient, -(-max(ntraj // members, 2) // count), members, count, None, stamp, optimizer)
 
 
 def _warn_of_outcome(history: np.ndarray, after: Assessment) -> None:

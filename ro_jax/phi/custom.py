@@ -1,6 +1,7 @@
 """Any callable as a Φ, and the checks of a user's code."""
 
 import hashlib
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._numerics.precision import complex_dtype, real_dtype
+from .._numerics.precision import complex_dtype, is_double, real_dtype, users_switch
 from .._numerics.programs import Stamp
-from .._numerics.types import Scalar
+from .._numerics.tracing import map_nodes
+from .._numerics.types import Scalar, Tree
 from ..equation.master import MasterEquation
 from .base import Phi, PhiLike
+from .network import Network
 from .orthogonal import Orthogonal
 
 
@@ -45,6 +48,30 @@ def as_phi(given: PhiLike | None, eq: MasterEquation) -> Phi:
     return phi
 
 
+def _in_precision(phi: Tree, *, double: bool) -> Tree:
+    """With its JAX arrays in that precision, and its networks on the host."""
+
+    def converted(node: Any) -> object:
+        if isinstance(node, Network):
+            return jax.tree.map(np.asarray, node)
+        if not (isinstance(node, jax.Array) and eqx.is_inexact_array(node)):
+            return node
+        return jnp.asarray(np.asarray(node, np.result_type(node.dtype, float)))
+
+    with jax.enable_x64(double):
+        return jax.tree.map(converted, phi, is_leaf=lambda node: isinstance(node, Network))
+
+
+def for_call(phi: Tree) -> Tree:
+    """Some operations refuse to mix precisions, so the arrays of a user's module follow that of the call."""
+    return phi if users_switch() == is_double() else _in_precision(phi, double=is_double())
+
+
+def for_user(phi: Phi) -> PhiLike:
+    """A trained Φ, as the user's own code can take it."""
+    return _in_precision(phi.as_given(), double=users_switch())
+
+
 def name_of(phi: Phi) -> str:
     given = phi.as_given()
     return getattr(given, "__name__", type(given).__name__)
@@ -53,7 +80,8 @@ def name_of(phi: Phi) -> str:
 def phi_label(phi: Phi) -> str:
     """Its name, and a digest of its arrays."""
     digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(phi):
+    # Files hold the digest of a network in the precision of their run.
+    for leaf in jax.tree.leaves(map_nodes(lambda network: jax.tree.map(jnp.asarray, network), phi, Network)):
         if eqx.is_inexact_array(leaf):
             digest.update(np.asarray(leaf).tobytes())
     return f"{name_of(phi)} {digest.hexdigest()[:12]}"

@@ -11,7 +11,6 @@ from jaxtyping import Array
 
 from .._checks import as_count, as_key, as_times, check_concrete
 from .._numerics.platform import matmul
-from .._numerics.precision import real_dtype
 from .._numerics.types import AnyArray, Scalar
 from ..equation.master import MasterEquation, check_equation
 from ..equation.types import KeyLike, TimesLike
@@ -36,11 +35,12 @@ def as_family(eq: MasterEquation | Sequence[MasterEquation]) -> list[MasterEquat
 class Network(eqx.Module):
     """A tanh perceptron of the state's features, scaled time and scaled equation parameters.
 
-    The last layer starts at zero. All weights are real, so gradients need no conjugation.
+    The last layer starts at zero. All weights are real, so gradients need no conjugation. They are
+    NumPy arrays outside training, which keep their digits and serve code in either precision.
     """
 
-    weights: tuple[Array, ...]
-    biases: tuple[Array, ...]
+    weights: tuple[AnyArray, ...]
+    biases: tuple[AnyArray, ...]
     span: tuple[float, ...] = eqx.field(static=True)
     centres: tuple[float, ...] = eqx.field(static=True)
     spreads: tuple[float, ...] = eqx.field(static=True)
@@ -69,8 +69,8 @@ class Network(eqx.Module):
         weights = [rng.normal(size=(b, a)) / np.sqrt(a) for a, b in zip(sizes, sizes[1:], strict=False)]
         weights.append(np.zeros((outputs, sizes[-1])))
         return Network(
-            tuple(jnp.asarray(w, real_dtype()) for w in weights),
-            tuple(jnp.asarray(np.zeros(len(w)), real_dtype()) for w in weights),
+            tuple(weights),
+            tuple(np.zeros(len(w)) for w in weights),
             (float(ts[0]), float(ts[-1] - ts[0]) or 1.0),
             tuple(((high + low) / 2).tolist()),
             tuple(spreads.tolist()),
@@ -105,7 +105,7 @@ class Network(eqx.Module):
         if [array.shape for pair in zip(weights, biases, strict=True) for array in pair] != expected:
             raise ValueError("the layers do not fit together")
         settings = (tuple(map(float, header[name])) for name in ("span", "centres", "spreads"))
-        return Network(tuple(map(jnp.asarray, weights)), tuple(map(jnp.asarray, biases)), *settings)
+        return Network(tuple(weights), tuple(biases), *settings)
 
     def check(self, eq: MasterEquation) -> None:
         if self.centres and eq.parameters.size != len(self.centres):

@@ -9,13 +9,14 @@ import numpy as np
 
 from .._numerics import xp
 from .._numerics.code_cache import keeping_code
-from .._numerics.tracing import concrete, is_staging, is_traced, known, nodes_of, when_known
+from .._numerics.precision import epsilon, real_dtype
+from .._numerics.tracing import concrete, frozen, is_staging, is_traced, known, nodes_of, when_known
 from .._numerics.types import AnyArray, Scalar
 from ..equation.by_site import local_supports
 from ..equation.functions import UserFunction
 from ..equation.master import MasterEquation, constant_hamiltonian, edges_of
 from ..equation.tables import sorted_edges
-from ..errors import warn
+from ..errors import Status, warn
 from ..kernel.propagator import spectral_range
 from ..operators.blocks import BLOCK_LEVELS
 from ..operators.tensor import size_on
@@ -58,6 +59,15 @@ class Plan(NamedTuple):
     def window_bias(self) -> AnyArray:
         """What the windows of the baths may leave in a mean of size 1. It grows until they have damped the system."""
         return _WINDOW_BIAS * self.problem.eq.window_error() * xp.minimum(self.mean(self.scales.damping), 1)
+
+    def failing_if(self, is_rounded: AnyArray) -> "Plan":
+        return self._replace(failure=self.failure.earliest(Failure.where(is_rounded, Status.ROUNDING, -np.inf)))
+
+    def for_sampling(self, power: int = 2) -> "Plan":
+        """Error bars come from this power of the observables, which must not leave the range of the floats."""
+        ranges = frozen(self.problem.observables.ranges).max(1)
+        limit = float(np.finfo(real_dtype()).tiny) ** (0.8 / power)
+        return self.failing_if(((ranges > 0) & ((ranges < limit) | (ranges > 1 / limit))).any())
 
     def check_concrete(self, name: str) -> None:
         if self.traced:
@@ -114,7 +124,18 @@ def make_plan(problem: Problem, *others: object, throw: bool = True) -> Plan:
     hidden = sum(hidden_frequency(f.function, problem.ts) for f in functions)
     scales = scales._replace(magnus=scales.magnus + _HIDDEN_AREA * hidden * 2 * (scales.energy + scales.damping))
     traced = problem.is_traced or any(f.traced for f in functions) or is_traced(others) or is_staging()
-    return Plan(problem, ts, edges, probes, scales, traced, failed.earliest(check_values(probes, scales)), culprit)
+    plan = Plan(problem, ts, edges, probes, scales, traced, failed.earliest(check_values(probes, scales)), culprit)
+    return plan.failing_if(_is_beyond_rounding(plan))
+
+
+def _is_beyond_rounding(plan: Plan) -> AnyArray:
+    """Whether rounding may move a mean of size 1 by over 1e-3, or drop a rate that matters."""
+    scales = plan.scales
+    # Times far from zero are rounded coarsely, and with them whatever changes in time.
+    change = xp.minimum(plan.mean(scales.slope), plan.mean(scales.energy + scales.damping))
+    phase = plan.mean(scales.energy) + xp.abs(plan.ts[0]) / plan.span * change
+    # Damping forgets most of its rounding.
+    return ((phase + plan.mean(scales.damping) / 10) * epsilon() > 1e-3) | (plan.mean(scales.faint) > 2.5e-4)
 
 
 def _warn_if_unresolved(name: str, share: AnyArray) -> None:

@@ -6,6 +6,9 @@ from jaxtyping import Float, Int
 
 from .._numerics.types import AnyArray
 
+ROUNDED_AWAY = 128
+"""The spectrum of R drops a rate that is below about so many roundings of the largest."""
+
 
 class Probes(NamedTuple):
     """Each probe stands for the cell of time around it. No cell crosses an edge of a piece that has a probe."""
@@ -25,6 +28,8 @@ class Scales(NamedTuple):
     """An estimate of ‖Σ|γ| L†L‖."""
     gain: AnyArray
     """The part of that which may come from negative rates."""
+    faint: AnyArray
+    """The part of the damping that is lost in the rounding of the rest."""
     energy: AnyArray
     slope: AnyArray
     """How fast the generator changes."""

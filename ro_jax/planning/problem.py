@@ -25,7 +25,7 @@ from ..kernel.backend import Backend, Method, Tuning
 from ..kernel.starts import Streams
 from ..kernel.weighted import WeightedBatch
 from ..phi.base import Phi, PhiLike
-from ..phi.custom import as_phi, has_own_shortcuts, phi_stamp
+from ..phi.custom import as_phi, for_call, has_own_shortcuts, phi_stamp
 from .representation import represented, start_and_observables
 
 
@@ -104,7 +104,7 @@ def prepare(
     eq = for_run(eq, times)
     structure = structure_with_state(structure_of_equation(eq), state)
     dims = site_dims(eq)
-    eq, phi, method = represented(eq, phi, structure, bond, whole=whole)
+    eq, phi, method = represented(eq, for_call(phi), structure, bond, whole=whole)
     checked = as_phi(phi, eq)
     for function in nodes_of(eq, UserFunction):
         for table in nodes_of(function, Tabulated):

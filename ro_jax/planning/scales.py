@@ -18,7 +18,7 @@ from .._numerics.types import AnyArray, Index
 from ..equation.master import has_constant_operators
 from ..errors import Status
 from ..results.failure import Failure
-from .probes import Probes, Scales
+from .probes import ROUNDED_AWAY, Probes, Scales
 from .problem import Problem, span_of
 from .scanning.scanned import Scanned
 from .site_scales import site_scales
@@ -135,6 +135,7 @@ class _Row(NamedTuple):
     rates: AnyArray
     mean: AnyArray
     negative: AnyArray
+    faint: AnyArray
     energy: AnyArray
     slopes: AnyArray
     magnus: AnyArray
@@ -170,6 +171,7 @@ def _measure(views: Views, gaps: AnyArray, v: AnyArray, constant_operators: bool
             rates=sizes,
             mean=strengths.sum(-1),
             negative=(strengths * (np.real(now.rates) < 0) if now.diagonal else strengths).sum(-1),
+            faint=(strengths * (strengths < ROUNDED_AWAY * epsilon() * strengths.sum(-1)[..., None])).sum(-1),
             energy=_size(here[1]),
             slopes=xp.maximum(slopes, _size(change(pushed))[..., None] * np.array([0, 1])),
             magnus=_size(change(now.turn(pushed)) - now.turn(change(pushed))),
@@ -203,6 +205,7 @@ def _measure(views: Views, gaps: AnyArray, v: AnyArray, constant_operators: bool
     return Scales(
         damping=rows.mean * peak[0],
         gain=rows.negative * peak[0],
+        faint=rows.faint,
         energy=rows.energy,
         slope=(slopes * peak * np.array([1, 2])).sum(1),
         magnus=rows.magnus / partner,

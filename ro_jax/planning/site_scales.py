@@ -10,6 +10,7 @@ from jaxtyping import Array
 from .._numerics.compiling import Compiled
 from .._numerics.guarded import divide, root
 from .._numerics.platform import einsum, matmul
+from .._numerics.precision import epsilon
 from .._numerics.tracing import concrete, frozen
 from .._numerics.types import AnyArray, Scalar
 from ..equation.by_site import Groups, SiteGenerator, site_generator
@@ -20,7 +21,7 @@ from ..kernel.sites.circuit import layers_of
 from ..operators.composite import Combination
 from ..operators.site_sum import Block, SiteSum, Term, sum_rows
 from ..operators.tensor import Support, size_on
-from .probes import Scales
+from .probes import ROUNDED_AWAY, Scales
 from .problem import Problem, span_of
 
 _SPLITTING = 0.25
@@ -77,7 +78,7 @@ def _measure(now: SiteGenerator, later: SiteGenerator, gap: Array, *, in_layers:
     magnus = _size(_commutator(now.fields, later.fields - now.fields), levels) + 2 * coupled * change
     fields = _size(now.fields, levels)
     magnus += 2 * fields * _by_site(_size(later.couplings - now.couplings, joint), now.bonds, count)
-    damping = gain = slope = jnp.zeros(count)
+    damping = gain = faint = slope = jnp.zeros(count)
     for groups, ahead in ((now.single, later.single), (now.wider, later.wider)):
         if groups is None or ahead is None:
             continue
@@ -90,6 +91,9 @@ def _measure(now: SiteGenerator, later: SiteGenerator, gap: Array, *, in_layers:
         moved = jnp.linalg.norm(ahead.operators - groups.operators, axis=(2, 3))
         damping += largest(jnp.abs(groups.rates))
         gain += largest(jnp.maximum(-groups.rates.real, 0))
+        strengths_of_channels = jnp.abs(groups.rates) * norms[0] ** 2
+        is_lost = strengths_of_channels < ROUNDED_AWAY * epsilon() * strengths_of_channels.sum(1, keepdims=True)
+        faint += _by_site((strengths_of_channels * is_lost).sum(1), groups.supports, count)
         slope += largest(jnp.abs(ahead.rates - groups.rates))
         slope += _by_site((jnp.abs(groups.rates) * moved * (norms[0] + norms[1])).sum(1), groups.supports, count)
     frequency = _turning(now) + 2 * coupled
@@ -103,6 +107,7 @@ def _measure(now: SiteGenerator, later: SiteGenerator, gap: Array, *, in_layers:
     return Scales(
         damping=damping.max(),
         gain=gain.max(),
+        faint=faint.max(),
         energy=energy,
         slope=divide((slope + 2 * change).max(), gap),
         magnus=divide(magnus.max(), gap) + splitting,

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.precision import epsilon, precision
 from .._numerics.types import AnyArray, Scalar
 from ..errors import warn
 
@@ -21,14 +20,6 @@ def warn_of_bias(bias: Scalar, dt: Scalar, product: Scalar, ntraj: float) -> Non
             f"the step {float(dt):.3g} may bias a mean of size 1 by about {float(bias):.1g}"
             + (f" (the largest rate × step is {float(product):.2g})" if product > 0 else "")
             + f", which the error bars do not include. Use dt = {float(dt * (limit / bias) ** 0.5 / 2):.2g} or less."
-        )
-
-
-def warn_of_rounding(phase: Scalar) -> None:
-    if phase * epsilon() > 1e-3:
-        warn(
-            f"{precision()} precision cannot resolve a phase of {float(phase):.2g} rad. "
-            'Use a rotating frame, start `ts` near 0, or call jax.config.update("jax_enable_x64", True).'
         )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics import xp
+from .._numerics.precision import USE_DOUBLE, precision
 from .._numerics.types import AnyArray, Index, Scalar
 from ..errors import Status, UnravelingError, error_for, not_finite
 
@@ -22,6 +23,9 @@ REMEDIES = {
     "Call it outside `jit` for details.",
     Status.NOT_MEASURABLE: "No detector can measure a channel whose rate is negative. Leave it out of `phi`, or write "
     "it as two channels and measure the one that stays positive.",
+    Status.ROUNDING: "Single precision cannot resolve a phase of over 8000 rad, a decay over 80 000 lifetimes, a rate "
+    "below 1e-5 of another, or the spread of an observable outside 1e-15 to 1e15. Double precision goes 5e8 times as far. "
+    f"Use a rotating frame or other units, and start `ts` near 0; or use double precision. {USE_DOUBLE}",
 }
 
 
@@ -52,6 +56,7 @@ class Failure(NamedTuple):
             Status.STEP_TOO_COARSE: (
                 f"the step is too coarse from t = {time:.4g}: the largest rate × step is {value:.3g}."
             ),
+            Status.ROUNDING: f"{precision()} precision would give a wrong result.",
             Status.TOO_MANY_STATES: f"the ensemble needs more than {value:.0f} distinct states at t = {time:.4g}.",
             Status.EMPTY_TARGET: f"at t = {time:.4g} a reverse jump needs more members than its target state holds.",
         }

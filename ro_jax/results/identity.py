@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._numerics.precision import SINGLE_EPSILON
 from .._numerics.types import AnyArray
 
 
@@ -63,6 +64,15 @@ class Identity(NamedTuple):
         return Identity(parts) if parts else None
 
 
-def agree(a: AnyArray, b: AnyArray, tolerance: float) -> bool:
-    size = np.abs(a)[np.isfinite(a)].max(initial=0)
-    return np.shape(a) == np.shape(b) and np.allclose(a, b, 0, tolerance * size, equal_nan=True)
+def same_times(a: AnyArray, b: AnyArray) -> bool:
+    """Each to the rounding of single precision, in which a user may have made it, and to far less than the gap to
+    its neighbour. So early times count beside a late one, and so do close times far from zero.
+    """
+    if np.shape(a) != np.shape(b):
+        return False
+    distinct, place = np.unique(a, return_inverse=True)
+    with np.errstate(invalid="ignore"):
+        gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
+        nearest = np.fmin(gaps[:-1], gaps[1:])[place]
+        size = abs(a) + np.where(np.isfinite(nearest), nearest, 0)
+        return bool(((a == b) | (abs(a - b) <= np.minimum(4 * SINGLE_EPSILON * size, 1e-2 * nearest))).all())

@@ -12,7 +12,7 @@ from .._numerics.types import AnyArray, Json, Tree
 from ..errors import Status, warn
 from .cautions import warn_of_bias, warn_of_truncation
 from .failure import Failure
-from .identity import Identity, agree
+from .identity import Identity, same_times
 from .run import Estimate, Run, Tallies, make_run
 from .statistics import Divisor, Moments, Scatter
 from .steady import Steady, combined_steady, sample_of
@@ -44,33 +44,42 @@ def merge(runs: Iterable[Result]) -> Result:
         >>> ro.merge(ro.unravel(model.eq, model.state, model.ts, key=key) for key in (1, 2)).ntraj
         20000
     """
-    results: list[Any] = [runs] if isinstance(runs, Run | Steady) else list(runs)
+    results = [runs] if isinstance(runs, Run | Steady) else list(runs)
+    return merge_named(results, [f"run {number}" for number in range(len(results))])
+
+
+def merge_named(results: Sequence[Any], names: Sequence[str]) -> Any:
+    """`names` are what a refusal calls them."""
     kinds = set(map(type, results))
     if len(kinds) != 1 or not kinds <= _KINDS.keys():
         raise TypeError("`runs` must be a non-empty list of results of `unravel`, or one of results of `steady_state`")
     origin_of, combined = _KINDS[kinds.pop()]
-    origins = [origin_of(result, number) for number, result in enumerate(results)]
+    origins = list(map(origin_of, results, names))
     # All are compared with the one that knows most of its problem.
     model = max(range(len(origins)), key=lambda i: len(origins[i].identity.parts))
-    for number, origin in enumerate(origins):
+    for name, origin in zip(names, origins, strict=True):
         if differences := _differences(origins[model], origin):
             raise ValueError(
-                f"run {number} is not of the same problem as the others: it differs in {', '.join(differences)}"
+                f"{name} is not of the same problem as {names[model]}: it differs in {', '.join(differences)}"
             )
-    return combined(results, results[model], origins[model].provenance | {"streams": _distinct_streams(origins)})
+    coarsest = "single" if any(origin.provenance["precision"] == "single" for origin in origins) else "double"
+    record = origins[model].provenance | {"streams": _distinct_streams(origins, names), "precision": coarsest}
+    return combined(results, results[model], record)
 
 
-def _origin_of_run(run: Run, number: int) -> _Origin:
+def _origin_of_run(run: Run, name: str) -> _Origin:
     if is_traced(run) or run._identity is None:
-        raise ValueError(f"run {number} was made under `jit`, `vmap` or `grad`, so its problem cannot be identified")
+        raise ValueError(f"{name} was made under `jit`, `vmap` or `grad`, so its problem cannot be identified")
     if run.status not in (Status.OK, Status.TIME_LIMIT):
-        raise ValueError(f"run {number} failed with status {run.status}, and cannot be merged")
+        raise ValueError(f"{name} failed with status {run.status}, and cannot be merged")
     if run.ntraj == np.inf:
-        raise ValueError(f"run {number} is the infinite ensemble, which has no sampling error to reduce")
+        raise ValueError(f"{name} is the infinite ensemble, which has no sampling error to reduce")
     return _Origin(run._identity, run.provenance, run._layout.names, run.ts, {})
 
 
-def _origin_of_steady(steady: Steady, number: int) -> _Origin:
+def _origin_of_steady(steady: Steady, name: str) -> _Origin:
+    if steady.ntraj == np.inf:
+        raise ValueError(f"{name} is from the density matrix, and has no sampling error to reduce")
     _, averaging, layout, identity, record = sample_of(steady)
     times: dict[str, AnyArray] = {"burn_in": np.asarray(averaging.burn_in), "memory": averaging.windows}
     return _Origin(identity, record, layout.names, np.zeros(0), times)
@@ -78,28 +87,39 @@ def _origin_of_steady(steady: Steady, number: int) -> _Origin:
 
 def _differences(ours: _Origin, theirs: _Origin) -> list[str]:
     """The first kind that is found, since the later kinds follow from the earlier."""
-    options = "precision", "negative_rates", "bond", "memory", "normalize"
-    tolerance = 1e-9 if ours.provenance["precision"] == "double" else 3e-5
-    # A run that does not say how its step was chosen goes with any default step.
-    any_step = ours.provenance.get("automatic_step") and "automatic_step" not in theirs.provenance
+    options = "negative_rates", "bond", "memory", "normalize"
+    # A run that does not say how its step was chosen goes with any default step. Rounding may tip that choice.
+    may_differ = "automatic_step" not in theirs.provenance or (
+        theirs.provenance["automatic_step"] and ours.provenance["precision"] != theirs.provenance["precision"]
+    )
+    any_step = ours.provenance.get("automatic_step") and may_differ
     kinds = (
         [name for name in options if ours.provenance.get(name) != theirs.provenance.get(name)],
-        [] if agree(ours.ts, theirs.ts, tolerance) else ["ts"],
+        [] if same_times(ours.ts, theirs.ts) else ["ts"],
         ours.identity.differences(theirs.identity),
         [] if ours.names == theirs.names else ["observables"],
-        [name for name, value in ours.chosen.items() if not agree(value, theirs.chosen[name], tolerance)],
-        [] if any_step or ours.provenance["dt"] == theirs.provenance["dt"] else ["dt"],
+        [name for name, value in ours.chosen.items() if not _are_close(value, theirs.chosen[name])],
+        [] if any_step or _are_close(ours.provenance["dt"], theirs.provenance["dt"]) else ["dt"],
     )
     return next(filter(None, kinds), [])
 
 
-def _distinct_streams(origins: Sequence[_Origin]) -> list[Json]:
-    streams = [stream for origin in origins for stream in origin.provenance["streams"]]
-    if len({tuple(stream["key"]) for stream in streams}) < len(streams):
-        raise ValueError(
-            "two runs have the same key, so they repeat each other's trajectories. Give each its own `key`."
-        )
-    return streams
+def _are_close(a: AnyArray, b: AnyArray) -> bool:
+    """For what a solver has chosen, in either precision."""
+    return np.shape(a) == np.shape(b) and np.allclose(a, b, 3e-5, 0)
+
+
+def _distinct_streams(origins: Sequence[_Origin], names: Sequence[str]) -> list[Json]:
+    owners: dict[tuple[int, ...], str] = {}
+    for origin, name in zip(origins, names, strict=True):
+        for key in (tuple(stream["key"]) for stream in origin.provenance["streams"]):
+            if key in owners:
+                raise ValueError(
+                    f"{owners[key]} and {name} have the same key, so they repeat each other's trajectories. "
+                    "Give each its own `key`."
+                )
+            owners[key] = name
+    return [stream for origin in origins for stream in origin.provenance["streams"]]
 
 
 class _Shares(NamedTuple):

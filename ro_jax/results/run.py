@@ -11,8 +11,7 @@ import numpy as np
 
 from .._numerics import xp
 from .._numerics.primitives import derivative_only
-from .._numerics.refusals import is_differentiated
-from .._numerics.tracing import frozen, known
+from .._numerics.tracing import frozen, is_traced, known
 from .._numerics.types import AnyArray, Index, Json, Scalar
 from ..equation.observables import Layout
 from ..errors import Status
@@ -64,9 +63,10 @@ class JumpRecords(eqx.Module):
     def count(self) -> AnyArray:
         """How many jumps each trajectory made, recorded or not.
 
-        JAX gives integers the derivative zero. So inside `jax.grad` these are floats, which can refuse to have one.
+        JAX gives integers the derivative zero. So inside a JAX transformation these are floats, which can refuse
+        to have one.
         """
-        if not is_differentiated(self.times):
+        if not is_traced(self.times):
             return self._count
         return self._count + derivative_only(self.times[..., 0])
 
@@ -146,7 +146,7 @@ class Run(eqx.Module):
     def bias(self) -> Any:
         """The estimated bias of the `memory` window, shaped like `expect`. It is zero without one."""
         return self._layout.arrange(
-            0 * self._expect if self._window_bias is None else self._layout.join(self._window_bias)
+            0 * self._expect if self._window_bias is None else self._layout.join(self._window_bias, -2), -2
         )
 
     @property
@@ -162,7 +162,7 @@ class Run(eqx.Module):
     @property
     def expect(self) -> Any:
         """Means, of shape (observables, times), or a dict if the observables came in one."""
-        return self._layout.arrange(self._expect)
+        return self._layout.arrange(self._expect, -2)
 
     @property
     def stderr(self) -> Any:
@@ -170,7 +170,7 @@ class Run(eqx.Module):
 
         For a complex mean, the real and imaginary parts each have their own.
         """
-        return self._layout.arrange(self._stderr)
+        return self._layout.arrange(self._stderr, -2)
 
     @property
     def status(self) -> Any:
@@ -207,6 +207,8 @@ class Curve(NamedTuple):
 
 
 def curves_of(result: Run | Solution) -> list[Curve]:
+    if result._expect.ndim > 2:
+        raise ValueError("this result is a batch from `vmap`. Pick one with `jax.tree.map(lambda a: a[i], result)`.")
     errors = result._stderr if isinstance(result, Run) else 0 * result._expect
     return list(map(Curve, result._layout.labels(), result._layout.hermitian, result._expect, errors))
 

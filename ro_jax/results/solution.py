@@ -30,7 +30,7 @@ class Solution(eqx.Module):
     @property
     def expect(self) -> Any:
         """Means, of shape (observables, times), or a dict if the observables came in one."""
-        return self._layout.arrange(self._expect)
+        return self._layout.arrange(self._expect, -2)
 
     def __repr__(self) -> str:
         kept = None if self.rho is None else self.rho.shape

@@ -1,26 +1,53 @@
 """Saving the state of a long computation, and resuming only the same computation from it."""
 
+import contextlib
 import itertools
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+import filelock
 import jax
 import numpy as np
 
 from .. import _archive
 from .._checks import as_key, wide_key
-from .._numerics.precision import epsilon, real_dtype
+from .._numerics.precision import real_dtype
 from .._numerics.types import AnyArray, Json, KeyWords, Scalar, Tree
 from ..equation.types import KeyLike, PathLike
 from ..planning.grid import Spacing
-from ..results.identity import Identity, agree
+from ..results.identity import Identity, same_times
+from .devices import anywhere
 
 _INTERVAL = 5.0
 """The least seconds between two writes, which is what a killed job loses."""
 _WORK_A_WRITE = 20
 """On a slow disk, writing takes at most one part in this many of the time."""
 _REMEDY = "Use another `checkpoint` path, or delete the file to start again."
+
+
+@contextlib.contextmanager
+def held(path: PathLike | None) -> Iterator[None]:
+    """Two jobs with one checkpoint would overwrite each other in turn. The system frees the lock of a killed one."""
+    with contextlib.ExitStack() as stack:
+        if path is not None:
+            _archive.check_writable(path)
+            target = _archive.as_path(path)
+            is_taken = False
+            try:
+                if jax.process_index() == 0:
+                    stack.enter_context(filelock.FileLock(target.with_name(f".{target.name[:200]}.lock"), timeout=0))
+            except filelock.Timeout:
+                is_taken = True
+            if anywhere(is_taken):
+                raise ValueError(f"{path} is in use by another job. Wait for that, or use another `checkpoint` path.")
+        yield
+
+
+def stored_precision(path: PathLike | None) -> str | None:
+    if path is None or not _archive.as_path(path).exists():
+        return None
+    return {"float32": "single", "float64": "double"}.get(_archive.read(path)[0].get("identity", {}).get("precision"))
 
 
 class Checkpoint:
@@ -33,8 +60,6 @@ class Checkpoint:
         self.kind = kind
         self.settings: Json = {}
         self.stored: dict[str, np.ndarray] = {}
-        if path is not None:
-            _archive.check_writable(path)
         if path is not None and _archive.as_path(path).exists():
             header, self.stored = _archive.read(path)
             if header["kind"] != kind:
@@ -77,7 +102,7 @@ class Checkpoint:
             return ["the number of equations"]
         differences = [name for name, value in settings.items() if self.settings.get(name) != value]
         differences += [] if dt in (None, self.settings.get("dt"), self.settings.get("given_dt")) else ["dt"]
-        if differences or not agree(ts, self._array("ts"), 1e3 * epsilon()):
+        if differences or not same_times(ts, self._array("ts")):
             return differences or ["ts"]
         return next(filter(None, map(Identity.differences, identities, stored)), [])
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, UInt32
 
 from .._numerics.compiling import Compiled
 from .._numerics.memory import device_memory
-from .._numerics.platform import on_accelerator
+from .._numerics.platform import devices, on_accelerator
 from .._numerics.precision import real_dtype
 from .._numerics.tracing import frozen, power_of_two, rematerialised
 from .._numerics.types import AnyArray, Index, KeyWords
@@ -98,8 +98,8 @@ def choose_chunking(
     lanes = chunk or lanes
     if traced:
         return Chunking(-(-ntraj // -(-ntraj // lanes)), 1, 0)
-    devices = jax.device_count()
-    return Chunking(min(lanes, max(power_of_two(-(-ntraj // devices)), tuning.least_lanes)), devices)
+    count = len(devices())
+    return Chunking(min(lanes, max(power_of_two(-(-ntraj // count)), tuning.least_lanes)), count)
 
 
 def over_chunks(function: Callable[..., Sums], numbered: Numbered, chunking: Chunking, *args: object) -> Sums:

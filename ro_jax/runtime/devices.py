@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from .._checks import as_count
+from .._numerics import platform
 from .._numerics.tracing import is_traced
 from .._numerics.types import AnyArray, Tree
 
@@ -51,7 +52,7 @@ def on_each_device(function: Callable[..., Tree], devices: int, *args: object) -
 
     if devices == 1:
         return local(arrays)
-    mesh = Mesh(np.array(jax.devices()[:devices]), (AXIS,))
+    mesh = Mesh(np.array(platform.devices()[:devices]), (AXIS,))
     return jax.shard_map(local, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(AXIS), check_vma=False)(
         arrays
     )
@@ -78,4 +79,4 @@ def cache_can_deadlock() -> bool:
     """Across CPU hosts, JAX 0.12 hangs in a `psum` that one process has loaded from the persistent cache."""
     settings = jax.config.values
     cached = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
-    return bool(cached) and jax.process_count() > 1 and jax.default_backend() == "cpu"
+    return bool(cached) and jax.process_count() > 1 and not platform.on_accelerator()

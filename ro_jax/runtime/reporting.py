@@ -17,7 +17,7 @@ from ..planning.grid import Grid, Spacing
 from ..planning.identifying.identify import identity_of
 from ..planning.identifying.old_signature import with_coarser_parts
 from ..planning.plan import Plan, source_of_nan
-from ..results.cautions import warn_of_bias, warn_of_divisor, warn_of_rounding, warn_of_truncation, warn_of_windows
+from ..results.cautions import warn_of_bias, warn_of_divisor, warn_of_truncation, warn_of_windows
 from ..results.failure import REMEDIES
 from ..results.identity import Identity
 from ..results.run import TRUNCATION_CONSTANT, Estimate, Run, make_run
@@ -79,8 +79,4 @@ def checked(result: Tree, found: Estimate, plan: Plan, grid: Grid, *, throw: boo
         when_known(warn_of_windows, plan.window_bias, found.resolution()[-1])
     if found.divisor is not None:
         when_known(warn_of_divisor, found.divisor.mean, found.divisor.variance)
-    scales = plan.scales
-    # Times far from zero are rounded coarsely, and with them whatever changes in time.
-    change = xp.minimum(plan.mean(scales.slope), plan.mean(scales.energy + scales.damping))
-    when_known(warn_of_rounding, plan.mean(scales.energy) + xp.abs(plan.ts).max() / plan.span * change)
     return result

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from .._checks import as_positive, as_times, check_bytes
 from .._numerics import xp
-from .._numerics.precision import complex_dtype, epsilon, is_double
+from .._numerics.precision import USE_DOUBLE, complex_dtype, epsilon, is_double
 from .._numerics.tracing import frozen, is_traced, known, padded, when_known
 from .._numerics.types import AnyArray
 from .._numerics.varying import leaving
@@ -29,8 +29,10 @@ from ..planning.motion import jump_guard
 from ..planning.padding import padded_problem, times_for
 from ..planning.plan import Plan, make_plan
 from ..planning.problem import prepare
-from ..results.cautions import warn_of_rounding, warn_of_windows
+from ..results.cautions import warn_of_windows
+from ..results.failure import REMEDIES
 from ..results.solution import Solution
+from ..runtime.calls import solver
 from .evolution import Ending, Saved, Task, evolve
 from .stretches import Stretches
 
@@ -42,6 +44,7 @@ _PADDED_ENTRIES = 2**10
 """A larger ρ at every padded time would take longer to allocate than a short solution takes."""
 
 
+@solver
 def solve_master(
     eq: MasterEquation,
     state: StateLike,
@@ -50,6 +53,7 @@ def solve_master(
     *,
     save_rho: bool | None = None,
     tolerance: float | None = None,
+    precision: str | None = None,
 ) -> Solution:
     """Integrate the density matrix itself, with Diffrax's adaptive Tsit5. It works under JAX's transformations,
     with derivatives in either mode and of higher order, also by `ts` and by declared edges.
@@ -64,6 +68,7 @@ def solve_master(
         save_rho: keep ρ at every save time. None keeps it if there are no observables, or if that
             takes less than 64 MiB.
         tolerance: the error allowed in a step: 1e-10 in double precision and 1e-6 in single.
+        precision: as for `unravel`.
 
     Returns:
         A `Solution`, whose `expect` has the shape (observables, times).
@@ -139,6 +144,8 @@ def _with_callbacks(
 
 
 def checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> Saved:
+    if not is_traced(plan.failure) and plan.failure.code:
+        raise plan.failure.exception(plan.culprit)
     stretches = Stretches.of(plan)
     problem = stretches.followed(plan.problem)
     times = stretches.clock(plan.ts)
@@ -161,13 +168,14 @@ def checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> Saved:
     saved, (reached, fine) = solve(tolerance)
     fine = frozen(fine & (plan.failure.code == 0)) if plan.traced else fine
     if is_traced(fine):
-        saved = eqx.error_if(saved, ~fine, "ro_jax: `solve_master` failed. Call it outside `jit` for details.")
+        is_rounded = plan.failure.code == Status.ROUNDING.code
+        saved = eqx.error_if(saved, is_rounded, f"ro_jax: rounding would spoil the result. {REMEDIES[Status.ROUNDING]}")
+        saved = eqx.error_if(saved, ~fine, f"ro_jax: `solve_master` failed. {_too_hard()}")
     elif not fine:
         raise _stalled(float(frozen(reached)))
     if plan.traced:
         guard = jump_guard(plan.problem)
         saved = jax.tree.map(lambda leaf: leaf + guard, saved)
-    when_known(warn_of_rounding, plan.mean(plan.scales.energy))
     if has_windows(plan.problem.eq):
         when_known(warn_of_windows, plan.window_bias, _VISIBLE)
     # Negative rates can amplify an error by up to exp(2∫gain). A looser solution shows whether they do.
@@ -179,11 +187,15 @@ def checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> Saved:
     return saved
 
 
+def _too_hard() -> str:
+    cause = "The equation is too stiff or too fast, or ρ overflows."
+    return cause if is_double() else f"{cause} Or single precision is too coarse for it. {USE_DOUBLE}"
+
+
 def _stalled(when: float) -> IntegrationError:
-    message = (
-        f"`solve_master` could not get past t = {when:.4g}. The equation is too stiff or too fast, or ρ overflows."
+    return IntegrationError(
+        f"`solve_master` could not get past t = {when:.4g}. {_too_hard()}", Status.TOO_MANY_STEPS, when
     )
-    return IntegrationError(message, Status.TOO_MANY_STEPS, when)
 
 
 def _warn_of_drift(ts: AnyArray, checks: AnyArray, looser: AnyArray, tolerance: float) -> None:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._numerics.compiling import Compiled
 from .._numerics.guarded import root
-from .._numerics.precision import epsilon, real_dtype
+from .._numerics.precision import real_dtype
 from .._numerics.refusals import unless
 from .._numerics.reim import ReIm
 from .._numerics.tracing import search
@@ -103,6 +103,8 @@ def _posed(task: Task, most: int, *, differentiable: bool) -> tuple[Integrator, 
     """The integrator, the first ρ, and what to save."""
     import diffrax
 
+    from .step_control import step_control
+
     problem, stretches, times, _, tolerance, save_rho = task
     delays = problem.delays if differentiable else None
 
@@ -124,7 +126,7 @@ def _posed(task: Task, most: int, *, differentiable: bool) -> tuple[Integrator, 
     if delays is not None:
         first = _delayed(problem, first, problem.ts[0], delays[0], -delays[0])
     longest = stretches.longest_step if differentiable else None
-    controller = diffrax.PIDController(tolerance, tolerance, dtmin=epsilon() / 2, dtmax=longest, force_dtmin=False)
+    controller = step_control(tolerance, longest, stretches)
     controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.asarray(stretches.marks[1:]))
     return Integrator(diffrax.ODETerm(derivative), diffrax.Tsit5(), controller, _FIRST_STEP, most), first, save
 

@@ -43,6 +43,7 @@ class StepInfo(NamedTuple):
     log_probability: Float[Array, ""]
 
 
+@jax.default_matmul_precision("highest")
 def step(
     eq: MasterEquation,
     phi: PhiLike | None,
@@ -55,7 +56,7 @@ def step(
     """Advance one unit ket from t to t + dt. It is pure, so it can go under `vmap`, `scan`, `jit` and `grad`.
 
     Coefficients are taken at the midpoint, and only shapes are checked: choosing a small enough `dt` and
-    landing on a coefficient's edges is left to the caller.
+    landing on a coefficient's edges is left to the caller. The precision is JAX's.
 
     Args:
         eq: the equation.

@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._numerics import xp
-from .._numerics.precision import epsilon, is_double
+from .._numerics.guarded import divide
+from .._numerics.precision import epsilon, is_double, real_dtype
 from .._numerics.tracing import concrete, frozen, is_traced, nodes_of, padded, power_of_two, search
 from .._numerics.types import AnyArray, Scalar
 from ..equation.functions import Moment, Pinned, TimeFunction
@@ -47,6 +48,8 @@ class Stretches(NamedTuple):
     marks: AnyArray
     lengths: AnyArray
     used: AnyArray
+    frequencies: AnyArray
+    """The typical energy and damping on each, in radians for a unit of the clock."""
     longest_step: AnyArray | None = None
     """On the clock, when derivatives are taken. They may turn while ρ rests, which the solver would not notice."""
     detours: Detours | None = None
@@ -75,7 +78,10 @@ class Stretches(NamedTuple):
         total = lengths.sum()
         marks = xp.where(lengths > 0, (xp.cumsum(lengths) - lengths) / total, np.inf)
         longest = None if longest_turn is None else xp.asarray(longest_turn / total)
-        return Stretches(starts, widths, marks, lengths / total, xp.asarray((lengths > 0).sum()), longest, detours)
+        marks, usable = _as_stepped(marks)
+        lengths = xp.where(lengths > 0, usable, 0)
+        frequencies = _frequencies(plan, starts) * divide(widths / plan.span, lengths)
+        return Stretches(starts, widths, marks, lengths, xp.asarray((lengths > 0).sum()), frequencies, longest, detours)
 
     def clock(self, times: AnyArray) -> AnyArray:
         """The τ of some times."""
@@ -86,7 +92,7 @@ class Stretches(NamedTuple):
     def moment(self, tau: Scalar) -> Moment:
         """Its `step` is dt/dτ. Its time stays inside the stretch, so rounding cannot pick the other side of a jump."""
         j = jnp.clip(search(self.marks, tau, "right") - 1, 0, self.used - 1)
-        fraction = (tau - self.marks[j]) / self.lengths[j]
+        fraction = (tau - jnp.nextafter(self.marks[j], 2)) / self.lengths[j]
         width = self.widths[j]
         margin = jnp.minimum(4 * epsilon() * jnp.abs(self.starts[j]) + epsilon() * width, width / 2)
         t = self.starts[j] + jnp.clip(fraction * width, margin, width - margin)
@@ -112,6 +118,18 @@ class Stretches(NamedTuple):
             return f.in_compiled_code()
         panels, offsets, widths = series.locate(self.starts)
         return _OnStretches(series, panels, offsets, self.widths / widths)
+
+
+def _as_stepped(marks: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The marks as the solver holds them, and how much of the clock it spends after each.
+
+    It stops one float before a mark, and goes on from one float after. Over thousands of stretches in single precision,
+    the time that is skipped would detune a drive.
+    """
+    marks = xp.asarray(marks).astype(real_dtype())
+    following = xp.append(marks[1:], marks[:1] + np.inf)
+    ends = xp.where(following < np.inf, xp.nextafter(following, -following), 1)
+    return marks, ends - xp.nextafter(marks, marks + 1)
 
 
 def _distinct(groups: list[AnyArray], ts: AnyArray) -> AnyArray:

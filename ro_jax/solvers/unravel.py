@@ -21,6 +21,7 @@ from ..planning.plan import make_plan
 from ..planning.problem import Problem, prepare
 from ..planning.step_size import with_best_order
 from ..results.run import Run
+from ..runtime.calls import solver
 from ..runtime.progress import compilations_shown
 from .independent import run_independent
 from .long_runs.forgetting import SHORT_RUN, Rerun
@@ -32,6 +33,7 @@ _LONG_RUN = 10**5
 """Trajectories. Quickly compiled code runs up to a fifth slower, which then costs more than its compilation saves."""
 
 
+@solver
 def unravel(
     eq: MasterEquation,
     state: StateLike,
@@ -59,6 +61,7 @@ def unravel(
     max_states: int | None = None,
     progress: bool | None = None,
     throw: bool = True,
+    precision: str | None = None,
 ) -> Run:
     r"""Solve a master equation by quantum-jump trajectories of the rate operator.
 
@@ -95,6 +98,8 @@ def unravel(
         max_states: reverse jumps only: the most distinct states (1024; under `jit`, 16).
         progress: show a progress bar. None shows one on a terminal.
         throw: if False, a failed run returns what it has, with its `status`.
+        precision: "single" is faster. None is double, or under a JAX transformation what JAX is set to.
+            A checkpoint resumes in its own.
 
     Returns:
         A `Run`, whose `expect` and `stderr` have the shape (observables, times).
@@ -116,7 +121,7 @@ def unravel(
     problem = problem.for_long_run() if _is_long(options) else problem
     _check_fit(problem, options)
     (local, words), axes = on_this_device((problem, as_key(key)))
-    plan = with_best_order(make_plan(local, words, throw=throw), options.dt)
+    plan = with_best_order(make_plan(local, words, throw=throw).for_sampling(), options.dt)
     if plan.traced:
         options.check_allowed(TRACED)
         options = dataclasses.replace(options, key=words)
@@ -126,7 +131,7 @@ def unravel(
         else:
             run = run_independent(plan, options, short_runs(eq, phi, observables, options))
     if run.jump_records is not None and (throw or not plan.traced):
-        when_known(lambda count: _warn_of_overflow(count, options.save_jumps), run.jump_records.count)
+        when_known(lambda count: _warn_of_overflow(count, options.save_jumps), run.jump_records._count)
     if options.save_currents and not options.save_trajectories and (throw or not plan.traced):
         when_known(_warn_of_weighted_currents, run.negative_mass)
     if plan.traced and not problem.observables.are_linear:

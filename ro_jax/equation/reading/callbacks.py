@@ -100,12 +100,12 @@ class StateFunction:
         except ValueError:
             return False
         gap = abs(values[-1] - values[:-1].mean())
-        return _fits(matrix, kets, values[:-1], _TOLERANCE) and gap > _TOLERANCE * max(np.abs(matrix).max(), 1e-9)
+        return _fits(matrix, kets, values[:-1], _TOLERANCE) and gap > _TOLERANCE * np.abs(matrix).max()
 
 
 def _fits(matrix: np.ndarray, kets: np.ndarray, values: np.ndarray, tolerance: float) -> bool:
     means = np.einsum("ki,ij,kj->k", kets.conj(), matrix, kets)
-    return bool((np.abs(means - values) <= tolerance * max(np.abs(matrix).max(), 1e-9)).all())
+    return bool((np.abs(means - values) <= tolerance * np.abs(matrix).max()).all())
 
 
 def _polarised(f: Callable[[np.ndarray], complex], dim: int) -> np.ndarray:

@@ -17,6 +17,10 @@ _MIXTURES = 2
 """A change hides from a random mixture by a factor x with probability x, and from two with probability x²."""
 
 
+OF_PHI = 1e-6
+"""The tolerance of Φ's numbers, which a script in single precision rounds as it loads them."""
+
+
 def tolerance(*, of_function: bool = False) -> float:
     """What rounding may change in an input, relative to its size. A function is known through its polynomials."""
     if is_double():
@@ -49,7 +53,7 @@ def of_fields(node: object, skip: tuple[type, ...]) -> Iterator[Fingerprint]:
     elif isinstance(node, jax.Array) and jnp.issubdtype(node.dtype, jax.dtypes.prng_key):
         yield of_array(jax.random.key_data(node), 0)
     elif eqx.is_array_like(node):
-        yield of_array(node, tolerance())
+        yield of_array(node, OF_PHI)
     else:
         for child in _children(node):
             yield from of_fields(child, skip)

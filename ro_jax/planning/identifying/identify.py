@@ -24,7 +24,7 @@ from ..problem import Problem
 from ..scanning.scanned import Scanned
 from ..tabulation import for_compiled_code
 from .equation import equation_parts
-from .fingerprints import mixing_weights, of_array, of_fields, of_text, tolerance
+from .fingerprints import OF_PHI, mixing_weights, of_array, of_fields, of_text, tolerance
 
 _MOST_DRAWS = 1024
 """A start that is a function is known by this many draws, so a change of 1% in a probability shows."""
@@ -99,7 +99,7 @@ def _of_phi(problem: Problem, ts: np.ndarray, states: GenericStates) -> Fingerpr
         times = ts[0] + (ts[-1] - ts[0]) * (np.arange(_PHI_TIMES) + 0.618034) / _PHI_TIMES
         eq = for_compiled_code(problem, Scanned.in_compiled_code).eq
         images = _images(phi, eq, times, states.kets(), problem.stamp)
-        parts.append(of_array(images, 10 * tolerance(of_function=True)))
+        parts.append(of_array(images, max(10 * tolerance(of_function=True), OF_PHI)))
     return Fingerprint.joined(parts)
 
 

@@ -12,11 +12,13 @@ from ...equation.master import MasterEquation, check_equation
 from ...equation.types import KeyLike, OperatorLike, StateLike, TimesLike
 from ...phi.base import PhiLike
 from ...results.correlations import Correlation
+from ...runtime.calls import solver
 from .common import answer, distinct, joined, read_options, stationary, warn_if_above_target
 from .factors import adjoint, as_factor, identity
 from .question import Outputs, Question
 
 
+@solver
 def correlation(
     eq: MasterEquation,
     state: StateLike,
@@ -35,6 +37,7 @@ def correlation(
     target_stderr: float | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
+    precision: str | None = None,
 ) -> Correlation:
     r"""A two-time correlation, by the regression theorem. For an equation with memory, that is an assumption.
 
@@ -59,6 +62,7 @@ def correlation(
         target_stderr: stop once every standard error is at most this.
         time_limit: stop after about this many seconds.
         progress: show a progress bar. None shows one on a terminal.
+        precision: as for `unravel`.
 
     Returns:
         A `Correlation`, whose `expect` and `stderr` are complex, with one entry for each delay.

@@ -49,7 +49,7 @@ def from_trajectories(question: Question, outputs: Outputs, options: Options) ->
         for F, size, name in zip(factors, sizes, "BC", strict=False)
     )
     (problem, operators, key), axes = on_this_device((problem, operators, as_key(options.key)))
-    plan = step_size.with_best_order(make_plan(problem, operators, key), options.dt)
+    plan = step_size.with_best_order(make_plan(problem, operators, key).for_sampling(), options.dt)
     if plan.traced:
         options.check_allowed(TRACED)
     scale = sizes[0] * sizes[-1]

@@ -17,6 +17,7 @@ from ...errors import AccuracyWarning, warn
 from ...phi.base import PhiLike
 from ...results.cautions import RARE_SIGMAS
 from ...results.correlations import Spectrum
+from ...runtime.calls import solver
 from ..options import Options
 from .common import answer, distinct, joined, read_options, stationary, warn_if_above_target
 from .factors import Factor, adjoint, are_equal, as_factor, identity, shifted
@@ -31,6 +32,7 @@ _TRIAL = 512
 """Trajectories that find gross faults in the spacing of the delays, before a longer run."""
 
 
+@solver
 def spectrum(
     eq: MasterEquation,
     state: StateLike,
@@ -48,6 +50,7 @@ def spectrum(
     target_stderr: float | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
+    precision: str | None = None,
 ) -> Spectrum:
     r"""The spectrum of the fluctuations in the steady state, without the sharp line of the means.
 
@@ -70,6 +73,7 @@ def spectrum(
         target_stderr: stop once every standard error is at most this.
         time_limit: stop after about this many seconds.
         progress: show a progress bar. None shows one on a terminal.
+        precision: as for `unravel`.
 
     Returns:
         A `Spectrum`, whose `expect` and `stderr` have one entry for each frequency.

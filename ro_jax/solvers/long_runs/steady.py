@@ -35,6 +35,7 @@ from ...results.steady import (
     Steady,
     sample_of,
 )
+from ...runtime.calls import solver
 from ...runtime.checkpoints import Checkpoint
 from ...runtime.chunks import Chunking, choose_chunking
 from ...runtime.progress import compilations_shown
@@ -55,6 +56,7 @@ _MOST_CHUNKS = 16
 """In a batch. Trajectories are long, and a checkpoint is written between batches only."""
 
 
+@solver
 def steady_state(
     eq: MasterEquation,
     state: StateLike,
@@ -70,6 +72,7 @@ def steady_state(
     time_limit: float | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    precision: str | None = None,
 ) -> Steady:
     """The long-time means of a constant equation, averaged over time and trajectories.
 
@@ -90,6 +93,7 @@ def steady_state(
         time_limit: stop after about this many seconds.
         checkpoint: a file to keep the sums in. If it exists, the run resumes with its burn-in and step.
         progress: show a progress bar. None shows one on a terminal.
+        precision: as for `unravel`.
 
     Returns:
         A `Steady`, which `ro.save` and `ro.merge` take.
@@ -126,7 +130,7 @@ class LongRun:
 
     def _plan(self, start: StateLike, ts: AnyArray) -> Plan:
         problem = prepare(self.eq, start, ts, self.phi, self.observables, bond=self.options.bond)
-        return step_size.with_best_order(make_plan(problem, as_key(self.options.key)), self.options.dt)
+        return step_size.with_best_order(make_plan(problem, as_key(self.options.key)).for_sampling(3), self.options.dt)
 
     @functools.cached_property
     def brief(self) -> Plan:
