@@ -1,5 +1,6 @@
 """Files: an `.npz` of plain arrays with a JSON header, written atomically."""
 
+import contextlib
 import json
 import os
 import uuid
@@ -14,7 +15,7 @@ import numpy as np
 from ._numerics.types import Json, Scalar
 from ._old_formats import migrated
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """Any change to what a file means needs a new one, and a migration in `_old_formats.py`."""
 
 
@@ -31,8 +32,8 @@ def _temporary(path: Path) -> Path:
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Fail now, and not after the work, if `path` cannot be written."""
     target = as_path(path)
-    if target.is_dir():
-        raise IsADirectoryError(f"cannot write {path}: it is a directory")
+    if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
+        raise IsADirectoryError(f"cannot write {path}: it names a directory")
     if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
         raise PermissionError(f"cannot write {path}: it is read-only or not a regular file")
     trial = _temporary(target)
@@ -67,6 +68,17 @@ def write(path: str | os.PathLike[str], kind: str, header: Json, arrays: Mapping
     if objects := [name for name, array in plain.items() if array.dtype.hasobject]:
         raise TypeError(f"cannot write {path}: `{objects[0]}` is not an array of numbers")
     write_atomically(path, lambda file: np.savez(file, header=np.array(text), **plain))
+
+
+def kind_of(path: str | os.PathLike[str]) -> str | None:
+    """What a file of any version holds. None if it is missing, or is not one of ours."""
+    with (
+        contextlib.suppress(OSError, KeyError, ValueError, TypeError, zipfile.BadZipFile, zlib.error),
+        zipfile.ZipFile(as_path(path)) as archive,
+        archive.open("header.npy") as file,
+    ):
+        return json.loads(str(np.lib.format.read_array(file)))["kind"]
+    return None
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Json, dict[str, np.ndarray]]:

@@ -1,6 +1,6 @@
-"""Brings files of formats 1 and 2 into the present format, as they are read. The numbers here describe those formats.
+"""Brings files of formats 1 to 3 into the present format, as they are read. The numbers here describe those formats.
 
-Such a file knows its problem by a *signature*: a list of arrays, of which format 1 has the first three. It becomes the
+Formats 1 and 2 know a problem by a *signature*: a list of arrays, of which format 1 has the first three. It becomes the
 parts "1/…" and "2/…" of an identity. `planning/identifying/old_signature.py` gives a new run the same parts.
 """
 
@@ -19,6 +19,12 @@ _JUMPS, _ADDED, _OBSERVABLES = 2, 5, 7
 
 
 def migrated(header: Json, arrays: Arrays, version: int) -> tuple[Json, Arrays]:
+    if header["kind"] in ("correlation", "spectrum"):
+        return header, arrays | {"truncation_error": np.full(arrays["expect"].shape, np.nan)}
+    if header["kind"] == "steady state":
+        return header, arrays | {"averaging.size": np.array(1.0)}
+    if version == 3:
+        return header, arrays
     if header["kind"] == "run":
         return header, _run(header, arrays)
     if header["kind"].endswith("checkpoint"):

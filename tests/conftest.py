@@ -13,12 +13,18 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-jax.config.update("jax_enable_x64", True)
-
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def precision_switch(request):
+    """JAX's switch is off, as a user finds it, unless a test is marked `x64`."""
+    jax.config.update("jax_enable_x64", request.node.get_closest_marker("x64") is not None)
+    yield
+    jax.config.update("jax_enable_x64", False)
 
 
 @pytest.fixture

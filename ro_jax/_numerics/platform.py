@@ -92,7 +92,10 @@ def inverse_root(x: Array) -> Array:
     return y
 
 
-inverse_root.defjvps(lambda tangent, y, x: -0.5 * y**3 * tangent)
+@inverse_root.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    y = inverse_root(*primals)
+    return y, -0.5 * y**3 * tangents[0]
 
 
 def uses_library(size: int, largest_own: int) -> bool:

@@ -12,6 +12,7 @@ from jax.extend.core import get_opaque_trace_state
 from jax.interpreters.xla import canonicalize_dtype_handlers
 
 PRECISIONS = ("double", "single")
+DOUBLE_EPSILON = float(np.finfo(np.float64).eps)
 SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 USE_DOUBLE = (
     'Leave out precision="single"; or under `jit`, `vmap` and `grad`, first call '

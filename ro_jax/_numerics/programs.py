@@ -8,6 +8,7 @@ by what it computes, and the arrays that it captured, which become arguments.
 import dataclasses
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -25,6 +26,9 @@ Value = TypeVar("Value")
 
 _evaluate = jax.core.eval_jaxpr  # pyright: ignore[reportAttributeAccessIssue]
 _LIBRARIES = tuple(f" at {folder}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
+
+
+_depth = ContextVar("depth", default=0)
 
 
 def _contents(array: object) -> Hashable:
@@ -55,6 +59,32 @@ def _described(part: Any) -> Hashable:
     return part
 
 
+def _rule_of(jaxpr: Jaxpr, step: JaxprEqn) -> Hashable:
+    """`defjvps` wraps a user's rules in a function of JAX's, which then shows nothing of them. So they are traced.
+
+    A rule calls its own function again. Two levels of that give the second derivative too.
+    """
+    source = getattr(getattr(step.params.get("jvp_jaxpr_fun"), "debug_info", None), "func_src_info", "")
+    if "custom_derivatives.py" not in source or _depth.get() == 2:
+        return None
+
+    def derivative(*arguments: Array) -> object:
+        # What the function captures comes first, and has no derivative.
+        fixed, moving = arguments[: step.params["num_consts"]], arguments[step.params["num_consts"] :]
+        return eqx.filter_jvp(
+            lambda *values: evaluated(jaxpr, step, (*fixed, *values)),
+            moving,
+            tuple(x if eqx.is_inexact_array(x) else None for x in moving),
+        )
+
+    token = _depth.set(_depth.get() + 1)
+    try:
+        examples = [jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in step.invars]  # pyright: ignore[reportAttributeAccessIssue]
+        return _described(jax.make_jaxpr(derivative)(*examples))
+    finally:
+        _depth.reset(token)
+
+
 def _instructions(jaxpr: Jaxpr) -> Hashable:
     numbers: dict[object, int] = {}
 
@@ -65,7 +95,12 @@ def _instructions(jaxpr: Jaxpr) -> Hashable:
 
     inputs = tuple(map(named, [*jaxpr.constvars, *jaxpr.invars]))
     steps = tuple(
-        (step.primitive, *map(named, [*step.invars, *step.outvars]), _described(sorted(step.params.items())))
+        (
+            step.primitive,
+            *map(named, [*step.invars, *step.outvars]),
+            _described(sorted(step.params.items())),
+            _rule_of(jaxpr, step),
+        )
         for step in jaxpr.eqns
     )
     return inputs, steps, tuple(map(named, jaxpr.outvars))

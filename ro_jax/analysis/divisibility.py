@@ -12,12 +12,10 @@ from jaxtyping import Array, PyTree
 from .._numerics.guarded import root
 from .._numerics.platform import einsum
 from .._numerics.precision import epsilon
-from .._numerics.tracing import nodes_of
 from ..equation.master import MasterEquation
 from ..equation.types import TimesLike
-from ..planning.scanning.scanned import Scanned
 from ..runtime.calls import solver
-from .snapshots import analysis_plan, channels_at
+from .snapshots import analysis_plan, channels_at, feature_times
 from .sphere import ket_of, orthogonal_rate
 
 _STARTS = 12
@@ -72,7 +70,8 @@ def divisibility(eq: MasterEquation, ts: TimesLike, *, precision: str | None = N
 
     CP-divisibility fails where a canonical rate is negative, and P-divisibility where W is negative
     for some state. `ts`, each pulse and piece between jumps, and 513 even times (129 above d = 2) are
-    scanned, and the ends of each interval are then bisected. Above d = 2 the worst state is sought
+    scanned, with the minima between them, and the ends of each interval are then bisected.
+    Above d = 2 the worst state is sought
     by gradient descent from 12 random starts at each time.
 
     Args:
@@ -87,9 +86,10 @@ def divisibility(eq: MasterEquation, ts: TimesLike, *, precision: str | None = N
     """
     plan = analysis_plan(eq, None, ts, "divisibility")
     even = np.linspace(plan.ts[0], plan.ts[-1], 513 if eq.dim == 2 else 129)
-    inner = np.clip(plan.edges, plan.ts[0], plan.ts[-1])
-    features = [f.features.probes[::3] for f in nodes_of(plan.problem.eq, Scanned)]
-    times = np.unique(np.concatenate([plan.ts, even, (inner[1:] + inner[:-1]) / 2, *features]))
+    times = np.unique(np.concatenate([plan.ts, even, feature_times(plan, 4096 if eq.dim == 2 else 512)]))
+    times = _with_minima(times, lambda times: _canonical_rates(*channels_at(plan, times))[:, 0])
+    if eq.dim == 2:
+        times = _with_minima(times, lambda times: _lowest_rates(*channels_at(plan, times))[0])
     channels = channels_at(plan, times)
     rates = _canonical_rates(*channels)
     noise = max(1e-10, 30 * epsilon()) * np.abs(rates).max()
@@ -106,6 +106,23 @@ def divisibility(eq: MasterEquation, ts: TimesLike, *, precision: str | None = N
         i = int(np.argmin(np.where((times >= start) & (times <= end), lowest, np.inf)))
         violations.append(Violation(start, end, float(times[i]), states[i], float(lowest[i])))
     return Divisibility(_intervals(times, rates[:, 0] < -noise, not_cp), violations, eq.dim == 2, times, rates.T)
+
+
+def _with_minima(times: np.ndarray, rate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """With the time of each positive local minimum of the rate, which may dip below zero between two of the times."""
+    values = rate(times)
+    rises = np.minimum(values[:-2], values[2:]) - values[1:-1]
+    # A parabola or a kink falls no further below the lowest sample than the higher neighbour lies above it.
+    reach = np.maximum(values[:-2], values[2:]) - values[1:-1]
+    rows = np.flatnonzero(
+        (rises >= 0) & (values[1:-1] >= 0) & (reach > values[1:-1]) & (reach > 1e-10 * abs(values).max())
+    )
+    early, late = times[rows], times[rows + 2]
+    for _ in range(10 if rows.size else 0):
+        trials = np.linspace(early, late, 9, axis=1)
+        lowest = rate(trials.ravel()).reshape(trials.shape)[:, 1:-1].argmin(1)
+        early, late = trials[np.arange(len(rows)), lowest], trials[np.arange(len(rows)), lowest + 2]
+    return np.union1d(times, (early + late) / 2)
 
 
 def _intervals(

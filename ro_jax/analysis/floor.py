@@ -19,7 +19,7 @@ from ..planning.scanning.scanned import Scanned
 from ..runtime.calls import solver
 from ..solvers.density import solve_master
 from ..solvers.unravel import unravel
-from .snapshots import analysis_plan, channels_at
+from .snapshots import analysis_plan, channels_at, feature_times
 from .sphere import Quadratic, fibonacci_points, orthogonal_rate
 
 _INTERVALS = 192
@@ -104,7 +104,7 @@ def floor(
 def floor_bounds(plan: Plan, state: StateLike) -> tuple[np.ndarray, ...]:
     """Midpoints and widths of intervals, and lower and upper bounds on the floor's rate in each."""
     first, last = plan.ts[np.array([0, -1])]
-    knots = np.unique(np.append(np.linspace(first, last, _INTERVALS + 1), np.clip(plan.edges, first, last)))
+    knots = np.unique(np.append(np.linspace(first, last, _INTERVALS + 1), feature_times(plan, _INTERVALS)))
     knots = np.resize(knots, max(len(knots), 2))
     times = (knots[1:] + knots[:-1]) / 2
     vectors = (

@@ -3,12 +3,13 @@
 import numpy as np
 
 from .._checks import as_count
-from .._numerics.tracing import padded
+from .._numerics.tracing import nodes_of, padded
 from ..equation.master import MasterEquation, check_equation
 from ..equation.types import StateLike, TimesLike
 from ..errors import not_finite
 from ..planning.plan import Plan, make_plan, source_of_nan
 from ..planning.problem import prepare
+from ..planning.scanning.scanned import Scanned
 from ..planning.tabulation import at_times
 from ..planning.views import Matrices
 
@@ -38,3 +39,10 @@ def channels_at(plan: Plan, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         when = float(times[np.argmin(finite)])
         raise not_finite(source_of_nan(plan.problem.eq, when), when)
     return jumps, rates
+
+
+def feature_times(plan: Plan, most: int) -> np.ndarray:
+    """The edges, a time between each two, and up to `most` where a scan has found a function to change quickly."""
+    edges = np.clip(plan.edges, plan.ts[0], plan.ts[-1])
+    found = np.sort(np.concatenate([[], *(f.features.probes for f in nodes_of(plan.problem.eq, Scanned))]))
+    return np.concatenate([edges, (edges[1:] + edges[:-1]) / 2, found[:: max(-(-len(found) // most), 1)]])

@@ -15,7 +15,7 @@ import numpy as np
 from .._checks import as_count, as_positive, check_bytes
 from .._numerics.precision import epsilon
 from .._numerics.types import AnyArray
-from ..equation.master import MasterEquation, edges_of
+from ..equation.master import MasterEquation
 from ..equation.states import Drawn, definite
 from ..equation.types import KeyLike, StateLike, TimesLike
 from ..errors import AccuracyWarning, Status
@@ -30,9 +30,12 @@ from ..solvers.options import Options
 from ..solvers.reverse_jumps.ensemble import SAME_STATE
 from ..solvers.reverse_jumps.reverse import run_reverse
 from ..solvers.unravel import unravel
+from .snapshots import feature_times
 
 _CHECKS = 257
-"""Even times at which ρ is looked at, so that a dip of 1% of the run is met."""
+"""Even times at which ρ is looked at."""
+_MOST_CHECKS = 2048
+"""Further ones, where negative rates act. Each costs every trajectory a step."""
 _SIGMAS = 5
 """Hundreds of times are looked at, and none may cross the bound by chance."""
 _LARGEST_USABLE_ERROR = 0.25
@@ -46,7 +49,7 @@ class Report:
     Attributes:
         verdict: "physical", "unphysical" or "inconclusive", for this initial state over `ts`.
         reason: the evidence, or why there is none, in words.
-        tolerance: if physical, no eigenvalue of ρ is below −tolerance at any checked time.
+        tolerance: if physical, no eigenvalue of ρ is below −tolerance, at the checked times or between them.
             Otherwise, the error bound on the evidence.
         time: if unphysical, when ⟨ξ|ρ|ξ⟩ falls through zero.
         direction: if unphysical, the ket ξ.
@@ -75,6 +78,34 @@ class Report:
         return f"Report({self.verdict}: {self.reason})"
 
 
+class _Checks(NamedTuple):
+    """The times at which ρ is looked at, and from each to the next, the integrals of the negative rates and of all."""
+
+    times: np.ndarray
+    gains: np.ndarray
+    dampings: np.ndarray
+
+    @staticmethod
+    def of(plan: Plan, tolerance: float) -> "_Checks":
+        """Only negative rates take an eigenvalue through zero, so the times crowd where those act."""
+        first, last = plan.ts[np.array([0, -1])]
+        cells = np.concatenate([[first], plan.probes.borders, plan.problem.ts[-1:]])
+        gain, damping = (
+            np.append(0, np.cumsum(part * plan.probes.shares)) for part in (plan.scales.gain, plan.scales.damping)
+        )
+        count = int(min(2 * gain[-1] / tolerance + 2, _MOST_CHECKS, 2**22 / plan.problem.eq.dim**2))
+        by_gain = np.interp(np.linspace(0, gain[-1], count), gain, cells)
+        times = np.unique(
+            np.concatenate([plan.ts, np.linspace(first, last, _CHECKS), feature_times(plan, _CHECKS), by_gain])
+        )
+        times = times[np.diff(times, prepend=-np.inf) > 1e-12 * (last - first)]
+        return _Checks(times, *(np.diff(np.interp(times, cells, part)) for part in (gain, damping)))
+
+    def dip(self, least: np.ndarray) -> float:
+        """How far below zero an eigenvalue may get between two times, if it is at `least` this at each."""
+        return float((self.gains - np.minimum(least[:-1], least[:-1] * np.exp(-self.dampings))).max(initial=0))
+
+
 class _Estimate(NamedTuple):
     """ρ at the checked times, with a bound on the norm of its error."""
 
@@ -100,7 +131,7 @@ def witness(
 
     If Φ keeps the number of distinct states small, the infinite ensemble gives ρ without sampling
     error. Otherwise weighted trajectories do, with a bound of five standard errors. ρ is checked
-    at `ts`, at declared edges and at 257 even times.
+    at `ts`, at 257 even times, at each feature of a coefficient, and closely wherever a rate is negative.
 
     Args:
         eq: the equation.
@@ -123,29 +154,28 @@ def witness(
     ntraj = None if ntraj is None else as_count(ntraj, "ntraj")
     if problem.is_traced or isinstance(problem.start, Drawn):
         raise TypeError("`witness` needs concrete arguments, and `state` to be a ket or a density matrix")
-    first, last = problem.ts[np.array([0, -1])]
-    times = np.concatenate([problem.ts, np.linspace(first, last, _CHECKS), np.clip(edges_of(eq), first, last)])
-    times = np.unique(times)
-    times = times[np.diff(times, prepend=-np.inf) > 1e-9 * (last - first)]
+    scanned = make_plan(prepare(eq, state, ts, whole=True), throw=False)
+    scanned.check_concrete("witness")
+    checks = _Checks.of(scanned, tolerance)
+    times = checks.times
     check_bytes(64 * len(times) * eq.dim**2, f"`witness` at d = {eq.dim}", "It needs the density matrix.")
     few_states = phi if phi is not None and not problem.by_site else FixedBasis() if eq.dim == 2 else Zero()
     with warnings.catch_warnings():
         # What these would warn of is part of the error bound.
         warnings.simplefilter("ignore", AccuracyWarning)
         plan = make_plan(prepare(eq, state, times, few_states, whole=True), throw=False)
-        plan.check_concrete("witness")
         estimate = _from_ensemble(plan)
-        if estimate is not None and (report := _judge(times, estimate, tolerance)).verdict != "inconclusive":
+        if estimate is not None and (report := _judge(checks, estimate, tolerance)).verdict != "inconclusive":
             return report
         most = max(10**6 if eq.dim == 2 else 10**6 // eq.dim**2, 2000)
         count = ntraj or min(20_000, most)
         estimate = _from_weights(eq, state, times, phi, count, key)
-        report = _judge(times, estimate, tolerance)
+        report = _judge(checks, estimate, tolerance)
         # A second, larger run sharpens the verdict, or the time of a violation.
         error = report.errors[np.searchsorted(times, report.time)] if report.time is not None else report.tolerance
         if ntraj is None and estimate.run.status == Status.OK and error > tolerance and count < most:
             count = int(min(2 * count * (min(error, 1) / tolerance) ** 2, most))
-            report = _judge(times, _from_weights(eq, state, times, phi, count, key), tolerance)
+            report = _judge(checks, _from_weights(eq, state, times, phi, count, key), tolerance)
         return report
 
 
@@ -182,7 +212,8 @@ def _from_weights(
     return _Estimate(run.rho, errors, run, f"{ntraj} weighted trajectories")
 
 
-def _judge(times: np.ndarray, estimate: _Estimate, tolerance: float) -> Report:
+def _judge(checks: _Checks, estimate: _Estimate, tolerance: float) -> Report:
+    times = checks.times
     finite = np.isfinite(estimate.rho).all((1, 2)) & np.isfinite(estimate.errors)
     rho = np.where(finite[:, None, None], estimate.rho, 0)
     errors = np.where(finite, estimate.errors, np.inf)
@@ -205,7 +236,8 @@ def _judge(times: np.ndarray, estimate: _Estimate, tolerance: float) -> Report:
         return Report(
             "unphysical", reason, float(errors[k]), time=time, direction=xi, evidence=float(curve[k]), **curves
         )
-    reach = float(np.where(finite, errors - values[:, 0], np.inf).max().clip(0))
+    least = np.where(finite, values[:, 0] - errors, -np.inf)
+    reach = max(float(-least.min()), checks.dip(least))
     if estimate.run.status != Status.OK:
         reason = (
             f"the unraveling failed at t = {float(estimate.run.failure_time):.4g} with status {estimate.run.status}"
@@ -215,6 +247,6 @@ def _judge(times: np.ndarray, estimate: _Estimate, tolerance: float) -> Report:
     else:
         reason = (
             f"{estimate.source} leave room for an eigenvalue of −{reach:.2g}, beyond the tolerance {tolerance:g}. "
-            "Use a larger `ntraj`, or a Φ from `ro.learn`"
+            "Use a larger `ntraj`, a Φ from `ro.learn`, or more times in `ts`"
         )
     return Report("inconclusive", reason, reach, **curves)

@@ -42,7 +42,7 @@ def _command(
 
 def _machine(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("machine").add_argument
-    add("--precision", choices=("double", "single"), default="double", help="default: double")
+    add("--precision", choices=("double", "single"), help="default: double, or that of the checkpoint")
     add("--cores", type=int, metavar="N", help="CPU cores to use (default: all)")
     add("--distributed", action="store_true", help="join the other processes of a Slurm or MPI job")
 
@@ -62,7 +62,13 @@ def _batch(parser: argparse.ArgumentParser, sweep: bool) -> None:
     add = parser.add_argument
     add("--dt", type=number, help="the longest time step (default: chosen from the problem)")
     if sweep:
-        add("--over", required=True, metavar="NAME=VALUES", help="`key` or a parameter; a,b,c or START:STOP:COUNT")
+        add(
+            "--over",
+            required=True,
+            action="append",
+            metavar="NAME=VALUES",
+            help="`key` or a parameter; a,b,c or START:STOP:COUNT",
+        )
         add("-o", "--output", required=True, metavar="DIRECTORY", help="gets one file a value")
         add("--checkpoint", action="store_true", help="keep a checkpoint beside each file, and resume from it")
     else:
@@ -90,7 +96,7 @@ def _steady(parser: argparse.ArgumentParser, sweep: bool = False) -> None:
     add = parser.add_argument_group("averaging").add_argument
     add("--target-stderr", type=number, default=1e-2, metavar="ERROR", help="default: 0.01")
     add("--burn-in", type=number, metavar="TIME", help="how long to wait before measuring (default: found)")
-    add("--ntraj", type=number, default=1e6, metavar="N", help="the most trajectories (default: 1e6)")
+    add("--ntraj", type=number, default=1e6, metavar="N", help="the most trajectories (default: 1e6); inf solves for ρ")
     add("--time-limit", type=number, metavar="SECONDS", help="stop after about this long")
     add("--bond", type=number, metavar="N", help="use matrix product states of this bond dimension")
 

@@ -8,7 +8,6 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .._archive import as_path, check_writable
 from ..analysis.witness import witness as run_witness
 from ..equation.types import PathLike
 from ..io.storage import load, save
@@ -16,12 +15,13 @@ from ..learning.fit import Fit
 from ..learning.learn import learn as run_learn
 from ..models import Model
 from ..phi.base import PhiLike
-from ..results.merging import merge as merge_runs
+from ..results.merging import merge_named
 from ..results.run import Run, curves_of
-from ..results.steady import Steady, sample_of
+from ..results.steady import Steady
 from ..solvers.long_runs.steady import steady_state
 from ..solvers.unravel import unravel
-from .figures import check_figure_path, draw_result, save_figure
+from .figures import draw_result, save_figure
+from .outputs import check_figure_path, check_output, claim_folder, inputs_of
 from .problems import assignment, build_model, find_model, find_phi, named_models, numbers
 
 _TABLE_ROWS = 11
@@ -54,7 +54,7 @@ def _table(run: Run) -> str:
 
 def _summary(result: Run | Steady | Fit) -> str:
     if isinstance(result, Steady):
-        layout = sample_of(result).layout
+        layout = result._layout
         rows = zip(layout.labels(), layout.as_array(result.expect), layout.as_array(result.stderr), strict=True)
         lines = [f"{label:>16} {np.real_if_close(mean):.5g} ± {abs(error):.2g}" for label, mean, error in rows]
         return "\n".join([*lines, f"ntraj={result.ntraj}, burn_in={result.burn_in:.3g}, memory={result.memory:.3g}"])
@@ -63,7 +63,7 @@ def _summary(result: Run | Steady | Fit) -> str:
 
 def _sample(model: Model, phi: PhiLike | None, options: Namespace, key: int, checkpoint: PathLike | None) -> Run:
     names = ("ntraj", "dt", "negative_rates", "target_stderr", "time_limit", "save_rho", "save_trajectories")
-    names += ("bond", "normalize", "memory", "save_jumps")
+    names += ("bond", "normalize", "memory", "save_jumps", "precision")
     settings = {name: getattr(options, name) for name in names}
     return unravel(model.eq, model.state, model.ts, phi, model.observables, key=key, checkpoint=checkpoint, **settings)
 
@@ -72,13 +72,14 @@ def _average(model: Model, phi: PhiLike | None, options: Namespace, key: int, ch
     if options.times is not None:
         raise ValueError("a steady state has no --times")
     settings = {
-        name: getattr(options, name) for name in ("target_stderr", "burn_in", "ntraj", "time_limit", "bond", "dt")
+        name: getattr(options, name)
+        for name in ("target_stderr", "burn_in", "ntraj", "time_limit", "bond", "dt", "precision")
     }
     return steady_state(model.eq, model.state, model.observables, phi=phi, key=key, checkpoint=checkpoint, **settings)
 
 
 def _fit(model: Model, phi: PhiLike | None, options: Namespace, key: int, checkpoint: PathLike | None) -> Fit:
-    settings = {name: getattr(options, name) for name in ("objective", "gradient", "steps", "ntraj", "dt")}
+    settings = {name: getattr(options, name) for name in ("objective", "gradient", "steps", "ntraj", "dt", "precision")}
     settings |= {"observables": model.observables, "key": key, "checkpoint": checkpoint}
     return run_learn(model.eq, model.state, model.ts, phi, **settings)
 
@@ -88,11 +89,10 @@ def _store(path: PathLike | None, result: Run | Steady | Fit) -> None:
         save(path, result)
 
 
-def _once(job: Callable[..., Run | Steady | Fit], options: Namespace) -> None:
+def _once(job: Callable[..., Run | Steady | Fit], kind: str, options: Namespace) -> None:
+    inputs = inputs_of(options)
     if options.output is not None:
-        check_writable(options.output)
-        if options.checkpoint is not None and as_path(options.checkpoint) == as_path(options.output):
-            raise ValueError("--output and --checkpoint must be different files")
+        check_output(options.output, kind, filter(None, [*inputs, options.checkpoint]))
     model = build_model(find_model(options.problem), options)
     result = job(model, find_phi(options.phi), options, options.key, options.checkpoint)
     try:
@@ -102,28 +102,34 @@ def _once(job: Callable[..., Run | Steady | Fit], options: Namespace) -> None:
 
 
 def run(options: Namespace) -> None:
-    _once(_sample, options)
+    _once(_sample, "run", options)
 
 
 def steady(options: Namespace) -> None:
-    _once(_average, options)
+    _once(_average, "steady state", options)
 
 
 def learn(options: Namespace) -> None:
-    _once(_fit, options)
+    _once(_fit, "fit", options)
 
 
-def _sweep(job: Callable[..., Run | Steady | Fit], options: Namespace) -> None:
-    name, text = assignment(options.over)
+def _sweep(job: Callable[..., Run | Steady | Fit], kind: str, options: Namespace) -> None:
+    if len(options.over) > 1:
+        raise ValueError(
+            "a sweep takes one --over. Run one sweep for each value of the other, each with its own folder."
+        )
+    name, text = assignment(options.over[0])
+    if name in dict(map(assignment, options.set)):
+        raise ValueError(f"{name} is in both --set and --over")
     values = numbers(text)
     source = find_model(options.problem)
     phi = find_phi(options.phi)
     paths = [Path(options.output) / f"{name}={value:.12g}.npz" for value in values]
     if len(set(paths)) < len(paths):
         raise ValueError(f"--over repeats a value of {name}")
-    Path(options.output).mkdir(parents=True, exist_ok=True)
+    claim_folder(options, kind, name)
     for path in paths:
-        check_writable(path)
+        check_output(path, kind, inputs_of(options))
     for value, path in zip(values, paths, strict=True):
         model = build_model(source, options, **({} if name == "key" else {name: value}))
         checkpoint = path.with_suffix(".ckpt") if options.checkpoint else None
@@ -133,20 +139,25 @@ def _sweep(job: Callable[..., Run | Steady | Fit], options: Namespace) -> None:
 
 
 def sweep_run(options: Namespace) -> None:
-    _sweep(_sample, options)
+    _sweep(_sample, "run", options)
 
 
 def sweep_steady(options: Namespace) -> None:
-    _sweep(_average, options)
+    _sweep(_average, "steady state", options)
 
 
 def sweep_learn(options: Namespace) -> None:
-    _sweep(_fit, options)
+    _sweep(_fit, "fit", options)
 
 
 def witness(options: Namespace) -> int:
     model = build_model(find_model(options.problem), options)
-    settings = {"ntraj": options.ntraj, "key": options.key, "tolerance": options.tolerance}
+    settings = {
+        "ntraj": options.ntraj,
+        "key": options.key,
+        "tolerance": options.tolerance,
+        "precision": options.precision,
+    }
     report = run_witness(model.eq, model.state, model.ts, find_phi(options.phi), **settings)
     show(f"{report.verdict}: {report.reason}")
     if report.direction is not None:
@@ -155,17 +166,17 @@ def witness(options: Namespace) -> int:
 
 
 def merge(options: Namespace) -> None:
-    check_writable(options.output)
     runs = [load(path) for path in options.files]
     for path, result in zip(options.files, runs, strict=True):
         if not isinstance(result, Run | Steady):
             raise ValueError(f"{path} holds a {type(result).__name__}, and only runs and steady states can be merged")
-    merged = merge_runs(runs)
+    check_output(options.output, "run" if isinstance(runs[0], Run) else "steady state", options.files)
+    merged = merge_named(runs, options.files)
     save(options.output, merged)
     show(_summary(merged))
 
 
 def plot(options: Namespace) -> None:
-    check_figure_path(options.output)
+    check_figure_path(options.output, [options.file])
     save_figure(draw_result(load(options.file), options.file), options.output)
     show(f"wrote {options.output}")

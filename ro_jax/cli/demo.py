@@ -8,7 +8,8 @@ from ..learning.learn import learn
 from ..solvers.density import solve_master
 from ..solvers.unravel import unravel
 from .commands import show
-from .figures import check_figure_path, new_figure, save_figure
+from .figures import new_figure, save_figure
+from .outputs import check_figure_path
 
 _NTRAJ = 20_000
 """Enough for smooth curves, and few enough for the error band of W to show."""

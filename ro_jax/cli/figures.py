@@ -4,20 +4,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._archive import check_writable, write_atomically
+from .._archive import write_atomically
 from ..learning.fit import Fit
 from ..results.run import Run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_FORMATS = ("png", "pdf", "svg")
-
-
-def check_figure_path(path: str) -> None:
-    if Path(path).suffix[1:].lower() not in _FORMATS:
-        raise ValueError(f"the figure's name must end in {' or '.join('.' + name for name in _FORMATS)}, got {path}")
-    check_writable(path)
 
 
 def new_figure(panels: int, rows: int = 1) -> "Figure":

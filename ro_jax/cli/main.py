@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 import jax
 
+from .._numerics.precision import computing
 from ..errors import UnravelingError
 from ..runtime.devices import cache_can_deadlock, use_cpu_cores
 from .arguments import build_parser
@@ -52,7 +53,8 @@ def _say(kind: str, message: object) -> None:
 
 
 def _set_up(options: Namespace) -> None:
-    jax.config.update("jax_enable_x64", getattr(options, "precision", "double") == "double")
+    # The user's files are then read in the precision of the run.
+    jax.config.update("jax_enable_x64", getattr(options, "precision", None) != "single")
     cores = getattr(options, "cores", None)
     if cores is not None or "force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
         try:
@@ -69,7 +71,7 @@ def _set_up(options: Namespace) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit code."""
+    """Run a command, and return its exit code. Without `argv` it is the process's own, which a signal ends at once."""
     for stream in (sys.stdout, sys.stderr):
         # A terminal's encoding may lack the Greek letters and arrows.
         if isinstance(stream, io.TextIOWrapper):
@@ -80,11 +82,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             _set_up(options)
-            return options.command(options) or 0
+            with computing(getattr(options, "precision", None)):
+                return options.command(options) or 0
     except KeyboardInterrupt as stop:
         resumable = getattr(options, "checkpoint", None)
         _say("stopped", "run the same command again to resume" if resumable else "interrupted")
-        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+        code = 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+        if argv is None:
+            # The checkpoint is written. An orderly exit would free what a thread of XLA's is still compiling, and
+            # crash; and on several hosts, JAX would wait up to five minutes for the others.
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(code)
+        return code
     except Exception as error:
         if options.traceback:
             raise

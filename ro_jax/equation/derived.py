@@ -6,16 +6,22 @@ from typing import cast
 import equinox as eqx
 import numpy as np
 
-from .._numerics.precision import epsilon
-from .functions import Host, Identified, UserFunction
+from .._numerics.precision import DOUBLE_EPSILON
+from .._numerics.tracing import nodes_of
+from .functions import Host, Identified, PanelsOf, Transparent, UserFunction
 
 
-class Derivation(eqx.Module):
-    """A function that depends on time only through its sources."""
+class Derivation(Transparent):
+    """A function that depends on time only through its sources, and the levels that they move."""
+
+    @property
+    def rounding(self) -> float:
+        """It is evaluated in double precision, but a source may return single."""
+        return max([DOUBLE_EPSILON, *(source.own_rounding for source in nodes_of(self, UserFunction))])
 
     @abc.abstractmethod
-    def sources(self, ts: np.ndarray) -> list[UserFunction]:
-        """For a run over these times."""
+    def telling_times(self, ts: np.ndarray, panels_of: PanelsOf) -> np.ndarray | None:
+        """Times that show all its short features over `ts`. None if it has no sources."""
 
 
 class Derived(Host):
@@ -23,10 +29,5 @@ class Derived(Host):
 
     derivation: Identified = eqx.field(kw_only=True)
 
-    @property
-    def rounding(self) -> float:
-        """The value of any source passes through JAX, which may have single precision."""
-        return epsilon()
-
-    def sources(self, ts: np.ndarray) -> list[UserFunction]:
-        return cast(Derivation, self.derivation.value).sources(ts)
+    def telling_times(self, ts: np.ndarray, panels_of: PanelsOf) -> np.ndarray | None:
+        return cast(Derivation, self.derivation.value).telling_times(ts, panels_of)

@@ -5,7 +5,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._numerics import xp
 from .._numerics.elementwise import all_at_once
-from .._numerics.precision import epsilon, real_dtype
+from .._numerics.precision import DOUBLE_EPSILON, epsilon, real_dtype
 from .._numerics.programs import Staged
 from .._numerics.refusals import not_differentiable
 from .._numerics.tracing import is_traced, map_nodes, padded
@@ -83,6 +83,8 @@ class UserFunction(TimeFunction):
     name: str = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     traced: TracedParts = TracedParts()
+    own_rounding: float = eqx.field(static=True, default=DOUBLE_EPSILON)
+    """That of the type which it returns, which may be single in any call."""
 
     @property
     def size(self) -> int:
@@ -102,9 +104,17 @@ class UserFunction(TimeFunction):
     def sample(self, times: Float[AnyArray, " n"]) -> Inexact[AnyArray, "n ..."]:
         """The values at many times, in NumPy unless they are traced."""
 
-    def sources(self, ts: np.ndarray) -> "list[UserFunction]":
-        """Cheaper functions that show every short feature of this one, if such are known."""
-        return []
+    def telling_times(self, ts: np.ndarray, panels_of: "PanelsOf") -> np.ndarray | None:
+        """Times that show every short feature of it, if those are known from cheaper functions."""
+        return None
+
+
+PanelsOf: TypeAlias = Callable[[UserFunction, np.ndarray], np.ndarray]
+"""From a function and the ends of a range, the bounds between which it is a polynomial."""
+
+
+class Transparent(eqx.Module):
+    """A function of the package's own, which is known to hide no short pulse."""
 
 
 class Identified:
@@ -129,12 +139,12 @@ class Traceable(UserFunction):
 
     @property
     def rounding(self) -> float:
-        return epsilon()
+        return max(epsilon(), self.own_rounding)
 
     def __call__(self, t: Scalar) -> Array:
         function = map_nodes(lambda held: held.value, self.function, Identified)
         value = jnp.asarray(plain_dense(function(t))).reshape(self.shape)
-        return value.astype(jnp.result_type(value, float))
+        return value.astype(jnp.result_type(value.dtype, real_dtype()))
 
     def as_program(self) -> Staged:
         """As it now stands."""
@@ -167,7 +177,7 @@ class Host(UserFunction):
 
     @property
     def rounding(self) -> float:
-        return float(np.finfo(float).eps)
+        return self.own_rounding
 
     def __call__(self, t: Scalar) -> Array:
         return jnp.asarray(self.sample(xp.reshape(t, 1))[0])

@@ -15,7 +15,7 @@ from .._checks import as_count, as_real
 from .._numerics import xp
 from .._numerics.precision import complex_dtype, computing, real_dtype
 from .._numerics.primitives import derivative_only
-from .._numerics.tracing import assembled, known, map_nodes, nodes_of
+from .._numerics.tracing import assembled, is_traced, known, map_nodes, nodes_of
 from .._numerics.types import AnyArray, Scalar
 from ..operators.base import Operator
 from ..operators.dense import Dense
@@ -24,8 +24,11 @@ from ..operators.sparse import Sparse
 from ..operators.tensor import Dims
 from . import liouvillian
 from .baths.bath import Bath
+from .baths.coupling import Coupling
+from .baths.parity import Parity
 from .baths.reading import Form
 from .baths.redfield import Channels, Current, bath_terms
+from .derived import Derived
 from .functions import Constant, TimeFunction, UserFunction
 from .generator import Generator
 from .reading import foreign
@@ -85,6 +88,7 @@ class MasterEquation(eqx.Module):
     _weak: AnyArray | None
     _currents: tuple[Current, ...]
     _window_errors: tuple[AnyArray | Callable[[Scalar], AnyArray], ...] | None
+    _parity: Parity | None = eqx.field(static=True)
 
     @computing()
     def __init__(
@@ -109,6 +113,7 @@ class MasterEquation(eqx.Module):
         self._weak = None
         self._currents = ()
         self._window_errors = None
+        self._parity = None
         self._edges = sorted_edges(reader.edges)
         self._structure = reader.structure
 
@@ -227,7 +232,8 @@ class MasterEquation(eqx.Module):
         \qquad \Lambda = \int_0^t C(s)\, e^{-iHs} A e^{iHs}\, ds$$
 
         Args:
-            H: the system's Hamiltonian. If it or an A depends on time, Λ is that of each instant, as in `brmesolve`.
+            H: the system's Hamiltonian. If it or an A depends on time, Λ is that of each instant, as in `brmesolve`;
+                or with `transient`, it is time-ordered.
             couplings: pairs (A, bath), like the `a_ops` of `brmesolve`. A is Hermitian. A bath is a `ro.Bath`,
                 a bosonic environment of QuTiP's, or a power spectrum in any spelling that `brmesolve` takes.
                 With a fermionic environment of QuTiP's, A is the operator that removes a particle.
@@ -261,7 +267,9 @@ class MasterEquation(eqx.Module):
         else:
             eq = cls.from_rate_matrix(terms.hamiltonian, [L for L, _ in terms.channels], terms.rate_matrix, **options)
         errors = None if reach is None else terms.window_errors
-        return _with_fields(eq, _structure=reader.structure, _currents=terms.currents, _window_errors=errors)
+        return _with_fields(
+            eq, _structure=reader.structure, _currents=terms.currents, _window_errors=errors, _parity=terms.parity
+        )
 
     @property
     def energy_currents(self) -> list[OperatorLike]:
@@ -350,12 +358,26 @@ def has_windows(eq: MasterEquation) -> bool:
 
 
 def for_run(eq: MasterEquation, ts: AnyArray) -> MasterEquation:
-    """Without its currents, and with the largest error of its windows at a few times of the run."""
+    """Without its currents and its parity, and with the largest error of its windows at a few times of the run."""
+    eq = _with_fields(eq, _currents=(), _parity=None)
     if not eq._window_errors:
-        return _with_fields(eq, _currents=())
+        return eq
     times = known(ts)
     trials = [0.0] if times is None else np.linspace(times[0], times[-1], _WINDOW_TRIALS).tolist()
-    return _with_fields(eq, _currents=(), _window_errors=(xp.stack(list(map(eq.window_error, trials))).max(),))
+    return _with_fields(eq, _window_errors=(xp.stack(list(map(eq.window_error, trials))).max(),))
+
+
+def driven_couplings(eq: MasterEquation) -> list[Coupling]:
+    """Those of `from_baths` that depend on time through H or A, and are not traced."""
+    held = nodes_of((eq, [function.derivation.value for function in nodes_of(eq, Derived)]), Coupling)
+    # Several terms hold one coupling, and share its system.
+    distinct = {id(coupling.history or coupling.system): coupling for coupling in held if coupling.fixed is None}
+    return [coupling for coupling in distinct.values() if not is_traced(coupling)]
+
+
+def parity_of(eq: MasterEquation) -> Parity | None:
+    """If it has a fermionic bath."""
+    return eq._parity
 
 
 def with_weak_rates_held(eq: MasterEquation, limits: AnyArray) -> MasterEquation:

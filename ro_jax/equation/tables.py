@@ -13,6 +13,7 @@ from .._checks import as_times, check_choice
 from .._numerics import xp
 from .._numerics.tracing import frozen, is_traced, known, nodes_of
 from .._numerics.types import AnyArray, Scalar
+from .functions import Transparent
 from .reading.arrays import as_array
 from .types import MatrixLike, TimesLike
 
@@ -39,7 +40,7 @@ def _interval(times: AnyArray, t: Scalar) -> Array:
     return jnp.clip(jnp.searchsorted(jnp.asarray(times), t, side="right") - 1, 0, times.shape[0] - 2)
 
 
-class Tabulated(eqx.Module):
+class Tabulated(Transparent):
     """A coefficient interpolated between samples, and differentiable in them.
 
     Args:
@@ -116,7 +117,7 @@ def _curvatures(h: Array, y: AnyArray) -> Array:
     return jnp.concatenate([ends[0][None], inner, ends[1][None]])
 
 
-class Piecewise(eqx.Module):
+class Piecewise(Transparent):
     """A coefficient that is `values[k]` from `edges[k]` up to `edges[k + 1]`, and zero outside.
 
     The solvers' steps land on the edges, so a pulse shorter than a step is not missed.

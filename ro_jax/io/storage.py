@@ -66,6 +66,8 @@ def save(path: PathLike, value: Run | Steady | Correlation | Spectrum | Fit | Ph
         ['header']
     """
     check_concrete(value, "`save` cannot go under `jit`, `vmap` or `grad`")
+    if (kind := _archive.kind_of(path) or "").endswith("checkpoint"):
+        raise ValueError(f"{path} holds a {kind}, which `save` does not replace. Use another path.")
     if isinstance(value, Run):
         _archive.write(path, "run", *pack_run(value))
     elif isinstance(value, Steady):

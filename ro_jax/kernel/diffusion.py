@@ -133,7 +133,7 @@ class Apparatus(NamedTuple):
         x, later = in_turn(x, (self.amounts, later_noise), reverse=True)
         values, variances, speeds = map(jnp.add, earlier, later)
         return x, outcome._replace(
-            activity=outcome.activity + total(variances, 0),
+            diffusion=total(variances, 0),
             pace=outcome.pace + total(variances + speeds, 0),
             charges=total(self.outlets[:, :, None] * values[:, None], 0),
         )

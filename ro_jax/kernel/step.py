@@ -40,6 +40,8 @@ class Outcome(NamedTuple):
     """The mean over the sites of a register."""
     charges: Float[Array, "detectors n"] | None = None
     """∫ I dt."""
+    diffusion: Float[Array, " n"] | None = None
+    """The detectors' back-action, which counts as the expected jumps do."""
 
     def counts(self, *, straight_through: bool) -> tuple[Array, Array]:
         """All jumps, and the reverse ones. Straight-through, each has the derivative of its expectation."""

@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import xp
 from .._numerics.types import AnyArray, Scalar
+from ..equation.functions import Transparent
 from ..equation.master import MasterEquation
 from ..equation.reading.arrays import as_array
 from ..equation.types import StateLike
@@ -42,7 +42,7 @@ class Model:
         return f"Model({self.eq!r}, t from {self.ts[0]:g} to {self.ts[-1]:g}, observables={names})"
 
 
-class Damped(eqx.Module):
+class Damped(Transparent):
     """size · exp(−decay·t) · cos(frequency·t). Its numbers are arrays, so new ones need no compilation."""
 
     size: AnyArray

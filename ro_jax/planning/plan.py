@@ -21,6 +21,7 @@ from ..kernel.propagator import spectral_range
 from ..operators.blocks import BLOCK_LEVELS
 from ..operators.tensor import size_on
 from ..results.failure import Failure
+from .drives import warn_of_lag
 from .grid import Grid, Spacing, make_grid
 from .probes import Probes, Scales
 from .problem import Problem, span_of
@@ -117,10 +118,14 @@ def make_plan(problem: Problem, *others: object, throw: bool = True) -> Plan:
         problem = problem.replace(ts=np.minimum(ts, ts[max(np.searchsorted(ts, failed.time * (1 - 1e-12)) - 1, 0)]))
     if throw:
         for f in functions:
-            when_known(functools.partial(_warn_if_unresolved, f.function.name), f.features.unresolved)
-    problem = problem.replace(eq=eq)
+            # Whoever declares edges has seen to the pulses.
+            unseen = f.features.unseen * (len(edges_of(eq)) == 0)
+            when_known(functools.partial(_warn_of_scan, f.function.name), f.features.unresolved, unseen)
+    given, problem = problem.eq, problem.replace(eq=eq)
     edges = sorted_edges([concrete(edges_of(eq)), *(f.features.edges for f in functions)])
     probes, scales = measure_scales(problem, edges)
+    if throw:
+        warn_of_lag(given, probes, span_of(problem.ts))
     hidden = sum(hidden_frequency(f.function, problem.ts) for f in functions)
     scales = scales._replace(magnus=scales.magnus + _HIDDEN_AREA * hidden * 2 * (scales.energy + scales.damping))
     traced = problem.is_traced or any(f.traced for f in functions) or is_traced(others) or is_staging()
@@ -138,7 +143,12 @@ def _is_beyond_rounding(plan: Plan) -> AnyArray:
     return ((phase + plan.mean(scales.damping) / 10) * epsilon() > 1e-3) | (plan.mean(scales.faint) > 2.5e-4)
 
 
-def _warn_if_unresolved(name: str, share: AnyArray) -> None:
+def _warn_of_scan(name: str, share: AnyArray, unseen: AnyArray) -> None:
+    if np.max(unseen) > 0:
+        warn(
+            f"`{name}` was zero, or constant, wherever it was looked at. A pulse shorter than {np.max(unseen):.0e} of "
+            "the run would have been missed: declare its start and its end with `edges=`. Or pass a number."
+        )
     if np.max(share) > 1e-4:
         warn(
             f"`{name}` could not be resolved in time: its integral may be off by {np.max(share):.1g} of its size. "

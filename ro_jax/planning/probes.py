@@ -14,6 +14,8 @@ class Probes(NamedTuple):
     """Each probe stands for the cell of time around it. No cell crosses an edge of a piece that has a probe."""
 
     times: Float[AnyArray, " p"]
+    partners: Float[AnyArray, " p"]
+    """A time close to each, which gives the slopes there."""
     pieces: Int[AnyArray, " p"]
     """Which interval between edges each lies in."""
     borders: Float[AnyArray, " p-1"]

@@ -26,6 +26,7 @@ from ..kernel.starts import Streams
 from ..kernel.weighted import WeightedBatch
 from ..phi.base import Phi, PhiLike
 from ..phi.custom import as_phi, for_call, has_own_shortcuts, phi_stamp
+from .drives import restart_histories
 from .representation import represented, start_and_observables
 
 
@@ -101,6 +102,7 @@ def prepare(
     check_equation(eq)
     moving = as_times(ts)
     times = concrete(moving)
+    restart_histories(eq, times)
     eq = for_run(eq, times)
     structure = structure_with_state(structure_of_equation(eq), state)
     dims = site_dims(eq)

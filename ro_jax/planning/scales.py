@@ -86,7 +86,9 @@ def measure_scales(problem: Problem, edges: AnyArray) -> tuple[Probes, Scales]:
         constant = has_constant_operators(problem.eq)
         scales = analyse(_measure, table, both, padded(gaps, rows), probe_vectors(problem.eq.dim), constant, may_leap)
     scales = Scales(*(part[: len(times)] for part in scales))
-    return Probes(times, pieces, borders, cells / span), _with_edges(scales, ((knots > ts[0]) & (knots < ts[-1])).sum())
+    return Probes(times, partners, pieces, borders, cells / span), _with_edges(
+        scales, ((knots > ts[0]) & (knots < ts[-1])).sum()
+    )
 
 
 def _with_edges(scales: Scales, count: Index) -> Scales:
@@ -220,11 +222,13 @@ def _measure(views: Views, gaps: AnyArray, v: AnyArray, constant_operators: bool
 
 def check_values(probes: Probes, scales: Scales) -> Failure:
     """Raise if H is not Hermitian or a rate is not real. Under `jit`, return that as a failure."""
-    wrong = scales.defects > max(1e-6, 200 * epsilon())
+    # A defect that is small beside H may still be a decay that the run is long enough to show.
+    allowed = xp.maximum(1e-3 / xp.maximum(scales.energy.max(), 1e3), 200 * epsilon())
+    wrong = scales.defects > xp.where(np.arange(scales.defects.shape[1]) == 0, allowed, max(1e-6, 200 * epsilon()))
     if is_traced(wrong):
         return Failure.where(jnp.any(wrong), Status.INVALID_EQUATION, -np.inf)
     if wrong.any():
-        row, kind = np.unravel_index(scales.defects.argmax(), wrong.shape)
+        row, kind = np.unravel_index((scales.defects * wrong).argmax(), wrong.shape)
         faults = [
             "`H` must be Hermitian",
             "`B` must be Hermitian",
@@ -232,6 +236,6 @@ def check_values(probes: Probes, scales: Scales) -> Failure:
         ]
         fault = faults[kind] if kind < 3 else f"`the rate of channels[{kind - 3}]` must be real"
         raise ValueError(
-            f"{fault}, but at t = {probes.times[row]:.4g} is off by {scales.defects.max():.2g} of its size"
+            f"{fault}, but at t = {probes.times[row]:.4g} is off by {scales.defects[row, kind]:.2g} of its size"
         )
     return Failure()

@@ -52,12 +52,14 @@ class Demand(NamedTuple):
 
 
 class BiasModel(NamedTuple):
-    """For each interval of a grid: the angle by which H turns the jump operators in a step, and the factor by
-    which to lengthen its steps when measuring their bias.
+    """For each interval of a grid: the angle by which H turns the jump operators in a step, the factor by
+    which to lengthen its steps when measuring their bias, and the share of a detector's back-action that may come as
+    one large event.
     """
 
     turns: AnyArray
     stretches: AnyArray
+    collapses: AnyArray
 
 
 def with_best_order(plan: Plan, dt: float | None) -> Plan:
@@ -168,7 +170,10 @@ def bias_model(plan: Plan, grid: Grid, nominal: AnyArray | None = None) -> BiasM
     stretches = np.ones(len(widths))
     if nominal is not None:
         stretches = 1 / (xp.rows(nominal, cells) * xp.where(widths > 0, widths, 1))
-    parts = xp.rows(frequency, cells) * widths, xp.minimum(stretches, 1e9)
+    # A measurement of strength D turns a ket by a normal angle of variance about D, so it is far only in the tail.
+    elapsed = (xp.append(grid.knots[1:], grid.knots[-1]) - grid.knots[0]) / plan.span
+    strength = xp.minimum(plan.scales.damping.max() * elapsed, plan.mean(plan.scales.damping))
+    parts = xp.rows(frequency, cells) * widths, xp.minimum(stretches, 1e9), xp.exp(-0.25 / xp.maximum(strength, 1e-3))
     return BiasModel(*(xp.asarray(part, real_dtype()) for part in parts))
 
 

@@ -17,9 +17,11 @@ class Correlation(eqx.Module):
         expect: the correlation at each, as complex numbers.
         stderr: the standard errors of its real and imaginary parts, as a complex number too. In the steady state they
             include what the start may have left, and the bias of a memory window.
-        t: the earlier time. In the steady state, it is the burn-in.
+        t: the earlier time. In the steady state, it is the burn-in, or infinity for the density matrix.
         dt: the longest step, or 0 for the density matrix.
         step_error: a rough estimate of the bias that the step leaves, for operators of size 1.
+        truncation_error: with `bond`, a rough bound on the bias at each delay, from every truncation: in the steps, and
+            as B and C act.
         ntraj: the number of trajectories up to `t`.
 
     Examples:
@@ -34,6 +36,7 @@ class Correlation(eqx.Module):
     t: Scalar
     dt: Scalar
     step_error: Scalar
+    truncation_error: AnyArray
     ntraj: float = eqx.field(static=True)
 
 
@@ -45,9 +48,10 @@ class Spectrum(eqx.Module):
         expect: the spectrum at each. It is real if A = B†.
         stderr: its standard errors.
         burn_in: the time that the trajectories ran before the first operator acted.
-        delay: the longest delay in the integral.
+        delay: the longest delay in the integral. Both are infinite for the density matrix.
         dt: the longest step, or 0 for the density matrix.
         step_error: as for a `Correlation`.
+        truncation_error: likewise, at each frequency.
         ntraj: the number of trajectories.
     """
 
@@ -58,6 +62,7 @@ class Spectrum(eqx.Module):
     delay: float
     dt: Scalar
     step_error: Scalar
+    truncation_error: AnyArray
     ntraj: float = eqx.field(static=True)
 
 

@@ -24,7 +24,7 @@ REMEDIES = {
     Status.NOT_MEASURABLE: "No detector can measure a channel whose rate is negative. Leave it out of `phi`, or write "
     "it as two channels and measure the one that stays positive.",
     Status.ROUNDING: "Single precision cannot resolve a phase of over 8000 rad, a decay over 80 000 lifetimes, a rate "
-    "below 1e-5 of another, or the spread of an observable outside 1e-15 to 1e15. Double precision goes 5e8 times as far. "
+    "below 1e-5 of another, or the spread of an observable outside 1e-15 to 1e15. Double precision goes much further. "
     f"Use a rotating frame or other units, and start `ts` near 0; or use double precision. {USE_DOUBLE}",
 }
 

@@ -191,7 +191,10 @@ def _combined_runs(runs: Sequence[Run], model: Run, record: Json) -> Run:
     merged = make_run(found, model.ts, model.dt, model._layout, model._identity, record)
     warn_of_bias(found.bias, model.dt, 0, found.ntraj)
     warn_of_truncation(merged.truncation_error, found.resolution())
-    if found.window_bias is not None and (np.abs(found.window_bias) > 2 * found.reported()[1] + 1e-12).any():
+    if (
+        found.window_bias is not None
+        and (np.abs(found.window_bias) > 2 * found.reported()[1] + 1e-12 * abs(found.means)).any()
+    ):
         warn("the bias of the `memory` window, in `run.bias`, exceeds the error bars of the merged run.")
     return merged
 

@@ -13,7 +13,7 @@ from .failure import Failure
 from .identity import Identity
 from .run import Ensemble, JumpRecords, Run, Trajectories
 from .statistics import CoMoments, Divisor, Scatter
-from .steady import Averages, Averaging, Others, Sample, Steady, sample_of
+from .steady import Averages, Averaging, Others, Sample, Steady, exact_steady, sample_of
 
 _ARRAYS = (
     *("ts", "_expect", "_stderr", "negative_mass", "negative_mass_stderr", "reverse_jumps", "direct_jumps", "ess"),
@@ -86,14 +86,18 @@ def _unpacked_layout(header: Json) -> Layout:
 
 
 def pack_steady(steady: Steady) -> tuple[Json, dict[str, AnyArray]]:
+    reported = {name: steady._layout.as_array(getattr(steady, name)) for name in ("expect", "stderr", "bias")}
+    if steady.ntraj == np.inf:
+        return _packed_layout(steady._layout) | {"provenance": None}, {**reported}
     sums, averaging, layout, identity, record = sample_of(steady)
     arrays = named("pairs", sums.pairs) | named("others", sums.others) | named("averaging", averaging)
-    reported = {name: layout.as_array(getattr(steady, name)) for name in ("expect", "stderr", "bias")}
     return _packed_layout(layout) | {"provenance": record}, reported | arrays | identity.arrays()
 
 
 def unpack_steady(header: Json, arrays: dict[str, np.ndarray]) -> Steady:
     layout = _unpacked_layout(header)
+    if header["provenance"] is None:
+        return exact_steady(arrays["expect"], layout)
     identity = Identity.from_arrays(arrays) or Identity({})
     sums = Averages(unnamed("pairs", CoMoments, arrays), unnamed("others", Others, arrays), None, Failure())
     steady = Sample(sums, unnamed("averaging", Averaging, arrays), layout, identity, header["provenance"]).result()

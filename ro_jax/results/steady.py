@@ -43,7 +43,7 @@ class Steady:
         burn_in: the time that each trajectory ran before it was measured. It was then measured for three times as long.
         memory: the window on the weights, or infinity for none.
         squared_weight: E[w²] with that window.
-        ntraj: the number of trajectories.
+        ntraj: the number of trajectories, or infinity for the density matrix.
         dt: the step.
 
     Examples:
@@ -58,9 +58,15 @@ class Steady:
     burn_in: float
     memory: float
     squared_weight: float
-    ntraj: int
+    ntraj: int | float
     dt: float
+    _layout: Layout = dataclasses.field(repr=False, compare=False)
     _sample: "Sample | None" = dataclasses.field(default=None, repr=False, compare=False)
+
+
+def exact_steady(means: AnyArray, layout: Layout) -> Steady:
+    zeros = layout.arrange(np.zeros_like(means))
+    return Steady(layout.arrange(means), zeros, zeros, np.inf, np.inf, 1.0, np.inf, 0.0, layout)
 
 
 class Others(NamedTuple):
@@ -127,6 +133,8 @@ class Averaging(NamedTuple):
     """The lowest and the highest steady value that each real row can have."""
     dt: float = np.nan
     target: float = np.nan
+    size: float = 1.0
+    """Of the largest observable, which the target is relative to."""
 
     def bias_factors(self) -> np.ndarray:
         """For each window that has one `WINDOWS_A_FACTOR` places before it: its bias over the change to that."""
@@ -185,7 +193,15 @@ class Sample(NamedTuple):
         window = float(averaging.windows[choice.window]), float(self.sums.others.squared_weight[choice.window])
         expect, stderr, bias = rows
         return Steady(
-            expect, stderr, bias, float(averaging.burn_in), *window, self.sums.ntraj, float(averaging.dt), self
+            expect,
+            stderr,
+            bias,
+            float(averaging.burn_in),
+            *window,
+            self.sums.ntraj,
+            float(averaging.dt),
+            self.layout,
+            self,
         )
 
     def checked_result(self) -> Steady:
@@ -199,16 +215,17 @@ class Sample(NamedTuple):
         if not weight > 8 * sums.pairs.second[0, choice.window, 0, 0, 0] ** 0.5 / sums.ntraj:
             squared = sums.others.squared_weight[choice.window]
             warn(f"a few large weights dominate, with E[w²] = {squared:.3g}, and the error bars may be too small.")
-        warn_of_bias(sums.step_bias, averaging.dt, 0, averaging.target**-2)
-        warn_of_truncation(np.asarray(TRUNCATION_CONSTANT * sums.others.truncation), averaging.target)
+        resolution = averaging.target / averaging.size
+        warn_of_bias(sums.step_bias, averaging.dt, 0, resolution**-2)
+        warn_of_truncation(np.asarray(TRUNCATION_CONSTANT * sums.others.truncation), resolution)
         return self.result()
 
 
 def warn_if_not_unique(kept: float) -> None:
     if kept:
         warn(
-            f"an observable keeps {kept:.0%} of its range for good, so a quantity is conserved and the steady state is "
-            "not unique. This is the one that `state` reaches. No memory window was used."
+            f"an observable keeps {100 * kept:.3g}% of its range for good, so a quantity is conserved and the "
+            "steady state is not unique. This is the one that `state` reaches. No memory window was used."
         )
 
 

@@ -8,6 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 from .._checks import as_count, as_positive, check_choice
+from .._numerics.tracing import is_traced
+from .._numerics.types import Scalar
+from ..equation.observables import Observables
 from ..equation.types import KeyLike, PathLike
 from ..kernel.step import GRADIENTS
 from ..planning.step_size import DEFAULT_BIAS
@@ -68,6 +71,8 @@ class Options:
     max_states: int | None = None
     progress: bool | None = False
     throw: bool = True
+    size: float = 1.0
+    """Of the observables that `target_stderr` is meant for: half of what a jump may move the largest by."""
     began: float = dataclasses.field(default_factory=time.monotonic)
 
     @staticmethod
@@ -87,6 +92,16 @@ class Options:
         return dataclasses.replace(
             raw, **numbers, ntraj=ntraj, normalize=bool(raw.normalize), save_rho=bool(raw.save_rho)
         )
+
+    @staticmethod
+    def read_or_exact(ntraj: float | None, **given: Any) -> "Options":
+        """For a solver that takes `math.inf` to mean the density matrix."""
+        if not (isinstance(ntraj, float) and ntraj == math.inf):
+            return Options.read(ntraj=ntraj, **given)
+        if given["bond"] is not None:
+            raise ValueError("`bond` cannot be used with ntraj=math.inf, which holds a density matrix")
+        unlimited = Options.read(ntraj=None, **given | {"target_stderr": None, "time_limit": None})
+        return dataclasses.replace(unlimited, ntraj=math.inf)
 
     def check_allowed(self, kind: str) -> None:
         """`kind` is a value of `negative_rates`, or `TRACED`."""
@@ -112,7 +127,13 @@ class Options:
     @property
     def bias(self) -> float:
         """What the default step aims at. A quarter of an error bar does not show."""
-        return min(DEFAULT_BIAS, (self.target_stderr or 1) / 4)
+        return min(DEFAULT_BIAS, (self.target_stderr or math.inf) / self.size / 4)
+
+    def for_observables(self, observables: Observables, factor: Scalar = 1.0) -> "Options":
+        """So that the steps do not depend on their units."""
+        if self.target_stderr is None or is_traced(observables, factor):
+            return self
+        return dataclasses.replace(self, size=float(factor * observables.grains.max(initial=0) / 2) or 1.0)
 
     @property
     def recorded(self) -> float:

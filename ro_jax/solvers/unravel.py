@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import as_key, check_bytes
+from .._numerics.memory import host_memory
 from .._numerics.precision import complex_dtype
 from .._numerics.refusals import not_differentiable
 from .._numerics.tracing import when_known
@@ -16,6 +17,7 @@ from ..equation.master import MasterEquation
 from ..equation.types import KeyLike, ObservablesLike, PathLike, StateLike, TimesLike
 from ..errors import warn
 from ..phi.base import PhiLike
+from ..planning.currents import for_currents
 from ..planning.entering import on_this_device
 from ..planning.plan import make_plan
 from ..planning.problem import Problem, prepare
@@ -25,7 +27,7 @@ from ..runtime.calls import solver
 from ..runtime.progress import compilations_shown
 from .independent import run_independent
 from .long_runs.forgetting import SHORT_RUN, Rerun
-from .options import TRACED, Options
+from .options import MAX_TRAJECTORIES, TRACED, Options
 from .reverse_jumps.reverse import run_reverse
 
 _NO_ENTROPY_DERIVATIVE = "a run that measures `sites.entropy` has no derivative. Leave that observable out."
@@ -118,10 +120,12 @@ def unravel(
     )  # fmt: skip
     problem = prepare(eq, state, ts, phi, observables, bond=options.bond, whole=options.reverse)
     problem = problem.replace(method=problem.method._replace(thinned=negative_rates != "raise"))
+    options = _fitted(problem, options.for_observables(problem.observables))
     problem = problem.for_long_run() if _is_long(options) else problem
-    _check_fit(problem, options)
     (local, words), axes = on_this_device((problem, as_key(key)))
-    plan = with_best_order(make_plan(local, words, throw=throw).for_sampling(), options.dt)
+    plan = make_plan(local, words, throw=throw).for_sampling()
+    plan = for_currents(plan) if options.recorded and local.phi.detectors() is not None else plan
+    plan = with_best_order(plan, options.dt)
     if plan.traced:
         options.check_allowed(TRACED)
         options = dataclasses.replace(options, key=words)
@@ -143,7 +147,7 @@ def unravel(
 
 def _is_long(options: Options) -> bool:
     """A tolerance counts as the trajectories that it takes at a variance of ¼."""
-    for_target = np.inf if options.target_stderr is None else 0.25 / options.target_stderr**2
+    for_target = np.inf if options.target_stderr is None else 0.25 * (options.size / options.target_stderr) ** 2
     return not options.reverse and min(options.ntraj, for_target) > _LONG_RUN
 
 
@@ -154,8 +158,11 @@ def short_runs(eq: MasterEquation, phi: PhiLike | None, observables: Observables
     return lambda start, times: unravel(eq, start, times, phi, observables, ntraj, **settings)
 
 
-def _check_fit(problem: Problem, options: Options) -> None:
-    """Whether the options suit the problem, and what they keep fits in memory."""
+def _fitted(problem: Problem, options: Options) -> Options:
+    """The options, if they suit the problem and what they keep fits in memory.
+
+    A run that keeps all its trajectories and has no `ntraj` ends when they fill a quarter of it, at the latest.
+    """
     times = len(problem.ts)
     d = problem.eq.dim
     item = complex_dtype().itemsize
@@ -169,14 +176,21 @@ def _check_fit(problem: Problem, options: Options) -> None:
     a_time = d * problem.backend().has_kets * bool(options.save_trajectories)
     a_time += bool(options.save_trajectories or options.save_currents) * (1 + problem.observables.rows)
     a_time += len(detectors.channels) if detectors is not None and options.save_currents else 0
-    needed = options.recorded * item * (times * a_time + 2 * options.save_jumps)
+    each = item * (times * a_time + 2 * options.save_jumps)
+    if options.may_stop and options.recorded == MAX_TRAJECTORIES:
+        most = int(np.clip(host_memory() / (4 * each), 1, MAX_TRAJECTORIES))
+        options = dataclasses.replace(options, ntraj=most, save_trajectories=min(options.save_trajectories, most))
+    kept = [name for name in ("save_trajectories", "save_currents", "save_jumps") if getattr(options, name)]
     check_bytes(
-        needed, f"keeping {options.recorded:,.0f} trajectories", "Pass a smaller number as `save_trajectories`."
+        options.recorded * each,
+        f"{' and '.join(f'`{name}`' for name in kept)} for {options.recorded:,.0f} trajectories at {times} times",
+        "Use a smaller `ntraj` or fewer times, or pass the number of trajectories to keep as `save_trajectories`.",
     )
     if options.memory is not None:
         problem.observables.check_linear("`memory`")
     if options.target_stderr is not None and not problem.observables.rows:
         raise ValueError("`target_stderr` needs at least one of `observables`")
+    return options
 
 
 def _warn_of_overflow(count: AnyArray, room: int) -> None:

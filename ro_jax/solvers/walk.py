@@ -128,7 +128,8 @@ class Walk:
         if measured is not None:
             rates = generator(pin(self.problem.eq, moment), moment.time).rates
             measured = measured.after(*stop_gradient((rates[self._measured_channels], moment.time)))
-        activity = outcome.pace if self.settings.counts_pace else stop_gradient(outcome.activity)
+        events = outcome.activity + (0 if outcome.diffusion is None else outcome.diffusion * self.model.collapses[j])
+        activity = outcome.pace if self.settings.counts_pace else stop_gradient(events)
         return Carry(batch, bias, carry.activity + activity, carry.healthy + fine, rate, measured)
 
     def along(

@@ -4,7 +4,7 @@ With Λ = ∫ C(s) exp(−iHs) A exp(iHs) ds, the bath adds ΛρA† + AρΛ† 
 That is the channel (sA + Λ/s)/√2 at rate 1 and (sA − Λ/s)/√2 at rate −1, for any s.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,13 +12,14 @@ import numpy as np
 
 from ..._numerics import xp
 from ..._numerics.guarded import divide
-from ..._numerics.tracing import frozen, is_traced, known, nodes_of, when_known
+from ..._numerics.precision import DOUBLE_EPSILON
+from ..._numerics.tracing import frozen, is_traced, known, when_known
 from ..._numerics.types import AnyArray, Scalar
-from ..functions import UserFunction
 from ..sums import OperatorSum
 from .bath import Bath, response
 from .correlation import Correlation
 from .fitting import fit_spectrum, used_frequencies
+from .history import History
 from .levels import Levels, commutator, product
 from .spectrum import PowerSpectrum
 from .windows import Window
@@ -55,7 +56,7 @@ class Response(eqx.Module):
             return Response(given, None, transient, lamb_shift)
         coupling = product(levels.vectors.conj().T, frozen(A), levels.vectors)
         if isinstance(given, PowerSpectrum):
-            if driven:
+            if driven and not transient:
                 raise ValueError(
                     f"`{given.name}` is a spectrum, whose Lamb shift is fitted for the levels of a constant system. "
                     "Pass lamb_shift=False, as in `brmesolve`, or a `ro.Bath`."
@@ -126,19 +127,20 @@ class Coupling(eqx.Module):
     fixed: Instant | None = None
     adjoint: bool = eqx.field(static=True, default=False)
     """Whether it is A† that couples."""
+    rounding: float = eqx.field(static=True, default=DOUBLE_EPSILON)
+    """Of the user's H."""
+    history: History | None = None
+    """For a transient under a drive."""
 
     @property
     def varies(self) -> bool:
         return self.fixed is None or self.response.transient
 
-    def sources(self, ts: np.ndarray) -> list[UserFunction]:
-        """The functions of time in H, in A and in the spectrum."""
-        functions = nodes_of((self.system, self.operator), UserFunction)
-        if self.system is None or self.response.spectrum is None:
-            return functions
-        hamiltonians = (self.window.matrix(self.system, t) for t in np.linspace(ts[0], ts[-1], 4).tolist())
-        widest = max(float(np.ptp(np.linalg.eigvalsh(np.nan_to_num(H)))) for H in hamiltonians)
-        return functions + self.response.spectrum.sources(widest)
+    def matrices(self, t: Scalar) -> tuple[Any, Any]:
+        """H and A."""
+        assert self.system is not None and self.operator is not None
+        H, A = (self.window.matrix(total, t) for total in (self.system, self.operator))
+        return H, A.conj().T if self.adjoint else A
 
     def filtered(self, levels: Levels, A: AnyArray, t: Scalar | None) -> AnyArray:
         with np.errstate(invalid="ignore"):
@@ -151,14 +153,14 @@ class Coupling(eqx.Module):
         return filtered
 
     def at(self, t: Scalar | None) -> Instant:
-        """A system that depends on time counts as if it had always been what it is at t."""
+        """Without a history, a system that depends on time counts as if it had always been what it is at t."""
         if self.fixed is not None:
             fixed = self.fixed
             return fixed._replace(filtered=self.filtered(fixed.levels, fixed.A, t)) if self.varies else fixed
-        assert self.system is not None and self.operator is not None
         if is_traced(t) and not is_traced(self):
             raise TypeError("the levels are found on the host, in double precision")
-        H, A = (self.window.matrix(total, 0.0 if t is None else t) for total in (self.system, self.operator))
-        A = A.conj().T if self.adjoint else A
-        levels = Levels.of(H)
-        return Instant(H, levels, A, self.filtered(levels, A, t))
+        H, A = self.matrices(0.0 if t is None else t)
+        levels = Levels.of(H, self.rounding)
+        return Instant(
+            H, levels, A, self.filtered(levels, A, t) if self.history is None else self.history(float(t or 0))
+        )

@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float, Inexact
 
 from ..._numerics import xp
 from ..._numerics.guarded import divide
-from ..._numerics.precision import epsilon
+from ..._numerics.precision import DOUBLE_EPSILON, epsilon
 from ..._numerics.primitives import derivative_only
 from ..._numerics.tracing import frozen, is_traced
-from ..._numerics.types import AnyArray
+from ..._numerics.types import AnyArray, Scalar
 
 
 def product(*factors: AnyArray) -> AnyArray:
@@ -32,15 +31,18 @@ class Levels(NamedTuple):
     frequencies: Float[AnyArray, "d d"]
     """E_n − E_m in row m and column n, and exactly 0 between degenerate levels."""
     change: Inexact[AnyArray, "d d"] | None
+    rounding: Scalar
+    """How far rounding may have moved a frequency."""
 
     @staticmethod
-    def of(H: AnyArray) -> "Levels":
+    def of(H: AnyArray, given_to: float) -> "Levels":
+        """`given_to` is the machine epsilon of the user's H."""
         fixed = frozen(H)
         energies, vectors = xp.eigh(fixed)
         gaps = energies - energies[:, None]
-        rounding = 64 * (epsilon() if is_traced(H) else np.finfo(float).eps) * abs(energies).max()
+        rounding = max(64 * (epsilon() if is_traced(H) else DOUBLE_EPSILON), 8 * given_to) * abs(energies).max()
         change = derivative_only(product(vectors.conj().T, H, vectors)) if is_traced(H) else None
-        return Levels(vectors, xp.where(abs(gaps) <= rounding, 0, gaps), change)
+        return Levels(vectors, xp.where(abs(gaps) <= rounding, 0, gaps), change, rounding)
 
     def _near(self) -> AnyArray:
         return abs(self.frequencies) <= epsilon() ** 0.5 * abs(self.frequencies).max()

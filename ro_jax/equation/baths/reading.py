@@ -8,19 +8,23 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
-from ..._checks import check_bytes
+from ..._checks import check_bytes, check_concrete
 from ..._numerics import xp
 from ..._numerics.guarded import divide
+from ..._numerics.precision import DOUBLE_EPSILON
 from ..._numerics.tracing import frozen, nodes_of
 from ..._numerics.types import AnyArray, Scalar
 from ...operators.localize import MAX_GROUP_SIZE
-from ..functions import UserFunction
+from ..functions import Transparent, UserFunction
+from ..reading import foreign
 from ..reading.arrays import HERMITIAN_TOLERANCE, non_hermiticity
 from ..reading.channels import as_list
 from ..reading.reader import Reader, as_sum
 from ..sums import OperatorSum, localised
 from .coupling import Coupling, Instant, Response
+from .history import History
 from .levels import Levels
+from .spectrum import DependsOnTime
 from .spellings import as_baths
 from .windows import Window, supports_of
 
@@ -61,6 +65,8 @@ class ReadBath(NamedTuple):
     errors: list[WindowError]
     bordered: list[Coupling]
     """The same, with all the terms of H that the operator does not commute with. They differ at a reach of 0."""
+    lead: OperatorSum | None
+    """The operator of a fermionic bath."""
 
 
 def _check_hermitian(matrix: AnyArray, name: str, advice: str = "") -> None:
@@ -74,22 +80,41 @@ def _at_trial_times(window: Window, total: OperatorSum) -> Iterator[AnyArray]:
             yield window.matrix(total, t)
 
 
+def _with_history(coupling: Coupling) -> Coupling:
+    message = (
+        "under a drive, the TCL2 equation is integrated on the host, so H, the coupling and the bath cannot be traced. "
+        "Use finite differences, or transient=False."
+    )
+    check_concrete((coupling, coupling.matrices(0.0)), message)
+    assert coupling.response.bath is not None
+    rounding = max(function.own_rounding for function in nodes_of(coupling, UserFunction))
+    return dataclasses.replace(coupling, history=History(coupling.matrices, coupling.response.bath, rounding))
+
+
+class _Always(Transparent):
+    def __call__(self, t: Scalar) -> float:
+        return 1.0
+
+
 class System:
     """H, and its levels on the windows that have been asked for."""
 
     def __init__(self, reader: Reader, H: object, form: Form) -> None:
         self.reader = reader
         self.form = form
+        reader.rounding = DOUBLE_EPSILON
         self.H = self._read(H, "H")
+        self.rounding = reader.rounding
+        self.is_evolving = foreign.is_evolving(H)
         self.is_driven = bool(nodes_of(self.H, UserFunction))
         self._levels: dict[Window, tuple[AnyArray, Levels]] = {}
 
     def _read(self, value: object, name: str) -> OperatorSum:
         total = as_sum(self.reader.operator(value, name))
-        if self.form.transient and nodes_of(total, UserFunction):
+        if self.form.transient and not self.form.lamb_shift and nodes_of(total, UserFunction):
             raise ValueError(
-                f"`{name}` depends on time, but the TCL2 equation is derived for a constant one. With transient=False, "
-                "the bath acts in the eigenbasis of each instant."
+                f"`{name}` depends on time, so the TCL2 equation has no Lamb shift that could be left out. "
+                "Pass lamb_shift=True, or transient=False."
             )
         if self.form.reach is None:
             remedy = "Write H with `ro.Sites`, and pass `reach=`."
@@ -104,7 +129,7 @@ class System:
         if window not in self._levels:
             H = window.matrix(self.H, 0.0)
             _check_hermitian(H, "H")
-            self._levels[window] = H, Levels.of(H)
+            self._levels[window] = H, Levels.of(H, self.rounding)
         return self._levels[window]
 
     def _windows(self, A: OperatorSum, name: str) -> list[Window]:
@@ -130,7 +155,8 @@ class System:
         assert coupling.operator is not None
         if self.is_driven or nodes_of(coupling.operator, UserFunction):
             system, operator = map(window.restricted, (self.H, coupling.operator))
-            return dataclasses.replace(coupling, system=system, operator=operator)
+            coupling = dataclasses.replace(coupling, system=system, operator=operator)
+            return _with_history(coupling) if self.form.transient else coupling
         H, levels = self.on(window)
         A = window.matrix(coupling.operator, 0.0)
         A = A.conj().T if coupling.adjoint else A
@@ -141,7 +167,14 @@ class System:
         for i, pair in enumerate(as_list(couplings, "couplings")):
             if not isinstance(pair, list | tuple) or len(pair) != 2:
                 raise TypeError(f"`couplings[{i}]` must be a pair (operator, bath), got {type(pair).__name__}")
-            yield self._bath(pair[0], pair[1], f"couplings[{i}]")
+            try:
+                yield self._bath(pair[0], pair[1], f"couplings[{i}]")
+            except DependsOnTime:
+                # To `brmesolve`, a `QobjEvo` depends on time even if it is constant.
+                if self.form.transient or not (self.is_evolving or foreign.is_evolving(pair[0])):
+                    raise
+                constant = pair[0](0.0) if foreign.is_evolving(pair[0]) else pair[0]
+                yield self._bath([constant, _Always()], pair[1], f"couplings[{i}]")
 
     def _bath(self, operator: object, bath: object, label: str) -> ReadBath:
         form = self.form
@@ -149,7 +182,7 @@ class System:
         *narrower, window, wider = self._windows(total, label)
         driven = self.is_driven or bool(nodes_of(total, UserFunction))
         name = f"the bath of {label}"
-        spelled = as_baths(bath, self.reader.args, name, may_vary=driven)
+        spelled = as_baths(bath, self.reader.args, name, may_vary=driven and not form.transient)
         A = window.matrix(total, 0.0)
         if len(spelled) == 1:
             advice = " A bosonic bath that couples through a and a† couples to the one operator a + a†."
@@ -158,7 +191,7 @@ class System:
         compared = narrower[-1] if narrower and wider.levels > _LARGEST_COMPARED else wider
         if compared.levels > _LARGEST_COMPARED:
             raise ValueError(f"`{label}` has too many neighbours for the error of its window to be estimated")
-        found = ReadBath([], [], [])
+        found = ReadBath([], [], [], total if len(spelled) == 2 else None)
         for adjoint, given in enumerate(spelled):
             own = A.conj().T if adjoint else A
             options = {"transient": form.transient, "lamb_shift": form.lamb_shift, "driven": driven}
@@ -166,7 +199,7 @@ class System:
             if form.transient and response.bath is not None:
                 needed = 64 * response.bath.exponents.size * A.size
                 check_bytes(needed, "`transient` at this dimension", "Use transient=False, or a smaller `reach`.")
-            general = Coupling(self.H, total, window, response, name, adjoint=bool(adjoint))
+            general = Coupling(self.H, total, window, response, name, adjoint=bool(adjoint), rounding=self.rounding)
             found.couplings.append(self._on_window(general, window))
             coupling = found.couplings[-1]
             other = coupling if wider == window else self._on_window(general, compared)

@@ -11,12 +11,14 @@ from ..._numerics import xp
 from ..._numerics.tracing import is_traced, nodes_of
 from ..._numerics.types import AnyArray, Scalar
 from ..derived import Derivation
-from ..functions import UserFunction
+from ..functions import PanelsOf
 from ..reading.reader import Reader
 from ..sites import SiteOperator
 from ..types import OperatorLike, RateLike
 from . import secular
 from .coupling import Coupling
+from .driven import telling_times
+from .parity import Parity
 from .reading import Form, System, WindowError
 from .windows import Window
 
@@ -36,6 +38,7 @@ class BathTerms(NamedTuple):
     rate_matrix: OperatorLike | None
     currents: tuple[Current, ...]
     window_errors: tuple[AnyArray | WindowError, ...]
+    parity: Parity | None
 
 
 def _unless_rounding(matrix: AnyArray, coupling: Coupling, size: AnyArray) -> AnyArray:
@@ -46,8 +49,9 @@ def _unless_rounding(matrix: AnyArray, coupling: Coupling, size: AnyArray) -> An
 
 
 class _OfCouplings(Derivation):
-    def sources(self, ts: np.ndarray) -> list[UserFunction]:
-        return [source for coupling in nodes_of(self, Coupling) for source in coupling.sources(ts)]
+    def telling_times(self, ts: np.ndarray, panels_of: PanelsOf) -> np.ndarray | None:
+        driven = [coupling for coupling in nodes_of(self, Coupling) if coupling.fixed is None]
+        return np.concatenate([telling_times(coupling, ts, panels_of) for coupling in driven]) if driven else None
 
 
 class _Channel(_OfCouplings):
@@ -73,7 +77,7 @@ class _Shift(_OfCouplings):
         return self.coupling.window.placed(_unless_rounding(shift, self.coupling, now.strength()))
 
 
-class _Current(eqx.Module):
+class _Current(_OfCouplings):
     couplings: Sequence[Coupling]
     bordered: Sequence[Coupling]
     cutoff: float | None = eqx.field(static=True)
@@ -142,4 +146,6 @@ def bath_terms(reader: Reader, H: OperatorLike, pairs: object, further: Channels
             channels += [(_as_given(_Channel(coupling, balance, sign), [coupling]), float(sign)) for sign in (1, -1)]
     currents = (_as_given(_Current(bath.couplings, bath.bordered, form.cutoff), bath.couplings) for bath in baths)
     errors = (error if error.own.fixed is None else error(0.0) for bath in baths for error in bath.errors)
-    return BathTerms(terms, channels, rate_matrix, tuple(currents), tuple(errors))
+    leads = [bath.lead for bath in baths if bath.lead is not None]
+    parity = Parity(system.H, leads) if leads else None
+    return BathTerms(terms, channels, rate_matrix, tuple(currents), tuple(errors), parity)

@@ -5,8 +5,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..._numerics import xp
-from ..._numerics.precision import epsilon
-from ..._numerics.tracing import is_traced
 from ..._numerics.types import AnyArray
 from .coupling import Instant
 from .levels import Levels, product
@@ -20,8 +18,7 @@ LARGEST_VARYING = 16
 def _tolerance(levels: Levels, cutoff: float) -> AnyArray:
     """`cutoff` times the smallest gap, and no less than rounding."""
     gaps = abs(levels.frequencies)
-    rounding = 256 * (epsilon() if is_traced(gaps) else np.finfo(float).eps) * gaps.max()
-    return xp.maximum(cutoff * xp.where(gaps > 0, gaps, gaps.max()).min(), rounding)
+    return xp.maximum(cutoff * xp.where(gaps > 0, gaps, gaps.max()).min(), 4 * levels.rounding)
 
 
 def slow_part(levels: Levels, matrix: AnyArray, cutoff: float | None) -> AnyArray:

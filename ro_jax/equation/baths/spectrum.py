@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -75,6 +75,10 @@ class PowerSpectrum:
     def frozen_at(self, t: Scalar) -> "PowerSpectrum":
         return self
 
+    def as_function(self) -> UserFunction:
+        """Of the frequency, to be scanned as one of time is."""
+        return _OfFrequency(self, self.name, ())
+
     def sources(self, widest: float) -> list[UserFunction]:
         """Functions that show how it depends on time, at frequencies up to `widest`."""
         return []
@@ -92,6 +96,11 @@ class PowerSpectrum:
         result = jax.ShapeDtypeStruct((2, *omega.shape), omega.dtype)
         value, slope = jax.pure_callback(with_slope, result, frozen(omega), vmap_method="sequential")
         return value + jnp.nan_to_num(slope) * derivative_only(omega)
+
+
+class _OfFrequency(Host):
+    def sample(self, times: AnyArray) -> AnyArray:
+        return np.nan_to_num(cast(PowerSpectrum, self.function)(np.asarray(times)), posinf=0, neginf=0)
 
 
 class SpectrumWithTime(PowerSpectrum):
@@ -138,8 +147,12 @@ class ChangingSpectrum(PowerSpectrum):
         return [Host(mixture, self.name, ())]
 
 
-def depends_on_time(name: str) -> ValueError:
-    return ValueError(
+class DependsOnTime(ValueError):
+    """A spectrum does, and its system does not."""
+
+
+def depends_on_time(name: str) -> DependsOnTime:
+    return DependsOnTime(
         f"`{name}` depends on the time t. As in `brmesolve`, a spectrum may do so only if the system does too: "
-        "write its operator as [A, lambda t: 1]. H must then not be traced."
+        "write its operator as a `QobjEvo`, or as [A, lambda t: 1]. It cannot have `transient`, nor a traced H."
     )

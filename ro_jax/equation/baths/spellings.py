@@ -68,7 +68,7 @@ def _from_function(function: Callable[..., object], args: dict[str, object], nam
     if isinstance(function, scipy.interpolate.BSpline):
         return PowerSpectrum(_within(function, function.t), name)
     parameters = parameters_of(function)
-    if len(parameters) > 1 and parameters[0].name == "t":
+    if parameters and parameters[0].name == "t":
         return SpectrumWithTime(with_frequency(function, args, name), name)
     if any(parameter.name == "t" and parameter.default is parameter.empty for parameter in parameters[1:]):
         raise depends_on_time(name)
@@ -88,6 +88,8 @@ def _density_from_table(spline: "scipy.interpolate.PPoly") -> Callable[..., np.n
 
 
 def _from_environment(environment: Any, kind: str, name: str) -> Bath | PowerSpectrum | Correlation:
+    if kind == "own":
+        return PowerSpectrum(environment.power_spectrum, name)
     if kind == "exponentials":
         terms = environment.exponents
         return Bath([term.coefficient for term in terms], [term.exponent for term in terms])

@@ -4,13 +4,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..._numerics.precision import computing
 from ..._numerics.tracing import is_traced, nodes_of
 from ..._numerics.types import AnyArray, Scalar
 from ...operators.base import Operator
 from ...operators.dense import Dense
 from ...operators.site_sum import SiteSum, Term
 from ...operators.tensor import Dims, Support, embedded, size_on
-from ..functions import Constant, TimeFunction
+from ..functions import Constant, Host, TimeFunction
 from ..sites import SiteOperator
 from ..sums import OperatorSum, SiteFunction
 
@@ -25,8 +26,14 @@ def _value(function: TimeFunction | None, t: Scalar) -> AnyArray:
         return np.ones(())
     if isinstance(function, Constant):
         return function.value
-    with jax.ensure_compile_time_eval():
+    if isinstance(function, Host) and not is_traced(t):
+        value = function.sample(np.array([t]))[0]
+    elif is_traced(function, t):
         value = function(t)
+    else:
+        # Levels are found in double precision, whatever that of the call.
+        with jax.ensure_compile_time_eval(), computing("double"):
+            value = function(t)
     return value if is_traced(value) else np.asarray(value, np.result_type(value.dtype, float))
 
 

@@ -55,7 +55,9 @@ def with_frequency(function: Callable[..., object], args: dict[str, object], nam
     """A function of (t, ω), from a spectrum that is written as a coefficient with `w` among its arguments."""
     bound = bind(function, args | {"w": 0.0}, name, "t and w")
     if not isinstance(bound, _WithArgs) or "w" not in bound.args:
-        raise TypeError(f"`{name}` takes t first, so it must take the frequency as `w`. Or write it as S(w).")
+        raise TypeError(
+            f"`{name}` takes t first, which is the time, so it must take the frequency as `w`. Or write it as S(w)."
+        )
     if bound.as_dict:
         return lambda t, omega: function(t, bound.args | {"w": omega})
     return lambda t, omega: function(t, **bound.args | {"w": omega})

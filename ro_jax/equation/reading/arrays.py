@@ -15,6 +15,7 @@ from typing_extensions import TypeIs
 
 from ..._checks import MAX_DIMENSION, as_count, check_bytes
 from ..._numerics import xp
+from ..._numerics.precision import DOUBLE_EPSILON, SINGLE_EPSILON, rounding_of
 from ..._numerics.tracing import is_traced, known
 from ..._numerics.types import AnyArray
 from ...operators.tensor import Support, rows_by_support
@@ -61,6 +62,21 @@ def as_numbers(value: object, name: str) -> Matrix:
     if entries is None or is_traced(array):
         return jnp.asarray(array, jnp.result_type(array.dtype, float))
     return cast(Matrix, array.astype(np.complex128) if np.imag(entries).any() else np.real(array).astype(np.float64))
+
+
+def rounding_in(matrix: Matrix) -> float:
+    """The machine epsilon of a matrix. One that was made in single precision and then widened, as by `Qobj`, shows
+    that: its entries fit in single precision, and several of them are fractions that use up its digits.
+    """
+    entries = scipy.sparse.csr_array(matrix).data if is_sparse(matrix) else known(matrix)
+    if entries is None or rounding_of(entries.dtype) > DOUBLE_EPSILON:
+        return rounding_of(matrix.dtype)
+    sizes = abs(np.append(np.real(entries), np.imag(entries)).astype(float))
+    mantissas = np.frexp(sizes)[0]
+    if (mantissas * 2**24 % 1).any():
+        return DOUBLE_EPSILON
+    is_full = (mantissas * 2**16 % 1 > 0) & (sizes % 1 > 0)
+    return SINGLE_EPSILON if len(np.unique(sizes[is_full])) > 1 else DOUBLE_EPSILON
 
 
 def as_array(value: object, name: str) -> AnyArray:

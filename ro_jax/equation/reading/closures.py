@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +27,8 @@ def noting_edges() -> Iterator[list[AnyArray]]:
         seen_edges.reset(token)
 
 
-def traced_once(function: Callable[..., object]) -> tuple[tuple[int, ...], tuple[AnyArray, ...], list[AnyArray]]:
-    """The shape of its value, the traced values that it captures, and its edges."""
+def traced_once(function: Callable[..., object]) -> tuple[Any, tuple[AnyArray, ...], list[AnyArray]]:
+    """The shape and type of its value, the traced values that it captures, and its edges."""
     with noting_edges() as edges:
         closed = jax.make_jaxpr(lambda t: jnp.asarray(plain_dense(function(t))))(jax.ShapeDtypeStruct((), real_dtype()))
     captured = tuple(filter(is_traced, closed.consts))
@@ -35,7 +36,7 @@ def traced_once(function: Callable[..., object]) -> tuple[tuple[int, ...], tuple
     concrete = [group for group in edges if not is_traced(group)]
     in_fields = [group for group in edges if is_traced(group) and any(group is leaf for leaf in fields)]
     hidden = _traced_edges(function) if len(concrete) + len(in_fields) < len(edges) else []
-    return closed.out_avals[0].shape, captured, concrete + in_fields + hidden  # pyright: ignore[reportAttributeAccessIssue]
+    return closed.out_avals[0], captured, concrete + in_fields + hidden
 
 
 def _traced_edges(function: Callable[..., object]) -> list[AnyArray]:

@@ -44,7 +44,11 @@ def kind_of_environment(value: Any) -> str | None:
         "DrudeLorentzEnvironment": "drude_lorentz",
         "BosonicEnvironment": "correlation" if getattr(value, "tMax", None) else "spectrum",
     }
-    return next((kind for name, kind in kinds.items() if _is(value, "qutip", name)), None)
+    kind = next((kind for name, kind in kinds.items() if _is(value, "qutip", name)), None)
+    # `brmesolve` asks for the power spectrum, which a user's own formula may change whatever the parameters say.
+    formulas = (getattr(value, name, None) for name in ("power_spectrum", "spectral_density", "correlation_function"))
+    is_own = any(not getattr(formula, "__module__", "").startswith("qutip.") for formula in formulas)
+    return "own" if is_own and kind not in (None, "fermionic") else kind
 
 
 def is_built_in_environment(value: object) -> bool:

@@ -14,6 +14,7 @@ import scipy.sparse
 
 from ..._checks import as_times
 from ..._numerics import xp
+from ..._numerics.precision import DOUBLE_EPSILON, rounding_of
 from ..._numerics.tracing import is_traced
 from ..._numerics.types import AnyArray, Scalar
 from ...operators.base import Operator
@@ -39,7 +40,7 @@ from ..sums import OperatorStack, OperatorSum, SiteFunction
 from ..types import Matrix, PeerObject, TimesLike
 from . import foreign
 from .arguments import bind
-from .arrays import as_array, as_matrix, check_square, is_sparse, plain, shape_of, stack_matrices
+from .arrays import as_array, as_matrix, check_square, is_sparse, plain, rounding_in, shape_of, stack_matrices
 from .closures import compared_values, not_in_fields, noting_edges, traced_once
 from .structure import Structure
 
@@ -127,6 +128,8 @@ class Reader:
     takes_superoperators = False
     reads_observables = False
     site_dims: Dims | None = None
+    rounding = DOUBLE_EPSILON
+    """The coarsest of the matrices that were read."""
 
     def __init__(
         self,
@@ -151,14 +154,15 @@ class Reader:
         function = bind(function, self.args, name)
         self.edges += foreign.jumps_of(function)
         try:
-            shape, captured, edges = traced_once(function)
+            result, captured, edges = traced_once(function)
         except Exception:  # Any failure to trace sends it to the host, where a real fault shows again.
             with noting_edges() as edges:
                 value = _first_value(function, name)
         else:
             self.edges += edges
             moving = not_in_fields(edges, function)
-            return Traceable(hashable(function), name, shape, TracedParts(captured, moving, self.shared_edges))
+            parts = TracedParts(captured, moving, self.shared_edges)
+            return Traceable(hashable(function), name, result.shape, parts, rounding_of(result.dtype))
         self.edges += edges
         if value is not None and value.dtype.kind not in "biufc":
             raise TypeError(f"`{name}` must return numbers, got values of type {value.dtype}")
@@ -167,12 +171,14 @@ class Reader:
             raise ValueError(f"the size of `{name}` is unknown: it must be defined at t = 0 or t = 1")
         # The partial hides a module's arrays from `jit`, which would hand tracers to NumPy code.
         moving = tuple({id(group): group for group in edges if is_traced(group)}.values())
-        parts = TracedParts(compared_values(function, _TRIAL_TIMES), moving, self.shared_edges)
-        fields = functools.partial(function), name, tuple(shape), parts
         origin = function.function if isinstance(function, _Entries) else function
         if isinstance(origin, Derivation) and not is_traced(origin):
+            parts = TracedParts((), moving, self.shared_edges)
+            fields = functools.partial(function), name, tuple(shape), parts, origin.rounding
             return Derived(*fields, derivation=Identified(origin))
-        return Host(*fields)
+        parts = TracedParts(compared_values(function, _TRIAL_TIMES), moving, self.shared_edges)
+        rounding = DOUBLE_EPSILON if value is None else rounding_of(value.dtype)
+        return Host(functools.partial(function), name, tuple(shape), parts, rounding)
 
     def scalar(self, value: object, name: str) -> TimeFunction:
         if foreign.is_bath(value):
@@ -232,6 +238,7 @@ class Reader:
         """A converted matrix, an operator that is sparse with traced entries or on sites, or a function."""
         if isinstance(value, SiteOperator):
             self._check_sites(value, name)
+            self.rounding = max([self.rounding, *map(rounding_in, jax.tree.leaves(value))])
             return as_site_sum(value)
         if isinstance(value, OnSites):
             if not self.reads_observables:
@@ -248,6 +255,7 @@ class Reader:
                     f"`{name}` is a function that returns a matrix, which is held dense, and the limit for that is "
                     f"d = {MAX_FUNCTION_DIMENSION}. A list of terms, [A0, (A1, f), ...], stays sparse."
                 )
+            self.rounding = max(self.rounding, f.own_rounding)
             return f
         if (entries := foreign.diagonals(value)) is not None and is_traced(entries):
             shape = cast(PeerObject, value).shape
@@ -256,6 +264,7 @@ class Reader:
             return eqx.tree_at(lambda s: s.values, order, entries[0][order.values - 1])
         matrix = as_matrix(value, name)
         self._check_size(shape_of(matrix), name)
+        self.rounding = max(self.rounding, rounding_in(plain(value)))
         return matrix
 
     def _note(self, value: object, name: str) -> None:

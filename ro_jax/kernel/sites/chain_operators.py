@@ -62,5 +62,5 @@ def applied_to_chain(
     # Nothing lies to the left of the first site, so its state is pure.
     centre = jnp.zeros_like(tensors[0]).at[:, 0].set(tensors[0, :, -1])
     # Where the terms cancel, what was cut off is rounding.
-    counts = squares[-1] > epsilon() ** 0.5
+    counts = squares[-1] > 1e3 * epsilon()
     return tensors.at[0].set(centre), jnp.maximum(squares[-1], 0), jnp.where(counts, lost[1:], 0)

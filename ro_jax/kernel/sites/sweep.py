@@ -167,7 +167,8 @@ def summed(parts: Sequence[Outcome]) -> Outcome:
     """The outcome of a step, from those of its groups, which are stacked along a first axis in each part."""
     impurities = [part.impurity for part in parts if part.impurity is not None]
     charges = [part.charges for part in parts if part.charges is not None]
-    common = (part._replace(impurity=None, charges=None) for part in parts)
+    diffusions = [part.diffusion for part in parts if part.diffusion is not None]
+    common = (part._replace(impurity=None, charges=None, diffusion=None) for part in parts)
     each = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *common)
     n = each.mass.shape[-1]
     return Outcome(
@@ -184,4 +185,5 @@ def summed(parts: Sequence[Outcome]) -> Outcome:
         excess=None if each.excess is None else total(each.excess, 0),
         impurity=total(jnp.concatenate(impurities), 0) / sum(map(len, impurities)) if impurities else None,
         charges=total(jnp.concatenate(charges), 0) if charges else None,
+        diffusion=total(jnp.concatenate(diffusions), 0) if diffusions else None,
     )

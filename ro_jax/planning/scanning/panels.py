@@ -17,7 +17,7 @@ from ...equation.functions import BLOCK, UserFunction
 from ...results.failure import Failure
 
 SCAN_POINTS = 3 * BLOCK
-"""Their spacing is below 1e-4 of the run, which is therefore the shortest feature that is always found."""
+"""Their spacing is below 1e-4 of the run. `closer.py` looks between them."""
 LEAST_SCAN_POINTS = 512
 """For a function that is too costly for more."""
 
@@ -33,6 +33,8 @@ class Features(NamedTuple):
     """The start and end of each sliver of time beside a singularity, and the time at which it takes its mean there."""
     unresolved: Scalar = 0.0
     """The share of its integral that the polynomials may miss."""
+    unseen: Scalar = 0.0
+    """If it was blank wherever it was looked at: the longest pulse that it may hide, as a share of the run."""
     failure: Failure = Failure()
     """The first time at which it is not finite or not integrable."""
 

@@ -4,19 +4,23 @@ The function is sampled finely. Panels are then divided until a polynomial on ea
 the samples in it. A panel that seems to hold a jump or a pole is divided exactly there.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..._numerics.chebyshev import ORDER
 from ..._numerics.irregular import even_times
+from ..._numerics.precision import computing
 from ..._numerics.tracing import frozen, padded
 from ..._numerics.types import AnyArray
 from ...equation.functions import UserFunction
 from ...equation.tables import knots_of
 from ...errors import Status
 from ...results.failure import Failure
+from .closer import Look, closer_look, is_opaque
 from .panels import LEAST_SCAN_POINTS, Features, Panels, Sketch
 
 _MAX_PANELS = 2**18
@@ -43,26 +47,26 @@ class _NotFinite(Exception):
         self.failure = Failure(Status.NOT_FINITE.code, time, np.inf if infinite else 0.0)
 
 
-def scan(function: UserFunction, ts: np.ndarray, declared: np.ndarray, power: int) -> Features:
+def scan(function: UserFunction, ts: np.ndarray, declared: np.ndarray, power: int, *, opaque: bool) -> Features:
     """`power` is 2 for a part of a jump operator, whose square must be integrable."""
     try:
         with np.errstate(all="ignore"):
-            return _Scan(function, ts, power, _times_of_sources(function, ts, declared)).run(declared)
+            telling = function.telling_times(ts, functools.partial(panels_of, declared=declared))
+            return _Scan(function, ts, power, telling, opaque).run(declared)
     except _NotFinite as fault:
         return Features(ts[[0, -1]], failure=fault.failure)
 
 
-def _times_of_sources(function: UserFunction, ts: np.ndarray, declared: np.ndarray) -> np.ndarray | None:
-    """A time within each panel of its sources. None if it has none, or if the fault of one is still to be found."""
-    found = [scan(source, ts, declared, 1) for source in function.sources(ts)]
-    if not found or any(features.failure.code for features in found):
-        return None
-    bounds = np.unique(np.concatenate([features.bounds for features in found]))
-    return bounds[:-1] + 0.382 * np.diff(bounds)  # Off the middle, where an odd pulse is zero.
+def panels_of(function: UserFunction, ends: np.ndarray, declared: np.ndarray) -> np.ndarray:
+    """A fault leaves one panel, and is found again in what is derived from the function."""
+    with computing("double"), jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        return np.asarray(scan(function, ends, declared, 1, opaque=is_opaque(function)).bounds)
 
 
 class _Scan:
-    def __init__(self, function: UserFunction, ts: np.ndarray, power: int, telling: np.ndarray | None) -> None:
+    def __init__(
+        self, function: UserFunction, ts: np.ndarray, power: int, telling: np.ndarray | None, opaque: bool
+    ) -> None:
         """`telling` times are known to show all its short features, which spares most of the search for them."""
         self.sketch = Sketch(function)
         self.rounding = function.rounding
@@ -79,8 +83,11 @@ class _Scan:
         times = np.concatenate([even, special[(special > self.first) & (special < self.last)]])
         values = self.sample(times)
         self._check_finite(np.append(self.first, even), values[: len(even)])
+        scanned = np.nan_to_num(values[: len(even)], posinf=0, neginf=0)
+        more, self.unseen = closer_look(function, ts, even, scanned) if opaque else Look(np.zeros(0))
+        if len(more):
+            times, values = np.append(times, more), np.concatenate([values, self.sample(more)])
         usable = np.where(np.isfinite(values), values, 0)
-        scanned = usable[: len(even)]
         floor = 1e-8 * np.abs(usable).max() if not scanned.any() else 0
         self.size = np.abs(scanned).max(1).mean() + floor
         self.swing = np.abs(scanned - np.median(scanned[::16], axis=0)).max(1).mean() + floor
@@ -224,6 +231,7 @@ class _Scan:
             probes=_thinned(probes),
             tails=tails,
             unresolved=(error * (right - left)).sum() / (self.size * (self.last - self.first) or 1),
+            unseen=self.unseen * (len(left) == 1),
         )
 
     def _mean_times(self, poles: np.ndarray, widths: np.ndarray) -> np.ndarray:

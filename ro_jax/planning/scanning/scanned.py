@@ -13,10 +13,12 @@ from ..._numerics import xp
 from ..._numerics.chebyshev import NODES, ORDER, coefficients_of, evaluate
 from ..._numerics.precision import real_dtype
 from ..._numerics.primitives import derivative_only
-from ..._numerics.tracing import concrete, frozen, is_traced, map_nodes, padded, power_of_two, search
+from ..._numerics.tracing import concrete, frozen, is_traced, map_nodes, nodes_of, padded, power_of_two, search
 from ..._numerics.types import AnyArray, Index, Scalar
+from ...equation.derived import Derived
 from ...equation.functions import Host, Moment, Pinned, TimeFunction, UserFunction
 from ...equation.master import MasterEquation, edges_of, map_jump_functions
+from .closer import is_opaque
 from .panels import Features
 from .scan import scan
 from .sensitivity import outline_of
@@ -43,19 +45,21 @@ class Scanned(TimeFunction):
     @staticmethod
     def of(function: UserFunction, ts: AnyArray, declared: AnyArray, *, squared: bool = False) -> "Scanned":
         value = None if is_traced(ts) else function.sample(np.asarray(ts[:1] + ts[-1:]) / 2)
+        opaque = is_opaque(function)
         if value is None or is_traced(frozen(value)):
-            features = traced_scan(outline_of(function, ts), ts, declared)
+            features = traced_scan(outline_of(function, ts), ts, declared, opaque=opaque)
         elif ts[0] == ts[-1]:
             features = Features(ts[np.array([0, -1])])
         else:
             edges = np.zeros(0) if is_traced(declared) else np.asarray(declared)
             outline = outline_of(function, ts)
-            features = scan(outline, np.asarray(ts), edges, 1 + squared)
+            features = scan(outline, np.asarray(ts), edges, 1 + squared, opaque=opaque)
             if outline is not function and (len(features.tails) or features.failure.code):
                 # A singularity is integrated by its power, which has to be the function's own.
-                features = scan(function, np.asarray(ts), edges, 1 + squared)
+                features = scan(function, np.asarray(ts), edges, 1 + squared, opaque=opaque)
         scanned = Scanned(function, features, squared, value is None or is_traced(value))
-        return scanned._interpolated() if not scanned.traced and function.sources(np.asarray(ts)) else scanned
+        is_driven = isinstance(function, Derived) and nodes_of(function.derivation.value, UserFunction)
+        return scanned._interpolated() if is_driven and not scanned.traced else scanned
 
     def _interpolated(self) -> "Scanned":
         """A costly function gives way to its polynomials, wherever those stand for it throughout."""

@@ -13,8 +13,9 @@ from ..._numerics.guarded import divide
 from ..._numerics.precision import epsilon, real_dtype
 from ..._numerics.tracing import search
 from ..._numerics.types import AnyArray
-from ...equation.functions import UserFunction
+from ...equation.functions import Traceable, UserFunction
 from ..problem import span_of
+from .closer import Look, closer_look
 from .panels import Features, Panels, Sketch
 
 _PANELS = 2048
@@ -23,7 +24,7 @@ _ROUNDS = 44
 """Of halving. They take a panel down to the rounding of double precision."""
 
 
-def traced_scan(function: UserFunction, ts: AnyArray, declared: AnyArray) -> Features:
+def traced_scan(function: UserFunction, ts: AnyArray, declared: AnyArray, *, opaque: bool) -> Features:
     sketch = Sketch(function)
     ts = jnp.asarray(ts, real_dtype())
     first = ts[0]
@@ -32,7 +33,11 @@ def traced_scan(function: UserFunction, ts: AnyArray, declared: AnyArray) -> Fea
     even = jnp.asarray(sketch.scan_times(first, last))
     times = jnp.concatenate([even, ts])
     samples = stop_gradient(sketch(times))
-    size = jnp.abs(jnp.nan_to_num(samples[: len(even)], posinf=0, neginf=0)).max(1).mean()
+    scanned = jnp.nan_to_num(samples[: len(even)], posinf=0, neginf=0)
+    more, unseen = closer_look(function, ts, even, scanned) if opaque and isinstance(function, Traceable) else Look(ts)
+    times, samples = jnp.append(times, more), jnp.concatenate([samples, stop_gradient(sketch(more))])
+    size = jnp.abs(scanned).max(1).mean()
+    size = jnp.where(size > 0, size, 1e-8 * jnp.abs(jnp.nan_to_num(samples, posinf=0, neginf=0)).max())
     spare = _PANELS if function.size <= 64 else _PANELS // 16
 
     def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -53,4 +58,4 @@ def traced_scan(function: UserFunction, ts: AnyArray, declared: AnyArray) -> Fea
     bounds = jnp.sort(jnp.concatenate([first[None], jnp.clip(declared, first, last), jnp.full(spare, last)]))
     start = bounds, jnp.array(True), jnp.zeros((), real_dtype()), jnp.array(0)
     bounds, _, missed, _ = jax.lax.while_loop(lambda state: state[1] & (state[3] < _ROUNDS), halve, start)
-    return Features(stop_gradient(bounds), unresolved=stop_gradient(divide(missed, size * span)))
+    return Features(stop_gradient(bounds), unresolved=stop_gradient(divide(missed, size * span)), unseen=unseen)

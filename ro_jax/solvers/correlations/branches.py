@@ -13,6 +13,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, PyTree
 
 from ..._numerics import xp
+from ..._numerics.guarded import root
 from ..._numerics.platform import matmul
 from ..._numerics.precision import complex_dtype, real_dtype
 from ..._numerics.reim import ReIm
@@ -24,6 +25,7 @@ from ...planning.grid import Grid
 from ...planning.problem import Problem
 from ...planning.step_size import BiasModel
 from ...results.failure import Failure
+from ...results.run import TRUNCATION_CONSTANT
 from ...results.statistics import Moments, mean_and_squares
 from ...runtime.chunks import Chunking
 from ..sampling import Totals, sums_at
@@ -56,6 +58,8 @@ class BranchSums(NamedTuple):
     change: Moments
     squared_lengths: Moments
     """Of Bψ and of C†ψ at t."""
+    truncation: Moments
+    """At each delay, how far `bond` may have moved the correlation, over the range of A."""
 
     @property
     def ntraj(self) -> int:
@@ -70,7 +74,7 @@ class BranchSums(NamedTuple):
         return self.tallies.step_bias
 
     def counted(self, ntraj: int) -> "BranchSums":
-        moments = {name: getattr(self, name) for name in ("values", "change", "squared_lengths")}
+        moments = {name: getattr(self, name) for name in ("values", "change", "squared_lengths", "truncation")}
         counted = {name: part._replace(count=np.float64(ntraj)) for name, part in moments.items()}
         return self._replace(tallies=self.tallies.counted(ntraj), **counted)
 
@@ -82,6 +86,7 @@ class BranchSums(NamedTuple):
             xp.maximum(self.highest, other.highest),
             self.change.merge(other.change),
             self.squared_lengths.merge(other.squared_lengths),
+            self.truncation.merge(other.truncation),
         )
 
     def emptied(self) -> "BranchSums":
@@ -126,27 +131,37 @@ def correlate_chunk(
         window_start, shorter_start = (jax.tree.map(lambda rows, s=s: rows[s], stops) for s in (1, 2))
         change = window_start.weight_since(shorter_start) - 1
 
-    def add_branch(total: Array, branch: tuple[Array, Array]) -> tuple[Array, Totals]:
+    def add_branch(total: Array, branch: tuple[Array, Array]) -> tuple[Array, tuple[Totals, Array]]:
         state, squares = walk.backend.acted_on(origin.batch.state, factors, ReIm.of(branch[0]))
         coefficient = ReIm.of(branch[1]) * squares
+        earlier, later = map(walk.backend.truncation, (origin.batch.state, state))
+        # A state that loses the weight x at once moves a mean by up to √x of its range.
+        cut_off = 0 if earlier is None or later is None else root(later[0] - earlier[0])
 
-        def keep(now: Observed) -> tuple[Array, Totals]:
+        def keep(now: Observed) -> tuple[Array, Totals, Array]:
             weight = now.weight_since(window_start)
             mean = ReIm(now.measured[0], 0 * weight if problem.observables.layout.real else now.measured[1])
             values = jnp.stack([*(coefficient * mean * weight)])
             tallies = sums_at(
-                now._replace(measured=now.measured[:0]), weight, valid, normalize=False, differentiable=False
+                now._replace(measured=now.measured[:0], truncation=None),
+                weight,
+                valid,
+                normalize=False,
+                differentiable=False,
             )
-            return values if chunking.block is None else _with_score(values, now.score, valid), stop_gradient(tallies)
+            moved = 0 if now.truncation is None else cut_off + TRUNCATION_CONSTANT * now.truncation[1] / 2
+            moved = mean_and_squares(moved * abs(coefficient.join() * weight), valid)[0]
+            values = values if chunking.block is None else _with_score(values, now.score, valid)
+            return values, *stop_gradient((tallies, moved))
 
         start = origin._replace(batch=origin.batch._replace(state=state))
-        last, (values, tallies) = walk.along(start, after, keep, jnp.arange(len(after.saves)) + STOPS_BEFORE - 1)
+        last, (values, tallies, moved) = walk.along(start, after, keep, jnp.arange(len(after.saves)) + STOPS_BEFORE - 1)
         tallies = tallies._replace(failure=walk.first_failure(last, after))
-        return total + values[1:].swapaxes(0, 1), tallies
+        return total + values[1:].swapaxes(0, 1), (tallies, moved[1:])
 
     nothing = jnp.zeros((2, len(after.saves) - 1, chunking.lanes), real_dtype())
     squared_lengths = _squared_lengths(walk.backend, origin.batch.state, factors, chunking.lanes)
-    values, tallies = jax.lax.scan(add_branch, nothing, _branches(squared_lengths))
+    values, (tallies, moved) = jax.lax.scan(add_branch, nothing, _branches(squared_lengths))
     values = values.reshape(-1, chunking.lanes)
     values = values if transform is None else matmul(transform, values)
     fixed = stop_gradient(values)
@@ -161,6 +176,7 @@ def correlate_chunk(
         jnp.where(valid, fixed, -np.inf).max(1),
         moments(fixed * stop_gradient(change)),
         moments(squared_lengths),
+        Moments(count, moved.sum(0), 0 * moved[0]),
     )
 
 

@@ -1,34 +1,39 @@
 """What the two front doors share."""
 
-import dataclasses
 import math
 
 from ..._checks import as_positive, check_concrete
 from ..._numerics.types import AnyArray
-from ...equation.master import MasterEquation, is_constant
-from ...equation.types import StateLike
+from ...equation.master import MasterEquation, is_constant, parity_of
+from ...equation.types import OperatorLike, StateLike
 from ...errors import warn
 from ...phi.base import PhiLike
 from ...results.steady import NOTICEABLE
 from ..options import Options
-from .exact import from_density
-from .factors import Factor, are_equal, size_of
-from .question import Answer, Outputs, Question
-from .sampled import from_trajectories
+from .factors import Factor, are_equal, as_factor, size_of
 from .stationary import Stationary
-
-
-def read_options(ntraj: float | None, **given: object) -> Options:
-    if not (isinstance(ntraj, float) and ntraj == math.inf):
-        return Options.read(ntraj=ntraj, **given)
-    if given["bond"] is not None:
-        raise ValueError("`bond` cannot be used with ntraj=math.inf, which holds a density matrix")
-    unlimited = Options.read(ntraj=None, **given | {"target_stderr": None, "time_limit": None})
-    return dataclasses.replace(unlimited, ntraj=math.inf)
 
 
 def distinct(right: Factor, left: Factor) -> tuple[Factor, ...]:
     return (right,) if are_equal(right, left) else (right, left)
+
+
+def check_stationary(eq: MasterEquation, *others: object) -> None:
+    message = "the steady state cannot go under `jit`, `vmap` or `grad`. Use `correlation` with a long, finite `t`."
+    check_concrete((eq, others), message)
+    if not is_constant(eq):
+        raise ValueError("the steady state needs an equation that does not depend on time. Pass a finite `t`.")
+
+
+def check_parity(eq: MasterEquation, A: OperatorLike, state: StateLike) -> None:
+    """A picks the part of BρC that has its own parity. With one level alone, no jump acts on the odd part."""
+    if (parity := parity_of(eq)) is None or eq.dim == 2:
+        return
+    if not parity.is_even(as_factor(A, "A", eq, state)):
+        raise ValueError(
+            "the equation has a fermionic bath, and `A` is odd in the fermions, or could not be shown to be even in "
+            "this basis. The regression theorem holds for even operators alone, such as c†c."
+        )
 
 
 def stationary(
@@ -41,19 +46,9 @@ def stationary(
     burn_in: float | None,
 ) -> Stationary:
     """For the correlation of the `operators`."""
-    message = "the steady state cannot go under `jit`, `vmap` or `grad`. Use `correlation` with a long, finite `t`."
-    check_concrete((eq, state, phi, operators, options.key), message)
-    if not is_constant(eq):
-        raise ValueError("the steady state needs an equation that does not depend on time. Pass a finite `t`.")
     size = math.prod(float(size_of(operator)) for operator in operators) or 1.0
     burn_in = None if burn_in is None else as_positive(burn_in, "burn_in")
     return Stationary(eq, state, phi, averaged, size, options, burn_in)
-
-
-def answer(question: Question, outputs: Outputs, options: Options) -> Answer:
-    if options.ntraj == math.inf:
-        return from_density(question, outputs)
-    return from_trajectories(question, outputs, options)
 
 
 def joined(parts: AnyArray) -> AnyArray:
@@ -66,3 +61,11 @@ def warn_if_above_target(errors: AnyArray, ntraj: float, options: Options) -> No
     target = options.target_stderr
     if target is not None and not errors.max() <= target * math.hypot(1, 2 * NOTICEABLE):
         warn(f"after {ntraj} trajectories the standard error is {errors.max():.2g}, above {target:g}")
+
+
+def warn_if_truncated(truncation: AnyArray, errors: AnyArray, means: AnyArray) -> None:
+    if (truncation > 2 * abs(errors) + 1e-4 * abs(means).max()).any():
+        warn(
+            f"truncation to this `bond` may bias the result by up to {truncation.max():.2g}, which the error bars do "
+            "not include; see `truncation_error`. Compare with a larger `bond`."
+        )

@@ -11,8 +11,10 @@ from .question import Answer, Outputs
 
 _DEGREE = 5
 """Of the spline through the samples. With one a radian, it is right to 1e-4."""
-_CHECKED = np.array([2, 3, 5, 8, 13, 21, 34, 55])
-"""The intervals with a further sample, which the spline must predict. They come early, where g is large."""
+_CHECKED = np.array([0, 1, 2, 3, 5, 8, 13, 21, 34, 55])
+"""The intervals with a further sample, which the spline must predict. They come early, where g is large, and a broad
+line may be gone within the first.
+"""
 _TAIL = 0.75
 """The delays beyond this share should add nothing."""
 
@@ -32,9 +34,9 @@ class Parts:
         checks = 2 * len(_CHECKED)
         return Parts(*np.split(both[:, : -2 * checks], 2, axis=1), *np.split(both[:, -2 * checks :], 2, axis=1))
 
-    def excess(self, tolerance: float) -> float:
-        """How many times further the spline is off than noise, a quarter of g's error bar and `tolerance` allow."""
-        allowed = 2 * self.misses[1] + self.values[1] / 4 + tolerance * abs(self.values[0]).max()
+    def excess(self) -> float:
+        """How many times further the spline is off than noise, a quarter of g's error bar and 1e-3 of g allow."""
+        allowed = 2 * self.misses[1] + self.values[1] / 4 + 1e-3 * abs(self.values[0]).max()
         return float(np.sqrt(((self.misses[0] / np.where(allowed > 0, allowed, np.inf)) ** 2).mean()))
 
 

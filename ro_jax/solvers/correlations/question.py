@@ -1,4 +1,4 @@
-"""What is asked of either way to compute a correlation, and what it answers."""
+"""What is asked of either way to compute a correlation, and what trajectories answer."""
 
 import math
 import sys
@@ -47,3 +47,5 @@ class Answer(NamedTuple):
     ntraj: float
     dt: Scalar
     step_error: Scalar
+    truncation: Float[AnyArray, " outputs"]
+    """A rough bound on what `bond` leaves in each."""

@@ -53,6 +53,10 @@ def from_trajectories(question: Question, outputs: Outputs, options: Options) ->
     if plan.traced:
         options.check_allowed(TRACED)
     scale = sizes[0] * sizes[-1]
+    if outputs.transform is None:
+        options = options.for_observables(problem.observables, scale)
+    else:
+        options = options.for_observables(problem.observables, scale * min(relaxation, outputs.taus[-1]))
     strides = xp.stack([stride_of(F) / size for F, size in zip(factors, sizes, strict=True)])
     begins_at_t = not is_traced(t) and bool(t == 0)
     job = _Job(plan, operators, outputs, options, scale, strides, relaxation, begins_at_t)
@@ -174,8 +178,11 @@ class _Job:
         errors = xp.hypot(self._error_bars(sums), bias_factor * self.scale * sums.change.mean)
         means = checked(self.scale * sums.values.mean, found, plan, grid, throw=True)
         check_weights(sums.tallies, np.nan)
-        estimates = errors, spacing.longest, found.bias
+        truncation = xp.tile(self.scale * problem.observables.ranges[0, STOPS_BEFORE:] * sums.truncation.mean, 2)
+        if self.outputs.transform is not None:
+            truncation = self._transformed(truncation, self.outputs.transform)
+        estimates = errors, spacing.longest, found.bias, truncation
         if derivatives is not None:
             means, estimates = derivatives.without_kicks(means, estimates)
-        errors, dt, bias = estimates
-        return Answer(means, errors, sums.ntraj, dt, bias)
+        errors, dt, bias, truncation = estimates
+        return Answer(means, errors, sums.ntraj, dt, bias, truncation)

@@ -8,7 +8,6 @@ import warnings
 import numpy as np
 
 from ..._checks import as_positive
-from ..._numerics.precision import is_double
 from ..._numerics.tracing import power_of_two
 from ...equation.master import MasterEquation, check_equation
 from ...equation.reading.arrays import as_array
@@ -19,10 +18,20 @@ from ...results.cautions import RARE_SIGMAS
 from ...results.correlations import Spectrum
 from ...runtime.calls import solver
 from ..options import Options
-from .common import answer, distinct, joined, read_options, stationary, warn_if_above_target
+from .common import (
+    check_parity,
+    check_stationary,
+    distinct,
+    joined,
+    stationary,
+    warn_if_above_target,
+    warn_if_truncated,
+)
+from .exact import exact_spectrum
 from .factors import Factor, adjoint, are_equal, as_factor, identity, shifted
 from .quadrature import Parts, outputs_for
 from .question import Answer, Question
+from .sampled import from_trajectories
 from .stationary import other_key
 
 _LEAST_INTERVALS = 256
@@ -63,13 +72,13 @@ def spectrum(
         omegas: angular frequencies, in any order.
         A: the later operator: σ₊ or a† for emission.
         B: the earlier one. Unless it is A†, the spectrum is complex and takes twice as long.
-        ntraj: as for `unravel`. `math.inf` uses the density matrix.
+        ntraj: as for `unravel`. `math.inf` uses the density matrix, with a linear solve for each frequency.
         key: an int or a JAX key.
         phi: as for `unravel`.
         dt: the longest step.
         bond: as for `correlation`.
-        burn_in: how long to wait for the steady state. None finds it.
-        delay: where to end the integral. None finds it. You are warned if the correlation has not died out there.
+        burn_in: how long trajectories wait for the steady state. None finds it.
+        delay: where their integral ends. None finds it. You are warned if the correlation has not died out there.
         target_stderr: stop once every standard error is at most this.
         time_limit: stop after about this many seconds.
         progress: show a progress bar. None shows one on a terminal.
@@ -84,13 +93,20 @@ def spectrum(
         >>> ro.spectrum(eq, [1, 0], [3, 4], down.T, down, ntraj=np.inf).expect.round(3).tolist()
         [1.0, 0.5]
     """
-    options = read_options(
+    options = Options.read_or_exact(
         ntraj, key=key, dt=dt, bond=bond, target_stderr=target_stderr, time_limit=time_limit, progress=progress
     )
     check_equation(eq)
+    check_parity(eq, A, state)
     later, earlier = as_factor(A, "A", eq, state), as_factor(B, "B", eq, state)
-    steady = stationary(eq, state, phi, [later, earlier], [later, earlier], options, burn_in)
+    check_stationary(eq, state, phi, later, earlier, key)
     frequencies = _as_frequencies(omegas)
+    is_real = are_equal(later, adjoint(earlier))
+    if options.ntraj == math.inf:
+        S = exact_spectrum(eq, state, frequencies, later, earlier, is_real=is_real)
+        return Spectrum(frequencies, S, 0 * S, math.inf, math.inf, 0.0, 0.0, np.zeros(len(S)), math.inf)
+
+    steady = stationary(eq, state, phi, [later, earlier], [later, earlier], options, burn_in)
     delay = steady.delay if delay is None else as_positive(delay, "delay")
     window = steady.checked_window(with_means=True)
     relaxation = steady.curve.time_to(1 / math.e)
@@ -100,11 +116,11 @@ def spectrum(
         question = Question(eq, state, phi, A, distinct(B, identity(B)), steady.burn_in, window, relaxation)
         return _resolved(question, frequencies, delay, options, real=real)
 
-    is_real = are_equal(later, adjoint(earlier))
     later, earlier = shifted(later, a), shifted(earlier, b)
     if is_real:
         parts, found = one_side(later, earlier, options, real=True)
         sides = [parts]
+        truncation = found.truncation[: len(frequencies)]
         means, errors = parts.integral
     else:
         # Negative delays give the conjugate of the same integral for B† and A†.
@@ -112,8 +128,9 @@ def spectrum(
         halved = dataclasses.replace(each, time_limit=each.time_limit and each.time_limit * 0.6)
         parts, found = one_side(later, earlier, halved, real=False)
         rest = dataclasses.replace(each, key=other_key(options, 2))
-        mirrored, _ = one_side(adjoint(earlier), adjoint(later), rest, real=False)
+        mirrored, other = one_side(adjoint(earlier), adjoint(later), rest, real=False)
         sides = [parts, mirrored]
+        truncation = (found.truncation + other.truncation)[: len(frequencies)]
         means = joined(parts.integral[0]) + joined(mirrored.integral[0]).conj()
         errors = np.hypot(parts.integral[1], mirrored.integral[1])
 
@@ -124,7 +141,9 @@ def spectrum(
     _warn_if_alive(sides, delay, 2 * a_error * b_error * delay)
     warn_if_above_target(errors, found.ntraj, options)
     errors = errors if is_real else joined(errors)
-    return Spectrum(frequencies, means, errors, steady.burn_in, delay, found.dt, found.step_error, found.ntraj)
+    warn_if_truncated(truncation, errors, means)
+    estimates = found.dt, found.step_error, truncation
+    return Spectrum(frequencies, means, errors, steady.burn_in, delay, *estimates, found.ntraj)
 
 
 def _as_frequencies(omegas: TimesLike) -> np.ndarray:
@@ -140,19 +159,17 @@ def _resolved(
     """With delays ever closer, until the spline through them predicts the correlation between them."""
     # Users look where the lines are.
     intervals = power_of_two(max(_LEAST_INTERVALS, int(delay * abs(np.median(omegas)) / 2)))
-    is_exact = options.ntraj == math.inf
-    tolerance = (1e-7 if is_double() else 1e-4) if is_exact else 1e-3
     trial = dataclasses.replace(options, ntraj=_TRIAL, target_stderr=None, key=other_key(options, 3), progress=False)
-    stages = [options] if is_exact or options.ntraj <= 4 * _TRIAL else [trial, options]
+    stages = [options] if options.ntraj <= 4 * _TRIAL else [trial, options]
     while intervals <= _MOST_INTERVALS:
         with (
             warnings.catch_warnings(action="ignore", category=AccuracyWarning)
             if stages[1:]
             else contextlib.nullcontext()
         ):
-            found = answer(question, outputs_for(omegas, delay, intervals, real=real), stages[0])
+            found = from_trajectories(question, outputs_for(omegas, delay, intervals, real=real), stages[0])
         parts = Parts.of(found)
-        if (excess := parts.excess(tolerance)) > 1:
+        if (excess := parts.excess()) > 1:
             # Halving the spacing gains a factor of 64, once the lines are resolved at all.
             intervals *= 4 if excess > 32 else 2
         elif stages[1:]:
@@ -160,7 +177,8 @@ def _resolved(
         else:
             return parts, found
     raise ValueError(
-        f"the correlation turns too fast for {_MOST_INTERVALS} delays up to {delay:.3g}. Use a rotating frame."
+        f"the correlation turns too fast for {_MOST_INTERVALS} delays up to {delay:.3g}. Use a rotating frame, "
+        "or ntraj=math.inf."
     )
 
 

@@ -1,8 +1,7 @@
-"""How long to wait for the steady state before the first operator acts, and what that wait leaves."""
+"""How long trajectories wait for the steady state before the first operator acts, and what that wait leaves."""
 
 import dataclasses
 import functools
-import math
 
 import numpy as np
 
@@ -13,17 +12,15 @@ from ...equation.types import StateLike
 from ...errors import warn
 from ...phi.base import PhiLike
 from ...results.steady import Steady, Window, warn_if_not_unique
-from ..density import solve_master
 from ..long_runs.heisenberg import STEPPED_DIMENSION
 from ..long_runs.relaxation import Relaxation
 from ..long_runs.steady import LongRun
 from ..options import Options
 from .factors import Factor, generic
 
-_EXACT_SHARE = 1e-8
 _CHEAP_SHARE = 1e-6
 _COSTLY_SHARE = 1e-4
-"""What the start may leave: in a density matrix, in trajectories of a small system, and in those of a large one.
+"""What the start may leave: in a small system, and in a large one.
 It is a share of the largest value that the correlation could have, and a weak signal is far below that.
 """
 _COARSEST = 1e-2
@@ -71,8 +68,6 @@ class Stationary:
 
     @property
     def _share(self) -> float:
-        if self.options.ntraj == math.inf:
-            return _EXACT_SHARE
         return min(_CHEAP_SHARE if self.eq.dim <= STEPPED_DIMENSION else _COSTLY_SHARE, self.resolution / 10)
 
     @functools.cached_property
@@ -91,7 +86,7 @@ class Stationary:
     @property
     def delay(self) -> float:
         """After which the correlation should have died out."""
-        return self.curve.time_to(max(self.resolution / 10, _EXACT_SHARE))
+        return self.curve.time_to(self.resolution / 10)
 
     @functools.cached_property
     def _averages(self) -> Steady:
@@ -100,7 +95,7 @@ class Stationary:
     def checked_window(self, *, with_means: bool) -> Window:
         """With the warnings of `steady_state`. Its averages are left out where they could tell nothing new."""
         are_needed = with_means or self._long_run.brief.scales.gain.any() or not self.curve.from_every_start
-        if are_needed and self.options.ntraj < math.inf:
+        if are_needed:
             return Window.of(self._averages)
         warn_if_not_unique(self.curve.kept)
         if self.leftover > max(self.resolution, _COSTLY_SHARE) * self.size:
@@ -109,8 +104,5 @@ class Stationary:
 
     def means(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the operators, and the sizes of their errors."""
-        if self.options.ntraj == math.inf:
-            means = solve_master(self.eq, self.state, [0, self.burn_in], self.operators).expect[:, -1]
-            return means, np.zeros(len(means))
         ranges = self._probes[1]
         return (self._averages.expect * ranges)[:-1], abs(self._averages.stderr * ranges)[:-1]

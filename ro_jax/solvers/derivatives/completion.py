@@ -26,7 +26,9 @@ _ONLY_MEANS = (
     "numbers of jumps, single trajectories and reverse jumps do not, and a correlation only with `ntraj=math.inf`."
 )
 _TIMES = _ONLY_MEANS.format("a save time or an edge")
-_WEAK = _ONLY_MEANS.format("a rate or a population that is zero, or too small for `ntraj` to sample")
+_WEAK = _ONLY_MEANS.format("a rate or a population that is zero, or too small for `ntraj` to sample") + (
+    " An eigenvalue of a rate matrix or of an initial ρ counts, unless you write those as channels or as kets."
+)
 _ESTIMATES = (
     "`stderr` and the other estimates of a run's errors have no derivative. Return them with `has_aux=True`, or wrap "
     "them in `jax.lax.stop_gradient`."
@@ -60,7 +62,6 @@ class Derivatives(NamedTuple):
     sources: list[Source]
     gaps: list[Gap]
     guard: Scalar
-    null_spaces: tuple[Gap, ...] = ()
 
     @staticmethod
     def of(scanned: Problem, problem: Problem, grid: Grid, ntraj: float, *, throw: bool) -> "Derivatives":
@@ -72,13 +73,12 @@ class Derivatives(NamedTuple):
         guard = guard + faint_guard(problem, grid, ntraj, throw=throw)
         weak = weak_parts(scanned, problem, grid, ntraj)
         gaps = [Gap(anchor, True, _TIMES), *(Gap(anchor, where, _WEAK) for anchor, where in weak.anchors)]
-        null_spaces = tuple(Gap(anchor, where, _WEAK) for anchor, where in weak.null_spaces)
-        return Derivatives(weak.problem, sources + weak.sources, gaps, guard, null_spaces)
+        return Derivatives(weak.problem, sources + weak.sources, gaps, guard)
 
     def without_kicks(self, means: AnyArray, estimates: Tree) -> tuple[AnyArray, Tree]:
         """For a solver that has none: with an error in place of each derivative that would need them."""
         means, anchor = _first_order(means, self.guard)
-        means = functools.reduce(_refusing, (*self.gaps, *self.null_spaces), means)
+        means = functools.reduce(_refusing, self.gaps, means)
         return means, _refusing(frozen(estimates), Gap(anchor, True, _ESTIMATES))
 
     def with_kicks(self, found: Estimate, grid: Grid, key: KeyWords, chunking: Chunking) -> Estimate:

@@ -124,15 +124,11 @@ class WeakPopulations(Kick):
 
 
 class Weak(NamedTuple):
-    """`problem` has the weak parts held. `anchors` have derivatives where those do, and say whether any is weak.
-
-    `null_spaces` are the same for matrices. Most have a null space that no parameter ever leaves.
-    """
+    """`problem` has the weak parts held. `anchors` have derivatives where those do, and say whether any is weak."""
 
     problem: Problem
     sources: list[Source]
     anchors: list[tuple[Scalar, AnyArray]]
-    null_spaces: list[tuple[Scalar, AnyArray]]
 
 
 def weak_parts(scanned: Problem, problem: Problem, grid: Grid, ntraj: float) -> Weak:
@@ -140,21 +136,18 @@ def weak_parts(scanned: Problem, problem: Problem, grid: Grid, ntraj: float) -> 
     chance = too_rare(ntraj)
     sources: list[Source] = []
     anchors = []
-    null_spaces = []
     if is_traced(rates := parts_of(problem.eq)[2:]):
         limits = _limits(frozen(problem.eq), grid, span_of(problem.ts), np.asarray(chance), _sensitivities(scanned.eq))
         if (numbers := known(limits)) is None or (numbers >= 0).any():
             sources.append(WeakRates(with_rates_of(frozen(problem.eq), problem.eq), limits))
             problem = problem.replace(eq=with_weak_rates_held(problem.eq, limits))
-            listed = null_spaces if has_rate_matrix(problem.eq) else anchors
-            listed.append((anchor_of(rates), sources[-1].is_needed()))
+            anchors.append((anchor_of(rates), sources[-1].is_needed()))
     if isinstance(start := problem.start, Mixed) and is_traced(start.probabilities, start.rho):
         limit = np.asarray(max(chance, 1e-6))
         sources.append(WeakPopulations(Mixed(start.probabilities, frozen(start.kets), start.rho), limit))
         problem = problem.replace(start=_held(start, limit))
-        listed = anchors if start.rho is None else null_spaces
-        listed.append((anchor_of((start.probabilities, start.rho)), sources[-1].is_needed()))
-    return Weak(problem, sources, anchors, null_spaces)
+        anchors.append((anchor_of((start.probabilities, start.rho)), sources[-1].is_needed()))
+    return Weak(problem, sources, anchors)
 
 
 def _held(start: Mixed, limit: AnyArray) -> Mixed:

@@ -80,7 +80,7 @@ class Adjoint(NamedTuple):
         apart = 1 - np.eye(len(self.H))
         return ((abs(self.H) + abs(self.M.mT * self.L).sum(0)) * apart).sum(0)
 
-    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+    def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """The whole of dA/dt as Σ left A right."""
         one = np.eye(len(self.H))
         K = -1j * self.H - self.loss
@@ -88,19 +88,19 @@ class Adjoint(NamedTuple):
 
     def dense(self) -> np.ndarray:
         """On observables whose rows are stacked."""
-        left, right = self._factors()
+        left, right = self.factors()
         return np.tensordot(left, right, (0, 0)).transpose(0, 3, 1, 2).reshape(self.H.size, -1)
 
-    def banded(self) -> scipy.sparse.csc_array | None:
+    def banded(self, most_flops: float = _MOST_FLOPS) -> scipy.sparse.csc_array | None:
         """The same as a sparse matrix, if it is cheap to factorise."""
-        pairs = [tuple(map(scipy.sparse.csr_array, pair)) for pair in zip(*self._factors(), strict=True)]
+        pairs = [tuple(map(scipy.sparse.csr_array, pair)) for pair in zip(*self.factors(), strict=True)]
         if sum(left.nnz * right.nnz for left, right in pairs) > _MOST_ENTRIES:
             return None
         matrix = scipy.sparse.csr_array(sum(scipy.sparse.kron(left, right.T) for left, right in pairs))
         order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix)
         rows, columns = matrix[order][:, order].nonzero()
         band = float(abs(rows - columns).max(initial=0))
-        return scipy.sparse.csc_array(matrix) if self.H.size * band**2 <= _MOST_FLOPS else None
+        return scipy.sparse.csc_array(matrix) if self.H.size * band**2 <= most_flops else None
 
     def resolvents(self) -> Callable[[float], Callable[[np.ndarray], np.ndarray]] | None:
         """From a step h to the map (1 − h𝓛†)⁻¹, if that is affordable."""

@@ -33,6 +33,7 @@ from ...results.steady import (
     Choice,
     Sample,
     Steady,
+    exact_steady,
     sample_of,
 )
 from ...runtime.calls import solver
@@ -46,6 +47,8 @@ from ..pilot import default_density
 from ..unravel import short_runs
 from .averages import BURN_IN, STOPS, average_chunk, paired_gap
 from .forgetting import SHORT_RUN, far_starts
+from .heisenberg import hermitian_rows
+from .linear import Liouvillian, brief_plan
 from .relaxation import Goal, Relaxation, relaxation
 
 _LEAST = 128
@@ -89,7 +92,7 @@ def steady_state(
         dt: the step. None aims at a bias well below `target_stderr`.
         bond: as for `unravel`.
         burn_in: how long to wait before measuring. None finds it.
-        ntraj: the most trajectories.
+        ntraj: the most trajectories. `math.inf` solves 𝓛ρ = 0 for the density matrix instead.
         time_limit: stop after about this many seconds.
         checkpoint: a file to keep the sums in. If it exists, the run resumes with its burn-in and step.
         progress: show a progress bar. None shows one on a terminal.
@@ -104,18 +107,27 @@ def steady_state(
         >>> bool(abs(steady.expect[0] - 0.25) < 4 * steady.stderr[0])
         True
     """
-    options = Options.read(
-        ntraj=as_count(ntraj, "ntraj", 2, 10**8), key=key, dt=dt, bond=bond, time_limit=time_limit,
+    is_exact = isinstance(ntraj, float) and ntraj == math.inf
+    options = Options.read_or_exact(
+        ntraj if is_exact else as_count(ntraj, "ntraj", 2, 10**8), key=key, dt=dt, bond=bond, time_limit=time_limit,
         target_stderr=as_positive(target_stderr, "target_stderr"), checkpoint=checkpoint, progress=progress,
     )  # fmt: skip
     burn_in = None if burn_in is None else as_positive(burn_in, "burn_in")
     check_equation(eq)
     if not is_constant(eq):
         raise ValueError("`steady_state` needs an equation that does not depend on time. Use `unravel` with `memory`.")
+    if is_exact:
+        return _from_density(_checked(brief_plan(eq, state, observables)))
     steady = LongRun(eq, state, observables, phi, options).averaged(burn_in)
     if not (error := Choice.of(*sample_of(steady)[:2]).errors.max()) <= target_stderr:
         warn(f"after {steady.ntraj} trajectories the standard error is {error:.2g}, above {target_stderr:g}")
     return steady
+
+
+def _from_density(plan: Plan) -> Steady:
+    layout = plan.problem.observables.layout
+    means = layout.join(np.einsum("aij,ji->a", hermitian_rows(plan.problem), Liouvillian(plan).steady).real)
+    return exact_steady(means, layout)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,7 +171,7 @@ class LongRun:
 
     def averaged(self, burn_in: float | None, curve: Relaxation | None = None) -> Steady:
         """`curve` is the relaxation, if that is known already."""
-        options = self.options
+        options = self.options.for_observables(self.brief.problem.observables)
         identity = identity_of(self.brief.problem)
         stored = Checkpoint(options.checkpoint, "steady-state checkpoint", options.key)
         settings = {"bond": options.bond} | ({"burn_in": burn_in} if burn_in else {})
@@ -170,7 +182,7 @@ class LongRun:
             plan = self._plan(self.state, np.linspace(0, averaging.burn_in * STOPS / BURN_IN, STOPS + 1))
             chunking = _chunking(plan, options)
             spacing = stored.spacing() if stored.resumes else _spacing(plan, averaging, chunking, options)
-            averaging = averaging._replace(dt=float(spacing.longest), target=_target(options))
+            averaging = averaging._replace(dt=float(spacing.longest), target=_target(options), size=options.size)
             choices = {name: np.asarray(value).tolist() for name, value in averaging._asdict().items()}
             stored.note([spacing], burn_in=averaging.burn_in, averaging=choices, from_every_start=from_every_start)
 

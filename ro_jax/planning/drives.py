@@ -1,0 +1,48 @@
+"""What planning does for the baths of a driven system."""
+
+import numpy as np
+
+from .._checks import check_concrete
+from .._numerics.tracing import is_traced, known, nodes_of
+from .._numerics.types import AnyArray, Scalar
+from ..equation.baths.driven import lag
+from ..equation.functions import UserFunction
+from ..equation.master import MasterEquation, driven_couplings, edges_of
+from ..errors import warn
+from .probes import Probes
+from .scanning.scan import panels_of
+
+_LAG_TIMES = 48
+"""Each costs two diagonalisations."""
+_VISIBLE = 1e-2
+"""The estimate of the lag errs on the high side; see docs/baths.md."""
+
+
+def restart_histories(eq: MasterEquation, ts: AnyArray) -> None:
+    """A time-ordered Λ begins at t = 0, and has to know the pulses from there on."""
+    for coupling in driven_couplings(eq):
+        if coupling.history is None:
+            continue
+        check_concrete(ts, "under a drive, the TCL2 equation is integrated on the host, so `ts` cannot be traced")
+        ends, declared = np.array([0, ts[-1]]), known(edges_of(eq))
+        sources = nodes_of((coupling.system, coupling.operator), UserFunction) if ends[1] > 0 else []
+        bounds = [panels_of(source, ends, np.zeros(0) if declared is None else declared) for source in sources]
+        coupling.history.restart(np.unique(np.concatenate([ends, *bounds])))
+
+
+def warn_of_lag(eq: MasterEquation, probes: Probes, span: Scalar) -> None:
+    couplings = [coupling for coupling in driven_couplings(eq) if coupling.history is None]
+    if not couplings or is_traced(probes, span) or not probes.shares.any():
+        return
+    # Probes crowd where the functions change, so an even selection of them meets each pulse.
+    groups = np.array_split(np.arange(len(probes.times)), min(_LAG_TIMES, len(probes.times)))
+    middles = [group[len(group) // 2] for group in groups]
+    widths = span * np.array([probes.shares[group].sum() for group in groups])
+    times, widths = (part[widths > 0] for part in (np.asarray(probes.times)[middles], widths))
+    for coupling in couplings:
+        if (bias := lag(coupling, times, widths)) > _VISIBLE:
+            warn(
+                f"the system changes within the memory of `{coupling.name}`, which here acts in each instant's "
+                f"eigenbasis, as in `brmesolve`. That may move a mean of size 1 by {min(bias, 1):.1g}. "
+                "transient=True gives the time-ordered equation."
+            )

@@ -1,0 +1,119 @@
+"""A closer look at a function that may hide a pulse between the times of its scan.
+
+Each gap between two of those times is searched, for the time at which the function is furthest from the chord across
+the gap. Only that time joins the scan, whose cost therefore stays as it was.
+"""
+
+import contextlib
+import dataclasses
+import time
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ..._numerics import xp
+from ..._numerics.compiling import Compiled
+from ..._numerics.programs import inner_steps
+from ..._numerics.tracing import concrete, frozen, is_traced, nodes_of
+from ..._numerics.types import AnyArray, Scalar
+from ...equation.derived import Derivation, Derived
+from ...equation.functions import Traceable, TracedParts, Transparent, UserFunction
+from .panels import Sketch
+
+_PASSES = 85
+"""Times in each gap. With `SCAN_POINTS` gaps, they lie less than 1e-6 of the run apart."""
+_ORDER = (1 + np.arange(_PASSES) * 52 % _PASSES) / (_PASSES + 1)
+"""Where in the gap each pass looks. The stride is near the golden section, so a search that is cut short is even."""
+_MOST_ENTRIES = 2**28
+"""Of a matrix, over all passes. Up to d = 16, that is all of them."""
+_PATIENCE = 1.0, 10.0
+"""Seconds for a Python function: one that is seen to vary, and one that seems constant."""
+_COMPARISONS = ("lt", "le", "gt", "ge", "sign")
+_UFUNCS = (np.less, np.less_equal, np.greater, np.greater_equal, np.sign, np.heaviside)
+
+
+class Look(NamedTuple):
+    times: AnyArray
+    unseen: Scalar = 0.0
+    """The longest pulse that may have been missed, as a share of the run, where the user should hear of that."""
+
+
+def is_opaque(function: UserFunction) -> bool:
+    """Whether it runs a user's code, and not just a table or a bath's algebra."""
+    inner = function.function
+    return not (isinstance(function, Derived) or isinstance(inner, Transparent) or nodes_of(inner, Derivation))
+
+
+class _Compared(Exception):
+    pass
+
+
+class _Watched(np.lib.mixins.NDArrayOperatorsMixin, float):  # pyright: ignore[reportIncompatibleMethodOverride]
+    """A time that tells when it is compared with something, also after arithmetic."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: object, **options: object) -> object:
+        if ufunc in _UFUNCS:
+            raise _Compared
+        result = ufunc(*(float(x) if isinstance(x, float) else x for x in operands))
+        return _Watched(result) if isinstance(result, float) else result
+
+
+def _compares_time(function: UserFunction, t: Scalar) -> bool:
+    if isinstance(function, Traceable):
+        steps = function.as_program().program.jaxpr.eqns
+        return any(inner.primitive.name in _COMPARISONS for step in steps for inner in (step, *inner_steps(step)))
+    try:
+        function.function(_Watched(t))
+    except Exception as error:  # Any other fault shows again in the scan, or is that of the stand-in.
+        return isinstance(error, _Compared)
+    return False
+
+
+def _looks_pulsed(values: Float[AnyArray, "times c"]) -> AnyArray:
+    """Whether it rests for a tenth of the run, or has a feature that the scan hardly resolves."""
+    rests = (xp.diff(values, axis=0) == 0).all(1).mean() > 0.1
+    return rests | (abs(xp.diff(values, 2, axis=0)).max() > 0.01 * xp.ptp(values, axis=0).max())
+
+
+def _one_pass(sketch: Sketch, bounds: AnyArray, values: AnyArray, x: Scalar, best: PyTree) -> PyTree:
+    times = bounds[:-1] + x * xp.diff(bounds)
+    away = xp.nan_to_num(abs(sketch(times) - values[:-1] - x * xp.diff(values, axis=0)).max(1), posinf=0)
+    return xp.where(away > best[1], times, best[0]), xp.maximum(away, best[1])
+
+
+@Compiled
+def _in_compiled_code(sketch: Sketch, bounds: AnyArray, values: AnyArray, passes: AnyArray) -> tuple[Array, Array]:
+    def one(i: Array, best: PyTree) -> PyTree:
+        return _one_pass(sketch, bounds, values, jnp.asarray(_ORDER)[i], best)
+
+    return jax.lax.fori_loop(0, passes, one, ((bounds[1:] + bounds[:-1]) / 2, 0 * bounds[1:]))
+
+
+def closer_look(function: UserFunction, ts: AnyArray, even: AnyArray, values: Float[AnyArray, "times c"]) -> Look:
+    """`values` are those of its sketch at the `even` times, and finite."""
+    is_wanted = _looks_pulsed(values) | _compares_time(function, even[len(even) // 3])
+    if not is_traced(is_wanted) and not is_wanted:
+        return Look(np.zeros(0))
+    bounds = xp.concatenate([ts[:1], even, ts[-1:]])
+    is_constant = (values == values[0]).all()
+    values = xp.concatenate([values[:1], values, values[-1:]])
+    passes = min(_PASSES, _MOST_ENTRIES // (function.size * len(even)))
+    if isinstance(function, Traceable):
+        sketch = Sketch(frozen(dataclasses.replace(function.staged(), traced=TracedParts())))
+        with contextlib.nullcontext() if is_traced(sketch, bounds) else jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+            times, away = concrete(_in_compiled_code(sketch, bounds, values, xp.asarray(passes * is_wanted, np.int32)))
+    else:
+        times, away = bounds[1:], 0 * bounds[1:]
+        deadline = time.monotonic() + _PATIENCE[int(is_constant)]
+        for done, x in enumerate(_ORDER[:passes], 1):
+            times, away = _one_pass(Sketch(function), bounds, values, x, (times, away))
+            if time.monotonic() > deadline:
+                passes = done
+                break
+    is_blank = is_constant & ~away.any() & (~values.any() | (passes < _PASSES))
+    # Short of all passes, the gaps between them are up to twice their mean.
+    unseen = (1 if passes == _PASSES else 2) / ((passes + 1) * len(even))
+    return Look(times if is_traced(times) else times[away > 0], xp.where(is_blank, unseen, 0))

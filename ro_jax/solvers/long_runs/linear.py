@@ -1,0 +1,162 @@
+"""The steady state and the resolvent of a constant equation, by SciPy's linear solvers, on the host."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg
+from jaxtyping import Complex
+
+from ..._checks import check_bytes
+from ..._numerics.irregular import irregular
+from ...equation.master import MasterEquation, channel_count
+from ...equation.states import definite
+from ...equation.types import ObservablesLike, StateLike
+from ...errors import IntegrationError, Status
+from ...planning.plan import Plan, make_plan
+from ...planning.problem import prepare
+from ...results.steady import warn_if_not_unique
+from .heisenberg import Adjoint
+
+Solve: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+_SMALL = 16
+"""Up to this dimension, a factorisation for each frequency takes a few milliseconds."""
+_DIAGONALISED = 32
+"""Up to here, all the eigenvalues of 𝓛 take a few seconds."""
+_SHIFTS = 1e-13, 1e-7
+"""Of inverse iteration, relative to ‖𝓛‖. A slower mode counts as conserved, and rounding moves a conserved quantity
+by the machine epsilon over the shift. So the first tells the two apart, and the second is for a steady state that is
+not unique.
+"""
+_ITERATIONS = 8
+_RESIDUAL = 1e-11
+"""What an iterative solve aims at. With narrow lines, rounding may leave 10⁴ times as much."""
+_RESTART = 60
+
+
+class Liouvillian:
+    """𝓛, on matrices whose columns are stacked. tr(Aρ) is then the plain product with A's stacked rows."""
+
+    def __init__(self, plan: Plan) -> None:
+        problem = plan.problem
+        self.dim = d = problem.eq.dim
+        needed = 16 * d**2 * (3 * channel_count(problem.eq) + 3 * _RESTART)
+        check_bytes(needed, f"the density matrix at d = {d}", "Use trajectories, with a finite `ntraj`.")
+        self.adjoint = adjoint = Adjoint.at(problem, 0.0)
+        self.damping = float(plan.scales.damping.max())
+        if self.damping == 0:
+            raise ValueError("the equation has no damping, so it has no steady state")
+        start = definite(problem.start, "ntraj=math.inf")
+        self.start = np.ravel((start.kets * start.probabilities) @ start.kets.conj().T, "F")
+        self.one = np.eye(d).ravel()
+        self.size = 2 * np.abs(adjoint.H).sum(0).max() + 2 * self.damping
+        # A single mode is a grid in two dimensions, which factorises far sooner than its band suggests.
+        banded = adjoint.banded(most_flops=max(1e9, 16.0 * d**4))
+        self.sparse = None if banded is None else scipy.sparse.csc_array(banded.T)
+        if d <= _DIAGONALISED and plan.scales.gain.any():
+            growth = np.linalg.eigvals(adjoint.dense()).real.max()
+            if growth > 1e-9 * self.damping + 1e-13 * self.size:
+                raise ValueError("the equation is unstable, so it has no steady state")
+
+    @functools.cached_property
+    def _terms(self) -> list[tuple[Any, Any]]:
+        def held(matrix: np.ndarray) -> Any:
+            return scipy.sparse.csr_array(matrix) if np.count_nonzero(matrix) < matrix.size / 16 else matrix
+
+        return [(held(right), held(left)) for left, right in zip(*self.adjoint.factors(), strict=True)]
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        if self.sparse is not None:
+            return self.sparse @ x
+        rho = x.reshape(self.dim, -1).T
+        return np.ravel(sum(left @ rho @ right for left, right in self._terms), "F")
+
+    @functools.cached_property
+    def _schur(self) -> tuple[Any, Any]:
+        return scipy.linalg.schur(-1j * self.adjoint.H - self.adjoint.loss, "complex")[:2]
+
+    def _between_jumps(self, z: complex, x: np.ndarray) -> np.ndarray:
+        """(z − 𝓛)⁻¹x without the jump terms, which is a Sylvester equation. The offset keeps a dark state regular."""
+        T, Q = self._schur
+        shifted = T - (z + 1e-6 * self.damping) * np.eye(self.dim)
+        solution, scale, _ = scipy.linalg.lapack.ztrsyl(
+            shifted, T, Q.conj().T @ x.reshape(self.dim, -1).T @ Q, tranb="C"
+        )
+        return np.ravel(Q @ solution @ Q.conj().T, "F") / -scale
+
+    def resolvent(self, z: complex) -> Solve:
+        """(z − 𝓛)⁻¹. Unless 𝓛 is factorised, it is for traceless matrices."""
+        if self.sparse is not None:
+            return scipy.sparse.linalg.splu(z * scipy.sparse.eye_array(self.dim**2, format="csc") - self.sparse).solve
+
+        def preconditioned(y: np.ndarray) -> np.ndarray:
+            x = self._between_jumps(z, y)
+            # The last term moves the eigenvalue of the steady state away from zero.
+            return z * x - self(x) + self.damping * self.one * (self.one @ x) / self.dim
+
+        def solve(b: np.ndarray) -> np.ndarray:
+            operator = scipy.sparse.linalg.LinearOperator((self.dim**2,) * 2, preconditioned, dtype=complex)  # pyright: ignore[reportCallIssue]
+            y, _ = scipy.sparse.linalg.gmres(operator, b, rtol=_RESIDUAL, restart=_RESTART, maxiter=30)
+            if np.linalg.norm(preconditioned(y) - b) > 1e4 * _RESIDUAL * np.linalg.norm(b):
+                raise IntegrationError(
+                    f"the linear solve at d = {self.dim} does not converge: the equation has a very slow mode or a "
+                    "conserved quantity. Use trajectories, with a finite `ntraj`, or `correlation` at a finite `t`.",
+                    Status.TOO_MANY_STEPS,
+                )
+            return self._between_jumps(z, y)
+
+        return solve
+
+    def _limits(self, starts: list[np.ndarray], shift: float) -> list[np.ndarray]:
+        if self.sparse is None:
+            return [x + self.resolvent(0)(self(x)) for x in starts]
+        solve = self.resolvent(shift * self.size)
+        for _ in range(_ITERATIONS):
+            starts = [x / (self.one @ x) for x in map(solve, starts)]
+        return starts
+
+    @functools.cached_property
+    def steady(self) -> Complex[np.ndarray, "d d"]:
+        """The limit of the start, averaged over any undamped oscillation."""
+        ket = irregular(2, self.dim).T @ [1, 1j]
+        other = np.outer(ket, ket.conj()).ravel("F") / (ket @ ket.conj())
+        own, others = self._limits([self.start, other], _SHIFTS[0])
+        if (kept := float(np.linalg.norm(own - others))) > 1e-3 / self.dim:
+            if self.sparse is None:
+                raise ValueError(
+                    f"a quantity is conserved, so the steady state is not unique, and at d = {self.dim} the linear "
+                    "solve cannot pick one. Use trajectories, with a finite `ntraj`, or a long, finite time."
+                )
+            warn_if_not_unique(min(kept, 1))
+            (finer,) = self._limits([self.start], _SHIFTS[1])
+            own = finer if np.linalg.norm(finer - own) < 0.02 else own
+        rho = own.reshape(self.dim, -1).T
+        return (rho + rho.conj().T) / 2
+
+    def responses(self, omegas: np.ndarray, A: np.ndarray, X: np.ndarray) -> Complex[np.ndarray, " omegas"]:
+        """∫ tr(A e^(𝓛τ) X) e^(−iωτ) dτ over τ > 0, for a traceless X.
+
+        The solutions at nearby frequencies are nearly dependent, so most are combinations of those already found.
+        """
+        b = X.ravel("F")
+        values = np.zeros(len(omegas), complex)
+        basis = images = np.zeros((len(b), 0), complex)
+        for i in np.argsort(irregular(len(omegas))):
+            z = 1j * omegas[i] + 1e-15 * self.size
+            amounts = np.linalg.lstsq(z * basis - images, b)[0]
+            x = basis @ amounts
+            if np.linalg.norm(z * x - images @ amounts - b) > 10 * _RESIDUAL * np.linalg.norm(b):
+                x = self.resolvent(z)(b)
+                if self.dim > _SMALL and basis.shape[1] < _RESTART:
+                    new = np.linalg.qr(np.column_stack([basis, x]))[0][:, -1]
+                    basis, images = np.column_stack([basis, new]), np.column_stack([images, self(new)])
+            values[i] = A.ravel() @ x
+        return values
+
+
+def brief_plan(eq: MasterEquation, state: StateLike, observables: ObservablesLike = None) -> Plan:
+    """Of a constant equation on the whole space, over a unit of time."""
+    return make_plan(prepare(eq, state, [0, 1], None, observables, whole=True))
