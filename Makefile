@@ -2,15 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 # The tests spend most of their time compiling, and share what they have compiled.
-test test-slow test-long notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.cache/jax
+test test-plain test-slow test-long notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.cache/jax
 
-.PHONY: demo test test-slow test-long test-floors test-newest lint docs notebooks gpu-check
+.PHONY: demo test test-plain test-slow test-long test-floors test-newest lint docs notebooks gpu-check
 
 demo: .venv/installed
 	$(BIN)/ro-jax demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow and not long"
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not plain and not slow and not long"
+
+test-plain: .venv/installed-dev
+	XLA_FLAGS= $(BIN)/pytest -q -n 2 --dist worksteal -m "plain and not long"
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and not long"

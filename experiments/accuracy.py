@@ -76,11 +76,28 @@ def coverage():
 
 def sweep():
     """Seeds below 10 000 served to find faults, and to mend them."""
-    header("family", "runs", "covered or warned", "warned", "worst without a warning")
-    for number, (family, runs) in enumerate(random_problems.RUNS.items(), 1):
-        outcomes = [random_problems.outcome(family, 10_000 * number + run) for run in range(runs)]
-        share, warned, worst = random_problems.tally(outcomes)
-        row(f"`{family.__name__}`", runs, f"{share:.1%}", f"{warned:.0%}", f"{worst:.1f}")
+    header("family", "runs", "covered or warned", "warned", "worst without a warning", "too wide")
+    for family in random_problems.RUNS:
+        sweep_row(family)
+
+
+def sweep_row(family):
+    """Each entry but the last is for double precision, and then for single."""
+    first, runs = 10_000 * (list(random_problems.RUNS).index(family) + 1), random_problems.RUNS[family]
+    (shares, warned, worst) = zip(
+        *(
+            random_problems.tally(
+                [random_problems.outcome(family, seed, precision) for seed in range(start, start + runs)]
+            )
+            for precision, start in ((None, first), ("single", first + runs))
+        ),
+        strict=True,
+    )
+    wide = np.nanmean([random_problems.too_wide(family, seed) for seed in range(first, first + runs // 8)])
+    cells = (
+        "; ".join(format(x, form) for x in pair) for pair, form in ((shares, ".0%"), (warned, ".0%"), (worst, ".1f"))
+    )
+    row(f"`{family.__name__}`", 2 * runs, *cells, f"{wide:.0%}")
 
 
 if __name__ == "__main__":

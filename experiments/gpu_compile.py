@@ -24,6 +24,7 @@ from common import header, row
 from jax.experimental import topologies
 
 import ro_jax as ro
+from ro_jax._numerics.precision import computing
 from ro_jax.learning.search import VISIT
 from ro_jax.learning.training import Assessment, Judge
 from ro_jax.runtime import chunks
@@ -74,7 +75,7 @@ class Reached(Exception):
 
 def program_of(job, module, name):
     """What `job` would hand to the compiled function `name`."""
-    with mock.patch.object(module, name, side_effect=Reached) as stand_in:
+    with mock.patch.object(module, name, side_effect=Reached) as stand_in, computing("single"):
         try:
             job()
         except Reached:

@@ -1,7 +1,7 @@
 """Redfield equations on a register: the errors of a window and of a step, and times against the number of sites.
 
 Name some of windows, step, sixteen, twenty, steady and scaling to run only those. Times include building the equation
-and compiling, in JAX's default single precision.
+and compiling, in single precision.
 """
 
 import dataclasses
@@ -11,7 +11,6 @@ import sys
 import warnings
 from pathlib import Path
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import qutip as qt
@@ -68,11 +67,11 @@ def step(n=8):
 
 def _sampled(n, anisotropy, reach, ntraj):
     model = ro.models.transport(n, anisotropy, reach)
-    return ro.unravel(model.eq, model.state, TS, None, _z(n, [0, n // 2, n - 1]), ntraj, dt=DT, normalize=True)
+    z = _z(n, [0, n // 2, n - 1])
+    return ro.unravel(model.eq, model.state, TS, None, z, ntraj, dt=DT, normalize=True, precision="single")
 
 
 def _free_chain(n, ntraj):
-    jax.config.update("jax_enable_x64", False)
     seconds, run = timed(lambda: _sampled(n, 0, 3, ntraj))
     distance = (abs(run.expect - magnetisations(n, TS)[[0, n // 2, n - 1]])[:, 1:] / run.stderr[:, 1:]).max()
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
@@ -89,12 +88,11 @@ def twenty():
 
 
 def steady(n=8):
-    jax.config.update("jax_enable_x64", False)
 
     def solve(anisotropy):
         model = ro.models.transport(n, anisotropy, 3)
         observables = _z(n, [0, n - 1]) + model.eq.energy_currents
-        return ro.steady_state(model.eq, model.state, observables, dt=DT, progress=True)
+        return ro.steady_state(model.eq, model.state, observables, dt=DT, progress=True, precision="single")
 
     header("anisotropy", "first ⟨σz⟩", "last", "hot current", "cold", "window", "E[w²]", "trajectories", "time")
     for anisotropy in (0.5, 0):
@@ -120,7 +118,7 @@ def _solve_master(n):
     """Above eight sites, from the first tenth of the time, whose compilation is counted once."""
 
     def solve(ts):
-        return ro.solve_master(model.eq, model.state, ts, model.observables, tolerance=1e-5)
+        return ro.solve_master(model.eq, model.state, ts, model.observables, tolerance=1e-5, precision="single")
 
     building, model = timed(lambda: ro.models.transport(n))
     if n <= 8:
@@ -137,7 +135,6 @@ def _trajectories(reach, n):
 
 
 def scaling():
-    jax.config.update("jax_enable_x64", False)
     solvers = {
         "brmesolve": (_brmesolve, (4, 5, 6)),
         "solve_master": (_solve_master, (4, 6, 8, 10)),

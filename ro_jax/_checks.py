@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from ._numerics import xp
 from ._numerics.memory import device_memory, host_memory
-from ._numerics.precision import is_double, real_dtype
+from ._numerics.precision import is_double, real_dtype, users_switch
 from ._numerics.tracing import is_traced, known
 from ._numerics.types import AnyArray, KeyWords
 
@@ -84,9 +84,9 @@ def wide_key(key: object) -> list[int] | None:
 
 
 def as_key(key: object) -> KeyWords:
-    """The two words of an int or a JAX key. An int n is `jax.random.key(n)`, of 32 bits in single precision."""
+    """The two words of an int or a JAX key. An int n is `jax.random.key(n)`, of 32 bits with JAX's switch off."""
     if (words := wide_key(key)) is not None:
-        return np.array([words[0] if is_double() else 0, words[1]], np.uint32)
+        return np.array([words[0] if is_double() and users_switch() else 0, words[1]], np.uint32)
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             words = jax.random.key_data(key)

@@ -4,8 +4,8 @@ import os
 os.environ["RO_JAX_CACHE"] = "off"
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Tests spend their time compiling, and XLA's older code generator takes a third less. The notebooks and
-# `tests/versions.py` use the default one. A later XLA may not know the flag, and would abort.
+# Tests spend their time compiling, and XLA's older code generator takes a third less. `make test-plain`, the
+# notebooks and `tests/versions.py` use the default one. A later XLA may not know the flag, and would abort.
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 

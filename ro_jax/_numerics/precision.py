@@ -3,8 +3,9 @@
 import contextlib
 import functools
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -76,6 +77,13 @@ def computing(chosen: str | None = None) -> Iterator[None]:
             yield
     finally:
         _users_switch.reset(token)
+
+
+def unrounded(function: Callable[[], jax.Array]) -> Any:
+    """Its value as a call computes it. That is a NumPy array if the caller's JAX would round it."""
+    with computing():
+        value = function()
+    return value if value.dtype == jax.dtypes.canonicalize_dtype(value.dtype) else np.asarray(value)
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from .._checks import as_count, as_real
 from .._numerics import xp
-from .._numerics.precision import complex_dtype, computing, real_dtype
+from .._numerics.precision import complex_dtype, computing, real_dtype, unrounded
 from .._numerics.primitives import derivative_only
 from .._numerics.tracing import assembled, is_traced, known, map_nodes, nodes_of
 from .._numerics.types import AnyArray, Scalar
@@ -298,8 +298,12 @@ class MasterEquation(eqx.Module):
             >>> ro.models.driven_decay().eq.hamiltonian(0.0).real.tolist()
             [[0.0, 1.0], [1.0, 0.0]]
         """
-        H = generator(self, t).hamiltonian
-        return jnp.asarray(jnp.zeros((self.dim, self.dim)) if H is None else H.dense(), complex_dtype())
+
+        def matrix() -> Array:
+            H = generator(self, t).hamiltonian
+            return jnp.asarray(jnp.zeros((self.dim, self.dim)) if H is None else H.dense(), complex_dtype())
+
+        return unrounded(matrix)
 
     def operators(self, t: Scalar) -> Complex[Array, "m d d"]:
         """The jump operators at t, as dense matrices.
@@ -308,7 +312,8 @@ class MasterEquation(eqx.Module):
             >>> ro.models.eternal().eq.operators(0.0).shape
             (3, 2, 2)
         """
-        return generator(self, t).dense_jumps().astype(complex_dtype())[: 0 if self._jumps is None else None]
+        count = 0 if self._jumps is None else None
+        return unrounded(lambda: generator(self, t).dense_jumps().astype(complex_dtype())[:count])
 
     def rates(self, t: Scalar) -> Inexact[Array, " m"] | Inexact[Array, "m m"]:
         """The rates at t: a vector, or the matrix B if the equation is held as a rate matrix.
@@ -317,7 +322,7 @@ class MasterEquation(eqx.Module):
             >>> ro.models.driven_decay().eq.rates(0.0).tolist()
             [1.0, 0.25]
         """
-        return generator(self, t).rates[: 0 if self._jumps is None else None]
+        return unrounded(lambda: generator(self, t).rates[: 0 if self._jumps is None else None])
 
     def __repr__(self) -> str:
         size = f"dim={self.dim}" if (dims := site_dims(self)) is None else f"sites={len(dims)}"

@@ -212,7 +212,7 @@ def test_sweep_merge_and_plot_a_users_file(tmp_path, monkeypatch, capsys):
     jax.devices()
     (tmp_path / "mine.py").write_text(PROBLEM)
     assert main(["sweep", "run", "mine.py", "--set", "rate=1/2", "--over", "key=1:3:3", "-o", "runs"]) == 0
-    assert main(["merge", *map(str, tmp_path.glob("runs/*")), "-o", "all.npz"]) == 0
+    assert main(["merge", *map(str, tmp_path.glob("runs/*.npz")), "-o", "all.npz"]) == 0
     merged = ro.load("all.npz")
     assert merged.ntraj == 30_000 and abs(merged.expect[0, -1] - np.exp(-0.5)) < 4 * merged.stderr[0, -1]
     assert main(["plot", "all.npz", "-o", "all.png"]) == 0

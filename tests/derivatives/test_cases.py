@@ -16,6 +16,8 @@ from ro_jax.planning.motion import jump_guard
 from ro_jax.planning.plan import make_plan
 from ro_jax.planning.problem import prepare
 
+pytestmark = pytest.mark.x64
+
 
 def by_master(eq, state=G, ts=(0, 1), observable=EXCITED):
     return ro.solve_master(eq, state, ts, [observable]).expect[0, -1]

@@ -15,6 +15,8 @@ from helpers import DOWN, EXCITED, UP, X, Y, Z
 
 import ro_jax as ro
 
+pytestmark = pytest.mark.x64
+
 POINT = {
     "entry of H": 0.6,
     "amplitude": 0.9,

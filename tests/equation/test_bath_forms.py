@@ -93,10 +93,10 @@ def test_a_driven_bath_is_diagonalised_at_few_times(double, spectrum, cutoff, mo
     """Rounding must not be taken for a feature in time."""
     calls, levels_of = itertools.count(), Levels.of
 
-    def counted(H):
+    def counted(*args):
         if next(calls) > 3000:
             pytest.fail("the scan does not end")
-        return levels_of(H)
+        return levels_of(*args)
 
     monkeypatch.setattr(Levels, "of", counted)
     with jax.enable_x64(double):
@@ -127,6 +127,7 @@ def test_a_pair_in_a_rotating_frame_is_one_hermitian_coupling():
     )
 
 
+@pytest.mark.x64
 def test_the_secular_equation_has_the_derivative_of_finite_differences():
     def tensor(p):
         H = np.diag([0.0, 1, 2.7]) + p[0] * (np.eye(3, k=1) + np.eye(3, k=-1))

@@ -128,6 +128,7 @@ def test_the_steady_state_of_seven_sites_and_its_currents():
     assert abs(steady.expect[1:].sum()) < 4 * steady.stderr[1:].sum() < steady.expect[2] / 2
 
 
+@pytest.mark.x64
 def test_a_window_has_derivatives_by_the_hamiltonian_and_the_bath():
     def channels(p):
         sites, H, _ = chain(4, p[0])

@@ -126,6 +126,7 @@ def test_the_redfield_models_meet_their_references(model, ts, observable, refere
     np.testing.assert_allclose(solution.expect[observable], reference, atol=tolerance)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     ("transient", "bath"),
     [(False, None), (True, None), pytest.param(False, ENVIRONMENTS["underdamped"], marks=pytest.mark.slow)],
@@ -159,7 +160,10 @@ def test_the_weighted_mean_follows_a_state_that_is_not_positive():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda bath: from_baths([Z, (X, np.cos)], [(X, bath)], transient=True), "`H` depends on time"),
+        (
+            lambda bath: from_baths([Z, (X, np.cos)], [(X, bath)], transient=True, lamb_shift=False),
+            "`H` depends on time",
+        ),
         (lambda bath: from_baths(Z, [(DOWN, bath)]), r"couplings\[0\]` must be Hermitian"),
         (lambda bath: from_baths(Z, [X]), "must be a pair"),
         (lambda bath: from_baths(Z, [(X, 0.1)]), "must be a `ro.Bath`"),

@@ -147,6 +147,7 @@ def test_what_is_not_a_generator_is_refused():
         ro.MasterEquation.from_rate_matrix(None, [X, Z], [[1, 1], [0, 1]])
 
 
+@pytest.mark.x64
 @settings(max_examples=5)
 @given(seeds, st.sampled_from(["banded", "ragged", "diagonal"]))
 def test_sparse_products_match_dense_ones(seed, kind):
@@ -179,6 +180,7 @@ def test_sparse_input_is_never_made_dense():
         assert "tensor<16384x" in text and "16384x16384" not in text
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("count", [3, 4, 20])
 def test_tabulated_is_scipys_spline(count):
     rng = np.random.default_rng(count)

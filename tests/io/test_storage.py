@@ -63,6 +63,7 @@ def test_a_run_comes_back_and_numpy_alone_reads_it(tmp_path):
     np.testing.assert_array_equal(again.expect, run.expect)
 
 
+@pytest.mark.x64
 def test_files_of_format_1_still_open():
     """They were written by `format_1/write.py`, and must never be written again."""
     run, ensemble, fit, split = (ro.load(STORED / f"{name}.npz") for name in ("run", "ensemble", "fit", "split"))

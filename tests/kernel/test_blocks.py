@@ -17,6 +17,8 @@ from ro_jax.equation.sites import as_site_sum
 from ro_jax.kernel.sites import passes
 from ro_jax.kernel.sites.circuit import layers_of
 
+pytestmark = pytest.mark.x64
+
 
 @st.composite
 def registers(draw):

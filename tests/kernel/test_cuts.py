@@ -15,6 +15,8 @@ from ro_jax._numerics.reim import ReIm
 from ro_jax.kernel.cuts import ByUnitary
 from ro_jax.kernel.spectrum import Eigensystem
 
+pytestmark = pytest.mark.x64
+
 TS = np.linspace(0, 1.5, 4)
 
 

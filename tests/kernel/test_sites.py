@@ -11,6 +11,8 @@ from helpers import DOWN, PLUS, UP, E, X, Y, Z, assert_within, random_ket, rando
 
 import ro_jax as ro
 
+pytestmark = pytest.mark.x64
+
 TS = [0, 0.5, 1]
 ZZ = {
     "x": [2**-0.5, 0.109359, 0.102316, 0.027229],

@@ -24,6 +24,8 @@ from ro_jax.kernel.step import advance
 from ro_jax.operators.sparse import Sparse
 from ro_jax.phi.custom import as_phi
 
+pytestmark = pytest.mark.x64
+
 
 def test_threefry_is_jaxs_generator():
     counters = jnp.arange(8, dtype=jnp.uint32)

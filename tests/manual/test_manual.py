@@ -33,7 +33,7 @@ def run(command, directory, **environment):
     return result.stdout
 
 
-@pytest.mark.slow
+@pytest.mark.plain
 @pytest.mark.parametrize(
     "page",
     [
@@ -59,7 +59,7 @@ def public_objects():
     return [value for value in objects if inspect.isfunction(value) or inspect.isclass(value)]
 
 
-@pytest.mark.slow
+@pytest.mark.plain
 def test_the_examples_in_docstrings(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runner, names = doctest.DocTestRunner(), {"ro": ro, "np": np, "jax": jax, "jnp": jax.numpy}

@@ -4,6 +4,8 @@ import pytest
 
 from ro_jax._numerics.product import product
 
+pytestmark = pytest.mark.x64
+
 
 def plain(a, b):
     c = jax.numpy.einsum("ij...,jk...->ik...", a[0] + 1j * a[1], b[0] + 1j * b[1])

@@ -41,6 +41,7 @@ def over_all_noise(K, ket):
     return kets.join() * weights @ kets.join().conj().T, reading.value @ weights
 
 
+@pytest.mark.x64
 @settings(max_examples=20)
 @given(st.integers(0, 10**6))
 def test_one_detection_errs_in_the_third_order(seed):

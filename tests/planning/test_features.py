@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ro_jax as ro
+from ro_jax._numerics.precision import computing
 from ro_jax.equation.reading.reader import Reader
 from ro_jax.planning.scanning.scanned import Scanned
 
@@ -161,7 +162,7 @@ def test_a_removable_singularity_is_no_fault():
 
 @pytest.mark.slow
 def test_single_precision_finds_a_pulse_and_a_singularity():
-    with jax.enable_x64(False):
+    with computing("single"):
         check_both(decay(lambda t: pulse(t, xp=jnp)), E, LONG, np.exp([0, 0, -np.pi / 2, -np.pi / 2]), atol=2e-4)
         check_both(decay(lambda t: 0.5 / jnp.sqrt(t)), E, TS, np.exp(-(TS**0.5)), atol=2e-4)
 

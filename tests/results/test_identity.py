@@ -91,8 +91,8 @@ def test_a_checkpoint_resumes_on_its_own_step_when_the_target_is_tightened(tmp_p
     options = {"ntraj": None, "checkpoint": tmp_path / "run"}
     first = population(decay(3.0), target_stderr=1e-2, **options)
     with pytest.warns(ro.AccuracyWarning, match="too coarse for this `target_stderr`"):
-        second = population(decay(3.0), target_stderr=5e-4, **options)
-    assert second.dt == first.dt and second.stderr.max() <= 5e-4
+        second = population(decay(3.0), target_stderr=3e-4, **options)
+    assert second.dt == first.dt and second.stderr.max() <= 3e-4
     assert_within(second, [np.exp(-3 * TS)])
     with pytest.raises(ValueError, match="differs in dt"):
         population(decay(3.0), dt=0.001, checkpoint=tmp_path / "run")

@@ -9,6 +9,8 @@ from helpers import random_problem
 
 import ro_jax as ro
 
+pytestmark = pytest.mark.x64
+
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ro_jax.AccuracyWarning")]
 
 

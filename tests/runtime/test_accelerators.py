@@ -70,8 +70,7 @@ def test_sampling_and_a_training_step_lower_for_cuda_in_single_precision(name, a
 def test_sums_stay_accurate_beyond_the_counts_of_single_precision():
     """Batches are merged in double precision on the host. The mean of 0s and 1s fixes their standard error exactly."""
     n = 2**24 + 3
-    with jax.enable_x64(False):
-        run = ro.unravel(decay(), E, [0, 0.02], observables=[EXCITED], ntraj=n, dt=0.02)
+    run = ro.unravel(decay(), E, [0, 0.02], observables=[EXCITED], ntraj=n, dt=0.02, precision="single")
     p = run.expect[0, 1]
     assert run.ntraj == n and run.expect[0, 0] == 1 and run.expect.dtype == np.float64
     assert run.stderr[0, 1] == pytest.approx((p * (1 - p) / (n - 1)) ** 0.5, rel=1e-4)

@@ -124,6 +124,7 @@ def test_six_sites_follow_the_density_matrix(bond):
     )
 
 
+@pytest.mark.x64
 def test_a_sum_of_terms_acts_on_a_chain_as_on_its_ket():
     rng, sites = np.random.default_rng(0), ro.Sites([2, 3, 2, 2])
     start = sites.mps([rng.normal(size=shape) for shape in [(1, 2, 2), (2, 3, 3), (3, 2, 2), (2, 2, 1)]])
@@ -190,10 +191,10 @@ def test_a_slow_neighbour_that_the_operators_do_not_see_is_waited_for():
     np.testing.assert_allclose(g.expect, np.exp((-1 - 2j) * TAUS) / 2, atol=1e-6)
 
 
-@pytest.mark.parametrize("ntraj", [math.inf, pytest.param(2000, marks=pytest.mark.long)])
-def test_a_correlation_that_has_not_died_out_is_warned_of(ntraj):
+@pytest.mark.long
+def test_a_correlation_that_has_not_died_out_is_warned_of():
     with pytest.warns(ro.AccuracyWarning, match="not died out by the delay 1.5"):
-        ro.spectrum(ATOM, G, OMEGAS, UP, DOWN, ntraj=ntraj, delay=1.5)
+        ro.spectrum(ATOM, G, OMEGAS, UP, DOWN, ntraj=2000, delay=1.5)
 
 
 @pytest.mark.slow

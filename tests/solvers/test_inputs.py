@@ -147,12 +147,11 @@ def test_a_long_unitary_run_keeps_its_coherence_and_phase():
     assert run.expect["z"].dtype == float and run.stderr["minus"].shape == (2,)
 
 
-def test_single_precision_is_right_and_warns_when_it_cannot_resolve_the_phase():
-    with jax.enable_x64(False):
-        eq = ro.MasterEquation(3e10 * Z, [(DOWN, lambda t: 1e9 * np.cos(3e9 * t))])
-        assert_within(population(eq, PLUS, TS * 1e-9), [np.exp(-np.sin(3 * TS) / 3) / 2], floor=1e-6)
-        with pytest.warns(ro.AccuracyWarning, match="single precision cannot resolve"):
-            population(ro.MasterEquation(3e15 * Z, [(DOWN, np.cos)]), PLUS, TS * 1e-9, ntraj=10)
+def test_single_precision_is_right_or_refuses_a_phase_that_it_cannot_resolve():
+    eq = ro.MasterEquation(3e10 * Z, [(DOWN, lambda t: 1e9 * np.cos(3e9 * t))])
+    assert_within(population(eq, PLUS, TS * 1e-9, precision="single"), [np.exp(-np.sin(3 * TS) / 3) / 2], floor=1e-6)
+    with pytest.raises(ro.IntegrationError, match="Single precision cannot resolve"):
+        population(ro.MasterEquation(3e15 * Z, [(DOWN, np.cos)]), PLUS, TS * 1e-9, ntraj=10, precision="single")
 
 
 def test_the_sign_problem_is_reported():
@@ -183,7 +182,7 @@ def test_kept_trajectories_jumps_and_rho_agree_with_the_means():
     )
     with pytest.warns(ro.AccuracyWarning, match="only its first 12 are recorded"):
         busy = population(
-            ro.MasterEquation(X, [(X, 50.0), (Z, lambda t: 0 * t)]),
+            ro.MasterEquation(X, [(X, 50.0), (Z, lambda t: 1e-3 * t)]),
             ntraj=5000,
             save_rho=True,
             save_trajectories=True,

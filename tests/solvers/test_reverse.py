@@ -50,8 +50,8 @@ def test_jaynes_cummings_needs_two_states(double):
     model, ts, width = ro.models.jaynes_cummings(), np.linspace(0, 3, 7), 1 - 5j
     split = np.sqrt(width**2 - 20)
     c = np.exp(-width * ts / 2) * (np.cosh(split * ts / 2) + width / split * np.sinh(split * ts / 2))
-    with jax.enable_x64(double):
-        run = ro.unravel(model.eq, model.state, ts, ro.phi.Zero(), [EXCITED, X], 1e7, negative_rates="reverse")
+    options = {"negative_rates": "reverse", "precision": "double" if double else "single"}
+    run = ro.unravel(model.eq, model.state, ts, ro.phi.Zero(), [EXCITED, X], 1e7, **options)
     assert len(run.ensemble.states) == 2 and run.reverse_jumps[-1] > 0.05
     assert_within(run, [abs(c) ** 2 / 2, c.real], sigmas=4.5, floor=2e-5)
 

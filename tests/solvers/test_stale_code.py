@@ -35,6 +35,7 @@ def in_a_callback(array):
     return lambda x: jnp.cos(x) * jax.pure_callback(lambda: array, array, vmap_method="sequential")
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("holder", [in_a_closure, in_a_jit, in_a_loop, in_a_rule, in_a_callback])
 def test_a_staged_function_computes_with_the_data_that_it_holds_now(holder):
     """The arrays differ in one entry in the middle, which their printed forms leave out."""

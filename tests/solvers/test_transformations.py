@@ -27,6 +27,8 @@ import ro_jax as ro
 from ro_jax.planning.grid import Grid
 from ro_jax.runtime.loop import block_size, integrate
 
+pytestmark = pytest.mark.x64
+
 
 def assert_unbiased(samples, exact, precision):
     """`precision` bounds four standard errors, so that the test can see a bias of that size."""
