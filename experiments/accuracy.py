@@ -6,6 +6,7 @@ the largest distance, in standard errors, over the observables and three times.
 
 import warnings
 
+import jax
 import numpy as np
 import random_problems
 from common import PHIS, header, row, run_parts
@@ -75,6 +76,7 @@ def coverage():
 
 
 def sweep():
+    jax.config.update("jax_enable_x64", False)
     """Seeds below 10 000 served to find faults, and to mend them."""
     header("family", "runs", "covered or warned", "warned", "worst without a warning", "too wide")
     for family in random_problems.RUNS:

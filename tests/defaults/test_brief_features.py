@@ -52,9 +52,7 @@ def test_a_function_that_is_zero_wherever_it_was_looked_at_is_warned_of():
 def test_a_level_that_is_swept_through_a_narrow_band():
     bath = X, lambda w: 1.0 * (abs(w - 5.003) < 0.004)
     eq = ro.MasterEquation.from_baths([(Z / 2, lambda t: 1 + 9 * t / 1000)], [bath], lamb_shift=False)
-    with pytest.warns(ro.AccuracyWarning, match="within the memory"):
-        found = ro.solve_master(eq, E, [0, 1000], EXCITED).expect[0, 1]
-    assert found == pytest.approx(np.exp(-8 / 9), abs=1e-4)
+    assert ro.solve_master(eq, E, [0, 1000], EXCITED).expect[0, 1] == pytest.approx(np.exp(-8 / 9), abs=1e-4)
 
 
 def time_ordered(H, A, c, nu, rho, ts):

@@ -96,11 +96,12 @@ def test_a_second_job_cannot_use_a_checkpoint_until_the_first_has_ended(tmp_path
 
 
 SIGNALLED = """
-import os, threading
+import os, signal, threading
 import jax
 import ro_jax as ro
 
 model = ro.models.qutrit()
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits that it is ignored.
 
 
 def before_compiling(event, duration, **_):

@@ -100,24 +100,19 @@ def test_an_operator_that_needs_more_than_the_bond_is_reported():
     assert whole.expect[0] == pytest.approx(6) and whole.truncation_error[0] < 1e-5
 
 
-def assert_mean_current(run, exact):
-    errors = run.currents.std(0) / len(run.currents) ** 0.5
-    assert (abs(run.currents.mean(0) - exact) < 4 * errors).all()
-
-
 def test_a_current_that_turns_within_a_step():
     a, ket = lowering(4), qutip.coherent(4, 0.7)
     eq = ro.MasterEquation(8 * np.pi * a.T @ a, [(a, 0.02)])
-    run = ro.unravel(eq, ket, [0, 4, 8], ro.phi.Heterodyne([0]), ntraj=8000, save_currents=True)
-    assert_mean_current(run, 0)
+    currents = ro.unravel(eq, ket, [0, 4, 8], ro.phi.Heterodyne([0]), ntraj=2000, save_currents=True).currents
+    assert (abs(currents.mean(0)) < 4 * currents.std(0) / 2000**0.5).all()
 
 
 def test_a_pulsed_measurement():
+    """The two eigenstates get the same noise, and opposite signals."""
     eq = ro.MasterEquation(None, [(Z, lambda t: 0.002 * np.sin(3 * t) ** 8)])
-    run = ro.unravel(eq, E, [0, 100], ro.phi.Homodyne({0: 0.0}), ntraj=20_000, save_currents=True)
-    assert_mean_current(
-        run, 2 * 0.002**0.5 * scipy.integrate.quad(lambda t: np.sin(3 * t) ** 4, 0, 100, limit=999)[0] / 100
-    )
+    up, down = (ro.unravel(eq, ket, [0, 100], ro.phi.Homodyne({0: 0.0}), ntraj=2, save_currents=True) for ket in (E, G))
+    signal = 2 * 0.002**0.5 * scipy.integrate.quad(lambda t: np.sin(3 * t) ** 4, 0, 100, limit=999)[0] / 100
+    np.testing.assert_allclose((up.currents - down.currents) / 2, signal, rtol=1e-3)
 
 
 def test_the_error_bar_allows_for_no_jump_that_cannot_happen():

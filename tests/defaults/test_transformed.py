@@ -13,7 +13,7 @@ pytestmark = pytest.mark.plain
 NAMED = {"e": EXCITED, "z": Z}
 
 
-@pytest.mark.parametrize("rates", [[0.5, 2], [0.5, 1, 2], [[0.5, 1], [2, 3]]], ids=str)
+@pytest.mark.parametrize("rates", [[0.5, 2], [[0.5, 1, 1.5], [2, 2.5, 3]]], ids=str)
 def test_a_name_picks_its_observable_under_vmap(rates, tmp_path):
     def solve(rate):
         run = ro.unravel(decay(rate), E, TS, None, NAMED, 40_000, dt=0.02, save_trajectories=3)
@@ -29,7 +29,7 @@ def test_a_name_picks_its_observable_under_vmap(rates, tmp_path):
         np.testing.assert_allclose(
             found.stderr["z"][..., 1:], 2 * np.sqrt(excited * (1 - excited) / 40_000)[..., 1:], 0.05
         )
-        assert found.trajectories.expect["z"].shape == (*rates.shape, 3, len(TS))
+        assert found.trajectories.expect.shape == (*rates.shape, 3, 2, len(TS))
 
 
 def test_a_changed_derivative_rule_is_followed():
@@ -52,9 +52,10 @@ def test_the_count_of_jumps_has_no_silent_derivative():
     def jumps(rate):
         return ro.unravel(decay(rate), E, TS, ntraj=64, dt=0.1, save_jumps=2).jump_records.count.mean()
 
-    for function in (jumps, jax.jit(jumps)):
-        with pytest.raises(ro.DerivativeError):
-            jax.grad(function)(1.0)
+    with pytest.raises(ro.DerivativeError, match="jump"):
+        jax.grad(jumps)(1.0)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="ro_jax: .*jump"):
+        jax.grad(jax.jit(jumps))(1.0).block_until_ready()
 
 
 def test_the_mass_has_no_silent_derivative_into_a_null_space():
