@@ -12,7 +12,9 @@ ATOM = ro.MasterEquation(X, [(DOWN, 1.0)])
 
 
 def steady(path, key=3, ntraj=10**6):
-    return ro.steady_state(ATOM, [1, 0], 1e-6 * DOWN.T @ DOWN, 1e-8, key=key, dt=0.05, ntraj=ntraj, checkpoint=path)
+    return ro.steady_state(
+        ATOM, [1, 0], 1e-6 * DOWN.T @ DOWN, target_stderr=1e-8, key=key, dt=0.05, ntraj=ntraj, checkpoint=path
+    )
 
 
 def correlation():
