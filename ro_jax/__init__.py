@@ -9,6 +9,10 @@ from ._numerics.refusals import DerivativeError
 from .analysis.divisibility import Divisibility, divisibility
 from .analysis.floor import Floor, floor
 from .analysis.witness import Report, witness
+from .core.loss import Loss
+from .core.objectives import Path
+from .core.rate_operator import RateOperator, rate_operator
+from .core.stepper import StepInfo, Stepper, step
 from .equation.baths.bath import Bath
 from .equation.master import MasterEquation
 from .equation.reading.arrays import local
@@ -18,9 +22,9 @@ from .equation.states import haar
 from .equation.tables import Piecewise, Tabulated
 from .equation.types import OperatorLike, RateLike, StateLike
 from .errors import AccuracyWarning, EnsembleError, IntegrationError, NegativeRateError, Status, UnravelingError
+from .io.migration import migrate
 from .io.storage import load, save
 from .learning.fit import Fit
-from .learning.rollout import Path
 from .results.correlations import Correlation, Spectrum
 from .results.merging import merge
 from .results.run import Run
@@ -31,7 +35,6 @@ from .solvers.correlations.correlation import correlation
 from .solvers.correlations.spectrum import spectrum
 from .solvers.density import solve_master
 from .solvers.long_runs.steady import steady_state
-from .solvers.single_step import StepInfo, step
 from .solvers.unravel import unravel
 
 if _typing.TYPE_CHECKING:
@@ -49,12 +52,14 @@ __all__ = [
     "Fit",
     "Floor",
     "IntegrationError",
+    "Loss",
     "MasterEquation",
     "NegativeRateError",
     "OperatorLike",
     "Path",
     "Piecewise",
     "RateLike",
+    "RateOperator",
     "Report",
     "Run",
     "SiteObservable",
@@ -66,6 +71,7 @@ __all__ = [
     "Status",
     "Steady",
     "StepInfo",
+    "Stepper",
     "Tabulated",
     "UnravelingError",
     "correlation",
@@ -76,9 +82,11 @@ __all__ = [
     "load",
     "local",
     "merge",
+    "migrate",
     "models",
     "phi",
     "plot",
+    "rate_operator",
     "save",
     "solve_master",
     "spectrum",

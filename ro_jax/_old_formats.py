@@ -1,10 +1,9 @@
 """Brings files of formats 1 to 3 into the present format, as they are read. The numbers here describe those formats.
 
-Formats 1 and 2 know a problem by a *signature*: a list of arrays, of which format 1 has the first three. It becomes the
-parts "1/…" and "2/…" of an identity. `planning/identifying/old_signature.py` gives a new run the same parts.
+Formats 1 and 2 know a problem by a *signature*, which cannot tell some problems apart. It is not read: such a file
+gets an identity that matches nothing, until `ro.migrate` makes it one that matches all.
 """
 
-from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -13,7 +12,8 @@ from ._numerics.types import Json
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 
-_SIGNATURE = ("equation", "state", "observables", "parameters", "equation.integrals", "observables.later", "phi")
+UNKNOWN, VOUCHED = "unknown", "vouched"
+"""The only part of such an identity, before and after."""
 _JUMPS, _ADDED, _OBSERVABLES = 2, 5, 7
 """Columns of the sums of a run. Format 2 added two: the expected number of jumps, and the weight."""
 
@@ -24,40 +24,27 @@ def migrated(header: Json, arrays: Arrays, version: int) -> tuple[Json, Arrays]:
     if header["kind"] == "steady state":
         return header, arrays | {"averaging.size": np.array(1.0)}
     if version == 3:
-        return header, arrays
+        return header, _without_signatures(arrays)
     if header["kind"] == "run":
         return header, _run(header, arrays)
     if header["kind"].endswith("checkpoint"):
         header, arrays = _checkpoint_of_format_1(header, arrays) if version == 1 else (header, arrays)
-        return header, _checkpoint(header["identity"], arrays)
+        return header, arrays | _unknown(*(f"{name[7:]}." for name in arrays if name.startswith("limits.")))
     header["phi"].setdefault("cut", 0)
     unknown = "mass_before", "mass_after", "sampling_cost_before", "sampling_cost_after"
     return header, dict.fromkeys(unknown, np.array(np.nan)) | arrays
 
 
-def compared_within(values: object, tolerance: float) -> np.ndarray:
-    """As a file holds a fingerprint. The `tolerance` is a share of the largest entry."""
-    numbers = np.asarray(values, complex).flatten().view(float)
-    return np.stack([numbers, np.full(len(numbers), tolerance * abs(numbers[np.isfinite(numbers)]).max(initial=0))])
+def _unknown(*members: str) -> Arrays:
+    return {f"identity.{member}{UNKNOWN}": np.zeros((2, 0)) for member in members}
 
 
-def old_parts(signature: Sequence[np.ndarray], label: str, tolerance: float) -> Arrays:
-    """`label` is the name of Φ and a digest. Format 1's digest of a user's code cannot be made again."""
-    loose = max(100 * tolerance, 1e-7)
-    pairs = zip(_SIGNATURE, signature, [tolerance] * 4 + [loose] * 3, strict=False)
-    parts = {name: compared_within(values, allowed) for name, values, allowed in pairs}
-    name, whole = (compared_within(list(text.encode()), 0) for text in (label.rpartition(" ")[0], label))
-    first = {f"1/{part}": parts[part] for part in _SIGNATURE[:3]} | {"1/phi.name": name}
-    if "phi" not in parts or not parts["phi"].size:
-        first["1/phi.label"] = whole
-    return first | {f"2/{part}": values for part, values in (parts | {"phi.label": whole}).items() if "phi" in parts}
-
-
-def _identity(arrays: Arrays, member: str, label: str, tolerance: float) -> Arrays:
-    names = (f"signature.{member}{i}" for i in range(len(_SIGNATURE)))
-    signature = [arrays[name] for name in names if name in arrays]
-    parts = old_parts(signature, label, tolerance) if signature else {}
-    return {f"identity.{member}{name}": part for name, part in parts.items()}
+def _without_signatures(arrays: Arrays) -> Arrays:
+    """Format 3 has them beside its identity, with a slash in their names. An older run that it saved has no more."""
+    kept = {name: array for name, array in arrays.items() if not (name.startswith("identity.") and "/" in name)}
+    return (
+        kept | _unknown("") if len(kept) < len(arrays) and "identity.state" not in kept and "expect" in kept else kept
+    )
 
 
 def _run(header: Json, arrays: Arrays) -> Arrays:
@@ -66,22 +53,12 @@ def _run(header: Json, arrays: Arrays) -> Arrays:
     def real_rows(values: np.ndarray) -> np.ndarray:
         return values if all(header["hermitian"]) else np.concatenate([np.real(values), np.imag(values)], axis=-2)
 
-    record = header["provenance"]
     means = real_rows(arrays["expect"])
     jumps = arrays["direct_jumps"] + arrays["reverse_jumps"]
     scatter = {"error": real_rows(arrays["stderr"]), "lowest": means, "highest": means, "chance": jumps}
     scatter |= {"reach": np.zeros(means.shape), "grain": np.zeros(means.shape), "flips": np.zeros(jumps.shape)}
-    identity = _identity(arrays, "", record["phi"], 1e-9 if record["precision"] == "double" else 3e-5)
+    identity = _unknown("") if "signature.0" in arrays else {}
     return {f"scatter.{name}": part for name, part in scatter.items()} | arrays | identity
-
-
-def _checkpoint(settings: Json, arrays: Arrays) -> Arrays:
-    rounding = float(np.finfo(settings["precision"]).eps)
-    for member in range(sum(name.startswith("limits.") for name in arrays)):
-        arrays |= _identity(arrays, f"{member}.", settings["phi"], 1e3 * rounding)
-    if "optimizer" in arrays:
-        arrays["identity.0.2/optimizer"] = compared_within(arrays["optimizer"], rounding**0.5)
-    return arrays
 
 
 def _checkpoint_of_format_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
@@ -91,9 +68,8 @@ def _checkpoint_of_format_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]
     state = _with_all_sums(*state) if header["kind"] == "sampling checkpoint" else state
     new = {"ts": arrays["signature.3"]} | {f"state.{i}": leaf for i, leaf in enumerate(state)}
     for member in range(sum(name.startswith("signature.") for name in arrays) // 4):
-        new |= {f"signature.{member}.{i}": arrays[f"signature.{4 * member + i}"] for i in range(3)}
         new |= {f"changes.{member}": np.zeros(0), f"limits.{member}": np.array([settings["dt"]])}
-    return header | {"identity": settings}, new
+    return header | {"identity": settings}, arrays | new
 
 
 def _with_all_sums(count: np.ndarray, mean: np.ndarray, squares: np.ndarray, *rest: np.ndarray) -> list[np.ndarray]:

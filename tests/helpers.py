@@ -32,6 +32,18 @@ def nonlinear(eq, psi, t):
     return 0.4 * jnp.roll(psi, 1) * jnp.abs(psi[0]) ** 2 * (1 + 0.5j * t) + 0.3 * psi
 
 
+class Turned(ro.phi.Phi):
+    """A Φ with a cut of its own."""
+
+    turn: np.ndarray
+
+    def __call__(self, eq, psi, t):
+        return nonlinear(eq, psi, t)
+
+    def cut(self, eq, psi, t, size):
+        return self.turn + jnp.abs(psi[0]) ** 2 * jnp.eye(len(self.turn))
+
+
 def liouvillian(H, operators, rates):
     """On column-stacked matrices."""
     one, rates = np.eye(len(H)), np.asarray(rates)

@@ -4,7 +4,6 @@ import abc
 import concurrent.futures
 import contextlib
 import functools
-import os
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -14,15 +13,14 @@ import jaxlib.version
 
 from .code_cache import keeping_code
 from .platform import on_accelerator
-from .precision import computing, precision
-from .tracing import is_staging, is_traced, nodes_of
+from .precision import computing, is_transformed, precision
+from .tracing import nodes_of
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_GENERATOR = "xla_cpu_use_fusion_emitters"
-_QUICK = {_GENERATOR: False} if jaxlib.version.__version__.startswith("0.10.") else {}
-"""XLA's older generator of CPU code takes half as long. Later versions do not have it."""
+_QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version__.startswith("0.10.") else {}
+"""XLA's older generator of CPU code takes half as long. Later versions refuse the option."""
 
 
 class Workload(eqx.Module):
@@ -71,8 +69,6 @@ class Compiled(Generic[Arguments, Result]):
 
     def _jitted(self, *arguments: object) -> Any:
         """Only an outermost program can have options."""
-        is_inner = is_traced(arguments) or is_staging()
-        is_chosen = _GENERATOR in os.environ.get("XLA_FLAGS", "")
-        if is_inner or is_chosen or on_accelerator():
+        if is_transformed() or on_accelerator():
             return self._plain
         return self._quick if all(work.is_light for work in nodes_of(arguments, Workload)) else self._plain

@@ -78,6 +78,17 @@ def cholesky(matrix: ReIm) -> ReIm:
     return _in_turn(eliminate, cosines, size)[1].swapaxes(0, 1) * norms[:, None]
 
 
+def orthonormalised(matrix: ReIm) -> ReIm:
+    """Its columns, by Gram and Schmidt. Projecting twice keeps them orthogonal where they were nearly dependent."""
+    columns: list[ReIm] = []
+    for j in range(matrix.shape[1]):
+        column = matrix[:, j]
+        for earlier in [ReIm.stack(columns)] * 2 if columns else ():
+            column -= (earlier * earlier.dot(column)[:, None]).sum(0)
+        columns.append(column * jax.lax.rsqrt(column.squared_norm()))
+    return ReIm.stack(columns).swapaxes(0, 1)
+
+
 def hermitian(numbers: Float[Array, "k*k n"]) -> ReIm:
     """From k² real numbers: the symmetric part of their square is the real part, and the rest the imaginary."""
     size = math.isqrt(len(numbers))

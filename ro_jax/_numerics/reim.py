@@ -84,9 +84,6 @@ class ReIm:
         both = matmul(jnp.block([[a.real, -a.imag], [a.imag, a.real]]), jnp.concatenate([*self]))
         return ReIm(*jnp.split(both, 2))
 
-    # A user's `channel_shifts` may call these by name.
-    plus, minus, times, pick = __add__, __sub__, __mul__, __getitem__
-
     def map(self, function: Callable[[Array], Array]) -> "ReIm":
         return ReIm(function(self.re), function(self.im))
 

@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from .._numerics.reim import ReIm
-from ..equation.master import MasterEquation, generator
+from ..core.rate_operator import rate_operator
+from ..equation.master import MasterEquation
 from ..operators.bloch import PAULI
-from ..phi.base import Phi, for_each_ket
+from ..phi.base import PhiLike
 
 
 class Quadratic(NamedTuple):
@@ -68,11 +69,8 @@ def bloch_vectors(kets: np.ndarray) -> np.ndarray:
     return np.einsum("...i,kij,...j->...k", kets.conj(), PAULI, kets).real
 
 
-def drift_at(eq: MasterEquation, phi: Phi, t: float, points: np.ndarray) -> np.ndarray:
-    """dr/dt between jumps at Bloch vectors of shape (n, 3), from dψ/dt = −iHψ − ½Γψ − ½Φ + (a multiple of ψ)."""
+def drift_at(eq: MasterEquation, phi: PhiLike | None, t: float, points: np.ndarray) -> np.ndarray:
+    """dr/dt between jumps, at Bloch vectors of shape (n, 3)."""
     kets = ket_of(points)
-    psi = ReIm.of(kets.T)
-    damping = np.asarray(generator(eq, t).damping(psi).join())
-    v = (-1j * np.asarray(eq.hamiltonian(t)) @ kets.T - damping / 2 - np.asarray(for_each_ket(phi, eq, psi, t)) / 2).T
-    v -= kets * (kets.conj() * v).sum(1, keepdims=True)
-    return 2 * np.einsum("ni,kij,nj->nk", kets.conj(), PAULI, v).real
+    drifts = jax.vmap(lambda psi: rate_operator(eq, phi, psi, t).drift)(kets)
+    return 2 * np.einsum("ni,kij,nj->nk", kets.conj(), PAULI, drifts).real

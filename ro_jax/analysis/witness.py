@@ -15,6 +15,7 @@ import numpy as np
 from .._checks import as_count, as_positive, check_bytes
 from .._numerics.precision import epsilon
 from .._numerics.types import AnyArray
+from ..core.ensemble import SAME_STATE
 from ..equation.master import MasterEquation
 from ..equation.states import Drawn, definite
 from ..equation.types import KeyLike, StateLike, TimesLike
@@ -27,8 +28,7 @@ from ..planning.problem import prepare
 from ..results.run import Run
 from ..runtime.calls import solver
 from ..solvers.options import Options
-from ..solvers.reverse_jumps.ensemble import SAME_STATE
-from ..solvers.reverse_jumps.reverse import run_reverse
+from ..solvers.reverse import run_reverse
 from ..solvers.unravel import unravel
 from .snapshots import feature_times
 

@@ -139,6 +139,11 @@ def build_parser() -> argparse.ArgumentParser:
     merge.add_argument("files", nargs="+", metavar="FILE", help="runs made with different keys")
     merge.add_argument("-o", "--output", required=True, metavar="FILE", help="save the combined run here")
 
+    migrate = _command(group, "migrate", commands.migrate, "let files of format 1 or 2 resume and merge")
+    migrate.add_argument(
+        "files", nargs="+", metavar="FILE", help="you vouch that each is of the problem you use it for"
+    )
+
     plot = _command(group, "plot", commands.plot, "draw a saved run or fit")
     plot.add_argument("file", help="written by run, learn or merge")
     plot.add_argument("-o", "--output", required=True, metavar="FIGURE", help="a .png, .pdf or .svg file")

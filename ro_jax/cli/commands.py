@@ -10,6 +10,7 @@ import numpy as np
 
 from ..analysis.witness import witness as run_witness
 from ..equation.types import PathLike
+from ..io.migration import migrate as migrate_file
 from ..io.storage import load, save
 from ..learning.fit import Fit
 from ..learning.learn import learn as run_learn
@@ -174,6 +175,11 @@ def merge(options: Namespace) -> None:
     merged = merge_named(runs, options.files)
     save(options.output, merged)
     show(_summary(merged))
+
+
+def migrate(options: Namespace) -> None:
+    for path in options.files:
+        show(f"{path}: {'migrated' if migrate_file(path) else 'needs no migration'}")
 
 
 def plot(options: Namespace) -> None:

@@ -51,7 +51,7 @@ class Mixed(eqx.Module):
     def density(self) -> Complex[AnyArray, "d d"]:
         if self.rho is not None:
             return self.rho
-        return jnp.matmul(self.kets * self.probabilities, jnp.conj(self.kets).T, precision="highest")
+        return xp.matmul(self.kets * self.probabilities, self.kets.conj().T)
 
 
 class Drawn(eqx.Module):

@@ -17,7 +17,7 @@ from ..equation.master import MasterEquation, generator
 from ..equation.observables import Observables
 from ..equation.states import Start
 from ..operators.base import Operator
-from ..phi.base import Phi
+from ..phi.unraveling import Unraveling
 from .diffusion import Apparatus, of_generator
 from .flow import Flow, State
 from .propagator import Cache, Loops
@@ -41,8 +41,8 @@ class Method(NamedTuple):
     order: int = 2
     """Of the splitting of a register's H."""
 
-    def backend(self, eq: MasterEquation, phi: Phi, *, differentiable: bool = False) -> "Backend[PyTree]":
-        return self.kind(eq, phi, differentiable, self)
+    def backend(self, eq: MasterEquation, unraveling: Unraveling, *, differentiable: bool = False) -> "Backend[PyTree]":
+        return self.kind(eq, unraveling, differentiable, self)
 
 
 class Tuning(NamedTuple):
@@ -69,7 +69,7 @@ class Tuning(NamedTuple):
 
 
 class Backend(eqx.Module, Generic[State]):
-    """An equation and a Φ on one representation.
+    """An equation and an unraveling on one representation. A state is any pytree, and may hold several kets.
 
     `differentiable` trades the shortcuts that reverse mode cannot follow for ones that it can.
     """
@@ -78,7 +78,7 @@ class Backend(eqx.Module, Generic[State]):
     """Whether it is stepped site by site."""
     highest_order: ClassVar[int] = 2
     eq: MasterEquation
-    phi: Phi
+    unraveling: Unraveling
     differentiable: bool = eqx.field(static=True)
     method: Method = eqx.field(static=True)
 
@@ -127,7 +127,8 @@ class Backend(eqx.Module, Generic[State]):
     def tuning(self, rows: int) -> Tuning:
         """For a run that measures `rows` numbers."""
 
-    def empty_cache(self) -> Cache | None:
+    def empty_cache(self, *, for_any_step: bool = False) -> Cache | None:
+        """What is kept of the propagator. One `for_any_step` is complete, and never changes."""
         return None
 
 
@@ -146,7 +147,7 @@ class WholeBackend(Backend[State]):
         self, x: State, cache: Cache | None, streams: Streams, moment: Moment, *, straight_through: bool
     ) -> tuple[State, Cache | None, Outcome]:
         bits, more_bits = streams.words(moment.number)
-        if (detectors := self.phi.detectors()) is None:
+        if (detectors := self.unraveling.detectors) is None:
             flow, cache = self.flow(moment, cache)
             x, outcome = advance(flow, x, bits, straight_through=straight_through)
             return x, cache, outcome

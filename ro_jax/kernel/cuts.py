@@ -30,13 +30,15 @@ class Cut(abc.ABC):
     def sizes(self) -> RateSizes:
         return sizes_of(self.rates)
 
-    def choose(self, u: Array, limit: Array) -> tuple[Array, ReIm, Array | None]:
-        """One branch in proportion to |λ_i|, by a number that is uniform below `limit`: its rate, column and index."""
-        count = len(self.rates)
-        bounds = matmul(np.tri(count, dtype=u.dtype), jnp.abs(stop_gradient(self.rates)))
+    def choose(self, u: Array, limit: Array) -> Array:
+        """See `flow.RateOperator`."""
+        bounds = matmul(np.tri(len(self.rates), dtype=u.dtype), jnp.abs(stop_gradient(self.rates)))
         threshold = stop_gradient(jnp.minimum(divide(u, limit), 1)) * bounds[-1] * (1 - 8 * epsilon())
-        index = total((bounds < threshold).astype(u.dtype), 0)
-        choice = (jnp.arange(count, dtype=u.dtype)[:, None] == index).astype(u.dtype)
+        return total((bounds < threshold).astype(u.dtype), 0)
+
+    def chosen(self, index: Array) -> tuple[Array, ReIm, Array | None]:
+        """The rate and the column of a branch, and its channel if it has one."""
+        choice = (jnp.arange(len(self.rates), dtype=index.dtype)[:, None] == index).astype(self.rates.dtype)
         branch = index.astype(jnp.int32) if self.names_channels else None
         return total(self.rates * choice, 0), self.columns(choice[:, None]), branch
 

@@ -23,7 +23,7 @@ from .._numerics.random import normals
 from .._numerics.reim import ReIm
 from .._numerics.types import AnyArray, Scalar
 from ..equation.generator import Generator
-from ..phi.base import Detectors
+from ..phi.diffusive import Detectors
 from .step import Outcome
 
 Action: TypeAlias = Callable[[ReIm], ReIm]
@@ -66,34 +66,39 @@ class Reading(NamedTuple):
     """The angle of drift."""
 
 
-def diffused(K: Action, K_dag: Action, dot: Dot, psi: ReIm, noise: Float[Array, " n"]) -> tuple[ReIm, Reading]:
-    """K is shifted by its mean c, which X makes up for. The error then follows K's variance, and not its size."""
-    K_psi = fused(K(psi))
-    c = fused(dot(psi, K_psi))
+class Detection:
+    """One detector on a batch of kets, for half a step.
 
-    def shifted(x: ReIm) -> ReIm:
-        return fused(K(x) - x * c)
+    K is shifted by its mean c, which X makes up for. The error then follows K's variance, and not its size.
+    """
 
-    def X(x: ReIm, K_x: ReIm) -> ReIm:
-        return fused(K_x * c.conj() - K_dag(K_x) * 0.5 - x * (c.squared() / 2))
+    def __init__(self, K: Action, K_dag: Action, dot: Dot, psi: ReIm) -> None:
+        self.K, self.K_dag, self.dot = K, K_dag, dot
+        K_psi = fused(K(psi))
+        self.c = fused(dot(psi, K_psi))
+        self.X_psi = self._X(psi, K_psi)
+        self.start = fused(psi + self.X_psi * 0.5)
+        self.once = fused(K(self.start) - self.start * self.c)
+        self.twice = fused(K(self.once) - self.once * self.c)
+        self.variance = dot(self.once, self.once).re
 
-    X_psi = X(psi, K_psi)
-    start = fused(psi + X_psi * 0.5)
-    once = shifted(start)
-    twice = shifted(once)
+    def _X(self, x: ReIm, K_x: ReIm) -> ReIm:
+        return fused(K_x * self.c.conj() - self.K_dag(K_x) * 0.5 - x * (self.c.squared() / 2))
 
-    variance = dot(once, once).re
-    mean = 2 * dot(start, once).re + dot(once, twice).re
-    width = 1 + variance + dot(start, twice).re
-    y = mean + width * noise
-    y, square = fused((y, (y**2 - 1) / 2))
-    kicked = fused(start + once * y + twice * square)
+    def draw(self, noise: Float[Array, " n"]) -> Float[Array, " n"]:
+        """A reading less 2 Re c, by Born's rule, from a standard normal number. A record could take its place."""
+        mean = 2 * self.dot(self.start, self.once).re + self.dot(self.once, self.twice).re
+        return mean + (1 + self.variance + self.dot(self.start, self.twice).re) * noise
 
-    # This has the term in X² of both halves.
-    first = X(kicked, fused(K(kicked)))
-    end = fused(kicked + first * 0.5 + X(first, fused(K(first))) * 0.25)
-    speed = root(dot(X_psi, X_psi).re - variance**2 / 4)
-    return fused(end * jax.lax.rsqrt(dot(end, end).re)), Reading(y + 2 * c.re, *stop_gradient((variance, speed)))
+    def after(self, y: Float[Array, " n"]) -> tuple[ReIm, Reading]:
+        y, square = fused((y, (y**2 - 1) / 2))
+        kicked = fused(self.start + self.once * y + self.twice * square)
+        # This has the term in X² of both halves.
+        first = self._X(kicked, fused(self.K(kicked)))
+        end = fused(kicked + first * 0.5 + self._X(first, fused(self.K(first))) * 0.25)
+        speed = root(self.dot(self.X_psi, self.X_psi).re - self.variance**2 / 4)
+        reading = Reading(y + 2 * self.c.re, *stop_gradient((self.variance, speed)))
+        return fused(end * jax.lax.rsqrt(self.dot(end, end).re)), reading
 
 
 class Apparatus(NamedTuple):
@@ -124,7 +129,8 @@ class Apparatus(NamedTuple):
         """The whole step, of which `jumps` is the middle."""
 
         def detect(x: ReIm, slot: tuple[Array, Array]) -> tuple[ReIm, Reading]:
-            return diffused(*mixer(slot[0]), dot, x, slot[1])
+            detection = Detection(*mixer(slot[0]), dot, x)
+            return detection.after(detection.draw(slot[1]))
 
         in_turn = functools.partial(jax.lax.scan, detect)
         earlier_noise, later_noise = fused(normals(bits, len(self.amounts)))

@@ -55,8 +55,12 @@ class RateOperator(Protocol[State]):
 
     def sizes(self) -> RateSizes: ...
 
-    def pick(self, u: Float[Array, " n"], limit: Float[Array, " n"]) -> Jump:
-        """The λ_i and φ_i chosen in proportion to |λ_i| by a number that is uniform below `limit`."""
+    def choose(self, u: Float[Array, " n"], limit: Float[Array, " n"]) -> Array:
+        """An index i, in proportion to |λ_i|, by a number that is uniform below `limit`."""
+        ...
+
+    def jump(self, branch: Array) -> Jump:
+        """The λ_i and φ_i at these indices."""
         ...
 
     def branches(self) -> tuple[Float[Array, "k n"], State]:
@@ -64,7 +68,7 @@ class RateOperator(Protocol[State]):
         ...
 
     def leaps(self, flow: "Flow[State]", u: Float[Array, " n"], v: Float[Array, " n"]) -> tuple[Leap, Leap]:
-        """`leaps.both_leaps`. The second has to be right only for the trajectories that jumped in the first."""
+        """`step.both_leaps`. The second has to be right only for the trajectories that jumped in the first."""
         ...
 
 

@@ -18,12 +18,13 @@ from ..equation.functions import Moment, pin
 from ..equation.generator import Generator
 from ..equation.master import MasterEquation, generator
 from ..operators.bloch import PAULI, Bloch, pauli_overlap
-from ..phi.base import Phi, QubitJumps, QubitPoint, for_each_ket
+from ..phi.base import QubitJumps, QubitPoint, for_each_ket
+from ..phi.unraveling import Unraveling
 from .backend import Tuning, WholeBackend
 from .flow import Flow, Jump, Leap, RateSizes
-from .leaps import both_leaps
 from .propagator import Cache
 from .spectrum import coupling
+from .step import both_leaps
 
 _BASIS = np.concatenate([np.eye(2)[None], PAULI])
 # ½ tr(σ_μ L σ_ν M†) for L and M that are matrix units.
@@ -42,11 +43,11 @@ class QubitBackend(WholeBackend[Bloch]):
         return gap.dot(gap) / 4
 
     def flow(self, moment: Moment, cache: Cache | None = None, left: Scalar = 1.0) -> tuple["QubitFlow", None]:
-        return QubitFlow(pin(self.eq, moment), self.phi, moment.time, moment.step, left), None
+        return QubitFlow(pin(self.eq, moment), self.unraveling, moment.time, moment.step, left), None
 
     def tuning(self, rows: int) -> Tuning:
         return Tuning(
-            numbers=max(32, 4 * self.phi.hidden_width()),
+            numbers=max(32, 4 * self.unraveling.width),
             least_lanes=4096,
             pilot=64,
             training_pace=0.2,
@@ -71,9 +72,12 @@ class QubitRateOperator(NamedTuple):
         negative = -sum(below[1:], below[0])
         return RateSizes(sum(self.values, 2 * negative), negative, jnp.minimum(below[0], below[-1]))
 
-    def pick(self, u: Array, limit: Array) -> Jump:
+    def choose(self, u: Array, limit: Array) -> Array:
+        return u * self.sizes().total >= limit * jnp.abs(self.values[0])
+
+    def jump(self, branch: Array) -> Jump:
         first, *second = map(Jump, self.values, self.targets)
-        return select(u * self.sizes().total < limit * jnp.abs(first.rate), first, second[0]) if second else first
+        return select(branch, second[0], first) if second else first
 
     def branches(self) -> tuple[Array, Bloch]:
         targets = [Bloch(*(jnp.broadcast_to(part, self.drift.x.shape) for part in target)) for target in self.targets]
@@ -106,10 +110,10 @@ def transfer_matrix(now: Generator) -> Array:
 class QubitFlow:
     """See `flow.Flow`."""
 
-    def __init__(self, eq: MasterEquation, phi: Phi, t: Scalar, h: Scalar, left: Scalar = 1.0) -> None:
+    def __init__(self, eq: MasterEquation, unraveling: Unraveling, t: Scalar, h: Scalar, left: Scalar = 1.0) -> None:
         now = generator(eq, t)
         self.eq = eq
-        self.phi = phi
+        self.unraveling = unraveling
         self.t = t
         self.h = h
         self.rotation = rotation(now, h)
@@ -138,10 +142,10 @@ class QubitFlow:
         a, *parts = ((row[0] + Bloch(*row[1:]).dot(x)) / 2 for row in self.transfer)
         b = Bloch(*parts)
         noise = self.noise
-        jumps = self.phi.qubit_jumps(self.eq, QubitPoint(x, a - b.dot(x), self.t, self.h))
+        jumps = self.unraveling.qubit_jumps(self.eq, QubitPoint(x, a - b.dot(x), self.t, self.h))
         if jumps is None:
             psi = x.ket()
-            vector = ReIm.of(for_each_ket(self.phi, self.eq, psi, self.t) * self.h)
+            vector = ReIm.of(for_each_ket(self.unraveling.phi, self.eq, psi, self.t) * self.h)
             a += psi.dot(vector).re / 2
             noise += 16 * epsilon() * stop_gradient(jnp.abs(a))
             jumps = _spectrum(a, b + pauli_overlap(psi, vector) * 0.5, noise)

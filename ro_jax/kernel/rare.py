@@ -14,7 +14,7 @@ from .._numerics.types import Tree
 from .backend import Backend
 from .cuts import Cut
 from .flow import Flow, Jump, Leap, RateSizes, jump_odds
-from .leaps import both_leaps, leap, or_drifted
+from .step import both_leaps, draw, leap, or_drifted
 
 _GROUPS = 16
 """The trajectories that need a spectrum are taken a sixteenth of the batch at a time, so a usual step has one group."""
@@ -46,7 +46,7 @@ class CostlyRateOperator(abc.ABC):
         """tr R, and the trace of the negative channels' part, which bounds tr R⁻. None if there is no such bound."""
 
     @abc.abstractmethod
-    def pick(self, u: Array, limit: Array) -> Jump: ...
+    def jump(self, branch: Array) -> Jump: ...
 
     @abc.abstractmethod
     def branches(self) -> tuple[Array, PyTree]: ...
@@ -57,6 +57,9 @@ class CostlyRateOperator(abc.ABC):
 
     def sizes(self) -> RateSizes:
         return self.cut.sizes()
+
+    def choose(self, u: Array, limit: Array) -> Array:
+        return self.cut.choose(u, limit)
 
     def leaps(self, flow: Flow[PyTree], u: Array, v: Array) -> tuple[Leap, Leap]:
         """Gathering the few needs a loop of unknown length, which reverse mode and accelerators cannot have."""
@@ -106,7 +109,7 @@ class CostlyRateOperator(abc.ABC):
                 x = few(found[0])
                 flow = self.flow_of(few, x, held=is_first)
                 R = flow.rate_operator(x)
-                new = or_drifted(flow, R, x, leap(R, few(uniforms), jnp.where(is_first, 1.0, 0.5)))
+                new = or_drifted(flow, R, x, leap(R, draw(R, few(uniforms), jnp.where(is_first, 1.0, 0.5))))
                 parts = new.state, jnp.stack([new.rate, *new.sizes[:3], *([] if new.branch is None else [new.branch])])
                 return jax.tree.map(lambda full, part: full.at[..., lanes].set(part, mode="drop"), found, parts)
 
@@ -114,7 +117,7 @@ class CostlyRateOperator(abc.ABC):
             states, numbers = jax.lax.fori_loop(0, (needed.sum() + size - 1) // size, group, (states, blank))
             return (states, numbers[0] != 0), numbers
 
-        by_channel = self.backend.phi.jumps_by() == "channel"
+        by_channel = self.backend.unraveling.cut_by == "channel"
         (states, _), both = jax.lax.scan(chance, (self.state, looked), jnp.array([True, False]))
         first, second = (
             Leap(numbers[0], states, numbers[4].astype(jnp.int32) if by_channel else None, RateSizes(*numbers[1:4]))

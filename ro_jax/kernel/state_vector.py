@@ -41,11 +41,11 @@ class StateVectorBackend(WholeBackend[ReIm]):
     def infidelity(self, a: ReIm, b: ReIm) -> Array:
         return (b - a * a.dot(b)[..., None, :]).squared_norm()
 
-    def empty_cache(self) -> Cache | None:
+    def empty_cache(self, *, for_any_step: bool = False) -> Cache | None:
         H = constant_hamiltonian(self.eq)
         if H is None or not uses_matrix(H, constant=True):
             return None
-        return first_cache(H, branchless=self.method.branchless)
+        return first_cache(H, branchless=for_any_step or self.method.branchless)
 
     def flow(
         self, moment: Moment, cache: Cache | None = None, left: Scalar = 1.0
@@ -66,7 +66,7 @@ class StateVectorBackend(WholeBackend[ReIm]):
         # A few observables must not change the size of a chunk, which is compiled in.
         kets = max(channel_count(self.eq) + 2, rows if rows > FEW_ROWS else 0)
         return Tuning(
-            numbers=max(2 * d * kets, 4 * self.phi.hidden_width()),
+            numbers=max(2 * d * kets, 4 * self.unraveling.width),
             least_lanes=8,
             pilot=64 if d <= 64 else 8,
             training_pace=0.33,
@@ -87,13 +87,13 @@ class StateVectorRateOperator(CostlyRateOperator):
         self.flow = flow
         self.backend = flow.backend
         self.state = psi
-        self.phi = phi = flow.backend.phi
+        self.unraveling = unraveling = flow.backend.unraveling
         now = flow.now
         t = flow.moment.time
         L_psi = fused(now.channels(psi))
-        self.controls = phi.controls(flow.eq, psi, L_psi, t) if controls is None else controls
+        self.controls = unraveling.controls(flow.eq, psi, L_psi, t) if controls is None else controls
         self.scale = total(jnp.abs(now.rate_matrix).sum(1)[:, None] * stop_gradient(L_psi).squared_norm(), 0)
-        c = phi.channel_shifts(flow.eq, psi, L_psi, t, self.controls)
+        c = unraveling.shifts(flow.eq, psi, L_psi, t, self.controls)
         self.shifted = c is not None
         if c is not None:
             c = fused(c)
@@ -102,7 +102,7 @@ class StateVectorRateOperator(CostlyRateOperator):
             # −Φ/2 = Σ γ_α c_α* L_α ψ, apart from a multiple of ψ.
             pull = (L_psi * now.weigh(c).conj()[:, None]).sum(0)
         else:
-            Phi = ReIm.of(for_each_ket(phi, flow.eq, psi, t) * flow.moment.step)
+            Phi = ReIm.of(for_each_ket(unraveling.phi, flow.eq, psi, t) * flow.moment.step)
             self.vectors = ReIm.concatenate([L_psi, psi[None], Phi[None]])
             self.weights = jax.scipy.linalg.block_diag(now.rate_matrix, jnp.array([[0, 0.5], [0.5, 0]]))
             self.scale += root(stop_gradient(Phi).squared_norm())
@@ -113,13 +113,14 @@ class StateVectorRateOperator(CostlyRateOperator):
 
     @property
     def by_channel(self) -> bool:
-        return self.phi.jumps_by() == "channel"
+        return self.unraveling.cut_by == "channel"
 
     def find_cut(self) -> Cut:
         if self.by_channel:
             return ByChannel(self.weights[:, None] * self.vectors.squared_norm())
         spectrum = Eigensystem.of_vectors(self.vectors, self.weights, self.scale)
-        return cut_of(spectrum, self.phi.cut(self.controls, len(spectrum.values)))
+        point = self.flow.eq, self.state, self.flow.moment.time
+        return cut_of(spectrum, self.unraveling.unitary(*point, self.controls, len(spectrum.values)))
 
     def traces(self) -> tuple[Array, Array] | None:
         if self.by_channel or not self.shifted:
@@ -140,9 +141,9 @@ class StateVectorRateOperator(CostlyRateOperator):
         inverse_norms = divide(1, root(kets.squared_norm())[:, None])
         return select(inverse_norms == 0, self.state, kets * inverse_norms)
 
-    def pick(self, u: Array, limit: Array) -> Jump:
-        rate, column, branch = self.cut.choose(u, limit)
-        return Jump(rate, self._targets(column)[0], branch)
+    def jump(self, branch: Array) -> Jump:
+        rate, column, channel = self.cut.chosen(branch)
+        return Jump(rate, self._targets(column)[0], channel)
 
     def branches(self) -> tuple[Array, ReIm]:
         return self.cut.rates, self._targets(self.cut.all_columns())
@@ -180,7 +181,7 @@ class StateVectorFlow:
         return x if H is None else half_step_action(H, self.moment.step, x, self.backend.loops)
 
     def holding(self, x: ReIm) -> "StateVectorFlow":
-        controls = self.backend.phi.controls(self.eq, x, self.now.channels(x), self.moment.time)
+        controls = self.backend.unraveling.controls(self.eq, x, self.now.channels(x), self.moment.time)
         return dataclasses.replace(self, controls=controls)
 
     def rate_operator(self, x: ReIm) -> StateVectorRateOperator:

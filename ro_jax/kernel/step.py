@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._numerics.guarded import divide
 from .._numerics.primitives import derivative_only, fused
 from .._numerics.random import rescrambled, uniform
 from .._numerics.tracing import add, select
+from .._numerics.types import Scalar
 from .flow import Flow, Leap, RateOperator, RateSizes, State, jump_odds
 
 GRADIENTS = ("score", "straight_through")
@@ -43,16 +44,6 @@ class Outcome(NamedTuple):
     diffusion: Float[Array, " n"] | None = None
     """The detectors' back-action, which counts as the expected jumps do."""
 
-    def counts(self, *, straight_through: bool) -> tuple[Array, Array]:
-        """All jumps, and the reverse ones. Straight-through, each has the derivative of its expectation."""
-        if straight_through:
-            return self.jumps + derivative_only(self.activity), self.reverse_jumps + derivative_only(self.mass)
-        return self.jumps, self.reverse_jumps
-
-    @property
-    def sign(self) -> Array:
-        return 1 - 2 * (self.reverse_jumps % 2)
-
 
 def advance(
     flow: Flow[State], x: State, bits: UInt32[Array, " n"], *, straight_through: bool = False
@@ -77,6 +68,41 @@ def advance(
         odds = jump_odds(first.sizes.total)
         x = _with_straight_through(flow, R, x, drifted, divide(odds / (1 + odds), first.sizes.total))
     return flow.turn(fused(x)), _outcome(first, second, flow.speed(stop_gradient(R.drift)))
+
+
+class Draw(NamedTuple):
+    """Whether each trajectory jumps, and along which branch of R. A record could take its place."""
+
+    jumps: Bool[Array, " n"]
+    branch: Array
+
+
+def draw(R: RateOperator[State], u: Float[Array, " n"], fraction: Scalar) -> Draw:
+    """A jump with probability 1 − exp(−fraction · Σ|λ|), decided by the uniform number u."""
+    odds = jump_odds(R.sizes().total * fraction)
+    u = u * (1 + odds)
+    return Draw(u < odds, R.choose(u, odds))
+
+
+def leap(R: RateOperator[State], drawn: Draw) -> Leap:
+    jump = R.jump(drawn.branch)
+    return Leap(jnp.where(drawn.jumps, jump.rate, 0), jump.target, jump.branch, R.sizes())
+
+
+def or_drifted(flow: Flow[State], R: RateOperator[State], x: State, chance: Leap) -> Leap:
+    """A trajectory that has not jumped from x drifts for half a step."""
+    return chance._replace(state=select(chance.rate != 0, chance.state, flow.move(x, R.drift, 0.5)))
+
+
+def both_leaps(flow: Flow[State], R: RateOperator[State], u: Array, v: Array) -> tuple[Leap, Leap]:
+    """A chance to jump at the midpoint, and one in the half step that is then left at the target.
+
+    Two jumps in a step have probability O(h²), so second order needs them.
+    """
+    first = leap(R, draw(R, u, 1.0))
+    target = jax.tree.map(lambda part, like: jnp.broadcast_to(part, like.shape), first.state, R.drift)
+    there = flow.rate_operator(target)
+    return first, or_drifted(flow, there, target, leap(there, draw(there, v, 0.5)))
 
 
 def _with_straight_through(flow: Flow[State], R: RateOperator[State], x: State, drifted: State, scale: Array) -> State:

@@ -1,1 +1,1 @@
-"""Objectives, and the optax loop that learns a Φ."""
+"""The optax loop that learns a Φ."""

@@ -5,26 +5,21 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from .._numerics.precision import epsilon
+from ..core.objectives import Path, Terms
 from ..planning.identifying.fingerprints import of_array, tolerance
 from ..planning.identifying.identify import identity_of
-from ..planning.identifying.old_signature import coarser_optimizer, with_coarser_parts
 from ..planning.plan import Plan
 from ..planning.problem import Problem
 from ..results.identity import Fingerprint, Identity
-from .objectives import Terms
 from .optimizers import Optimizer, toy_run
-from .rollout import Path
 
 _MOST_UPDATES = 2**17
 """Of the toy problem. They take a few seconds, and far more are never trained."""
 _STRETCHES = 64
 """Parts of the run that are compared apart, so that a change of a schedule in one shows."""
-_GRADIENT_DECADES = 3.0
-"""Wide enough to meet any threshold for clipping."""
 _PATHS = 8
 """Made-up trajectories, whose counts span three decades."""
 
@@ -35,29 +30,16 @@ def identify_training(
     optimizer: Optimizer,
     parameters: PyTree,
     steps: int,
-    stored: Sequence[Identity],
 ) -> list[Identity]:
-    """One for each equation, with the coarser parts too if `stored` has no others."""
+    """One for each equation."""
     identities = [identity_of(plan.problem) for plan in plans]
     own = {"optimizer": _of_optimizer(optimizer, parameters, steps), "objective": _of_terms(terms, plans[0].problem)}
-    if stored and not identities[0].shared_with(stored[0]):
-        identities = list(map(with_coarser_parts, identities, (plan.problem for plan in plans)))
-        own |= coarser_optimizer(lambda count: toy_run(optimizer, parameters, count, _norm_of_change, 0), steps)
     return [Identity(identities[0].parts | own), *identities[1:]]
-
-
-def _norm_of_change(before: PyTree, after: PyTree) -> Array:
-    return optax.tree.norm(optax.tree.sub(after, before))
-
-
-def _signed_change(before: PyTree, after: PyTree) -> Array:
-    changes = jnp.concatenate([leaf.real.ravel() for leaf in jax.tree.leaves(optax.tree.sub(after, before))])
-    return jnp.stack([_norm_of_change(before, after), (changes * np.cos(np.arange(changes.size) ** 2)).sum()])
 
 
 def _of_optimizer(optimizer: Optimizer, parameters: PyTree, steps: int) -> Fingerprint:
     """How far and which way it moves on a toy problem, in each stretch of the run."""
-    changes = toy_run(optimizer, parameters, min(steps, _MOST_UPDATES), _signed_change, _GRADIENT_DECADES)
+    changes = toy_run(optimizer, parameters, min(steps, _MOST_UPDATES))
     moves = np.array([stretch.sum(0) for stretch in np.array_split(changes, _STRETCHES)])
     # Rounding differs between machines, and an optimiser's state carries it from update to update.
     return Fingerprint.of(moves, epsilon() ** 0.5 * (moves[:, :1] + moves[:, 0].mean()))

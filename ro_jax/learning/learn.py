@@ -1,57 +1,56 @@
-"""The front door for learning."""
+"""`learn`: an optax loop on a `Loss`, with validation."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._checks import as_count, as_positive, check_choice
+from .._checks import as_count, check_concrete
+from .._numerics.compiling import Compiled
 from .._numerics.platform import devices
 from .._numerics.precision import real_dtype
 from .._numerics.programs import Stamp
+from .._numerics.tracing import select
+from .._numerics.types import AnyArray, Index, KeyWords, Scalar
+from ..core import objectives
+from ..core.loss import Loss, PlannedLoss, subkey
+from ..core.objectives import ObjectiveLike
+from ..core.schedule import training_spacings
 from ..equation.master import MasterEquation
-from ..equation.states import Drawn, definite
 from ..equation.types import KeyLike, ObservablesLike, PathLike, StateLike, TimesLike
-from ..errors import IntegrationError, warn
-from ..kernel.step import GRADIENTS
-from ..phi.base import Effort, Phi, PhiLike, Training
-from ..phi.custom import for_user, wrapped
-from ..phi.local import Local
-from ..phi.network import as_family
-from ..planning import step_size
-from ..planning.grid import Spacing
-from ..planning.plan import Plan, make_plan
-from ..planning.problem import prepare
+from ..errors import IntegrationError, Status, warn
+from ..phi.base import PhiLike
+from ..phi.custom import for_user
+from ..phi.unraveling import Unraveling
+from ..results.failure import Failure
 from ..runtime.calls import solver
 from ..runtime.checkpoints import Checkpoint
 from ..runtime.devices import cache_can_deadlock, to_host
 from ..runtime.driver import drive
-from ..runtime.progress import compilations_shown
-from ..solvers.unravel import unravel
-from . import objectives
-from .defaults import defaults_for
+from ..runtime.progress import Progress, compilations_shown
 from .fit import Fit
 from .identity import identify_training
-from .objectives import ObjectiveLike, Terms
-from .optimizers import Optimizer, checked_stamp, default_optimizer, initial_state
-from .schedule import Schedule, make_schedule, training_spacings
-from .search import TRIAL, Search, SearchState
-from .start import StartingPhi, unscanned
-from .training import SELECTION, VALIDATION, Assessment, Context, Judge, Recipe, for_validation, updates
+from .optimizers import Optimizer, apply, checked_stamp, default_optimizer, initial_state
+from .start import StartingPhi
+from .validation import SELECTION, TRAINING, VALIDATION, Assessment, Judge
 
-_JITTERS = 7
-"""Shifted grids that the updates take in turn. A prime number keeps them out of step with everything else."""
+VISIT = 10
+"""The updates that a device makes between two visits to the host."""
 _FINER = 5
 """Validation has this many steps for one of training, so it sees what a Φ hides between those."""
 _LONG_TRAINING = 200
 """Updates. Quickly compiled ones take up to half as long again, which then costs more than their compilation saves."""
-_MOST_MEMBERS = 4
-"""The equations of a family that one update sees."""
+_SELECTIONS = 6
+"""Snapshots that are compared. Each costs a quarter of a validation."""
+_CLEAN = 60
+"""Updates in a row without a negative rate, after which there is no gradient left to follow."""
 
 
 @solver
@@ -116,127 +115,143 @@ def learn(
         >>> fit.after < fit.before / 2
         True
     """
-    terms = objectives.as_terms(objective)
-    reverse = _is_reverse(negative_rates, phi)
-    dt = None if dt is None else as_positive(dt, "dt")
+    settings = {"observables": observables, "dt": dt, "negative_rates": negative_rates}
+    loss = Loss(eq, state, ts, objective, gradient, ntraj, **settings)
     stored = _open_checkpoint(checkpoint, key)
-    like = Local() if phi is None and any(term == "entanglement" for term, _ in terms) else phi
-    plans = [make_plan(prepare(one, state, ts, like, observables, whole=reverse), stored.key) for one in as_family(eq)]
-    _check_problem(plans[0], terms, reverse=reverse)
 
-    start = StartingPhi.of(plans, stored, own=phi is not None, reverse=reverse)
-    plans = [plan._replace(problem=plan.problem.replace(phi=start.phi)) for plan in plans]
-    effort = _effort(start.phi, plans, steps, ntraj, several_starts=phi is None, reverse=reverse)
-    if effort.steps > _LONG_TRAINING:
+    # The Φ to start from, and how long and on which steps to train it.
+    plans = loss.plans(phi)
+    check_concrete((plans[0].problem.unraveling, stored.key), "`learn` cannot go under `jit`, `vmap` or `grad`")
+    start = StartingPhi.of(plans, stored, own=phi is not None, reverse=loss.is_reverse(phi))
+    unraveling = Unraveling.of(start.phi, by_site=plans[0].problem.by_site)
+    plans = [plan._replace(problem=plan.problem.replace(unraveling=unraveling)) for plan in plans]
+    effort = loss.effort(plans)
+    count = stored.settings.get("steps", effort.steps) if steps is None else as_count(steps, "steps", 0, 10**8)
+    if count > _LONG_TRAINING:
         plans = [plan._replace(problem=plan.problem.for_long_run()) for plan in plans]
-    optimizer, stamp = _optimizer(optimizer, start, effort)
-    recipe = _recipe(terms, gradient, effort.ntraj, plans, stamp, reverse=reverse)
-    updates_in_all = effort.steps + TRIAL * (effort.starts - 1)
+    stamp = Stamp() if optimizer is None else checked_stamp(optimizer, start.parameters)
+    if optimizer is None:
+        optimizer = default_optimizer(effort.learning_rate, count, layered=start.phi.training_defaults().layered)
     if checkpoint is not None:
-        settings = {"steps": updates_in_all, "ntraj": effort.ntraj, "gradient": recipe.gradient}
-        settings |= {"objective": objectives.describe(terms), "negative_rates": "reverse" if reverse else "weights"}
-        identities = identify_training(plans, terms, optimizer, start.parameters, updates_in_all, stored.identities())
-        stored.claim(settings, plans[0].ts, identities, dt)
-
-    coarse, fine, validation_dt = _schedules(plans, _spacings(plans, dt, stored, start), terms)
-    judge = Judge(fine, stored.key, effort.validation, for_validation(recipe, effort, plans[0]), start.for_validation)
-    context = Context(start.rest, coarse, stored.key, np.ones((), real_dtype()), recipe)
-    starts = [(own, initial_state(optimizer, own)) for own in start.with_others(effort.starts - 1, stored.key)]
-    with compilations_shown(progress):
-        with _compiling_updates(optimizer, *starts[0], context) if updates_in_all else contextlib.nullcontext():
-            before = judge.assess(start.baseline, VALIDATION)
-        if np.isnan(before.mean):
-            # An equation or a Φ that is not finite gets its own error from these.
-            for member in map(unscanned, plans):
-                unravel(member, state, ts, start.phi, ntraj=256, dt=validation_dt)
-            raise IntegrationError("`objective` is not finite for the starting Φ.")
-
-        context = context._replace(scale=_scale(before))
-        search = _search(optimizer, starts, context, judge, updates_in_all, may_stop=steps is None)
-        first = stored.state(search.blank()) if stored.resumes else search.begin()
-        last, _ = drive(search, first, checkpoint=stored, progress=progress)
-    return _concluded(last, start, judge, before, validation_dt)
-
-
-def _is_reverse(negative_rates: str | None, phi: PhiLike | None) -> bool:
-    if negative_rates is None:
-        negative_rates = (Training() if phi is None else wrapped(phi).training_defaults()).negative_rates
-    check_choice(negative_rates, "negative_rates", ("weights", "reverse"))
-    return negative_rates == "reverse"
-
-
-def _effort(
-    phi: Phi, plans: Sequence[Plan], steps: int | None, ntraj: int | None, *, several_starts: bool, reverse: bool
-) -> Effort:
-    problem = plans[0].problem
-    varied = len(plans) > 1 or isinstance(problem.start, Drawn)
-    effort = phi.training_defaults().effort or defaults_for(problem.eq.dim, reverse=reverse, varied=varied)
-    return effort._replace(
-        steps=effort.steps if steps is None else as_count(steps, "steps", 0, 10**8),
-        ntraj=effort.ntraj if ntraj is None or reverse else as_count(ntraj, "ntraj", 2, 2**24),
-        starts=effort.starts if several_starts and steps is None else 1,
-    )
-
-
-def _optimizer(given: Optimizer | None, start: StartingPhi, effort: Effort) -> tuple[Optimizer, Stamp]:
-    if given is not None:
-        return given, checked_stamp(given, start.parameters)
-    return default_optimizer(effort.learning_rate, effort.steps, layered=start.phi.training_defaults().layered), Stamp()
-
-
-def _spacings(plans: Sequence[Plan], dt: float | None, stored: Checkpoint, start: StartingPhi) -> list[Spacing]:
-    if stored.resumes:
-        spacings = list(map(stored.spacing, range(len(plans))))
-    else:
-        spacings = training_spacings(plans, dt, plans[0].problem.tuning())
+        settings = {
+            "steps": count,
+            "ntraj": effort.ntraj,
+            "gradient": gradient or start.phi.training_defaults().gradient,
+        }
+        settings |= {"objective": objectives.describe(loss.terms)}
+        settings |= {"negative_rates": "reverse" if loss.is_reverse(phi) else "weights"}
+        stored.claim(
+            settings, plans[0].ts, identify_training(plans, loss.terms, optimizer, start.parameters, count), loss.dt
+        )
+    spacings = list(map(stored.spacing, range(len(plans)))) if stored.resumes else training_spacings(plans, loss.dt)
     stored.note(spacings, **start.notes)
-    return spacings
 
-
-def _scale(before: Assessment) -> np.ndarray:
-    """The optimiser sees the objective in units of its first value."""
-    return np.asarray(abs(before.mean) if 0 < abs(before.mean) < np.inf else 1.0, real_dtype())
-
-
-def _compiling_updates(
-    optimizer: Optimizer, parameters: PyTree, state: PyTree, context: Context
-) -> contextlib.AbstractContextManager[None]:
-    parameters, state = to_host((parameters, state), widen=False)
-    return updates.meanwhile(optimizer, parameters, state, np.zeros((), np.uint32), np.zeros((), np.int32), context)
-
-
-def _search(
-    optimizer: Optimizer,
-    starts: list[tuple[PyTree, PyTree]],
-    context: Context,
-    judge: Judge,
-    steps: int,
-    *,
-    may_stop: bool,
-) -> Search:
-    terms = context.recipe.terms
-    return Search(
-        update=lambda parameters, state, first, count: updates(
-            optimizer, parameters, state, np.asarray(first, np.uint32), np.asarray(count, np.int32), context
-        ),
-        assess=lambda parameters: judge.assess(eqx.combine(parameters, context.rest), SELECTION).mean,
-        starts=starts,
-        steps=steps,
-        objective=objectives.describe(terms),
-        may_stop=may_stop and all(term in objectives.ZERO_IF_POSITIVE and weight > 0 for term, weight in terms),
+    descent = Descent(loss.planned(plans, spacings, len(devices())), optimizer, start.rest, stored.key, stamp)
+    finer = loss.planned(plans, spacings, len(devices()), _FINER)
+    judge = Judge.of(finer, plans[0].problem, stored.key, effort.validation, start.for_validation)
+    now = _State(
+        0,
+        start.parameters,
+        initial_state(optimizer, start.parameters),
+        np.full(count, np.nan),
+        start.parameters,
+        np.inf,
     )
+    now = to_host(now, widen=False)
+    with compilations_shown(progress):
+        with updates.meanwhile(descent, *now[1:3], np.zeros(2, np.uint32)) if count else contextlib.nullcontext():
+            before = _checked(judge.assess(start.baseline, VALIDATION))
+        may_stop = steps is None and all(term in objectives.ZERO_IF_POSITIVE and w > 0 for term, w in loss.terms)
+        job = _Training(descent._replace(loss=descent.loss.in_units_of(before.mean)), judge, may_stop)
+        now = stored.state(now) if stored.resumes else now._replace(best_value=job.assess(now.parameters))
+        now, _ = drive(job, now, checkpoint=stored, progress=progress)
+    return _concluded(now, start, judge, before, max(float(spacing.longest) for spacing in spacings) / _FINER)
 
 
-def _concluded(last: SearchState, start: StartingPhi, judge: Judge, before: Assessment, dt: float) -> Fit:
-    history = last.history[: int(last.done)]
-    best = eqx.combine(jax.tree.map(jnp.asarray, last.best), start.rest)
-    after = judge.assess(best, VALIDATION)
-    if not after.mean <= before.mean or after.mean == np.inf:
-        best = start.baseline
-        after = before
-    _warn_of_outcome(history, after)
-    numbers = before.mean, after.mean, before.error, after.error, history, objectives.describe(judge.recipe.terms), dt
-    return Fit(for_user(best), *numbers, before.mass, after.mass, before.sampling_cost, after.sampling_cost)
+class Descent(NamedTuple):
+    """All that an update needs besides the parameters. `rest` is the part of Φ that is not trained."""
+
+    loss: PlannedLoss
+    optimizer: Optimizer
+    rest: PyTree
+    key: KeyWords
+    stamp: Stamp
+
+    def update(self, parameters: PyTree, state: PyTree, count: Array) -> tuple[PyTree, PyTree, Array]:
+        """New parameters, optimiser state and the sampled objective, which is NaN for a step skipped as not finite."""
+
+        def loss(parameters: PyTree) -> tuple[Array, Array]:
+            return self.loss(eqx.combine(parameters, self.rest), subkey(self.key, TRAINING, count), count)
+
+        (followed, value), gradient = jax.value_and_grad(loss, has_aux=True)(parameters)
+        # For a complex parameter, JAX's gradient is the conjugate of the direction that optax expects.
+        scale, gradient = self.loss.scale, jax.tree.map(lambda leaf: leaf.conj() / self.loss.scale, gradient)
+        new = apply(self.optimizer, parameters, state, gradient, followed / scale, lambda p: loss(p)[0] / scale)
+        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((gradient, new[0]))]).all()
+        parameters, state = jax.tree.map(lambda a, b: jnp.where(finite, a, b).astype(b.dtype), new, (parameters, state))
+        return parameters, state, jnp.where(finite, value, jnp.nan)
+
+
+@Compiled
+def updates(
+    descent: Descent, parameters: PyTree, state: PyTree, span: AnyArray
+) -> tuple[PyTree, PyTree, Float[Array, " visit"]]:
+    """From the first of the `span` up to its second, which are at most `VISIT` apart."""
+    count = jnp.int32(span[1] - span[0])
+
+    def one(i: Array, carry: tuple[PyTree, PyTree, Array]) -> tuple[PyTree, PyTree, Array]:
+        parameters, state, value = descent.update(*carry[:2], span[0] + jnp.uint32(i))
+        return select(i < count, (parameters, state, carry[2].at[i].set(value)), carry)
+
+    start = parameters, state, jnp.zeros(VISIT, real_dtype())
+    return jax.lax.fori_loop(0, VISIT if descent.loss.schedule.problem.method.branchless else count, one, start)
+
+
+class _State(NamedTuple):
+    """Everything that a checkpoint holds, in the order in which files have it."""
+
+    done: Index
+    parameters: PyTree
+    state: PyTree
+    history: np.ndarray
+    best: PyTree
+    best_value: Scalar
+
+
+@dataclasses.dataclass(frozen=True)
+class _Training:
+    """A `Job`, which keeps the best of a few snapshots. With `may_stop`, a run of zero values ends it."""
+
+    label: ClassVar[str] = "learning"
+    unit: ClassVar[str] = "update"
+    descent: Descent
+    judge: Judge
+    may_stop: bool
+
+    def assess(self, parameters: PyTree) -> float:
+        return self.judge.assess(eqx.combine(parameters, self.descent.rest), SELECTION).mean
+
+    def advance(self, now: _State) -> _State:
+        first, steps = int(now.done), len(now.history)
+        done = min(first - first % VISIT + VISIT, steps)
+        new = updates(self.descent, now.parameters, now.state, np.array([first, done], np.uint32))
+        parameters, state, values = to_host(new, widen=False)
+        now.history[first:done] = values[: done - first]
+        now = now._replace(done=done, parameters=parameters, state=state)
+        is_due = done * _SELECTIONS // steps > first * _SELECTIONS // steps and steps >= 100
+        if (is_due or self.finished(now)) and (value := self.assess(parameters)) <= now.best_value:
+            return now._replace(best=parameters, best_value=value)
+        return now
+
+    def finished(self, now: _State) -> bool:
+        is_clean = self.may_stop and now.done >= _CLEAN and not now.history[now.done - _CLEAN : now.done].any()
+        return bool(now.done >= len(now.history) or is_clean)
+
+    def progress(self, now: _State) -> Progress:
+        note = (
+            f"{objectives.describe(self.judge.loss.recipe.terms)} {now.history[now.done - 1]:.2e}" if now.done else ""
+        )
+        return Progress(int(now.done), len(now.history), note)
 
 
 def _open_checkpoint(path: PathLike | None, key: KeyLike) -> Checkpoint:
@@ -244,65 +259,28 @@ def _open_checkpoint(path: PathLike | None, key: KeyLike) -> Checkpoint:
         warnings.warn(
             "on several CPU hosts, JAX's persistent compilation cache can make `learn` hang. "
             "Set JAX_ENABLE_COMPILATION_CACHE=false.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return Checkpoint(path, "learning checkpoint", key)
 
 
-def _check_problem(plan: Plan, terms: Terms, *, reverse: bool) -> None:
-    problem = plan.problem
-    plan.check_concrete("learn")
-    if problem.ts[-1] == problem.ts[0]:
-        raise ValueError("`ts` must span some time to learn over")
-    if any(term == "variance" for term, _ in terms) and not problem.observables.rows:
-        raise ValueError('the objective "variance" needs `observables`')
-    if any(term == "entanglement" for term, _ in terms) and not problem.by_site:
-        raise ValueError('the objective "entanglement" needs a Φ whose jumps go by site, such as `ro.phi.LocalNeural`')
-    if reverse and (isinstance(problem.start, Drawn) or any(term not in objectives.RUNNING for term, _ in terms)):
-        raise ValueError(
-            f'negative_rates="reverse" needs one `state` and an objective among {objectives.RUNNING}. '
-            'Use negative_rates="weights" for the others.'
-        )
+def _checked(before: Assessment) -> Assessment:
+    if before.not_finite < np.inf:
+        raise Failure(Status.NOT_FINITE.code, before.not_finite).exception("phi")
+    if np.isnan(before.mean):
+        raise IntegrationError("`objective` is not finite for the starting Φ.")
+    return before
 
 
-def _schedules(plans: Sequence[Plan], spacings: Sequence[Spacing], terms: Terms) -> tuple[Schedule, Schedule, float]:
-    """Those of training and of validation, and the longest step of the latter."""
-    plans = [
-        plan._replace(problem=plan.for_steps(2 * spacing.longest))
-        for plan, spacing in zip(plans, spacings, strict=True)
-    ]
-    plans[0] = plans[0]._replace(
-        problem=plans[0].problem.replace(method=max((p.problem.method for p in plans), key=lambda m: m.angle or 0))
-    )
-    if all(term in objectives.WITHOUT_SAVES for term, _ in terms):
-        ends = plans[0].ts[np.array([0, -1])]
-        plans = [plan._replace(problem=plan.problem.without_observables(ends)) for plan in plans]
-    for plan, spacing in zip(plans, spacings, strict=True):
-        step_size.checked_grid(plan, spacing)
-    finer = [spacing.scaled(1 / _FINER, cap=plans[0].span / _FINER) for spacing in spacings]
-    longest = max(float(spacing.longest) for spacing in spacings) / _FINER
-    return make_schedule(plans, spacings, _JITTERS), make_schedule(plans, finer, 1), longest
-
-
-def _recipe(
-    terms: Terms, gradient: str | None, ntraj: int, plans: Sequence[Plan], optimizer: Stamp, *, reverse: bool
-) -> Recipe:
-    problem = plans[0].problem
-    defaults = problem.phi.training_defaults()
-    gradient = defaults.gradient if gradient is None else gradient
-    check_choice(gradient, "gradient", GRADIENTS)
-    members = min(len(plans), _MOST_MEMBERS)
-    # A user's objective may capture values that have changed, so it is compiled afresh.
-    stamp = object() if any(callable(term) for term, _ in terms) else None
-    if reverse:
-        capacity = len(definite(problem.start, "reverse jumps").probabilities) + defaults.targets
-        return Recipe(terms, gradient, 1, members, 1, capacity, stamp, optimizer)
-    count = len(devices())
-    return Recipe(terms, gradient, -(-max(ntraj // members, 2) // count), members, count, None, stamp, optimizer)
-
-
-def _warn_of_outcome(history: np.ndarray, after: Assessment) -> None:
+def _concluded(last: _State, start: StartingPhi, judge: Judge, before: Assessment, dt: float) -> Fit:
+    history = last.history[: int(last.done)]
+    best = eqx.combine(jax.tree.map(jnp.asarray, last.best), start.rest)
+    after = judge.assess(best, VALIDATION)
+    if not after.mean <= before.mean or after.mean == np.inf:
+        best, after = start.baseline, before
     if (skipped := int(np.isnan(history).sum())) > len(history) / 4:
         warn(f"{skipped} of {len(history)} updates had no finite gradient and were skipped. Is Φ smooth?")
     if after.mean == np.inf:
         warn("no Φ with a valid ensemble was found: a population goes negative, or the states do not recur")
+    numbers = before.mean, after.mean, before.error, after.error, history, objectives.describe(judge.loss.recipe.terms)
+    return Fit(for_user(best), *numbers, dt, before.mass, after.mass, before.sampling_cost, after.sampling_cost)

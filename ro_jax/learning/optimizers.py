@@ -90,7 +90,7 @@ def checked_stamp(optimizer: Optimizer, parameters: PyTree) -> Stamp:
     if nodes_of(state, optax.LookaheadState):
         raise TypeError(
             "`optimizer` is `optax.lookahead`, which keeps a slow and a fast copy of the parameters, and `learn` "
-            "keeps one. Pass the fast optimiser alone, or write your own loop with `ro.step`."
+            "keeps one. Pass the fast optimiser alone, or write your own loop with `ro.Loss`."
         )
     try:
         return Stamp.of(functools.partial(_toy_update, optimizer), parameters, state, 0.0, 1.0)
@@ -98,16 +98,14 @@ def checked_stamp(optimizer: Optimizer, parameters: PyTree) -> Stamp:
         raise TypeError(f"`optimizer` cannot update Φ from its parameters, loss and gradient: {error!r}") from error
 
 
-def toy_run(
-    optimizer: Optimizer, parameters: PyTree, steps: int, record: Callable[[PyTree, PyTree], Array], decades: float
-) -> np.ndarray:
-    """What `record` makes of the parameters before and after each update, on gradients whose size varies over
-    `decades` either side of 1.
-    """
+def toy_run(optimizer: Optimizer, parameters: PyTree, steps: int) -> np.ndarray:
+    """How far and which way each update moves, on gradients that span six decades, and so meet any clipping."""
 
     def update(carry: tuple[PyTree, PyTree], count: Array) -> tuple[tuple[PyTree, PyTree], Array]:
-        new = _toy_update(optimizer, *carry, count, 10 ** (decades * jnp.sin(0.7 * count)))
-        return new, record(carry[0], new[0])
+        new = _toy_update(optimizer, *carry, count, 10 ** (3.0 * jnp.sin(0.7 * count)))
+        change = optax.tree.sub(new[0], carry[0])
+        flat = jnp.concatenate([leaf.real.ravel() for leaf in jax.tree.leaves(change)])
+        return new, jnp.stack([optax.tree.norm(change), (flat * np.cos(np.arange(flat.size) ** 2)).sum()])
 
     small = jax.tree.map(lambda leaf: jnp.ones([min(side, 3) for side in leaf.shape], leaf.dtype), parameters)
     counts = jnp.arange(steps, dtype=real_dtype())

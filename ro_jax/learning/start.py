@@ -1,8 +1,7 @@
 """The Φ that a training starts from, and which of its arrays are trained."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,19 +12,15 @@ from jaxtyping import Array, PyTree
 
 from .._numerics.precision import real_dtype
 from .._numerics.reim import ReIm
-from .._numerics.tracing import assembled, map_nodes
-from .._numerics.types import AnyArray, KeyWords
-from ..equation.master import MasterEquation
+from .._numerics.tracing import assembled
+from .._numerics.types import AnyArray
+from ..core.schedule import unscanned
 from ..phi.base import Phi
 from ..phi.fixed_basis import FixedBasis
+from ..phi.local_neural import LocalNeural
 from ..phi.neural import Neural
 from ..planning.plan import Plan
-from ..planning.scanning.scanned import Scanned
 from ..runtime.checkpoints import Checkpoint
-from .defaults import new_phi
-
-_SEED_STRIDE = np.array([1, 0], np.uint32)
-"""Further starts differ in the upper word of the key, which a user's small keys leave at zero."""
 
 
 class _SwitchedCut(Neural):
@@ -33,8 +28,8 @@ class _SwitchedCut(Neural):
 
     is_on: AnyArray
 
-    def cut(self, controls: Array | None, size: int) -> ReIm | None:
-        unitary = super().cut(controls, size)
+    def unitary(self, controls: Array | None, size: int) -> ReIm | None:
+        unitary = super().unitary(controls, size)
         return None if unitary is None else unitary * self.is_on
 
 
@@ -48,7 +43,6 @@ class StartingPhi(NamedTuple):
     parameters: PyTree
     rest: PyTree
     baseline: Phi
-    new: Callable[[KeyWords], Phi]
     notes: dict[str, bool]
 
     @staticmethod
@@ -58,14 +52,21 @@ class StartingPhi(NamedTuple):
         notes = {
             name: stored.settings.get(name, new) for name, new in (("cut", not reverse), ("trains_every_array", False))
         }
-        new = functools.partial(new_phi, first, family, cut=notes["cut"])
-        typical_rate = float(first.mean(first.scales.damping) / first.span)
-        phi = (first.problem.phi if own else new(stored.key)).for_learning(family, first.ts, typical_rate, stored.key)
+
+        def new(*, cut: bool) -> Phi:
+            """Without a cut it starts as W, or as W by site."""
+            if first.problem.by_site:
+                return LocalNeural(family, first.ts, key=stored.key)
+            return Neural(family, first.ts, key=stored.key, cut=cut)
+
+        phi = first.problem.unraveling.phi if own else new(cut=notes["cut"])
+        if isinstance(phi, FixedBasis) and phi.split is None:
+            phi = phi.with_network(family, first.ts, float(first.mean(first.scales.damping) / first.span), stored.key)
         parameters, rest = _trainable(phi, every_array=notes["trains_every_array"])
-        plain = phi if own else new(stored.key, cut=False)
+        plain = phi if own else new(cut=False)
         # In the form that training gives it, the start shares one compiled validation with the result.
         same_kind = jax.tree.structure(plain) == jax.tree.structure(phi)
-        return StartingPhi(phi, parameters, rest, eqx.combine(parameters, rest) if same_kind else plain, new, notes)
+        return StartingPhi(phi, parameters, rest, eqx.combine(parameters, rest) if same_kind else plain, notes)
 
     def for_validation(self, phi: Phi) -> Phi:
         """The baseline or a snapshot, in a form that is the same for all of them."""
@@ -75,15 +76,6 @@ class StartingPhi(NamedTuple):
         network = phi if is_on else eqx.combine(self.parameters, self.rest)
         fields = {field.name: getattr(network, field.name) for field in dataclasses.fields(Neural)}
         return assembled(_SwitchedCut, **fields, is_on=np.asarray(is_on))
-
-    def with_others(self, count: int, key: KeyWords) -> list[PyTree]:
-        seeds = (key + np.uint32(i + 1) * _SEED_STRIDE for i in range(count))
-        return [self.parameters, *(_trainable(self.new(seed), every_array=False)[0] for seed in seeds)]
-
-
-def unscanned(plan: Plan) -> MasterEquation:
-    """The equation in the form that the step has it, on the whole space or by site."""
-    return map_nodes(lambda scanned: scanned.function, plan.problem.eq, Scanned)
 
 
 def _trainable(phi: Phi, *, every_array: bool) -> tuple[PyTree, PyTree]:

@@ -7,10 +7,10 @@ from typing import TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Inexact, Int
 
 from .._numerics import xp
-from .._numerics.matrices import gram, hermitian, shared
+from .._numerics.matrices import gram, hermitian
 from .._numerics.platform import total
 from .._numerics.reim import ReIm
 from .._numerics.types import AnyArray
@@ -66,13 +66,6 @@ def support_first(psi: ReIm, dims: Dims, support: Support) -> ReIm:
     axes = range(1, len(shape), 2)
     moved = psi.reshape(*shape, -1).map(lambda part: jnp.moveaxis(part, axes, range(len(support))))
     return moved.reshape(size_on(dims, support), -1, psi.shape[-1])
-
-
-def apply_on(matrix: Inexact[Array, "p p"], psi: ReIm, dims: Dims, support: Support) -> ReIm:
-    shape = split_at(dims, support)
-    image = (shared(matrix) @ support_first(psi, dims, support)).reshape(*shape[1::2], *shape[::2], -1)
-    axes = range(1, len(shape), 2)
-    return image.map(lambda part: jnp.moveaxis(part, range(len(support)), axes)).reshape(*psi.shape)
 
 
 def reduced_state(kets: ReIm) -> ReIm:

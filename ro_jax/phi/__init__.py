@@ -3,7 +3,7 @@
 A Φ is a subclass of `Phi`, or any module or function that is called as `phi(eq, psi, t)` with a unit ket.
 """
 
-from .base import Phi, QubitJumps, QubitPoint, Training
+from .base import Phi, QubitJumps, QubitPoint
 from .counting import Counting
 from .diffusive import Heterodyne, Homodyne
 from .fixed_basis import FixedBasis
@@ -12,6 +12,7 @@ from .local import Local
 from .local_neural import LocalNeural
 from .neural import Neural
 from .orthogonal import Orthogonal
+from .training import Training
 from .zero import Zero
 
 __all__ = [

@@ -1,7 +1,5 @@
 """The unraveling of a photon counter."""
 
-from typing import Literal
-
 from ..equation.master import MasterEquation, has_rate_matrix
 from .zero import Zero
 
@@ -20,9 +18,6 @@ class Counting(Zero):
         >>> run.jump_records.channels.tolist()
         [[1, -1], [1, -1]]
     """
-
-    def jumps_by(self) -> Literal["channel"]:
-        return "channel"
 
     def check_equation(self, eq: MasterEquation) -> None:
         if has_rate_matrix(eq):

@@ -10,13 +10,11 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from .._numerics.precision import complex_dtype, is_double, real_dtype, users_switch
-from .._numerics.programs import Stamp
 from .._numerics.tracing import map_nodes
 from .._numerics.types import Scalar, Tree
 from ..equation.master import MasterEquation
 from .base import Phi, PhiLike
 from .network import Network
-from .orthogonal import Orthogonal
 
 
 class Custom(Phi):
@@ -27,9 +25,6 @@ class Custom(Phi):
     def __call__(self, eq: MasterEquation, psi: Complex[Array, " d"], t: Scalar) -> Complex[Array, " d"]:
         return jnp.asarray(self.function(eq, psi, t))
 
-    def as_given(self) -> PhiLike:
-        return self.function
-
 
 def wrapped(phi: PhiLike) -> Phi:
     if isinstance(phi, type):
@@ -39,13 +34,9 @@ def wrapped(phi: PhiLike) -> Phi:
     return phi if isinstance(phi, Phi) else Custom(phi)
 
 
-def as_phi(given: PhiLike | None, eq: MasterEquation) -> Phi:
-    """A `Phi` that has been checked against the equation."""
-    phi = Orthogonal() if given is None else wrapped(given)
-    phi.check_equation(eq)
-    if phi.runs_user_code() and (shape := trial_call(phi, eq, "phi").shape) != (eq.dim,):
-        raise ValueError(f"`phi` must return a vector of shape ({eq.dim},), got shape {shape}")
-    return phi
+def as_given(phi: Phi) -> PhiLike:
+    """The object that the user passed."""
+    return phi.function if isinstance(phi, Custom) else phi
 
 
 def _in_precision(phi: Tree, *, double: bool) -> Tree:
@@ -69,11 +60,11 @@ def for_call(phi: Tree) -> Tree:
 
 def for_user(phi: Phi) -> PhiLike:
     """A trained Φ, as the user's own code can take it."""
-    return _in_precision(phi.as_given(), double=users_switch())
+    return _in_precision(as_given(phi), double=users_switch())
 
 
 def name_of(phi: Phi) -> str:
-    given = phi.as_given()
+    given = as_given(phi)
     return getattr(given, "__name__", type(given).__name__)
 
 
@@ -87,14 +78,14 @@ def phi_label(phi: Phi) -> str:
     return f"{name_of(phi)} {digest.hexdigest()[:12]}"
 
 
-def _example_arguments(eq: MasterEquation) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
+def example_arguments(eq: MasterEquation) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
     return jax.ShapeDtypeStruct((eq.dim,), complex_dtype()), jax.ShapeDtypeStruct((), real_dtype())
 
 
 def trial_call(function: PhiLike, eq: MasterEquation, name: str) -> jax.ShapeDtypeStruct:
     """The shape and type of what a function of (eq, psi, t) returns."""
     try:
-        return jax.eval_shape(lambda psi, t: jnp.asarray(function(eq, psi, t)), *_example_arguments(eq))
+        return jax.eval_shape(lambda psi, t: jnp.asarray(function(eq, psi, t)), *example_arguments(eq))
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             f"`{name}` runs in compiled code, so it cannot use NumPy, `math` or `if` on psi or t. "
@@ -102,13 +93,3 @@ def trial_call(function: PhiLike, eq: MasterEquation, name: str) -> jax.ShapeDty
         ) from error
     except TypeError as error:
         raise TypeError(f"`{name}` failed when called as {name}(eq, psi, t): {error}") from error
-
-
-def phi_stamp(phi: Phi, eq: MasterEquation) -> Stamp:
-    return Stamp.of(eqx.Partial(phi, eq), *_example_arguments(eq)) if phi.runs_user_code() else Stamp()
-
-
-def has_own_shortcuts(phi: Phi) -> bool:
-    """Whether the step reaches a user's code by another way than `__call__`."""
-    methods = (getattr(type(phi), name) for name in ("controls", "cut", "steering", "channel_shifts", "qubit_jumps"))
-    return any(not method.__module__.startswith("ro_jax.") for method in methods)

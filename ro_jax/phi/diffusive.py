@@ -1,7 +1,7 @@
 """The unravelings of homodyne and heterodyne detection."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,31 +10,28 @@ from jaxtyping import Float, PyTree
 
 from .._checks import as_count
 from .._numerics import xp
-from .._numerics.primitives import no_derivative
-from .._numerics.tracing import assembled, is_traced, known
+from .._numerics.tracing import assembled, known
 from .._numerics.types import AnyArray, Scalar
 from ..equation.master import MasterEquation, channel_count, has_rate_matrix, parts_of
 from ..equation.reading.arrays import as_array
-from .base import Detectors, Packed
+from .base import Packed
 from .orthogonal import Orthogonal
 
-_EDGE = 0.02
-"""Within this of an efficiency of 1, too few jumps are left to show what more of them would do. Near 0 the derivative
-of its square root drowns in noise.
-"""
-_AT_EDGE = (
-    f"there is no derivative by an `efficiency` below {_EDGE} or above {1 - _EDGE}. Differentiate further inside, or "
-    "hold it with `jax.lax.stop_gradient`."
-)
+
+class Detectors(NamedTuple):
+    """Each takes a share of one channel, and measures its quadrature at a phase."""
+
+    channels: tuple[int, ...]
+    phases: Float[AnyArray, " detectors"]
+    shares: Float[AnyArray, " detectors"]
 
 
-class _Diffusive(Orthogonal):
+class Watched(Orthogonal):
     """One entry for each detector. The channels that are left jump as by default."""
 
     channels: tuple[int, ...] = eqx.field(static=True)
     phases: Float[AnyArray, " detectors"]
     efficiency: Float[AnyArray, " detectors"]
-    _by_site: bool = eqx.field(static=True)
 
     def _set(self, channels: Sequence[object], phases: Sequence[Scalar], efficiency: object, each: int) -> None:
         """With `each` detectors on every channel."""
@@ -46,24 +43,9 @@ class _Diffusive(Orthogonal):
         if self.phases.shape != (len(self.channels),) or self.phases.dtype.kind == "c":
             raise ValueError("the phase of each channel must be one real number")
         self.efficiency = xp.repeat(_efficiencies(efficiency, len(numbers)), each)
-        self._by_site = False
 
     def detectors(self) -> Detectors:
         return Detectors(self.channels, self.phases, self.efficiency / self.channels.count(self.channels[0]))
-
-    def jumps_by(self) -> Literal["spectrum", "site"]:
-        return "site" if self._by_site else "spectrum"
-
-    def adapted(self, *, by_site: bool) -> Self:
-        efficiency = self.efficiency
-        if is_traced(efficiency):
-            at_edge = xp.any(abs(efficiency - 0.5) > 0.5 - _EDGE)
-            efficiency = efficiency + no_derivative((), efficiency.sum(), _AT_EDGE, at_edge)
-        return self._of(self.channels, self.phases, efficiency, by_site=by_site)
-
-    @classmethod
-    def _of(cls, channels: tuple[int, ...], phases: AnyArray, efficiency: AnyArray, *, by_site: bool) -> Self:
-        return assembled(cls, channels=channels, phases=phases, efficiency=efficiency, _by_site=by_site)
 
     def check_equation(self, eq: MasterEquation) -> None:
         name = type(self).__name__
@@ -82,7 +64,9 @@ class _Diffusive(Orthogonal):
     @classmethod
     def unpacked(cls, stored: Packed) -> Self:
         header, arrays = stored
-        return cls._of(tuple(header["channels"]), arrays["phases"], arrays["efficiency"], by_site=False)
+        return assembled(
+            cls, channels=tuple(header["channels"]), phases=arrays["phases"], efficiency=arrays["efficiency"]
+        )
 
 
 def _efficiencies(efficiency: object, count: int) -> Float[AnyArray, " count"]:
@@ -94,7 +78,7 @@ def _efficiencies(efficiency: object, count: int) -> Float[AnyArray, " count"]:
     return values * np.ones(count)
 
 
-class Homodyne(_Diffusive):
+class Homodyne(Watched):
     r"""Homodyne detection of some channels. They diffuse, and the others jump, with rates of either sign.
 
     $$I = \sqrt{\eta\gamma}\, \langle e^{-i\varphi} L + e^{i\varphi} L^\dagger \rangle + \xi(t)$$
@@ -119,7 +103,7 @@ class Homodyne(_Diffusive):
         self._set(list(channels), list(channels.values()), efficiency, 1)
 
 
-class Heterodyne(_Diffusive):
+class Heterodyne(Watched):
     """Heterodyne detection: two detectors of `Homodyne` on each channel, with half of it each, at φ = 0 and π/2.
 
     Args:

@@ -18,9 +18,10 @@ from ..equation.master import MasterEquation, generator
 from ..equation.reading.arrays import as_array, plain_dense
 from ..equation.types import MatrixLike
 from ..operators.bloch import PAULI, Bloch, bloch_vector
-from .base import Packed, Phi, QubitJumps, QubitPoint, Training, check_dimension, for_each_ket
+from .base import Packed, Phi, QubitJumps, QubitPoint, check_dimension, for_each_ket
 from .custom import trial_call
 from .network import Network
+from .training import Training
 
 SplitLike: TypeAlias = Callable[[MasterEquation, Array, Any], Any]
 
@@ -97,9 +98,6 @@ class FixedBasis(Phi):
         middle = at.w + split * axis.dot(at.r) / 2
         return QubitJumps((middle + split / 2, middle - split / 2), (axis, axis * -1), axis * (split / 2))
 
-    def runs_user_code(self) -> bool:
-        return not isinstance(self.split, NeuralSplit | None)
-
     def check_equation(self, eq: MasterEquation) -> None:
         check_dimension(self, 2, eq)
         if isinstance(self.split, NeuralSplit):
@@ -115,9 +113,8 @@ class FixedBasis(Phi):
     def trainable_mask(self) -> PyTree[bool]:
         return eqx.tree_at(lambda mask: mask.basis, super().trainable_mask(), False)
 
-    def for_learning(self, family: Sequence[MasterEquation], ts: AnyArray, rate: float, key: KeyWords) -> Phi:
-        if self.split is not None:
-            return self
+    def with_network(self, family: Sequence[MasterEquation], ts: AnyArray, rate: float, key: KeyWords) -> Phi:
+        """As its split, for equations whose typical rate is `rate`."""
         split = NeuralSplit(Network.create(family, ts, 3, 1, 32, 2, key), rate)
         return eqx.tree_at(lambda phi: phi.split, self, split, is_leaf=lambda node: node is None)
 

@@ -1,7 +1,5 @@
 """The orthogonal unraveling, site by site."""
 
-from typing import Literal
-
 from .orthogonal import Orthogonal
 
 
@@ -19,6 +17,3 @@ class Local(Orthogonal):
         >>> ro.unravel(model.eq, model.state, [0, 1], ro.phi.Local(), ntraj=32).negative_mass.tolist()
         [0.0, 0.0]
     """
-
-    def jumps_by(self) -> Literal["site"]:
-        return "site"

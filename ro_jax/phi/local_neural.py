@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,9 +18,29 @@ from ..equation.by_site import held_by_site, local_supports, site_generator
 from ..equation.master import MasterEquation, generator
 from ..equation.types import KeyLike, TimesLike
 from ..operators.tensor import Support, reduced_state, size_on, support_first, traces
-from .base import Effort, Packed, Phi, SitePoint, Steering, Training
+from .base import Packed, Phi
 from .network import Network, as_family
 from .shift import Shift
+from .training import Effort, Training
+
+
+class SitePoint(NamedTuple):
+    """One group of channels in a batch of trajectories."""
+
+    rho: ReIm
+    """The reduced state of its sites, of shape (p, p, n)."""
+    neighbours: Float[Array, "p*p n"] | None
+    """For a single site, the sum of the `coordinates` of those that it is coupled to. None for several sites."""
+    rates: Float[Array, " k"]
+    t: Scalar
+    parameters: AnyArray
+
+
+class Steering(NamedTuple):
+    """For one group: the operator A that shifts its channels, and the unitary of its cut. None is 0 and no cut."""
+
+    shift: ReIm | None = None
+    unitary: ReIm | None = None
 
 
 def coordinates(rho: ReIm) -> Float[Array, "p*p n"]:
@@ -111,12 +131,6 @@ class LocalNeural(Shift):
         samples = np.linspace(times[0], times[-1], 19)[1::2]
         self._rate = float(np.nanmax([np.abs(np.asarray(family[0].rates(t))).max(initial=0) for t in samples])) or 1.0
 
-    def jumps_by(self) -> Literal["site"]:
-        return "site"
-
-    def block(self) -> int:
-        return self._block
-
     def steering(self, at: SitePoint) -> Steering:
         which = int(at.neighbours is None)
         levels, channels, _, cut = self._kinds[which]
@@ -127,7 +141,7 @@ class LocalNeural(Shift):
         re, im, angles = jnp.split(outputs, [levels**2, 2 * levels**2])
         return Steering(ReIm(re, im).reshape(levels, levels, -1), cayley(hermitian(angles)) if cut else None)
 
-    def _shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm:
+    def channel_shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm:
         now = site_generator(generator(held_by_site(eq, "`LocalNeural`"), t), self._block)
 
         def state_on(support: Support, size: int) -> ReIm:
@@ -158,9 +172,6 @@ class LocalNeural(Shift):
     def training_defaults(self) -> Training:
         return Training(layered=True, gradient="score", effort=Effort(450, 64, 1e-2, 1024))
 
-    def hidden_width(self) -> int:
-        return len(self._networks[0].weights[0])
-
     def packed(self) -> Packed:
         parts = [network.packed() for network in self._networks]
         header = {"kinds": self._kinds, "block": self._block, "rate": self._rate, "networks": [p.header for p in parts]}
@@ -178,7 +189,7 @@ class LocalNeural(Shift):
 
     def __repr__(self) -> str:
         levels, channels, _, cut = self._kinds[0]
-        layers = f"width={self.hidden_width()}, depth={len(self._networks[0].weights) - 1}"
+        layers = self._networks[0].layers
         return f"LocalNeural(levels={levels}, channels={channels}, {layers}, cut={cut}, block={self._block})"
 
 

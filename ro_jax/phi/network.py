@@ -90,6 +90,10 @@ class Network(eqx.Module):
             x = matmul(weight, jnp.tanh(x)) + bias[:, None]
         return x
 
+    @property
+    def layers(self) -> str:
+        return f"width={len(self.weights[0])}, depth={len(self.weights) - 1}"
+
     def packed(self) -> Packed:
         header = {"layers": len(self.weights), "span": self.span, "centres": self.centres, "spreads": self.spreads}
         arrays: dict[str, AnyArray] = {f"weights.{i}": weight for i, weight in enumerate(self.weights)}

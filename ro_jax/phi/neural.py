@@ -1,6 +1,5 @@
 """A Φ given by a small neural network."""
 
-import math
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -20,18 +19,15 @@ from ..equation.liouvillian import traceless_basis
 from ..equation.master import MasterEquation, channel_count, generator
 from ..equation.types import KeyLike, TimesLike
 from ..operators.bloch import Bloch
-from .base import Effort, Packed, Phi, QubitJumps, QubitPoint, Training, check_dimension
+from .base import Packed, Phi, QubitJumps, QubitPoint, check_dimension
 from .network import Network, as_family
 from .shift import Shift
+from .training import Effort, Training
 
 FULL_BASIS_DIMENSION = 8
 """Up to here the d² − 1 inputs are no more than twice the default width. Stored networks depend on it."""
-_EFFORT_WITH_CUT = {
-    4: Effort(1000, 128, 7e-3, 4096),
-    8: Effort(700, 64, 5e-3, 2048),
-    math.inf: Effort(200, 32, 3e-3, 512),
-}
-"""By dimension. An update costs more as it grows, and the gradient gets noisier; see docs/learning.md."""
+_EFFORT_WITH_CUT = Effort(1000, 128, 7e-3, 4096)
+"""Up to four levels; see docs/learning.md."""
 
 
 class Neural(Shift):
@@ -95,12 +91,13 @@ class Neural(Shift):
         return (basis.real + basis.imag).astype(real_dtype())
 
     def controls(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar) -> Array | None:
+        """With a cut, the outputs are held until a jump or the end of the step. Any Φ is exact, so that is no bias."""
         return self._outputs(eq, psi, channels, t) if self._cut else None
 
-    def cut(self, controls: Array | None, size: int) -> ReIm | None:
+    def unitary(self, controls: Array | None, size: int) -> ReIm | None:
         return cayley(hermitian(controls[-(size**2) :])) if controls is not None and size == self._cut else None
 
-    def _shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm:
+    def channel_shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm:
         outputs = self._outputs(eq, psi, channels, t) if controls is None else controls
         outputs = outputs[: len(outputs) - self._cut**2]
         if self._scales:
@@ -121,11 +118,7 @@ class Neural(Shift):
     def training_defaults(self) -> Training:
         if not self._cut:
             return Training(layered=True)
-        effort = next(effort for limit, effort in _EFFORT_WITH_CUT.items() if self.dim <= limit)
-        return Training(layered=True, gradient="score", effort=effort)
-
-    def hidden_width(self) -> int:
-        return len(self._network.weights[0])
+        return Training(layered=True, gradient="score", effort=_EFFORT_WITH_CUT if self.dim <= 4 else None)
 
     def packed(self) -> Packed:
         network, arrays = self._network.packed()
@@ -148,10 +141,7 @@ class Neural(Shift):
             raise ValueError(f"`phi` was built for {len(self._scales)} channels, but the equation has {m}")
 
     def __repr__(self) -> str:
-        weights = self._network.weights
-        return (
-            f"Neural(dim={self.dim}, width={len(weights[0])}, depth={len(weights) - 1}{', cut=True' * bool(self._cut)})"
-        )
+        return f"Neural(dim={self.dim}, {self._network.layers}{', cut=True' * bool(self._cut)})"
 
 
 def network_ends(dim: int, channels: int, cut: int) -> tuple[int, int]:

@@ -22,7 +22,7 @@ class Orthogonal(Shift):
         0.0
     """
 
-    def _shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm:
+    def channel_shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm:
         return psi.dot(channels)
 
     def qubit_jumps(self, eq: MasterEquation, at: QubitPoint) -> QubitJumps:

@@ -14,19 +14,15 @@ class Shift(Phi):
     """Such an R has no more eigenvalues than there are channels, and is positive if the rates are."""
 
     @abc.abstractmethod
-    def _shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm: ...
-
-    def channel_shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm:
-        return self._shifts(eq, psi, channels, t, controls)
-
-    def runs_user_code(self) -> bool:
-        return False
+    def channel_shifts(
+        self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None
+    ) -> ReIm: ...
 
     def __call__(self, eq: MasterEquation, psi: Complex[Array, " d"], t: Scalar) -> Complex[Array, " d"]:
         now = generator(eq, t)
         ket = ReIm.of(psi)[:, None]
         channels = now.channels(ket)
-        shift = self._shifts(eq, ket, channels, t, None)
+        shift = self.channel_shifts(eq, ket, channels, t, None)
         pull = (now.weigh(channels) * shift.conj()[:, None]).sum(0)
         return (ket * shift.dot(now.weigh(shift)).re - pull * 2).join()[:, 0]
 

@@ -19,7 +19,7 @@ class Zero(Shift):
         False
     """
 
-    def _shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm:
+    def channel_shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm:
         return channels.map(lambda part: jnp.zeros_like(part[:, 0]))
 
     def qubit_jumps(self, eq: MasterEquation, at: QubitPoint) -> QubitJumps:

@@ -80,10 +80,10 @@ def _rates_of_change(
 def for_currents(plan: Plan) -> Plan:
     """With the error of the currents, relative to their size, counted in the steps and in `step_error`."""
     problem, probes = plan.problem, plan.probes
-    detectors = problem.phi.detectors()
+    detectors = problem.unraveling.detectors
     assert detectors is not None
     times = xp.concatenate([probes.times, probes.partners])
-    channels, block = tuple(sorted(set(detectors.channels))), problem.phi.block() if problem.by_site else None
+    channels, block = tuple(sorted(set(detectors.channels))), problem.unraveling.block if problem.by_site else None
     turning, changing = concrete(
         _rates_of_change(frozen(at_times(problem, times).eq), times, plan.span, channels, block)
     )

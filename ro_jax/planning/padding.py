@@ -8,7 +8,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._numerics.platform import matmul, total
 from .._numerics.tracing import map_nodes, padded, power_of_two, with_row
@@ -57,15 +57,11 @@ class DenseObservables(Observables):
 
         return jax.lax.fori_loop(0, self.count, measured, jnp.zeros((self.rows, x.shape[1]), x.dtype))
 
-    def trace(self, rho: Complex[Array, "d d"], save: Moment) -> Float[Array, " rows"]:
-        # In this real form, tr Aρ has its real part twice.
-        return (self.matrices * jnp.block([[rho.real, -rho.imag], [rho.imag, rho.real]]).T).sum((1, 2)) / 2
 
-
-def times_for(problem: Problem, entries: int, most_entries: int = _TABLE_ENTRIES) -> int:
+def times_for(problem: Problem, entries: int) -> int:
     """The number of save times to pad to, if an array of so many `entries` is kept at each."""
     count = len(problem.ts)
-    return count if entries > most_entries else max(power_of_two(count), _TIMES)
+    return count if entries > _TABLE_ENTRIES else max(power_of_two(count), _TIMES)
 
 
 def padded_problem(problem: Problem, times: int) -> Problem:

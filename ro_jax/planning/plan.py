@@ -81,7 +81,7 @@ class Plan(NamedTuple):
             return problem
         size = problem.eq.dim
         if problem.by_site:
-            dims, terms, _ = local_supports(problem.eq, problem.phi.block())
+            dims, terms, _ = local_supports(problem.eq, problem.unraveling.block)
             size = max(*dims, *(size_on(dims, support) for support in terms), 2)
             size = size if problem.method.order == 2 and len(terms) < 2 else max(size, BLOCK_LEVELS)
         if (H := constant_hamiltonian(problem.eq)) is not None and not problem.by_site and not is_traced(H):

@@ -3,7 +3,6 @@
 import dataclasses
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
@@ -11,8 +10,8 @@ from jaxtyping import Array, Float, PyTree
 from .._checks import as_times
 from .._numerics import xp
 from .._numerics.compiling import Workload
-from .._numerics.precision import real_dtype
 from .._numerics.programs import Stamp
+from .._numerics.reim import ReIm
 from .._numerics.tracing import concrete, increment, is_traced, nodes_of
 from .._numerics.types import AnyArray, Index, Scalar
 from ..equation.functions import Moment, UserFunction
@@ -23,11 +22,11 @@ from ..equation.tables import Tabulated
 from ..equation.types import ObservablesLike, StateLike, TimesLike
 from ..kernel.backend import Backend, Method, Tuning
 from ..kernel.starts import Streams
-from ..kernel.weighted import WeightedBatch
-from ..phi.base import Phi, PhiLike
-from ..phi.custom import as_phi, for_call, has_own_shortcuts, phi_stamp
+from ..phi.base import PhiLike
+from ..phi.custom import example_arguments
+from ..phi.unraveling import OPTIONAL, Unraveling
 from .drives import restart_histories
-from .representation import represented, start_and_observables
+from .representation import observables_for, represented, start_for
 
 
 class Problem(Workload):
@@ -36,7 +35,7 @@ class Problem(Workload):
     """
 
     eq: MasterEquation
-    phi: Phi
+    unraveling: Unraveling
     start: Start
     ts: Float[AnyArray, " times"]
     observables: Observables
@@ -45,7 +44,7 @@ class Problem(Workload):
     delays: Float[Array, " times"] | None = None
 
     def backend(self, *, differentiable: bool = False) -> Backend[PyTree]:
-        return self.method.backend(self.eq, self.phi, differentiable=differentiable)
+        return self.method.backend(self.eq, self.unraveling, differentiable=differentiable)
 
     @property
     def by_site(self) -> bool:
@@ -106,27 +105,28 @@ def prepare(
     eq = for_run(eq, times)
     structure = structure_with_state(structure_of_equation(eq), state)
     dims = site_dims(eq)
-    eq, phi, method = represented(eq, for_call(phi), structure, bond, whole=whole)
-    checked = as_phi(phi, eq)
+    eq, unraveling, method = represented(eq, phi, structure, bond, whole=whole)
+    backend = method.backend(eq, unraveling)
     for function in nodes_of(eq, UserFunction):
         for table in nodes_of(function, Tabulated):
             table.check_covers(times[0], times[-1], f"the table in `{function.name}`")
-    measured = as_observables(Listed.of(observables), eq.dim, structure, times, dims, moving)
-    start, measured = start_and_observables(state, measured, eq, checked, method)
-    problem = Problem(
-        eq, checked, start, times, measured, Stamp(), method, increment(moving) if is_traced(moving) else None
-    )
-    if has_own_shortcuts(checked):
-        return problem.replace(stamp=Stamp.of(eqx.Partial(_one_step, problem), jax.ShapeDtypeStruct((), real_dtype())))
-    return problem.replace(stamp=phi_stamp(checked, eq))
+    measured = observables_for(as_observables(Listed.of(observables), eq.dim, structure, times, dims, moving), backend)
+    delays = increment(moving) if is_traced(moving) else None
+    return Problem(eq, unraveling, start_for(state, backend), times, measured, stamp_of(backend), method, delays)
 
 
-def _one_step(problem: Problem, t: Scalar) -> object:
-    """It calls all that a run calls of Φ."""
-    backend = problem.backend()
+def stamp_of(backend: Backend[PyTree]) -> Stamp:
+    """Of all of a user's code that the step reaches through Φ."""
+    phi, examples = backend.unraveling.phi, example_arguments(backend.eq)
+    if not backend.by_site and any(not getattr(type(phi), name).__module__.startswith("ro_jax.") for name in OPTIONAL):
+        return Stamp.of(eqx.Partial(_one_step, backend), *examples)
+    return Stamp.of(eqx.Partial(phi, backend.eq), *examples) if backend.unraveling.runs_user_code else Stamp()
+
+
+def _one_step(backend: Backend[PyTree], psi: Array, t: Scalar) -> PyTree:
     streams = Streams(jnp.zeros(2, jnp.uint32), jnp.zeros(1, jnp.uint32))
-    batch = WeightedBatch.start(backend, problem.start, streams)
-    return batch.step(backend, streams, Moment(0, t, t, jnp.zeros((), jnp.int32)))[0]
+    state = backend.encode(ReIm.of(psi[:, None]))
+    return backend.step(state, None, streams, Moment(0, t, t), straight_through=False)[0]
 
 
 def span_of(ts: AnyArray) -> AnyArray:

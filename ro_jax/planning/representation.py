@@ -2,12 +2,14 @@
 
 from typing import cast
 
+import equinox as eqx
 from jaxtyping import PyTree
 
 from .._checks import check_bytes
 from .._numerics.platform import on_accelerator
 from .._numerics.precision import real_dtype
-from .._numerics.tracing import map_nodes, nodes_of
+from .._numerics.primitives import no_derivative
+from .._numerics.tracing import is_traced, map_nodes, nodes_of
 from ..equation.by_site import held_by_site, local_supports, on_whole_space
 from ..equation.chains import as_chains
 from ..equation.master import MasterEquation, has_windows, site_dims
@@ -26,10 +28,12 @@ from ..operators.base import Operator
 from ..operators.extended import Entropy
 from ..operators.site_sum import SiteSum
 from ..operators.tensor import Dims, Support, size_on
-from ..phi.base import Phi, PhiLike
-from ..phi.custom import name_of, wrapped
+from ..phi.base import PhiLike
+from ..phi.custom import for_call, name_of
+from ..phi.diffusive import Watched
 from ..phi.local import Local
 from ..phi.orthogonal import Orthogonal
+from ..phi.unraveling import Unraveling
 
 _LIGHT_REGISTER = 2**12
 """The largest that was measured to run as fast after a quick compilation."""
@@ -37,39 +41,54 @@ _WIDEST_BY_DEFAULT = 64
 """A channel on more levels is most often a collective one, which is sparse on the whole space."""
 _LARGEST_WHOLE = 2**24
 """Beyond this, a register that cannot be stepped by site is told why, and is not written out as sparse matrices."""
+_EDGE = 0.02
+"""Within this of an efficiency of 1, too few jumps are left to show what more of them would do. Near 0 the derivative
+of its square root drowns in noise.
+"""
+_AT_EDGE = (
+    f"there is no derivative by an `efficiency` below {_EDGE} or above {1 - _EDGE}. Differentiate further inside, or "
+    "hold it with `jax.lax.stop_gradient`."
+)
 
 
 def represented(
     eq: MasterEquation, phi: PhiLike | None, structure: Structure, bond: int | None = None, *, whole: bool = False
-) -> tuple[MasterEquation, Phi, Method]:
-    """The equation in the form that the step needs, Φ with its default filled in, and the method.
+) -> tuple[MasterEquation, Unraveling, Method]:
+    """The equation in the form that the step needs, `phi` taken apart and checked, and the method.
 
     `whole` is for a solver that needs operators on the whole space.
     """
     on_sites = site_dims(eq) is not None
     by_site = bond is not None or (on_sites and not whole and (eq.dim > _LARGEST_WHOLE or _is_local(eq)))
     default = Local() if by_site else Orthogonal()
-    checked = default if phi is None else wrapped(phi).adapted(by_site=by_site)
-    kind = _backend_for(eq, checked, bond, whole=whole)
+    unraveling = Unraveling.of(default if phi is None else _guarded(for_call(phi)), by_site=by_site)
+    kind = _backend_for(eq, unraveling, bond, whole=whole)
     if bond is None and on_sites:
         remedy = "Use `bond=` in `ro.unravel`, and learn on a few sites."
         what = f"a state vector of {len(site_dims(eq) or ())} sites, with its workspace,"
         check_bytes(WORKSPACE * real_dtype().itemsize * eq.dim, what, remedy, on_device=True)
     light = bond is None and eq.dim <= (_LIGHT_REGISTER if kind.by_site else MATRIX_DIMENSION)
-    method = Method(kind, bond, branchless=on_accelerator(), light=light)
-    if not kind.by_site:
-        return on_whole_space(eq), checked, method
-    eq = held_by_site(
-        eq, f"`{name_of(checked)}`" if bond is None else "`bond`", dims=structure.dims, block=checked.block()
-    )
+    if kind.by_site:
+        user = f"`{name_of(unraveling.phi)}`" if bond is None else "`bond`"
+        eq = held_by_site(eq, user, dims=structure.dims, block=unraveling.block)
+    else:
+        eq = on_whole_space(eq)
     if bond is not None:
-        _check_chain(eq, checked.block(), bond)
-    return eq, checked, method
+        _check_chain(eq, unraveling.block, bond)
+    unraveling.check(eq)
+    return eq, unraveling, Method(kind, bond, branchless=on_accelerator(), light=light)
 
 
-def _backend_for(eq: MasterEquation, phi: Phi, bond: int | None, *, whole: bool) -> type[Backend[PyTree]]:
-    jumps = phi.jumps_by()
-    if whole and phi.detectors() is not None:
+def _guarded(phi: PhiLike) -> PhiLike:
+    if not isinstance(phi, Watched) or not is_traced(efficiency := phi.efficiency):
+        return phi
+    guard = no_derivative((), efficiency.sum(), _AT_EDGE, (abs(efficiency - 0.5) > 0.5 - _EDGE).any())
+    return eqx.tree_at(lambda phi: phi.efficiency, phi, efficiency + guard)
+
+
+def _backend_for(eq: MasterEquation, unraveling: Unraveling, bond: int | None, *, whole: bool) -> type[Backend[PyTree]]:
+    phi, jumps = unraveling.phi, unraveling.cut_by
+    if whole and unraveling.detectors is not None:
         raise ValueError(f'negative_rates="reverse" cannot take `{name_of(phi)}`, under which no two states are alike')
     if jumps == "site" and whole:
         raise ValueError(
@@ -84,26 +103,30 @@ def _backend_for(eq: MasterEquation, phi: Phi, bond: int | None, *, whole: bool)
         return ChainBackend
     if jumps == "site" or (jumps == "channel" and site_dims(eq) is not None and not whole and _is_local(eq)):
         return RegisterBackend
-    return QubitBackend if eq.dim == 2 and jumps == "spectrum" else StateVectorBackend
+    return QubitBackend if eq.dim == 2 and jumps == "spectrum" and not unraveling.offers("cut") else StateVectorBackend
 
 
-def start_and_observables(
-    state: StateLike, observables: Observables, eq: MasterEquation, phi: Phi, method: Method
-) -> tuple[Start, Observables]:
-    """As the method's backend takes them."""
-    if method.bond is not None:
-        dims = site_dims(eq) or ()
-        return as_chains(state, dims, phi.block(), method.bond), _on_chain(observables, dims, phi.block())
-    return as_start(state, eq.dim), observables if method.kind.by_site else on_whole_space(observables)
+def start_for(state: StateLike, backend: Backend[PyTree]) -> Start:
+    """As the backend takes it."""
+    if (bond := backend.method.bond) is None:
+        return as_start(state, backend.eq.dim)
+    return as_chains(state, site_dims(backend.eq) or (), backend.unraveling.block, bond)
 
 
-def for_backend(operator: Operator, name: str, eq: MasterEquation, phi: Phi, method: Method) -> Operator:
-    """As the method's backend applies it to a state."""
-    total = OperatorSum((operator,), (None,))
-    if method.bond is None:
+def observables_for(observables: Observables, backend: Backend[PyTree]) -> Observables:
+    """As the backend measures them."""
+    if backend.method.bond is not None:
+        return _on_chain(observables, site_dims(backend.eq) or (), backend.unraveling.block)
+    return observables if backend.by_site else on_whole_space(observables)
+
+
+def for_backend(operator: Operator, name: str, backend: Backend[PyTree]) -> Operator:
+    """As the backend applies it to a state."""
+    total, block = OperatorSum((operator,), (None,)), backend.unraveling.block
+    if backend.method.bond is None:
         return on_whole_space(total)(0.0)
-    local = cast(SiteSum, localised(total, site_dims(eq) or (), name)(0.0))
-    _check_neighbours([(f"a term of `{name}`", term.support) for term in local.joined(phi.block()).terms], phi.block())
+    local = cast(SiteSum, localised(total, site_dims(backend.eq) or (), name)(0.0))
+    _check_neighbours([(f"a term of `{name}`", term.support) for term in local.joined(block).terms], block)
     return local
 
 

@@ -81,7 +81,7 @@ def measure_scales(problem: Problem, edges: AnyArray) -> tuple[Probes, Scales]:
     both = xp.concatenate([padded(times, rows), padded(partners, rows)])
     table = at_times(problem, both)
     if problem.by_site:
-        scales = site_scales(table, both, problem.phi.block())
+        scales = site_scales(table, both, problem.unraveling.block)
     else:
         constant = has_constant_operators(problem.eq)
         scales = analyse(_measure, table, both, padded(gaps, rows), probe_vectors(problem.eq.dim), constant, may_leap)

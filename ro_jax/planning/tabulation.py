@@ -14,6 +14,7 @@ from .._numerics.tracing import map_nodes, nodes_of, padded, power_of_two
 from .._numerics.types import AnyArray
 from ..equation.functions import BLOCK, Host, Table, TimeFunction, Traceable, UserFunction
 from ..equation.master import without_labels
+from ..phi.unraveling import Unraveling
 from ..phi.zero import Zero
 from .grid import Grid
 from .problem import Problem
@@ -41,7 +42,7 @@ def fits_in_table(f: Scanned, rows: int) -> bool:
 
 def source_of(f: Scanned, problem: Problem) -> UserFunction | None:
     """The function itself, for a Φ that may ask the equation about any time."""
-    return f.function if problem.phi.runs_user_code() else None
+    return f.function if problem.unraveling.runs_user_code else None
 
 
 def at_times(problem: Problem, times: AnyArray) -> Problem:
@@ -50,7 +51,7 @@ def at_times(problem: Problem, times: AnyArray) -> Problem:
     def convert(f: Scanned) -> TimeFunction:
         return Table(f.sample(times)) if fits_in_table(f, len(times)) else f.in_compiled_code()
 
-    return for_compiled_code(problem.replace(phi=Zero(), stamp=Stamp()), convert)
+    return for_compiled_code(problem.replace(unraveling=Unraveling(Zero()), stamp=Stamp()), convert)
 
 
 def over_steps(problem: Problem, runs: Sequence[np.ndarray] | None, rows: int = 1) -> Problem:

@@ -163,7 +163,7 @@ def _compiled(analysis: Callable[..., Tree], eq: MasterEquation, times: AnyArray
 
 @functools.lru_cache(maxsize=4)
 def probe_vectors(dim: int) -> Complex[np.ndarray, "d k"]:
-    """Orthonormal columns. Stored signatures depend on them, and `RandomState` never changes its stream."""
+    """Orthonormal columns. `RandomState` never changes its stream, so neither do the default steps."""
     real, imaginary = np.random.RandomState(0).standard_normal((2, dim, min(dim, 3)))
     q, r = np.linalg.qr(real + 1j * imaginary)
     return q * np.sign(np.real(np.diagonal(r)))
@@ -174,7 +174,7 @@ def inner_products(a: AnyArray, b: AnyArray) -> AnyArray:
 
 
 def even_fractions(eq: MasterEquation) -> np.ndarray:
-    """Where to look at an equation, as fractions of the run. Stored signatures depend on them."""
+    """Where to look at an equation, as fractions of the run."""
     count = 1 if not nodes_of(eq, UserFunction) else 256 if eq.dim <= 256 else 96
     # The golden ratio keeps the times out of step with any periodic coefficient.
     return (np.arange(count) + 0.1 + 0.8 * (np.arange(1, count + 1) * 0.6180339887 % 1)) / count

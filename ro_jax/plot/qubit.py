@@ -16,7 +16,6 @@ from ..equation.master import MasterEquation, check_equation
 from ..equation.types import StateLike
 from ..errors import AccuracyWarning
 from ..phi.base import PhiLike
-from ..phi.custom import as_phi
 from ..phi.orthogonal import Orthogonal
 from ..results.run import Run
 from ..solvers.unravel import unravel
@@ -118,7 +117,7 @@ def sphere_map(
     if np.shape(ax) != (2, len(shown)):
         raise ValueError(f"`ax` must have the shape (2, {len(shown)}), got {np.shape(ax)}")
     rate = _orthogonal_rate(eq, shown)
-    for row, name, choice in zip(ax, ("W", "Φ"), (Orthogonal(), as_phi(phi, eq)), strict=True):
+    for row, name, choice in zip(ax, ("W", "Φ"), (Orthogonal(), phi), strict=True):
         # No mean is shown, so it does not matter if a few weights dominate.
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
             kept = unravel(eq, state, [start, *shown], choice, ntraj=_MAPPED, save_trajectories=True).trajectories

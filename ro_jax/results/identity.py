@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._numerics.precision import SINGLE_EPSILON
 from .._numerics.types import AnyArray
+from .._old_formats import UNKNOWN, VOUCHED
 
 
 class Fingerprint(NamedTuple):
@@ -34,24 +35,24 @@ class Fingerprint(NamedTuple):
 
 
 class Identity(NamedTuple):
-    """A fingerprint for each input, named after its argument up to the first dot.
-
-    Names such as "2/state" belong to a coarser way to tell problems apart, which is all that some files have.
-    Two identities are compared in the finest way that they share.
-    """
+    """A fingerprint for each input, named after its argument up to the first dot."""
 
     parts: dict[str, Fingerprint]
 
-    def shared_with(self, other: "Identity") -> list[str]:
-        shared = [name for name in self.parts if name in other.parts]
-        finest = max((name.rpartition("/")[0] for name in shared), key=lambda way: float(way or "inf"), default="")
-        return [name for name in shared if name.rpartition("/")[0] == finest]
+    def check_known(self, name: object) -> None:
+        if UNKNOWN in self.parts:
+            raise ValueError(
+                f"{name} is from a file of format 1 or 2, which cannot show what problem it is of. If it is of this "
+                "one, say so once with `ro.migrate(path)` or `ro-jax migrate FILE`."
+            )
 
     def differences(self, other: "Identity") -> list[str]:
-        """The arguments that differ."""
-        shared = self.shared_with(other)
+        """The arguments that differ. The user's word stands for all of them."""
+        if VOUCHED in self.parts | other.parts:
+            return []
+        shared = [name for name in self.parts if name in other.parts]
         names = [name for name in shared if not self.parts[name].matches(other.parts[name])] if shared else ["equation"]
-        return list(dict.fromkeys(name.rpartition("/")[2].partition(".")[0] for name in names))
+        return list(dict.fromkeys(name.partition(".")[0] for name in names))
 
     def arrays(self, member: str = "") -> dict[str, np.ndarray]:
         """As a file holds it. `member` is the number of an equation of a family, and a dot."""

@@ -70,6 +70,7 @@ def merge_named(results: Sequence[Any], names: Sequence[str]) -> Any:
 def _origin_of_run(run: Run, name: str) -> _Origin:
     if is_traced(run) or run._identity is None:
         raise ValueError(f"{name} was made under `jit`, `vmap` or `grad`, so its problem cannot be identified")
+    run._identity.check_known(name)
     if run.status not in (Status.OK, Status.TIME_LIMIT):
         raise ValueError(f"{name} failed with status {run.status}, and cannot be merged")
     if run.ntraj == np.inf:
@@ -97,6 +98,7 @@ def _differences(ours: _Origin, theirs: _Origin) -> list[str]:
         [name for name in options if ours.provenance.get(name) != theirs.provenance.get(name)],
         [] if same_times(ours.ts, theirs.ts) else ["ts"],
         ours.identity.differences(theirs.identity),
+        [] if ours.provenance["phi"].split()[0] == theirs.provenance["phi"].split()[0] else ["phi"],
         [] if ours.names == theirs.names else ["observables"],
         [name for name, value in ours.chosen.items() if not _are_close(value, theirs.chosen[name])],
         [] if any_step or _are_close(ours.provenance["dt"], theirs.provenance["dt"]) else ["dt"],

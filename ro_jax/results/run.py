@@ -20,8 +20,8 @@ from .identity import Identity
 from .solution import Solution
 from .statistics import Divisor, Scatter
 
-TRUNCATION_CONSTANT = 0.5
-"""From the amplitude that was cut off to the bias of a mean. It errs on the high side; see docs/sites.md."""
+TRUNCATION_CONSTANT = 1.0
+"""From the squared amplitude that was cut off to the bias of a mean, which is 0.1 to 2 times it; see docs/sites.md."""
 
 
 class Trajectories(eqx.Module):

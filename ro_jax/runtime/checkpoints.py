@@ -98,6 +98,8 @@ class Checkpoint:
     def _differences(self, settings: Json, ts: AnyArray, identities: Sequence[Identity], dt: float | None) -> list[str]:
         """The first kind that is found, since the later kinds follow from the earlier."""
         stored = self.identities()
+        for identity in stored:
+            identity.check_known(self.path)
         if len(stored) != len(identities):
             return ["the number of equations"]
         differences = [name for name, value in settings.items() if self.settings.get(name) != value]

@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, UInt32
+from jaxtyping import Array, PyTree, UInt32
 
 from .._numerics.compiling import Compiled
 from .._numerics.memory import device_memory
@@ -26,11 +26,15 @@ _CHUNK_BYTES = 2**28
 
 
 class Chunking(NamedTuple):
-    """`lanes` trajectories at once on each device. `block` is set for a loop that can be differentiated."""
+    """`lanes` trajectories at once on each device. `block` is set for a loop that can be differentiated.
+
+    With `records`, a chunk gives a pair: its sums, and arrays with a row for each trajectory.
+    """
 
     lanes: int
     devices: int = 1
     block: int | None = None
+    records: bool = False
 
     @property
     def unit(self) -> int:
@@ -108,39 +112,53 @@ def over_chunks(function: Callable[..., Sums], numbered: Numbered, chunking: Chu
     `valid` says which lanes hold one of the trajectories. Devices are merged in double precision on the
     host, unless the result is traced.
     """
-    count = -(-int(numbered.stop - numbered.first) // chunking.unit)
-    differentiable = chunking.block is not None
-    parts = compiled_chunks(
-        function, numbered, chunking, count if differentiable else np.asarray(count, np.int32), *args
+    return sums_and_records(function, numbered, chunking, *args)[0]
+
+
+def sums_and_records(function: Callable[..., Any], numbered: Numbered, chunking: Chunking, *args: object) -> Any:
+    """Records are in order if there is one device or one chunk on each."""
+    ntraj = int(numbered.stop - numbered.first)
+    count = -(-ntraj // chunking.unit)
+    is_fixed = chunking.block is not None or chunking.records
+    parts, records = compiled_chunks(
+        function, numbered, chunking, count if is_fixed else np.asarray(count, np.int32), *args
     )
-    if not differentiable:
-        parts = to_host(frozen(parts))
+    if chunking.block is None:
+        parts, records = to_host(frozen(parts)), to_host(records, widen=False)
     with np.errstate(all="ignore"):
         each = [jax.tree.map(lambda leaf, i=i: leaf[i], parts) for i in range(chunking.devices)]
-        return functools.reduce(lambda a, b: a.merge(b), each)
+        sums = functools.reduce(lambda a, b: a.merge(b), each)
+    return sums, jax.tree.map(lambda rows: rows.reshape(count * chunking.unit, *rows.shape[3:])[:ntraj], records)
 
 
 @Compiled
 def compiled_chunks(
-    function: Callable[..., Sums], numbered: Numbered, chunking: Chunking, count: Index, *args: object
-) -> Sums:
-    """`count` chunks on each device, with the devices along a new first axis.
+    function: Callable[..., Any], numbered: Numbered, chunking: Chunking, count: Index, *args: object
+) -> Any:
+    """The sums and the records of `count` chunks on each device, with the devices along a new first axis.
 
     `count` is an array, so that its value is not compiled in, unless the loop is to be differentiated.
     """
 
-    def on_device(device: Index, numbered: Numbered, count: Index, *args: object) -> Sums:
+    def on_device(device: Index, numbered: Numbered, count: Index, *args: object) -> tuple[Summable, PyTree]:
         @jax.jit
-        def chunk(j: Array) -> Sums:
+        def chunk(j: Array) -> tuple[Summable, PyTree]:
             offset = (j.astype(jnp.uint32) * chunking.devices + jnp.uint32(device)) * chunking.lanes
             lanes = offset + jnp.arange(chunking.lanes, dtype=jnp.uint32)
             valid = lanes < numbered.stop - numbered.first
-            return function(Streams(numbered.key, numbered.first + lanes), valid, chunking, *args)
+            result = function(Streams(numbered.key, numbered.first + lanes), valid, chunking, *args)
+            return result if chunking.records else (result, None)
+
+        def add(sums: Summable, j: Array) -> tuple[Summable, PyTree]:
+            new, records = (chunk if chunking.block is None else rematerialised(chunk, prevent_cse=False))(jnp.int32(j))
+            return sums.merge(new), records
 
         if isinstance(count, int) and count == 1:
-            return chunk(jnp.int32(0))
-        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), chunk.eval_shape(jnp.int32(0)))
-        body = chunk if chunking.block is None else rematerialised(chunk, prevent_cse=False)
-        return jax.lax.fori_loop(0, count, lambda j, sums: sums.merge(body(jnp.int32(j))), zeros.emptied())
+            sums, records = chunk(jnp.int32(0))
+            return sums, jax.tree.map(lambda rows: rows[None], records)
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), chunk.eval_shape(jnp.int32(0))[0])
+        if isinstance(count, int):
+            return jax.lax.scan(add, zeros.emptied(), jnp.arange(count))
+        return jax.lax.fori_loop(0, count, lambda j, sums: add(sums, j)[0], zeros.emptied()), None
 
     return on_each_device(on_device, chunking.devices, numbered, count, *args)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -39,16 +39,27 @@ def integrate(
     step: Callable[[Tree, Moment], Tree],
     record: Callable[[Tree, Array], Record],
     carry: Tree,
-    grid: Grid,
+    grid: Grid | Moment,
     block: int | None,
 ) -> tuple[Tree, Record]:
     """The last carry of `step(carry, moment)`, and `record(carry, s)` stacked over the save times, from the first.
 
     With a `block` size the loop can be differentiated in reverse mode. It then stores one carry
     for each block and each step within a block, so memory grows as the square root of the steps.
+
+    In place of a grid, moments that are stacked have a save after every step. A `block` then stores only the carries.
     """
+    if isinstance(grid, Moment):
+
+        def and_record(carry: Tree, moment: Moment) -> tuple[Tree, Record]:
+            carry = step(carry, moment)
+            return carry, record(carry, jnp.int32(moment.number + 1))
+
+        last, rows = jax.lax.scan(rematerialised(and_record, prevent_cse=False) if block else and_record, carry, grid)
+        return last, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), record(carry, jnp.int32(0)), rows)
+
     saves = jnp.arange(len(grid.saves), dtype=jnp.int32)
-    grid = jax.tree.map(jnp.asarray, grid)
+    grid = cast(Grid, jax.tree.map(jnp.asarray, grid))
 
     def one_step(i: Array, carry: Tree) -> Tree:
         return step(carry, grid.moment(i))

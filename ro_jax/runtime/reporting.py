@@ -15,7 +15,6 @@ from ..phi.custom import phi_label
 from ..planning import step_size
 from ..planning.grid import Grid, Spacing
 from ..planning.identifying.identify import identity_of
-from ..planning.identifying.old_signature import with_coarser_parts
 from ..planning.plan import Plan, source_of_nan
 from ..results.cautions import warn_of_bias, warn_of_divisor, warn_of_truncation, warn_of_windows
 from ..results.failure import REMEDIES
@@ -24,8 +23,8 @@ from ..results.run import TRUNCATION_CONSTANT, Estimate, Run, make_run
 
 
 def run_identity(plan: Plan) -> Identity | None:
-    """With the coarser parts, since the run may be merged with any file. A traced problem cannot be identified."""
-    return None if plan.traced else with_coarser_parts(identity_of(plan.problem), plan.problem)
+    """A traced problem cannot be identified."""
+    return None if plan.traced else identity_of(plan.problem)
 
 
 def provenance(plan: Plan, grid: Grid, spacing: Spacing, key: KeyWords, ntraj: float, **settings: object) -> Json:
@@ -37,7 +36,7 @@ def provenance(plan: Plan, grid: Grid, spacing: Spacing, key: KeyWords, ntraj: f
         "dt": None if dt is None else float(dt),
         "steps": None if steps is None else int(steps),
         "precision": precision(),
-        "phi": None if plan.traced else phi_label(plan.problem.phi),
+        "phi": None if plan.traced else phi_label(plan.problem.unraveling.phi),
         **settings,
     }
 

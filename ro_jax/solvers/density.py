@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .._checks import as_positive, as_times, check_bytes
 from .._numerics import xp
 from .._numerics.precision import USE_DOUBLE, complex_dtype, epsilon, is_double
-from .._numerics.tracing import frozen, is_traced, known, padded, when_known
+from .._numerics.tracing import frozen, is_traced, known, when_known
 from .._numerics.types import AnyArray
 from .._numerics.varying import leaving
 from ..equation.master import MasterEquation, check_equation, has_windows, structure_of_equation
@@ -26,7 +26,6 @@ from ..equation.types import ObservablesLike, StateLike, TimesLike
 from ..errors import IntegrationError, Status, warn
 from ..planning.entering import on_this_device
 from ..planning.motion import jump_guard
-from ..planning.padding import padded_problem, times_for
 from ..planning.plan import Plan, make_plan
 from ..planning.problem import prepare
 from ..results.cautions import warn_of_windows
@@ -34,14 +33,13 @@ from ..results.failure import REMEDIES
 from ..results.solution import Solution
 from ..runtime.calls import solver
 from .evolution import Ending, Saved, Task, evolve
+from .small_density import is_small, on_host
 from .stretches import Stretches
 
 _AUTOMATIC_RHO_BYTES = 2**26
 """ρ is kept unasked only where nobody would notice the memory."""
 _VISIBLE = 5e-3
 """There are no error bars here, so an approximation of the equation is reported once a plot would show it."""
-_PADDED_ENTRIES = 2**10
-"""A larger ρ at every padded time would take longer to allocate than a short solution takes."""
 
 
 @solver
@@ -55,8 +53,9 @@ def solve_master(
     tolerance: float | None = None,
     precision: str | None = None,
 ) -> Solution:
-    """Integrate the density matrix itself, with Diffrax's adaptive Tsit5. It works under JAX's transformations,
-    with derivatives in either mode and of higher order, also by `ts` and by declared edges.
+    """Integrate the density matrix itself, with adaptive steps: by SciPy if the job is small, and otherwise by
+    Diffrax. It works under JAX's transformations, with derivatives in either mode and of higher order, also by `ts`
+    and by declared edges.
 
     ρ stays Hermitian. A warning says if its trace drifts, or if negative rates amplify the errors of the steps.
 
@@ -104,7 +103,7 @@ def solve_master(
     saved = leaving(checked_solve(make_plan(problem), tolerance, save_rho=needs_rho), axes)
     layout = problem.observables.layout
     expect = layout.join(saved.rows.T)
-    rho = None if saved.rho is None else saved.rho.re + 1j * saved.rho.im
+    rho = saved.rho
     if callbacks and rho is not None:
         expect, layout = _with_callbacks(expect, layout, callbacks, given_ts, rho)
     return Solution(given_ts, rho if save_rho else None, expect, layout)
@@ -147,23 +146,13 @@ def checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> Saved:
     if not is_traced(plan.failure) and plan.failure.code:
         raise plan.failure.exception(plan.culprit)
     stretches = Stretches.of(plan)
-    problem = stretches.followed(plan.problem)
-    times = stretches.clock(plan.ts)
-    count = len(times)
-    if not plan.traced:
-        problem = padded_problem(problem, times_for(problem, save_rho * problem.eq.dim**2, _PADDED_ENTRIES))
-        times = padded(times, len(problem.ts))
 
     def solve(tolerance: float) -> tuple[Saved, Ending]:
-        task = Task(
-            problem, stretches, cast(Array, times), np.asarray(count, np.int32), np.asarray(tolerance), save_rho
-        )
-        saved, ending = evolve(task)
-        if plan.traced:
-            return saved, ending
-        # Copies, so that the padding is freed.
-        saved = jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[:count]), saved)
-        return saved._replace(rows=saved.rows[:, : plan.problem.observables.rows]), jax.device_get(ending)
+        if is_small(plan, stretches):
+            return on_host(plan, stretches, tolerance, save_rho=save_rho)
+        times = cast(Array, stretches.clock(plan.ts))
+        found = evolve(Task(stretches.followed(plan.problem), stretches, times, np.asarray(tolerance), save_rho))
+        return found if plan.traced else jax.device_get(found)
 
     saved, (reached, fine) = solve(tolerance)
     fine = frozen(fine & (plan.failure.code == 0)) if plan.traced else fine

@@ -10,12 +10,13 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
+from .._numerics import xp
 from .._numerics.compiling import Compiled
-from .._numerics.guarded import root
+from .._numerics.irregular import irregular
 from .._numerics.precision import real_dtype
 from .._numerics.refusals import unless
 from .._numerics.reim import ReIm
-from .._numerics.tracing import search
+from .._numerics.tracing import frozen, search
 from .._numerics.two_ways import two_ways
 from .._numerics.types import AnyArray, Scalar
 from ..equation.functions import pin
@@ -23,7 +24,6 @@ from ..equation.master import MasterEquation, generator
 from ..equation.states import definite
 from ..planning.motion import margin_of
 from ..planning.problem import Problem
-from .adaptive import Integrator, solve
 from .stretches import Stretches
 
 _MAX_STEPS = 2**22
@@ -37,12 +37,11 @@ _RUNGE_KUTTA = np.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]]
 
 
 class Task(NamedTuple):
-    """`times` are the save times on the clock of the stretches. Those after the first `count_of_times` are padding."""
+    """`times` are the save times on the clock of the stretches."""
 
     problem: Problem
     stretches: Stretches
     times: Array
-    count_of_times: AnyArray
     tolerance: AnyArray
     save_rho: bool
 
@@ -52,12 +51,18 @@ class Saved(NamedTuple):
 
     rows: AnyArray
     checks: AnyArray
-    rho: ReIm | None
+    rho: AnyArray | None
+
+
+def checks_of(rho: AnyArray) -> AnyArray:
+    mixed = (irregular(*rho.shape[-2:]) * rho).sum((-1, -2))
+    trace, norm = xp.trace(rho, axis1=-2, axis2=-1).real, xp.norm(frozen(rho), axis=(-2, -1))
+    return xp.stack([trace, norm, mixed.real, mixed.imag], axis=-1)
 
 
 class Ending(NamedTuple):
     reached: Scalar
-    is_complete: Array
+    is_complete: Array | np.bool_
 
 
 @Compiled
@@ -66,12 +71,12 @@ def evolve(task: Task) -> tuple[Saved, Ending]:
     import diffrax  # It takes a second to import, and trajectories do not need it.
 
     def way(adjoint: object, most: int) -> Callable[[Task], tuple[Saved, Ending]]:
-        return functools.partial(_with_derivatives, adjoint=adjoint, most=most)
+        return functools.partial(_solved, adjoint=adjoint, most=most)
 
     bounded = way(diffrax.DirectAdjoint(), _MAX_BOUNDED_STEPS)
     checkpointed = way(diffrax.RecursiveCheckpointAdjoint(checkpoints=32), _MAX_STEPS)
     return two_ways(
-        plain=_without_derivatives,
+        plain=functools.partial(_solved, adjoint=diffrax.ForwardMode(), most=_MAX_STEPS, differentiable=False),
         forward=way(diffrax.ForwardMode(), _MAX_STEPS),
         # Equinox's checkpointed loop cannot be run backward inside `shard_map`.
         reverse=checkpointed if jax.sharding.get_abstract_mesh().empty else bounded,
@@ -99,13 +104,12 @@ def _delayed(problem: Problem, y: ReIm, t: Scalar, start: Scalar, length: Scalar
     return jax.lax.scan(stage, (y, y * 0), jnp.asarray(_RUNGE_KUTTA, real_dtype()))[0][0]
 
 
-def _posed(task: Task, most: int, *, differentiable: bool) -> tuple[Integrator, ReIm, Callable[[Scalar, ReIm], Saved]]:
-    """The integrator, the first ρ, and what to save."""
+def _solved(task: Task, adjoint: Any, most: int, *, differentiable: bool = True) -> tuple[Saved, Ending]:
     import diffrax
 
     from .step_control import step_control
 
-    problem, stretches, times, _, tolerance, save_rho = task
+    problem, stretches, times, tolerance, save_rho = task
     delays = problem.delays if differentiable else None
 
     def derivative(tau: Any, y: ReIm, _: object) -> ReIm:
@@ -117,10 +121,8 @@ def _posed(task: Task, most: int, *, differentiable: bool) -> tuple[Integrator, 
         s = jnp.minimum(search(times, tau), len(times) - 1)
         if delays is not None:
             y = _delayed(problem, y, problem.ts[s], 0, delays[s])
-        mixture = jnp.cos(np.arange(y.re.size, dtype=real_dtype()) ** 1.5).reshape(y.shape)
-        checks = [jnp.trace(y.re), root(y.squared_norm().sum()), (mixture * y.re).sum(), (mixture * y.im).sum()]
         rows = problem.observables.trace(y.join(), problem.save(s))
-        return Saved(rows, stop_gradient(jnp.stack(checks)), y if save_rho else None)
+        return Saved(rows, stop_gradient(checks_of(y.join())), y.join() if save_rho else None)
 
     first = ReIm.of(definite(problem.start, "`solve_master`").density())
     if delays is not None:
@@ -128,30 +130,16 @@ def _posed(task: Task, most: int, *, differentiable: bool) -> tuple[Integrator, 
     longest = stretches.longest_step if differentiable else None
     controller = step_control(tolerance, longest, stretches)
     controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.asarray(stretches.marks[1:]))
-    return Integrator(diffrax.ODETerm(derivative), diffrax.Tsit5(), controller, _FIRST_STEP, most), first, save
-
-
-def _without_derivatives(task: Task) -> tuple[Saved, Ending]:
-    integrator, first, save = _posed(task, _MAX_STEPS, differentiable=False)
-    saved, reached, is_complete = solve(integrator, first, jnp.asarray(task.times), task.count_of_times, save)
-    return saved, Ending(task.stretches.moment(reached).time, is_complete)
-
-
-def _with_derivatives(task: Task, adjoint: Any, most: int) -> tuple[Saved, Ending]:
-    import diffrax
-
-    integrator, first, save = _posed(task, most, differentiable=True)
-    times = task.times
     saves = diffrax.SubSaveAt(ts=times, fn=lambda t, y, _: save(cast(Array, t), y))
     solution: Any = diffrax.diffeqsolve(
-        integrator.term,
-        integrator.solver,
+        diffrax.ODETerm(derivative),
+        diffrax.Tsit5(),
         times[0],
         times[-1],
-        integrator.first_step,
+        _FIRST_STEP,
         first,
         saveat=diffrax.SaveAt(subs=[saves, diffrax.SubSaveAt(t1=True, fn=lambda t, y, _: t)]),
-        stepsize_controller=integrator.controller,
+        stepsize_controller=controller,
         max_steps=most,
         adjoint=adjoint,
         throw=False,

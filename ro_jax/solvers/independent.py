@@ -27,7 +27,7 @@ from .long_runs.forgetting import Rerun
 from .long_runs.windows import Memory, with_windows
 from .options import Options
 from .pilot import default_density
-from .records import record_trajectories
+from .records import Recording
 from .sampling import (
     ACTIVITY,
     JUMPS,
@@ -73,21 +73,19 @@ def run_independent(plan: Plan, options: Options, rerun: Rerun) -> Run:
     )
     if derivatives is None:
         checkpoint.note([spacing])
-        totals, status = _sampling(plan, problem, grid, checkpoint.key, chunking, settings, options).run(checkpoint)
+        job = _sampling(plan, problem, grid, checkpoint.key, chunking, settings, options)
+        totals, status = job.run(checkpoint)
         found = estimate_of(totals, problem, status)
     else:
-        problem = derivatives.problem
         chunking = chunking._replace(block=block_size(grid))
-        totals = _sampling(plan, problem, grid, checkpoint.key, chunking, settings, options).sample(
-            0, int(options.ntraj)
+        job = _sampling(plan, derivatives.problem, grid, checkpoint.key, chunking, settings, options)
+        totals = job.sample(0, int(options.ntraj))
+        found = derivatives.with_kicks(
+            estimate_of(totals, derivatives.problem, Status.OK), grid, checkpoint.key, chunking
         )
-        found = derivatives.with_kicks(estimate_of(totals, problem, Status.OK), grid, checkpoint.key, chunking)
     if options.memory is not None and totals.shorter is not None:
         found = Memory(options.memory, rerun).with_bias(found, totals.shorter, plan)
-    trajectories, jumps, currents = record_trajectories(
-        problem, grid, checkpoint.key, chunking, gradient, options, totals.ntraj
-    )
-
+    trajectories, jumps, currents = job.records(totals.ntraj) if isinstance(job, Recording) else (None,) * 3
     record = provenance(
         plan,
         grid,
@@ -149,23 +147,19 @@ def _sampling(
             return float(estimate_of(totals, problem, Status.OK).reported()[1].max())
 
     model = step_size.bias_model(plan, grid)
-    job = Sampling(
-        sample_chunk,
-        (problem, stops, model, settings, windows),
-        key,
-        chunking,
-        options,
-        largest_error,
-        LEAST_FOR_TARGET,
-        1 if plan.traced else chunks_a_batch(problem, grid, chunking.lanes),
-    )
-    if plan.traced or windows is not None:
+    context = problem, stops, model, settings, windows
+    chunks = 1 if plan.traced else chunks_a_batch(problem, grid, chunking.lanes)
+    job = Sampling(sample_chunk, context, key, chunking, options, largest_error, LEAST_FOR_TARGET, chunks)
+    if not plan.traced and windows is None:
+        job = dataclasses.replace(
+            job,
+            context=(*for_any_times(problem, grid, model, settings), settings, None),
+            unpadded=lambda totals: totals.trimmed(len(problem.ts), problem.observables.rows),
+        )
+    if not options.recorded:
         return job
-    return dataclasses.replace(
-        job,
-        context=(*for_any_times(problem, grid, model, settings), settings, None),
-        unpadded=lambda totals: totals.trimmed(len(problem.ts), problem.observables.rows),
-    )
+    settings = settings._replace(room=options.save_jumps, currents=bool(options.save_currents))
+    return Recording(**vars(job), recorder=(problem, stops, model, settings, windows, bool(options.save_trajectories)))
 
 
 def _warn_of_sample(run: Run, totals: Totals, options: Options, checkpoint: Checkpoint) -> None:

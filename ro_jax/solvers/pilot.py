@@ -74,7 +74,9 @@ def default_density(
 
 def _has_bounded_rates(plan: Plan) -> bool:
     """On a register, a Φ without parameters jumps no more often than the channels do."""
-    return plan.problem.by_site and not (jax.tree.leaves(plan.problem.phi) or plan.problem.phi.runs_user_code())
+    return plan.problem.by_site and not (
+        jax.tree.leaves(plan.problem.unraveling) or plan.problem.unraveling.runs_user_code
+    )
 
 
 def _steps(plan: Plan, density: AnyArray) -> int:

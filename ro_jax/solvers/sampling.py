@@ -2,13 +2,14 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from .._numerics import xp
 from .._numerics.platform import matmul
@@ -22,7 +23,7 @@ from ..planning.step_size import BiasModel
 from ..results.failure import Failure
 from ..results.statistics import Moments, mean_and_squares
 from ..runtime.chunks import Chunking
-from .walk import Observed, Settings, follow
+from .walk import Carry, Observed, Settings, Walk
 
 MASS, REVERSE_JUMPS, JUMPS, SQUARED_WEIGHT, BIAS, ACTIVITY, WEIGHT, OBSERVABLES = range(8)
 """The columns of the sums. The observables take the last one and all after it."""
@@ -159,15 +160,25 @@ def sample_chunk(
     settings: Settings,
     windows: Windows | None = None,
 ) -> Totals:
-    context = streams, valid, chunking, problem, grid, model, settings
+    return walked(Walk(streams, valid, chunking, problem, model, settings), grid, windows)[0]
+
+
+def walked(
+    walk: Walk, grid: Grid, windows: Windows | None, snapshot: Callable[..., PyTree] = lambda *_: None
+) -> tuple[Totals, Carry, PyTree]:
+    """The sums of a whole walk, its end, and the snapshots at the save times."""
+    valid = walk.valid
     count = valid.sum().astype(real_dtype())
     sums = functools.partial(
-        sums_at, valid=valid, normalize=settings.normalize, differentiable=chunking.block is not None
+        sums_at, valid=valid, normalize=walk.settings.normalize, differentiable=walk.chunking.block is not None
     )
     if windows is None:
-        totals, failure = follow(*context, lambda now: sums(now, now.weight_since(None)))
+        last, totals, kept = walk.along(
+            walk.start(), grid, lambda now: sums(now, now.weight_since(None)), None, snapshot
+        )
     else:
-        stops, failure = follow(*context, lambda now: now, windows.save_of)
+        last, stops, kept = walk.along(walk.start(), grid, lambda now: now, windows.save_of, snapshot)
+        kept = jax.tree.map(lambda rows: rows[windows.ends], kept)
 
         def over_window(rows: tuple[Array, Array, Array]) -> Totals:
             now, start, halfway = (jax.tree.map(operator.itemgetter(row), stops) for row in rows)
@@ -178,7 +189,8 @@ def sample_chunk(
 
         totals = jax.lax.map(over_window, windows[:3])
     shorter = totals.shorter and totals.shorter._replace(count=count)
-    return totals._replace(moments=totals.moments._replace(count=count), shorter=shorter, failure=failure)
+    failure = walk.first_failure(last[1], grid)
+    return totals._replace(moments=totals.moments._replace(count=count), shorter=shorter, failure=failure), last, kept
 
 
 def for_any_times(

@@ -28,7 +28,7 @@ from ..runtime.progress import compilations_shown
 from .independent import run_independent
 from .long_runs.forgetting import SHORT_RUN, Rerun
 from .options import MAX_TRAJECTORIES, TRACED, Options
-from .reverse_jumps.reverse import run_reverse
+from .reverse import run_reverse
 
 _NO_ENTROPY_DERIVATIVE = "a run that measures `sites.entropy` has no derivative. Leave that observable out."
 _LONG_RUN = 10**5
@@ -124,7 +124,7 @@ def unravel(
     problem = problem.for_long_run() if _is_long(options) else problem
     (local, words), axes = on_this_device((problem, as_key(key)))
     plan = make_plan(local, words, throw=throw).for_sampling()
-    plan = for_currents(plan) if options.recorded and local.phi.detectors() is not None else plan
+    plan = for_currents(plan) if options.recorded and local.unraveling.detectors is not None else plan
     plan = with_best_order(plan, options.dt)
     if plan.traced:
         options.check_allowed(TRACED)
@@ -170,7 +170,7 @@ def _fitted(problem: Problem, options: Options) -> Options:
         check_bytes(
             times * d * d * item, f"`save_rho` at d = {d} and {times} times", "Use fewer times, or observables."
         )
-    detectors = problem.phi.detectors()
+    detectors = problem.unraveling.detectors
     if options.save_currents and detectors is None:
         raise ValueError("`save_currents` needs `phi` to be a `ro.phi.Homodyne` or a `ro.phi.Heterodyne`")
     a_time = d * problem.backend().has_kets * bool(options.save_trajectories)

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
@@ -12,18 +13,18 @@ from jaxtyping import Array, Complex, Float, PyTree
 
 from .._numerics.precision import real_dtype
 from .._numerics.types import AnyArray, Scalar, Tree
+from ..core.jump_log import Log
+from ..core.stepper import Batch, Stepper
 from ..equation.functions import Moment, pin
 from ..equation.master import generator
 from ..errors import Status
-from ..kernel.backend import Backend
 from ..kernel.starts import Streams
-from ..kernel.weighted import WeightedBatch
+from ..kernel.step import Outcome
 from ..planning.grid import Grid
 from ..planning.problem import Problem
 from ..planning.step_size import BiasModel, accumulate_bias
 from ..results.failure import Failure
 from ..runtime.chunks import Chunking
-from ..runtime.loop import integrate
 
 _ROUNDING = 1e-5
 """A rate that comes down to zero may fall below it by this share of its size, as its polynomials are averaged."""
@@ -32,7 +33,7 @@ _ROUNDING = 1e-5
 class Settings(NamedTuple):
     """What a compilation depends on, besides the chunking. With `strict`, a negative rate is a failure.
 
-    With `counts_pace`, the column of expected jumps includes the angle of drift.
+    With `counts_pace`, the column of expected jumps includes the angle of drift. `room` is for each trajectory's jumps.
     """
 
     strict: bool = False
@@ -40,6 +41,8 @@ class Settings(NamedTuple):
     gradient: str = "score"
     counts_pace: bool = False
     normalize: bool = False
+    room: int = 0
+    currents: bool = False
 
 
 class _MeasuredRates(NamedTuple):
@@ -53,15 +56,19 @@ class _MeasuredRates(NamedTuple):
         return _MeasuredRates(jnp.maximum(self.largest, rates), since)
 
 
-class Carry(NamedTuple):
+class Tally(NamedTuple):
     """Beside each trajectory: its step bias, expected jumps and steps before a failure, and the rate that failed."""
 
-    batch: WeightedBatch
     bias: Array
     activity: Array
     healthy: Array
     rate: Array | None
     measured: _MeasuredRates | None
+    log: Log | None
+    charges: Float[Array, "detectors n"] | None
+
+
+Carry: TypeAlias = tuple[Batch, Tally]
 
 
 class Observed(NamedTuple):
@@ -95,28 +102,28 @@ class Walk:
     settings: Settings
 
     @property
-    def backend(self) -> Backend[PyTree]:
-        return self.problem.backend(differentiable=self.chunking.block is not None)
+    def stepper(self) -> Stepper:
+        return Stepper.of(self.problem.backend(differentiable=self.chunking.block is not None), self.settings.gradient)
 
     @property
     def _measured_channels(self) -> np.ndarray:
-        detectors = self.problem.phi.detectors()
+        detectors = self.problem.unraveling.detectors
         return np.array(() if detectors is None else detectors.channels, int)
 
     def start(self) -> Carry:
         zeros = jnp.zeros(self.chunking.lanes, real_dtype())
         rates = jnp.zeros(len(self._measured_channels), real_dtype())
-        return Carry(
-            WeightedBatch.start(self.backend, self.problem.start, self.streams),
+        return self.stepper.start(self.problem.start, self.streams), Tally(
             bias=zeros,
             activity=zeros,
             healthy=jnp.zeros(self.chunking.lanes, jnp.int32),
             rate=zeros if self.settings.strict else None,
             measured=_MeasuredRates(rates, rates + np.inf) if len(rates) else None,
+            log=Log.empty(len(zeros), self.settings.room) if self.settings.room else None,
+            charges=rates[:, None] * zeros if self.settings.currents else None,
         )
 
-    def _step(self, grid: Grid, carry: Carry, moment: Moment) -> Carry:
-        batch, outcome = carry.batch.step(self.backend, self.streams, moment, self.settings.gradient)
+    def _tallied(self, grid: Grid, carry: Tally, batch: Batch, outcome: Outcome, moment: Moment) -> Tally:
         j = grid.interval(moment.number)
         bias = accumulate_bias(carry.bias, outcome.pace, self.model.turns[j], self.model.stretches[j])
         fine = jnp.isfinite(bias)
@@ -130,26 +137,36 @@ class Walk:
             measured = measured.after(*stop_gradient((rates[self._measured_channels], moment.time)))
         events = outcome.activity + (0 if outcome.diffusion is None else outcome.diffusion * self.model.collapses[j])
         activity = outcome.pace if self.settings.counts_pace else stop_gradient(events)
-        return Carry(batch, bias, carry.activity + activity, carry.healthy + fine, rate, measured)
+        log = carry.log and carry.log.after(batch, outcome, moment)
+        charges = jax.tree.map(jnp.add, carry.charges, outcome.charges) if self.settings.currents else None
+        return Tally(bias, carry.activity + activity, carry.healthy + fine, rate, measured, log, charges)
 
     def along(
-        self, carry: Carry, grid: Grid, keep: Callable[[Observed], Tree], save_of: AnyArray | None = None
-    ) -> tuple[Carry, Tree]:
-        """From the first stop of the grid, and what `keep` makes of each. `save_of` gives the save time of a stop."""
-        backend = self.backend
+        self,
+        carry: Carry,
+        grid: Grid,
+        keep: Callable[[Observed], Tree],
+        save_of: AnyArray | None = None,
+        snapshot: Callable[[Batch, Tally, Array], PyTree] = lambda *_: None,
+    ) -> tuple[Carry, Tree, PyTree]:
+        """From the first stop of the grid, and what `keep` and `snapshot` make of each. `save_of` gives the save
+        time of a stop.
+        """
+        backend = self.stepper.backend
 
-        def record(carry: Carry, s: Array) -> Tree:
-            batch = carry.batch
-            save = self.problem.save(s if save_of is None else save_of[s])
-            measured = backend.measure(batch.state, self.problem.observables, save)
-            counts = batch.mass, batch.reverse_jumps, batch.jumps, carry.bias, carry.activity, batch.score
+        def save(batch: Batch, tally: Tally, s: Array) -> tuple[Tree, PyTree]:
+            when = self.problem.save(s if save_of is None else save_of[s])
+            measured = backend.measure(batch.state, self.problem.observables, when)
+            counts = batch.mass, batch.reverse_jumps, batch.jumps, tally.bias, tally.activity, batch.score
             kets = backend.decode(batch.state).join() if self.settings.save_rho else None
-            truncation = backend.truncation(batch.state)
-            return keep(Observed(batch.log_weight, batch.sign, measured, *counts, kets, truncation))
+            now = Observed(batch.log_weight, batch.sign, measured, *counts, kets, backend.truncation(batch.state))
+            return keep(now), snapshot(batch, tally, measured)
 
-        return integrate(functools.partial(self._step, grid), record, carry, grid, self.chunking.block)
+        tallied = functools.partial(self._tallied, grid)
+        batch, tally, saved = self.stepper.run(carry[0], grid, save, carry[1], tallied, block=self.chunking.block)
+        return (batch, tally), *saved
 
-    def first_failure(self, last: Carry, grid: Grid) -> Failure:
+    def first_failure(self, last: Tally, grid: Grid) -> Failure:
         healthy = jnp.where(self.valid, last.healthy, grid.steps)
         lane = jnp.argmin(healthy)
         failed = healthy[lane] < grid.steps
@@ -162,20 +179,3 @@ class Walk:
         times = last.measured.negative_since
         channel = jnp.asarray(self._measured_channels, real_dtype())[times.argmin()]
         return failure.earliest(Failure.where(times.min() < np.inf, Status.NOT_MEASURABLE, times.min(), channel))
-
-
-def follow(
-    streams: Streams,
-    valid: Array,
-    chunking: Chunking,
-    problem: Problem,
-    grid: Grid,
-    model: BiasModel,
-    settings: Settings,
-    keep: Callable[[Observed], Tree],
-    save_of: AnyArray | None = None,
-) -> tuple[Tree, Failure]:
-    """A whole walk: what was kept, and the first failure."""
-    walk = Walk(streams, valid, chunking, problem, model, settings)
-    last, kept = walk.along(walk.start(), grid, keep, save_of)
-    return kept, walk.first_failure(last, grid)

@@ -70,7 +70,7 @@ class ChainBackend(Backend[Chain]):
 
     @property
     def dims(self) -> Dims:
-        return joined_dims(site_dims(self.eq) or (), self.phi.block())
+        return joined_dims(site_dims(self.eq) or (), self.unraveling.block)
 
     @property
     def bond(self) -> int:
@@ -95,10 +95,10 @@ class ChainBackend(Backend[Chain]):
         return ReIm.of(kets[..., 0].T)
 
     def measure(self, x: Chain, observables: Observables, save: Moment) -> Array:
-        return observables.measure_on(ChainStates(x.tensors, self.phi.block()), save, len(x.discarded))
+        return observables.measure_on(ChainStates(x.tensors, self.unraveling.block), save, len(x.discarded))
 
     def acted_on(self, x: Chain, operators: Sequence[Operator], amounts: ReIm) -> tuple[Chain, Array]:
-        stack = SiteSum.stacked(cast(Sequence[SiteSum], operators)).joined(self.phi.block()).levelled()
+        stack = SiteSum.stacked(cast(Sequence[SiteSum], operators)).joined(self.unraveling.block).levelled()
         stack = jax.tree.map(lambda matrices: not_differentiable(matrices, _NO_GRADIENT), stack)
         tensors, squares, lost = applied_to_chain(stack, amounts.join(), x.tensors, self.method)
         return Chain(tensors, _marginals(tensors), x.discarded + total(lost, 0), x.amplitudes + jnp.sqrt(lost)), squares
@@ -161,7 +161,7 @@ def chain_numbers(dims: Dims, bond: int) -> int:
 def _by_bond(values: AnyArray, supports: Sequence[Support], bonds: Sequence[Support]) -> Array:
     """A row for every bond, with zeros for those that have none."""
     row_of = {support: row for row, support in enumerate(supports)}
-    padding = jnp.zeros((1, *values.shape[1:]), values.dtype)
+    padding = np.zeros((1, *values.shape[1:]), values.dtype)
     return jnp.concatenate([values, padding])[np.array([row_of.get(bond, len(values)) for bond in bonds])]
 
 

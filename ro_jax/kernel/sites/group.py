@@ -22,8 +22,7 @@ from ..._numerics.reim import ReIm
 from ..._numerics.tracing import select
 from ..._numerics.types import AnyArray, Index, Scalar
 from ...operators.tensor import traces
-from ...phi.base import Steering
-from ...phi.local_neural import group_shifts
+from ...phi.local_neural import Steering, group_shifts
 from ..backend import Backend
 from ..cuts import ByChannel, Cut, cut_of
 from ..flow import Jump
@@ -68,7 +67,7 @@ class GroupFlow:
 
     @property
     def by_channel(self) -> bool:
-        return self.backend.phi.jumps_by() == "channel"
+        return self.backend.unraveling.cut_by == "channel"
 
     def _weighed(self, x: ReIm) -> ReIm:
         return x if self.rho is None else x @ self.rho
@@ -166,9 +165,9 @@ class GroupRateOperator(CostlyRateOperator):
         usable = square > 64 * epsilon() * image.reshape(-1, len(square)).squared_norm() + epsilon() ** 4
         return select(usable, image * jax.lax.rsqrt(jnp.where(usable, square, 1)), self.M)
 
-    def pick(self, u: Array, limit: Array) -> Jump:
-        rate, column, branch = self.cut.choose(u, limit)
-        channel = None if branch is None else jnp.asarray(self.flow.group.channels)[branch]
+    def jump(self, branch: Array) -> Jump:
+        rate, column, channel = self.cut.chosen(branch)
+        channel = None if channel is None else jnp.asarray(self.flow.group.channels)[channel]
         return Jump(rate, self._target(column[:, 0]), channel)
 
     def branches(self) -> tuple[Array, ReIm]:

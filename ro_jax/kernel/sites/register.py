@@ -34,7 +34,7 @@ class RegisterBackend(Backend[Register]):
 
     @property
     def dims(self) -> Dims:
-        return joined_dims(site_dims(self.eq) or (), self.phi.block())
+        return joined_dims(site_dims(self.eq) or (), self.unraveling.block)
 
     def encode(self, psi: ReIm) -> Register:
         return Register(psi, first_marginals(single_states(psi, self.dims)))
@@ -57,7 +57,7 @@ class RegisterBackend(Backend[Register]):
         circuit = Circuit(H, layers[:-1] if turns else layers, self.method.order, moment.step, sweep.half_step)
         kets = circuit.half(Arranged.of(x.kets, H.dims), second=False)
         marginals = x.marginals
-        if self.phi.jumps_by() == "channel" and not (self.differentiable or self.method.branchless):
+        if self.unraveling.cut_by == "channel" and not (self.differentiable or self.method.branchless):
             psi, outcome = mostly_quiet(sweep, kets.kets(), marginals)
             kets = Arranged.of(psi, H.dims)
         else:
@@ -69,7 +69,7 @@ class RegisterBackend(Backend[Register]):
         d = self.eq.dim
         widest = max(size_on(site_dims(self.eq) or (), support) for support in channel_sites(self.eq))
         return Tuning(
-            numbers=max(2 * d, 8 * self.phi.hidden_width(), 32 * max(self.dims) ** 2),
+            numbers=max(2 * d, 8 * self.unraveling.width, 32 * max(self.dims) ** 2),
             least_lanes=min(32, max(2**15 // d, 1)),
             pilot=32 if d <= 2**10 else 8 if d <= _SHARED else 2 if d <= 2**16 else 1,
             training_pace=0.15,

@@ -26,8 +26,8 @@ from ..._numerics.types import AnyArray, Scalar
 from ...equation.by_site import Groups, site_generator
 from ...equation.functions import Moment, pin
 from ...equation.master import generator
-from ...phi.base import Detectors, SitePoint, Steering
-from ...phi.local_neural import coordinates, impurity
+from ...phi.diffusive import Detectors
+from ...phi.local_neural import SitePoint, Steering, coordinates, impurity
 from ..backend import Backend
 from ..diffusion import Apparatus, of_matrices
 from ..propagator import half_step_matrix
@@ -49,7 +49,7 @@ class Sweep:
         self.moment = moment
         self.straight_through = straight_through
         self.now = site_generator(
-            generator(pin(backend.eq, moment), moment.time), backend.phi.block(), levelled=levelled
+            generator(pin(backend.eq, moment), moment.time), backend.unraveling.block, levelled=levelled
         )
         self.words = jnp.stack(streams.words(moment.number))
         self.has_fields = True
@@ -90,7 +90,7 @@ class Sweep:
     def _batch(self, groups: Groups, part: int, turn: Array | None, neighbours: np.ndarray | None) -> Group:
         numbers = jnp.arange(len(groups.supports), dtype=jnp.int32)
         bits = threefry(self.words, numbers[:, None], np.uint32(part))[0]
-        slots = _slots(groups, self.backend.phi.detectors())
+        slots = _slots(groups, self.backend.unraveling.detectors)
         operators = jnp.asarray(groups.operators)
         return Group(operators, groups.rates, groups.channels, turn, bits, neighbours, numbers, slots)
 
@@ -110,12 +110,12 @@ class Sweep:
     def length_of(self, group: Group) -> Scalar:
         return self.moment.step / (2 if group.neighbours is None and not self.is_one_round else 1)
 
-    def _flow(self, group: Group, rho: ReIm | None, around: Array | None) -> GroupFlow:
-        phi = self.backend.phi
-
+    def flow(self, group: Group, rho: ReIm | None, marginals: Marginals | None) -> GroupFlow:
         def steer(rho: ReIm, around: Array | None) -> Steering:
-            return phi.steering(SitePoint(rho, around, group.rates, self.moment.time, self.backend.eq.parameters))
+            at = SitePoint(rho, around, group.rates, self.moment.time, self.backend.eq.parameters)
+            return self.backend.unraveling.steering(at)
 
+        around = None if marginals is None or group.neighbours is None else total(marginals[group.neighbours], 0)
         turn = None if group.turn is None else computed_once(group.turn)
         stored = group._replace(operators=computed_once(group.operators), turn=turn)
         return GroupFlow(stored, computed_once(group.rates * self.length_of(group)), rho, around, steer, self.backend)
@@ -123,7 +123,7 @@ class Sweep:
     def _advance(self, flow: GroupFlow, x: ReIm) -> tuple[ReIm, Outcome]:
         group = flow.group
         jumps = functools.partial(advance, bits=group.bits, straight_through=self.straight_through)
-        if group.slots is None or (detectors := self.backend.phi.detectors()) is None:
+        if group.slots is None or (detectors := self.backend.unraveling.detectors) is None:
             return jumps(flow, x)
         apparatus = Apparatus.of(detectors, group.slots, group.channels, group.rates, self.length_of(group))
         rest = functools.partial(jumps, dataclasses.replace(flow, rates=computed_once(flow.rates * apparatus.left)))
@@ -131,18 +131,17 @@ class Sweep:
 
     def act_on_ket(self, group: Group, psi: ReIm) -> tuple[ReIm, Outcome]:
         """A wider group's part of the step, on unit kets of shape (p, rest, n)."""
-        return self._advance(self._flow(group, None, None), psi)
+        return self._advance(self.flow(group, None, None), psi)
 
     def act(self, group: Group, rho: ReIm, marginals: Marginals) -> tuple[ReIm, Marginals, Outcome]:
         """The matrix that takes the ket through this group's part of the step, and leaves it with norm 1."""
         size = rho.shape[0]
         norm = total(diagonal(rho.re), 0)
         rho = fused(enlarged(rho * (1 / norm), group.operators.shape[-1]))
-        around = None if group.neighbours is None else total(marginals[group.neighbours], 0)
-        flow = self._flow(group, rho, around)
+        flow = self.flow(group, rho, marginals)
         start = identity(rho.shape[0]).map(lambda part: jnp.broadcast_to(part, rho.shape))
         matrix, outcome = self._advance(flow, start)
-        if around is not None:
+        if flow.around is not None:
             after = flow.state_after(matrix)
             marginals = marginals.at[group.number].set(coordinates(after), mode="drop")
             outcome = outcome._replace(impurity=impurity(after[:size, :size]))

@@ -39,7 +39,7 @@ def identity_of(problem: Problem) -> Identity:
     ts = np.asarray(problem.ts, float)
     dims = site_dims(problem.eq) if problem.by_site else None
     states = GenericStates.of(dims or (problem.eq.dim,))
-    names_channels = problem.phi.jumps_by() == "channel" or problem.phi.detectors() is not None
+    names_channels = problem.unraveling.cut_by == "channel" or problem.unraveling.detectors is not None
     parts = equation_parts(problem.eq, ts, states, ordered=names_channels)
     parts["state"] = _of_start(problem.start, states)
     parts["observables"] = _of_observables(problem.observables, ts, states)
@@ -91,10 +91,12 @@ def _of_observables(observables: Observables, ts: np.ndarray, states: GenericSta
 
 def _of_phi(problem: Problem, ts: np.ndarray, states: GenericStates) -> Fingerprint:
     """Its name and its numbers, and if it runs a user's code on the whole space, what that makes of generic states."""
-    phi = problem.phi
-    acts = phi.runs_user_code() and not problem.by_site
+    phi = problem.unraveling.phi
+    acts = problem.unraveling.runs_user_code and not problem.by_site
     # An operator has many spellings, and is known by its action.
     parts = [of_text(name_of(phi)), *of_fields(phi, (MasterEquation, OperatorSum) if acts else (MasterEquation,))]
+    if problem.unraveling.detectors is not None:
+        parts.append(of_array(problem.by_site, OF_PHI))
     if acts:
         times = ts[0] + (ts[-1] - ts[0]) * (np.arange(_PHI_TIMES) + 0.618034) / _PHI_TIMES
         eq = for_compiled_code(problem, Scanned.in_compiled_code).eq

@@ -98,15 +98,14 @@ class Scanned(TimeFunction):
         rows = power_of_two(max(len(widths), 16 if not self.shape else 1))
         return Series(padded(coefficients, rows), padded(bounds[:-1], rows), padded(widths, rows), self.shape)
 
-    def averages(self, boundaries: np.ndarray, *, tilted: bool = False) -> AnyArray:
-        """The mean over each interval between `boundaries`. With `tilted`, later times in each count for more.
+    def averages(self, boundaries: np.ndarray) -> AnyArray:
+        """The mean over each interval between `boundaries`.
 
         Each interval is cut at the bounds of the panels, and Gauss's rule is applied to the parts.
         """
         count = len(boundaries) - 1
         cuts = xp.sort(xp.concatenate([boundaries, xp.clip(self.features.bounds, boundaries[0], boundaries[-1])]))
         rows = xp.clip(search(boundaries, cuts[:-1], "right") - 1, 0, count - 1)
-        starts = xp.rows(boundaries, rows)
         lengths = xp.rows(np.diff(boundaries), rows)
         nodes, weights = _gauss(4)
         times = cuts[:-1, None] + xp.diff(cuts)[:, None] * nodes
@@ -114,8 +113,6 @@ class Scanned(TimeFunction):
         times = xp.where(xp.diff(cuts)[:, None] > 0, times, times[xp.argmax(xp.diff(cuts))])
         lengths = xp.where(lengths > 0, lengths, 1)[:, None]
         shares = xp.diff(cuts)[:, None] / lengths * weights
-        if tilted:
-            shares = shares * (0.5 + (times - starts[:, None]) / lengths)
         add_up = self._traced_sums if self.traced else self._sums
         means, squares = add_up(times.ravel(), shares.ravel(), xp.repeat(rows, len(nodes)), count)
         return (_with_mean_square(means, squares) if self.squared else means).reshape(count, *self.shape)

@@ -123,18 +123,20 @@ def correlate_chunk(
     before, after, factors, transform = branching
     walk = Walk(streams, valid, chunking, problem, model, Settings())
     count = valid.sum().astype(real_dtype())
-    origin = walk.start()
+    backend, (origin, tally) = walk.stepper.backend, walk.start()
     window_start = None
     change = jnp.zeros(chunking.lanes, real_dtype())
     if before is not None:
-        origin, stops = walk.along(origin, before, lambda now: now._replace(measured=now.measured[:0]))
+        (origin, tally), stops, _ = walk.along(
+            (origin, tally), before, lambda now: now._replace(measured=now.measured[:0])
+        )
         window_start, shorter_start = (jax.tree.map(lambda rows, s=s: rows[s], stops) for s in (1, 2))
         change = window_start.weight_since(shorter_start) - 1
 
     def add_branch(total: Array, branch: tuple[Array, Array]) -> tuple[Array, tuple[Totals, Array]]:
-        state, squares = walk.backend.acted_on(origin.batch.state, factors, ReIm.of(branch[0]))
+        state, squares = backend.acted_on(origin.state, factors, ReIm.of(branch[0]))
         coefficient = ReIm.of(branch[1]) * squares
-        earlier, later = map(walk.backend.truncation, (origin.batch.state, state))
+        earlier, later = map(backend.truncation, (origin.state, state))
         # A state that loses the weight x at once moves a mean by up to √x of its range.
         cut_off = 0 if earlier is None or later is None else root(later[0] - earlier[0])
 
@@ -154,13 +156,15 @@ def correlate_chunk(
             values = values if chunking.block is None else _with_score(values, now.score, valid)
             return values, *stop_gradient((tallies, moved))
 
-        start = origin._replace(batch=origin.batch._replace(state=state))
-        last, (values, tallies, moved) = walk.along(start, after, keep, jnp.arange(len(after.saves)) + STOPS_BEFORE - 1)
+        start = origin._replace(state=state), tally
+        (_, last), (values, tallies, moved), _ = walk.along(
+            start, after, keep, jnp.arange(len(after.saves)) + STOPS_BEFORE - 1
+        )
         tallies = tallies._replace(failure=walk.first_failure(last, after))
         return total + values[1:].swapaxes(0, 1), (tallies, moved[1:])
 
     nothing = jnp.zeros((2, len(after.saves) - 1, chunking.lanes), real_dtype())
-    squared_lengths = _squared_lengths(walk.backend, origin.batch.state, factors, chunking.lanes)
+    squared_lengths = _squared_lengths(backend, origin.state, factors, chunking.lanes)
     values, (tallies, moved) = jax.lax.scan(add_branch, nothing, _branches(squared_lengths))
     values = values.reshape(-1, chunking.lanes)
     values = values if transform is None else matmul(transform, values)

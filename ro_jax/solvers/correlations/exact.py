@@ -38,7 +38,7 @@ def from_density(question: Question, taus: AnyArray) -> AnyArray:
         rho = cast(AnyArray, solve_master(eq, state, xp.stack([0 * t, t]), save_rho=True).rho)[-1]
     problem = prepare(eq, state, xp.append(t, t + taus), None, [A], whole=True)
     problem.observables.check_linear("`correlation`")
-    operators = [for_backend(operator_of(F), "B", problem.eq, problem.phi, problem.method) for F in factors]
+    operators = [for_backend(operator_of(F), "B", problem.backend()) for F in factors]
     X = _times(operators[0], _times(operators[-1], rho).conj().T)
     # The tolerance is absolute, and a weak signal should have it too.
     size = xp.sqrt((abs(frozen(X)) ** 2).sum())
@@ -65,4 +65,4 @@ def exact_spectrum(
     rho = liouvillian.steady
     a, b = (matrix - np.trace(matrix @ rho) * np.eye(eq.dim) for matrix in (operator_of(F).on_host() for F in (A, B)))
     later = liouvillian.responses(omegas, a, b @ rho)
-    return 2 * later.real if is_real else later + liouvillian.responses(omegas, b.conj().T, a.conj().T @ rho).conj()
+    return 2 * np.real(later) if is_real else later + liouvillian.responses(omegas, b.conj().T, a.conj().T @ rho).conj()

@@ -45,7 +45,7 @@ def from_trajectories(question: Question, outputs: Outputs, options: Options) ->
     problem.observables.check_linear("`correlation`")
     sizes = [xp.where(size_of(F) > 0, size_of(F), 1) for F in factors]
     operators = tuple(
-        for_backend(operator_of(F * (1 / size)), name, problem.eq, problem.phi, problem.method)
+        for_backend(operator_of(F * (1 / size)), name, problem.backend())
         for F, size, name in zip(factors, sizes, "BC", strict=False)
     )
     (problem, operators, key), axes = on_this_device((problem, operators, as_key(options.key)))

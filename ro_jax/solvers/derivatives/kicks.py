@@ -21,15 +21,15 @@ from ..._numerics.random import START, threefry, uniform
 from ..._numerics.reim import ReIm
 from ..._numerics.tracing import frozen, known, select
 from ..._numerics.types import AnyArray, Index, KeyWords
+from ...core.stepper import Batch, Stepper
 from ...equation.functions import Moment
 from ...equation.master import channel_count
 from ...kernel.backend import Backend
 from ...kernel.starts import Streams
-from ...kernel.weighted import WeightedBatch
-from ...planning.grid import Grid
+from ...planning.grid import Grid, Segments
 from ...planning.problem import Problem
 from ...runtime.chunks import Chunking, Numbered, compiled_chunks
-from ...runtime.loop import integrate, largest
+from ...runtime.loop import largest
 from .projectors import Projectors
 
 Result = TypeVar("Result")
@@ -143,35 +143,40 @@ class Kick(Source):
         self, streams: Streams, run: SharedRun, slots: Array, state: PyTree, factors: Array, *, replaces: Array
     ) -> tuple[PyTree, Change]:
         """The states that were found at the slots, and the sums over the trajectories that are past theirs."""
-        backend = run.problem.backend()
+        stepper = Stepper.of(run.problem.backend())
+        grid = run.grid if self.parts == 1 else _Halved.of(run.grid, streams)
 
-        def at_slot(batch: WeightedBatch, found: PyTree, slot: Index) -> tuple[WeightedBatch, PyTree]:
-            here = slots == slot
+        def at_slot(batch: Batch, found: PyTree, moment: Moment) -> tuple[Batch, PyTree]:
+            here = slots == moment.number
             return batch._replace(state=select(here & replaces, state, batch.state)), select(here, batch.state, found)
 
-        def step(carry: tuple[WeightedBatch, PyTree], moment: Moment) -> tuple[WeightedBatch, PyTree]:
-            def one_part(part: Array, carry: tuple[WeightedBatch, PyTree]) -> tuple[WeightedBatch, PyTree]:
-                piece = moment if self.parts == 1 else _piece_of(moment, part, streams)
-                batch, found = at_slot(*carry, piece.number)
-                return batch.step(backend, streams, piece)[0], found
+        def save(batch: Batch, _: PyTree, s: Array) -> Change:
+            is_past = slots < jnp.asarray(grid.saves)[s]
+            return run.summed(stepper.backend, batch.state, jnp.where(is_past, batch.weights, 0) * factors, s)
 
-            return jax.lax.fori_loop(0, self.parts, one_part, carry)
-
-        def record(carry: tuple[WeightedBatch, PyTree], s: Array) -> Change:
-            is_past = slots < self.parts * jnp.asarray(run.grid.saves)[s]
-            return run.summed(backend, carry[0].state, jnp.where(is_past, carry[0].weight, 0) * factors, s)
-
-        batch = WeightedBatch.start(backend, run.problem.start, streams)
-        (_, found), change = integrate(step, record, at_slot(batch, batch.state, BEFORE_START), run.grid, None)
-        return found, change
+        batch = stepper.start(run.problem.start, streams)
+        batch, found = at_slot(batch, batch.state, Moment(0, 0.0, number=BEFORE_START))
+        return stepper.run(batch, grid, save, found, before=at_slot)[1:]
 
 
-def _piece_of(moment: Moment, part: Array, streams: Streams) -> Moment:
-    """A chunk cuts a step at one time. Neighbouring steps have mirrored cuts, whose errors cancel."""
-    share = uniform(threefry(streams.key ^ START, streams.numbers[0], moment.number // 2)[0])
-    share = jnp.where((moment.number + part) % 2 == 0, share, 1 - share)
-    middle = moment.time + jnp.where(part == 0, share - 1, 1 - share) * moment.step / 2
-    return Moment(moment.row, middle, share * moment.step, (2 * moment.number + part).astype(jnp.int32))
+class _Halved(Grid):
+    """A chunk cuts each step in two at a random time. Neighbouring steps have mirrored cuts, whose errors cancel."""
+
+    streams: Streams = eqx.field(kw_only=True)
+
+    @staticmethod
+    def of(grid: Grid, streams: Streams) -> "_Halved":
+        segments = grid.segments and Segments(
+            2 * grid.segments.starts, 2 * grid.segments.ends, 2 * grid.segments.length
+        )
+        return _Halved(grid.knots, grid.widths, grid.firsts, 2 * grid.saves, segments, streams=streams)
+
+    def moment(self, i: Index) -> Moment:
+        whole, part = super().moment(i // 2), i % 2
+        share = uniform(threefry(self.streams.key ^ START, self.streams.numbers[0], i // 4)[0])
+        share = jnp.where((whole.number + part) % 2 == 0, share, 1 - share)
+        middle = whole.time + jnp.where(part == 0, share - 1, 1 - share) * whole.step / 2
+        return Moment(whole.row, middle, share * whole.step, i)
 
 
 class Strata(NamedTuple):
@@ -209,7 +214,7 @@ def _chunk(streams: Streams, valid: Array, _: Chunking, source: Source, run: Sha
 def _sampled(source: Source, run: SharedRun) -> Change:
     key = jnp.stack(threefry(run.key, START - 1 - source.salt, START))
     count = -(-run.ntraj // run.chunking.lanes)
-    change = compiled_chunks(_chunk, Numbered.of(key, 0, run.ntraj), run.chunking, count, source, run)
+    change = compiled_chunks(_chunk, Numbered.of(key, 0, run.ntraj), run.chunking, count, source, run)[0]
     return jax.tree.map(lambda devices: devices[0], change)
 
 

@@ -11,16 +11,15 @@ from ..._numerics.precision import epsilon
 from ..._numerics.reim import ReIm
 from ..._numerics.tracing import frozen, nodes_of, search
 from ..._numerics.types import AnyArray, Scalar
-from ...equation.functions import Constant, Moment
+from ...core.stepper import Batch, Stepper
+from ...equation.functions import Constant
 from ...equation.generator import Generator
 from ...equation.master import MasterEquation, generator
 from ...kernel.starts import Streams
-from ...kernel.weighted import WeightedBatch
 from ...planning.motion import Edges, Sides, margin_of, moving_edges
 from ...planning.problem import Problem
 from ...planning.scanning.scanned import Scanned
 from ...planning.tabulation import for_compiled_code
-from ...runtime.loop import integrate
 from .kicks import Change, Kick, Kicks, SharedRun, Source, Strata, spare_uniform
 from .projectors import Projectors, of_difference
 
@@ -92,19 +91,17 @@ class MovingSaves(Source):
         backend = problem.backend()
         u = spare_uniform(streams, 1)
 
-        def step(batch: WeightedBatch, moment: Moment) -> WeightedBatch:
-            return batch.step(backend, streams, moment)[0]
-
-        def slope(batch: WeightedBatch, s: Array) -> Change:
+        def slope(batch: Batch, _: None, s: Array) -> Change:
             now = self._just_before(jnp.asarray(problem.ts)[s], problem.ts)
             psi = backend.decode(batch.state).join().T
             kets, factors = run.for_each(lambda psi, u: of_difference(now, now, psi, u, presence=0.0), psi, u)
             # That is the generator's negative, and its first projector has no weight.
-            factors = -factors[:, 1:] * jnp.where(valid, batch.weight, 0)[:, None] / run.ntraj
+            factors = -factors[:, 1:] * jnp.where(valid, batch.weights, 0)[:, None] / run.ntraj
             state = backend.encode(ReIm.of(kets[:, 1:].reshape(-1, problem.eq.dim).T))
             return run.summed(backend, state, factors.ravel(), s)
 
-        slopes = integrate(step, slope, WeightedBatch.start(backend, problem.start, streams), run.grid, None)[1]
+        stepper = Stepper.of(backend)
+        slopes = stepper.run(stepper.start(problem.start, streams), run.grid, slope)[2]
         return jax.tree.map(lambda rows: (rows.T * self.delays).T, slopes)
 
 

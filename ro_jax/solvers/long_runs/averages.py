@@ -13,7 +13,7 @@ from ...planning.step_size import BiasModel
 from ...results.statistics import CoMoments, mean_and_squares
 from ...results.steady import Averages, Others, ratios_of
 from ...runtime.chunks import Chunking
-from ..walk import Settings, follow
+from ..walk import Settings, Walk
 
 STOPS = 512
 """A trajectory is measured this many times, which resolves a window to 1% of the burn-in."""
@@ -33,7 +33,8 @@ def average_chunk(
     lags: Int[AnyArray, " w"],
 ) -> Averages:
     """`lags` are the windows, counted in stops."""
-    stops, failure = follow(streams, valid, chunking, problem, grid, model, Settings(), lambda now: now)
+    walk = Walk(streams, valid, chunking, problem, model, Settings())
+    (_, tally), stops, _ = walk.along(walk.start(), grid, lambda now: now)
     ends = jnp.arange(BURN_IN, STOPS) + 1
     later = jax.tree.map(lambda leaf: leaf[ends], stops)
 
@@ -49,7 +50,7 @@ def average_chunk(
     others = Others(*(mean_and_squares(values, valid)[0] for values in (squares, later.bias.mean(0), truncation)))
     slots = jnp.where(valid, streams.numbers, PAIRED)
     first = jnp.zeros((PAIRED, *pairs.shape[2:]), pairs.dtype).at[slots].set(pairs[:, 0], mode="drop")
-    return Averages(CoMoments.of(pairs, valid), others, first, failure)
+    return Averages(CoMoments.of(pairs, valid), others, first, walk.first_failure(tally, grid))
 
 
 def paired_gap(ours: Averages, theirs: Averages) -> tuple[np.ndarray, np.ndarray]:

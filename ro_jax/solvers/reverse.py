@@ -9,36 +9,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..._checks import as_count, as_key, check_bytes
-from ..._numerics import xp
-from ..._numerics.compiling import Compiled
-from ..._numerics.guarded import root
-from ..._numerics.platform import matmul
-from ..._numerics.precision import is_double, real_dtype
-from ..._numerics.tracing import frozen, known
-from ..._numerics.types import AnyArray, KeyWords
-from ...equation.functions import Moment
-from ...equation.states import definite
-from ...errors import Status
-from ...kernel.backend import WholeBackend
-from ...planning import step_size
-from ...planning.grid import Grid, Spacing
-from ...planning.plan import Plan
-from ...planning.problem import Problem
-from ...planning.tabulation import on_grid
-from ...results.failure import Failure
-from ...results.run import Ensemble, Estimate, JumpRecords, Run, Tallies
-from ...results.statistics import Scatter, student_factor
-from ...runtime.devices import to_host
-from ...runtime.driver import drive
-from ...runtime.loop import block_size, integrate
-from ...runtime.progress import Progress
-from ...runtime.reporting import conclude, provenance, run_identity
-from ..derivatives.completion import Derivatives
-from ..independent import start_chance
-from ..options import Options
-from ..records import Snapshot
-from .ensemble import Members, Rules, advance_members, first_members
+from .._checks import as_count, as_key, check_bytes
+from .._numerics import xp
+from .._numerics.compiling import Compiled
+from .._numerics.guarded import root
+from .._numerics.platform import matmul
+from .._numerics.precision import is_double, real_dtype
+from .._numerics.tracing import frozen, known
+from .._numerics.types import AnyArray, KeyWords
+from ..core.ensemble import Members, Rules, advance_members, first_members
+from ..equation.functions import Moment
+from ..equation.states import definite
+from ..errors import Status
+from ..kernel.backend import WholeBackend
+from ..planning import step_size
+from ..planning.grid import Grid, Spacing
+from ..planning.plan import Plan
+from ..planning.problem import Problem
+from ..planning.tabulation import on_grid
+from ..results.failure import Failure
+from ..results.run import Ensemble, Estimate, JumpRecords, Run, Tallies
+from ..results.statistics import Scatter, student_factor
+from ..runtime.devices import to_host
+from ..runtime.driver import drive
+from ..runtime.loop import block_size, integrate
+from ..runtime.progress import Progress
+from ..runtime.reporting import conclude, provenance, run_identity
+from .derivatives.completion import Derivatives
+from .independent import start_chance
+from .options import Options
+from .records import kets_of, over_time
 
 ENSEMBLE_BIAS = 2e-5
 """Members cost nothing, so error bars are far smaller here, and the step has to follow."""
@@ -60,7 +60,8 @@ class _Row(NamedTuple):
     seen: AnyArray
     populations: AnyArray
     bias: AnyArray
-    histories: Snapshot | None
+    histories: tuple[Array, Array, Array] | None
+    """Their kets, weights and means."""
 
 
 class _Evolution(NamedTuple):
@@ -112,12 +113,14 @@ def _evolve(
             seen=m.seen.astype(real_dtype()),
             populations=populations,
             bias=m.bias,
-            histories=Snapshot.of(problem, backend, tagged, jnp.ones(rules.tags), s) if rules.tags else None,
+            histories=(kets_of(backend, tagged, rules.tags), jnp.ones(rules.tags), means[:, m.tags])
+            if rules.tags
+            else None,
         )
 
     start = first_members(backend, definite(problem.start, "reverse jumps"), sizes, first_key, rules)
     last, rows = integrate(step, record, start, grid, block)
-    return _Evolution(rows, last.failure, last.log.records(by_channel=problem.phi.jumps_by() == "channel"))
+    return _Evolution(rows, last.failure, last.log.records(by_channel=problem.unraveling.cut_by == "channel"))
 
 
 def _sizes(ntraj: float, replicas: int | None) -> np.ndarray:
@@ -240,7 +243,9 @@ def _estimate(evolution: _Evolution, problem: Problem, options: Options) -> Esti
         bias=xp.nan_to_num(rows.bias).max(),
         failure=evolution.failure,
         rho=rows.rho,
-        trajectories=rows.histories.over_time() if rows.histories is not None and options.save_trajectories else None,
+        trajectories=over_time(problem, *rows.histories)
+        if rows.histories is not None and options.save_trajectories
+        else None,
         jump_records=evolution.jumps if options.save_jumps else None,
         ensemble=Ensemble(states[:used], rows.populations.T[:used]),
     )

@@ -15,11 +15,11 @@ from .._numerics.tracing import map_nodes, nodes_of
 from .._numerics.types import AnyArray, Index, Scalar, Tree
 from ..equation.functions import Moment, Table, TimeFunction
 from ..equation.master import MasterEquation
-from ..kernel.backend import Tuning
 from ..planning import step_size
 from ..planning.grid import Grid, Spacing
 from ..planning.plan import Plan
 from ..planning.problem import Problem
+from ..planning.scanning.scanned import Scanned
 from ..planning.tabulation import over_steps
 
 MAX_TRAINING_STEPS = 10**5
@@ -68,13 +68,18 @@ class Schedule(eqx.Module):
         return Moment(rows, self.times[jitter], self.widths[jitter], numbers, jnp.zeros(len(numbers)))
 
 
-def training_spacings(plans: Sequence[Plan], dt: float | None, tuning: Tuning) -> list[Spacing]:
+def unscanned(plan: Plan) -> MasterEquation:
+    """The equation in the form that the step has it, on the whole space or by site."""
+    return map_nodes(lambda scanned: scanned.function, plan.problem.eq, Scanned)
+
+
+def training_spacings(plans: Sequence[Plan], dt: float | None) -> list[Spacing]:
     """Coarser than the steps for sampling: a gradient needs far less accuracy than a mean."""
 
     def default(plan: Plan) -> Spacing:
         asked = step_size.demand(plan, _TRAINING_BIAS)
         damping = step_size.if_uneven(plan, plan.scales.damping, plan.scales.damping.max())
-        return step_size.spacing_for(plan, np.maximum(asked.density(), damping / tuning.training_pace))
+        return step_size.spacing_for(plan, np.maximum(asked.density(), damping / plan.problem.tuning().training_pace))
 
     spacings = [step_size.choose_spacing(plan, dt, functools.partial(default, plan), _TRAINING_BIAS) for plan in plans]
     if any(len(spacing.changes) for spacing in spacings):
@@ -112,7 +117,7 @@ def make_schedule(plans: Sequence[Plan], spacings: Sequence[Spacing], jitters: i
     sources = (
         [table.source for table in nodes_of(problem.eq, Table) if table.source is not None] for problem in tables
     )
-    shared = tables[0].replace(eq=None, phi=None, stamp=Stamp(tuple(problem.stamp for problem in tables)))
+    shared = tables[0].replace(eq=None, unraveling=None, stamp=Stamp(tuple(problem.stamp for problem in tables)))
     saves = np.array([grid.saves for grid in grids])
     return Schedule(shared, eq, np.array(times), np.array(widths), saves, tuple(zip(*sources, strict=True)))
 

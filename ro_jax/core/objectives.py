@@ -1,24 +1,81 @@
-"""What `learn` minimises: the mean over trajectories of a cost, and its gradient estimator."""
+"""What a `Loss` measures: the mean over trajectories of a cost, and its gradient estimator."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._numerics import xp
 from .._numerics.primitives import derivative_only
 from .._numerics.types import AnyArray, Scalar
 from ..equation.reading.arrays import as_array
-from .rollout import Path, Rollout
 
 RUNNING = ("negative_mass", "reverse_jump_frequency", "jumps")
 WITHOUT_SAVES = (*RUNNING, "sampling_cost", "entanglement")
 ZERO_IF_POSITIVE = ("negative_mass", "reverse_jump_frequency", "sampling_cost")
 """Those that cannot fall any further once no rate is negative."""
 NAMES = (*WITHOUT_SAVES, "variance")
+
+
+class Path(eqx.Module):
+    """One trajectory, as a user's objective sees it. Counts and mass are cumulative over `ts`.
+
+    Attributes:
+        ts: the save times.
+        kets: shape (times, d), each up to a phase.
+        weights: shape (times,).
+        expect: shape (observables, times) or a dict, without the weights.
+        negative_mass: shape (times,).
+        reverse_jumps: shape (times,).
+        direct_jumps: shape (times,).
+
+    Examples:
+        >>> def late_mass(path):
+        ...     return path.negative_mass[-1] - path.negative_mass[15]
+        >>> model = ro.models.phase_covariant()
+        >>> ro.learn(model.eq, model.state, model.ts, objective=late_mass, steps=0).objective
+        'late_mass'
+    """
+
+    ts: Array
+    kets: Array
+    weights: Array
+    expect: Any
+    negative_mass: Array
+    reverse_jumps: Array
+    direct_jumps: Array
+
+
+class AtSaves(NamedTuple):
+    """The trajectories at the save times, which are the `rows` of a rollout's cumulative arrays."""
+
+    rows: Int[AnyArray, " times"]
+    paths: Path
+    measured: Float[Array, "times rows n"]
+
+
+class Rollout(NamedTuple):
+    """`mass`, `jumps`, `reverse_jumps`, `activity` and `score` are cumulative, of shape (steps + 1, n).
+
+    `activity` is the expected number of jumps. `penalty` is what training adds to keep the run valid.
+    """
+
+    mass: Array
+    jumps: Array
+    reverse_jumps: Array
+    activity: Array
+    score: Array
+    span: Array
+    penalty: Array
+    feasible: bool | Array = True
+    saved: AtSaves | None = None
+    impurity: Array | None = None
+    """Of a register's sites, times the step, for each step."""
+
 
 Term: TypeAlias = str | Callable[[Path], Scalar]
 Terms: TypeAlias = tuple[tuple[Term, float], ...]

@@ -12,24 +12,24 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, PyTree
 
-from ..._numerics.guarded import divide
-from ..._numerics.platform import sum_by
-from ..._numerics.precision import epsilon, real_dtype
-from ..._numerics.primitives import derivative_only
-from ..._numerics.refusals import not_differentiable
-from ..._numerics.reim import ReIm
-from ..._numerics.tracing import add, select
-from ..._numerics.types import AnyArray, Scalar
-from ...equation.functions import Moment
-from ...equation.states import Mixed, Pure
-from ...errors import Status
-from ...kernel.backend import WholeBackend
-from ...kernel.flow import Flow, State
-from ...kernel.propagator import Cache
-from ...kernel.starts import eigenstates
-from ...planning.step_size import accumulate_bias
-from ...results.failure import Failure
-from ..records import Log
+from .._numerics.guarded import divide
+from .._numerics.platform import sum_by
+from .._numerics.precision import epsilon, real_dtype
+from .._numerics.primitives import derivative_only
+from .._numerics.refusals import not_differentiable
+from .._numerics.reim import ReIm
+from .._numerics.tracing import add, select
+from .._numerics.types import AnyArray, Scalar
+from ..equation.functions import Moment
+from ..equation.states import Mixed, Pure
+from ..errors import Status
+from ..kernel.backend import WholeBackend
+from ..kernel.flow import Flow, State
+from ..kernel.propagator import Cache
+from ..kernel.starts import eigenstates
+from ..planning.step_size import accumulate_bias
+from ..results.failure import Failure
+from .jump_log import Log
 from .multinomial import take_edges
 
 SAME_STATE = 1e-8
@@ -212,7 +212,7 @@ def _exchange(
         shares = jnp.where(donor[:, None] == tags, divide(jnp.abs(moved), counts[donor])[:, replica], 0)
         jumped, edge = _follow(tag_key, stop_gradient(shares))
         tags = jnp.where(jumped, jnp.where(backward[:, 0], source, target)[edge], tags)
-        channels = edge[None] // size if backend.phi.jumps_by() == "channel" else None
+        channels = edge[None] // size if backend.unraveling.cut_by == "channel" else None
         log = log.add(t, jnp.where(jumped, rates[edge] / moment.step, 0)[None], 1.0, channels)
 
     forward = jnp.where(backward, 0, moved).astype(real_dtype())

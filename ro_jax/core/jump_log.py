@@ -1,0 +1,58 @@
+"""The jumps of a batch, written down as they happen."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float, Int
+
+from .._numerics.random import START, threefry, uniform
+from .._numerics.types import Scalar
+from ..equation.functions import Moment
+from ..kernel.step import Outcome
+from ..results.run import JumpRecords
+from .stepper import Batch
+
+
+class Log(NamedTuple):
+    """Time, rate, weight and channel of each jump."""
+
+    entries: Float[Array, "n room 4"]
+    number: Int[Array, " n"]
+
+    @staticmethod
+    def empty(n: int, room: int) -> "Log":
+        return Log(jnp.full((n, room, 4), jnp.nan, float), jnp.zeros(n, jnp.int32))
+
+    def add(self, t: Scalar, rates: Float[Array, "slots n"], weights: Scalar, channels: Array | None) -> "Log":
+        """A rate of 0 is no jump."""
+        n, room, _ = self.entries.shape
+        if room == 0:
+            return self
+        entries = stop_gradient(
+            jnp.stack(jnp.broadcast_arrays(t, rates, weights, -1 if channels is None else channels), -1)
+        )
+        counts = jnp.cumsum(rates != 0, axis=0, dtype=jnp.int32)
+        slots = jnp.where(rates != 0, self.number + counts - 1, room)
+        return Log(self.entries.at[jnp.arange(n), slots].set(entries, mode="drop"), self.number + counts[-1])
+
+    def after(self, batch: Batch, outcome: Outcome, moment: Moment) -> "Log":
+        """With the jumps of the step that has led to this batch."""
+        flips = jnp.where(outcome.rates < 0, -1, 1)
+        weights = batch.weights * jnp.cumprod(flips[::-1], axis=0)[::-1] * flips
+        if outcome.channels is None:
+            return self.add(moment.time, outcome.rates / moment.step, weights, None)
+        # Clicks get random times within their step, so that waiting times are not multiples of it. Slots come in
+        # pairs, a first jump and a second, which keep their order.
+        slots = jnp.arange(len(weights))[:, None]
+        pairs = uniform(threefry(jnp.stack(batch.streams.words(moment.number)), slots, START)[0])
+        pairs = pairs.reshape(-1, 2, pairs.shape[-1])
+        shares = jnp.where((outcome.rates[1::2] != 0)[:, None], jnp.sort(pairs, axis=1), pairs).reshape(weights.shape)
+        parts = moment.time + moment.step * (shares - 0.5), outcome.rates / moment.step, weights, outcome.channels
+        return self.add(*(jnp.take_along_axis(part, jnp.argsort(shares, axis=0), axis=0) for part in parts))
+
+    def records(self, *, by_channel: bool) -> JumpRecords:
+        times, rates, weights, channels = jnp.unstack(self.entries, axis=2)
+        return JumpRecords(
+            times, rates, weights, self.number, jnp.nan_to_num(channels, nan=-1).astype(int) if by_channel else None
+        )

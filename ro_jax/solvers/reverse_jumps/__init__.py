@@ -1,1 +1,0 @@
-"""The ensemble of distinct states, with its reverse jumps."""
