@@ -24,9 +24,9 @@ from common import header, row
 from jax.experimental import topologies
 
 import ro_jax as ro
-from ro_jax._numerics.precision import computing
-from ro_jax.learning.search import VISIT
-from ro_jax.learning.training import Assessment, Judge
+from ro_jax._numerics.machine.precision import computing
+from ro_jax.learning.learn import VISIT
+from ro_jax.learning.validation import Assessment, Judge
 from ro_jax.runtime import chunks
 from ro_jax.solvers.derivatives.weak import WeakRates
 

@@ -5,7 +5,7 @@ import importlib.metadata as _metadata
 import typing as _typing
 
 from . import models, phi
-from ._numerics.refusals import DerivativeError
+from ._numerics.transforms.refusals import DerivativeError
 from .analysis.divisibility import Divisibility, divisibility
 from .analysis.floor import Floor, floor
 from .analysis.witness import Report, witness
@@ -14,12 +14,12 @@ from .core.objectives import Path
 from .core.rate_operator import RateOperator, rate_operator
 from .core.stepper import StepInfo, Stepper, step
 from .equation.baths.bath import Bath
+from .equation.in_time.tables import Piecewise, Tabulated
 from .equation.master import MasterEquation
 from .equation.reading.arrays import local
-from .equation.site_observables import SiteObservable
-from .equation.sites import SiteOperator, Sites
+from .equation.registers.site_observables import SiteObservable
+from .equation.registers.sites import SiteOperator, Sites
 from .equation.states import haar
-from .equation.tables import Piecewise, Tabulated
 from .equation.types import OperatorLike, RateLike, StateLike
 from .errors import AccuracyWarning, EnsembleError, IntegrationError, NegativeRateError, Status, UnravelingError
 from .io.migration import migrate
@@ -33,7 +33,7 @@ from .results.steady import Steady
 from .runtime.devices import use_cpu_cores
 from .solvers.correlations.correlation import correlation
 from .solvers.correlations.spectrum import spectrum
-from .solvers.density import solve_master
+from .solvers.density_matrix.solve import solve_master
 from .solvers.long_runs.steady import steady_state
 from .solvers.unravel import unravel
 

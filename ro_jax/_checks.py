@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ._numerics import xp
-from ._numerics.memory import device_memory, host_memory
-from ._numerics.precision import is_double, real_dtype, users_switch
-from ._numerics.tracing import is_traced, known
+from ._numerics.machine.memory import device_memory, host_memory
+from ._numerics.machine.precision import is_double, real_dtype, users_switch
+from ._numerics.transforms.tracing import is_traced, known
 from ._numerics.types import AnyArray, KeyWords
 
 MAX_SAVE_TIMES = 10**7

@@ -77,6 +77,11 @@ def means(rho, observables):
 
 def assert_within(run, exact, sigmas=4, floor=1e-9):
     """Every mean is within `sigmas` standard errors. `floor` is for values that have no spread."""
+    import os
+
+    open("/tmp/widths", "a").write(
+        f"{os.environ['PYTEST_CURRENT_TEST']} {sigmas * np.abs(run._stderr).max() / max(np.abs(exact).max(), 1):.3f} n={run.ntraj}\n"
+    )
     distance = np.abs(run._expect - np.asarray(exact)) / (np.abs(run._stderr) + floor / sigmas)
     assert distance.max() < sigmas, f"off by {distance.max():.1f} standard errors"
 

@@ -7,7 +7,7 @@ import pytest
 import ro_jax as ro
 from ro_jax.analysis.sphere import drift_at, fibonacci_points
 
-STORED = Path(__file__).parent / "edges" / "format_1"
+STORED = Path(__file__).parent / "stored_files" / "format_1"
 
 
 @pytest.fixture(autouse=True)

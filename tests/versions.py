@@ -87,7 +87,7 @@ def run(base, pins, job, directory):
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     cache = directory / "cache"
     subprocess.run([python, "-c", job], cwd=directory, env=environment | {"RO_JAX_CACHE": str(cache)}, check=True)
-    assert list(cache.rglob("*.ro_jax")), "No compiled code was kept. Have JAX's internals changed?"
+    assert list(cache.rglob("*-cache")), "No compiled code was kept."
 
 
 def floors(directory):

@@ -60,9 +60,9 @@ def bare_gates(n, steps):
     import numpy as np
 
     import ro_jax as ro
-    from ro_jax._numerics.reim import ReIm
-    from ro_jax.equation.by_site import site_generator
+    from ro_jax._numerics.arrays.reim import ReIm
     from ro_jax.equation.master import generator
+    from ro_jax.equation.registers.by_site import site_generator
     from ro_jax.kernel.propagator import Loops, half_step_matrix
     from ro_jax.kernel.sites.circuit import Circuit, layers_of
     from ro_jax.operators.arranged import Arranged

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import platform
-from .tracing import is_traced
+from .machine import platform
+from .transforms.tracing import is_traced
 
 _AT_FULL_PRECISION = {"matmul": platform.matmul, "einsum": platform.einsum}
 

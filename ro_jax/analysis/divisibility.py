@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._numerics.guarded import root
-from .._numerics.platform import einsum
-from .._numerics.precision import epsilon
+from .._numerics.arrays.guarded import root
+from .._numerics.machine.platform import einsum
+from .._numerics.machine.precision import epsilon
 from ..equation.master import MasterEquation
 from ..equation.types import TimesLike
 from ..runtime.calls import solver

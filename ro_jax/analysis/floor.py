@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 
 from .._checks import as_positive
-from .._numerics.precision import epsilon
-from .._numerics.tracing import map_nodes
+from .._numerics.machine.precision import epsilon
+from .._numerics.transforms.tracing import map_nodes
 from ..equation.master import MasterEquation, check_equation
 from ..equation.types import KeyLike, StateLike, TimesLike
 from ..errors import AccuracyWarning
@@ -17,7 +17,7 @@ from ..phi.base import PhiLike
 from ..planning.plan import Plan
 from ..planning.scanning.scanned import Scanned
 from ..runtime.calls import solver
-from ..solvers.density import solve_master
+from ..solvers.density_matrix.solve import solve_master
 from ..solvers.unravel import unravel
 from .snapshots import analysis_plan, channels_at, feature_times
 from .sphere import Quadratic, fibonacci_points, orthogonal_rate

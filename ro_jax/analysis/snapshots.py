@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._checks import as_count
-from .._numerics.tracing import nodes_of, padded
+from .._numerics.transforms.tracing import nodes_of, padded
 from ..equation.master import MasterEquation, check_equation
 from ..equation.types import StateLike, TimesLike
 from ..errors import not_finite

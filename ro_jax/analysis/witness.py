@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import as_count, as_positive, check_bytes
-from .._numerics.precision import epsilon
+from .._numerics.machine.precision import epsilon
 from .._numerics.types import AnyArray
 from ..core.ensemble import SAME_STATE
 from ..equation.master import MasterEquation

@@ -10,10 +10,10 @@ import numpy as np
 
 from .. import models
 from .._checks import as_positive
-from .._numerics.platform import devices, on_accelerator
-from .._numerics.precision import precision
+from .._numerics.machine.platform import devices, on_accelerator
+from .._numerics.machine.precision import precision
 from ..results.run import curves_of
-from ..solvers.density import solve_master
+from ..solvers.density_matrix.solve import solve_master
 from ..solvers.unravel import unravel
 from .commands import show
 

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from .. import models, phi
 from ..learning.learn import learn
-from ..solvers.density import solve_master
+from ..solvers.density_matrix.solve import solve_master
 from ..solvers.unravel import unravel
 from .commands import show
 from .figures import new_figure, save_figure

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import jax
 
-from .._numerics.precision import computing
+from .._numerics.machine.precision import computing
 from ..errors import UnravelingError
 from ..runtime.devices import cache_can_deadlock, use_cpu_cores
 from .arguments import build_parser

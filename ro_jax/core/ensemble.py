@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, PyTree
 
-from .._numerics.guarded import divide
-from .._numerics.platform import sum_by
-from .._numerics.precision import epsilon, real_dtype
-from .._numerics.primitives import derivative_only
-from .._numerics.refusals import not_differentiable
-from .._numerics.reim import ReIm
-from .._numerics.tracing import add, select
+from .._numerics.arrays.guarded import divide
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.platform import sum_by
+from .._numerics.machine.precision import epsilon, real_dtype
+from .._numerics.transforms.primitives import derivative_only
+from .._numerics.transforms.refusals import not_differentiable
+from .._numerics.transforms.tracing import add, select
 from .._numerics.types import AnyArray, Scalar
-from ..equation.functions import Moment
+from ..equation.in_time.functions import Moment
 from ..equation.states import Mixed, Pure
 from ..errors import Status
 from ..kernel.backend import WholeBackend

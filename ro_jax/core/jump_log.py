@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int
 
-from .._numerics.random import START, threefry, uniform
+from .._numerics.arrays.random import START, threefry, uniform
 from .._numerics.types import Scalar
-from ..equation.functions import Moment
+from ..equation.in_time.functions import Moment
 from ..kernel.step import Outcome
 from ..results.run import JumpRecords
 from .stepper import Batch

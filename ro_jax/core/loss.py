@@ -12,14 +12,14 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PyTree
 
 from .._checks import as_count, as_key, as_positive, check_choice, check_concrete
-from .._numerics.compiling import Compiled
-from .._numerics.platform import total
-from .._numerics.precision import computing, precision, real_dtype
-from .._numerics.programs import Stamp
-from .._numerics.random import threefry
-from .._numerics.tracing import frozen, increment
+from .._numerics.arrays.random import threefry
+from .._numerics.machine.compiling import Compiled
+from .._numerics.machine.platform import total
+from .._numerics.machine.precision import computing, precision, real_dtype
+from .._numerics.transforms.tracing import frozen, increment
 from .._numerics.types import AnyArray, Index, KeyWords, Scalar
-from ..equation.functions import Moment
+from .._numerics.user_code.programs import Stamp
+from ..equation.in_time.functions import Moment
 from ..equation.master import MasterEquation
 from ..equation.states import Drawn, definite
 from ..equation.types import KeyLike, ObservablesLike, StateLike, TimesLike

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics.guarded import divide
-from .._numerics.precision import epsilon, real_dtype
+from .._numerics.arrays.guarded import divide
+from .._numerics.machine.precision import epsilon, real_dtype
 
 
 def binomial(key: Array, n: Array, p: Array) -> Array:

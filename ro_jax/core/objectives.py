@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int
 
 from .._numerics import xp
-from .._numerics.primitives import derivative_only
+from .._numerics.transforms.primitives import derivative_only
 from .._numerics.types import AnyArray, Scalar
 from ..equation.reading.arrays import as_array
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
-from .._numerics.compiling import Compiled
-from .._numerics.guarded import divide
-from .._numerics.platform import einsum
-from .._numerics.precision import real_dtype
-from .._numerics.reim import ReIm
+from .._numerics.arrays.guarded import divide
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.compiling import Compiled
+from .._numerics.machine.platform import einsum
+from .._numerics.machine.precision import real_dtype
 from .._numerics.types import AnyArray, Scalar
-from ..equation.functions import Moment
+from ..equation.in_time.functions import Moment
 from ..equation.master import MasterEquation, generator
 from ..equation.states import Pure, as_start
 from ..equation.types import MatrixLike

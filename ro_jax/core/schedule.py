@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.programs import Stamp
-from .._numerics.tracing import map_nodes, nodes_of
+from .._numerics.transforms.tracing import map_nodes, nodes_of
 from .._numerics.types import AnyArray, Index, Scalar, Tree
-from ..equation.functions import Moment, Table, TimeFunction
+from .._numerics.user_code.programs import Stamp
+from ..equation.in_time.functions import Moment, Table, TimeFunction
 from ..equation.master import MasterEquation
 from ..planning import step_size
 from ..planning.grid import Grid, Spacing

@@ -13,21 +13,21 @@ from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from .._checks import as_count, as_key, check_bytes, check_choice
 from .._numerics import xp
-from .._numerics.compiling import Compiled
-from .._numerics.guarded import divide
-from .._numerics.precision import real_dtype
-from .._numerics.primitives import derivative_only
-from .._numerics.programs import Stamp
-from .._numerics.reim import ReIm
-from .._numerics.tracing import assembled, concrete, map_nodes
+from .._numerics.arrays.guarded import divide
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.compiling import Compiled
+from .._numerics.machine.precision import real_dtype
+from .._numerics.transforms.primitives import derivative_only
+from .._numerics.transforms.tracing import assembled, concrete, map_nodes
+from .._numerics.transforms.varying import leaving
 from .._numerics.types import Scalar, Tree
-from .._numerics.varying import leaving
-from ..equation.functions import Moment, Traceable
+from .._numerics.user_code.programs import Stamp
+from ..equation.in_time.functions import Moment, Traceable
 from ..equation.master import MasterEquation, channel_count, check_equation, site_dims, structure_of_equation
 from ..equation.observables import Listed, as_observables
 from ..equation.reading.arrays import plain_dense
 from ..equation.reading.structure import Structure
-from ..equation.site_starts import SiteStart
+from ..equation.registers.site_starts import SiteStart
 from ..equation.states import Start
 from ..equation.types import KeyLike, MatrixLike, ObservablesLike, StateLike
 from ..kernel.backend import Backend

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from .._numerics.primitives import computed_once
-from .._numerics.reim import ReIm
+from .._numerics.arrays.reim import ReIm
+from .._numerics.transforms.primitives import computed_once
 from .._numerics.types import Scalar
 from ..operators.base import Operator
 

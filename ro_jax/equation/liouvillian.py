@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from .._numerics import xp
-from .._numerics.precision import epsilon
-from .._numerics.tracing import known
+from .._numerics.machine.precision import epsilon
+from .._numerics.transforms.tracing import known
 from .._numerics.types import AnyArray
 
 MAX_LIOUVILLIAN_DIMENSION = 64

@@ -13,9 +13,9 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from .._checks import as_count, as_real
 from .._numerics import xp
-from .._numerics.precision import complex_dtype, computing, real_dtype, unrounded
-from .._numerics.primitives import derivative_only
-from .._numerics.tracing import assembled, is_traced, known, map_nodes, nodes_of
+from .._numerics.machine.precision import complex_dtype, computing, real_dtype, unrounded
+from .._numerics.transforms.primitives import derivative_only
+from .._numerics.transforms.tracing import assembled, is_traced, known, map_nodes, nodes_of
 from .._numerics.types import AnyArray, Scalar
 from ..operators.base import Operator
 from ..operators.dense import Dense
@@ -28,16 +28,16 @@ from .baths.coupling import Coupling
 from .baths.parity import Parity
 from .baths.reading import Form
 from .baths.redfield import Channels, Current, bath_terms
-from .derived import Derived
-from .functions import Constant, TimeFunction, UserFunction
 from .generator import Generator
+from .in_time.derived import Derived
+from .in_time.functions import Constant, TimeFunction, UserFunction
+from .in_time.tables import Piecewise, sorted_edges
 from .reading import foreign
 from .reading.arrays import as_array, check_hermitian, plain_dense
 from .reading.channels import as_list, read_channels, read_hamiltonian
 from .reading.reader import Reader, as_sum, stack_operators
 from .reading.structure import Structure
 from .sums import OperatorStack, OperatorSum, RateVector
-from .tables import Piecewise, sorted_edges
 from .types import OperatorLike, RateLike, TimesLike
 from .weak import weak_part
 

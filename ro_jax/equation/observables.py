@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._numerics import xp
-from .._numerics.precision import real_dtype
-from .._numerics.reim import ReIm
-from .._numerics.tracing import frozen, is_traced, known, map_nodes, nodes_of
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.precision import real_dtype
+from .._numerics.transforms.tracing import frozen, is_traced, known, map_nodes, nodes_of
 from .._numerics.types import AnyArray
 from ..operators.base import Operator
 from ..operators.dense import Dense
@@ -19,7 +19,7 @@ from ..operators.site_states import Kets, SiteStates
 from ..operators.site_sum import OnSites
 from ..operators.sparse import Sparse
 from ..operators.tensor import Dims
-from .functions import Constant, Moment, Table, TimeFunction, UserFunction, pin
+from .in_time.functions import Constant, Moment, Table, TimeFunction, UserFunction, pin
 from .reading.arrays import HERMITIAN_TOLERANCE, non_hermiticity
 from .reading.callbacks import StateFunction, is_state_function
 from .reading.reader import Converted, Reader, is_function, is_term_list, stack_operators

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 
 from .._numerics import xp
-from .._numerics.tracing import is_traced
+from .._numerics.transforms.tracing import is_traced
 from .._numerics.types import AnyArray
 from ..operators.site_sum import OnSites
 from ..operators.spreads import gershgorin_range, widest_gap

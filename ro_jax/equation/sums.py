@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._numerics.tracing import is_traced
+from .._numerics.transforms.tracing import is_traced
 from .._numerics.types import AnyArray, Scalar
 from ..operators.base import Operator
 from ..operators.composite import Combination, Stack
@@ -18,7 +18,7 @@ from ..operators.localize import local_terms
 from ..operators.site_sum import OnSites, SiteSum, Term
 from ..operators.sparse import Sparse
 from ..operators.tensor import Dims
-from .functions import TimeFunction
+from .in_time.functions import TimeFunction
 
 
 class SiteFunction(eqx.Module):

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .._numerics.platform import matmul
-from .._numerics.precision import epsilon
-from .._numerics.tracing import frozen
+from .._numerics.machine.platform import matmul
+from .._numerics.machine.precision import epsilon
+from .._numerics.transforms.tracing import frozen
 from .._numerics.types import AnyArray
 
 

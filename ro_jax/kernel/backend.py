@@ -8,11 +8,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics.guarded import divide, root
-from .._numerics.reim import ReIm
-from .._numerics.tracing import select
+from .._numerics.arrays.guarded import divide, root
+from .._numerics.arrays.reim import ReIm
+from .._numerics.transforms.tracing import select
 from .._numerics.types import Scalar
-from ..equation.functions import Moment, pin
+from ..equation.in_time.functions import Moment, pin
 from ..equation.master import MasterEquation, generator
 from ..equation.observables import Observables
 from ..equation.states import Start

@@ -7,12 +7,12 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from .._numerics.guarded import divide, root
-from .._numerics.matrices import identity
-from .._numerics.platform import matmul, total
-from .._numerics.precision import epsilon
-from .._numerics.primitives import derivative_only
-from .._numerics.reim import ReIm
+from .._numerics.arrays.guarded import divide, root
+from .._numerics.arrays.matrices import identity
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.platform import matmul, total
+from .._numerics.machine.precision import epsilon
+from .._numerics.transforms.primitives import derivative_only
 from .flow import RateSizes
 from .spectrum import Eigensystem
 

@@ -15,12 +15,12 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, Inexact, Int, UInt32
 
-from .._numerics.guarded import root
-from .._numerics.matrices import shared
-from .._numerics.platform import total
-from .._numerics.primitives import computed_once, fused
-from .._numerics.random import normals
-from .._numerics.reim import ReIm
+from .._numerics.arrays.guarded import root
+from .._numerics.arrays.matrices import shared
+from .._numerics.arrays.random import normals
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.platform import total
+from .._numerics.transforms.primitives import computed_once, fused
 from .._numerics.types import AnyArray, Scalar
 from ..equation.generator import Generator
 from ..phi.diffusive import Detectors

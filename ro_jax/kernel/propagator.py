@@ -12,11 +12,11 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, Inexact
 
 from .._numerics import xp
-from .._numerics.platform import matmul
-from .._numerics.precision import complex_dtype, epsilon, real_dtype
-from .._numerics.primitives import derivative_only
-from .._numerics.reim import ReIm
-from .._numerics.tracing import rematerialised, select
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.platform import matmul
+from .._numerics.machine.precision import complex_dtype, epsilon, real_dtype
+from .._numerics.transforms.primitives import derivative_only
+from .._numerics.transforms.tracing import rematerialised, select
 from .._numerics.types import AnyArray, Scalar, Tree
 from ..operators.base import Operator
 from ..operators.dense import Dense

@@ -8,14 +8,14 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from .._numerics.platform import einsum, inverse_root
-from .._numerics.precision import epsilon
-from .._numerics.primitives import derivative_only, fused
-from .._numerics.reim import ReIm
-from .._numerics.tracing import select
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.platform import einsum, inverse_root
+from .._numerics.machine.precision import epsilon
+from .._numerics.transforms.primitives import derivative_only, fused
+from .._numerics.transforms.tracing import select
 from .._numerics.types import Scalar
-from ..equation.functions import Moment, pin
 from ..equation.generator import Generator
+from ..equation.in_time.functions import Moment, pin
 from ..equation.master import MasterEquation, generator
 from ..operators.bloch import PAULI, Bloch, pauli_overlap
 from ..phi.base import QubitJumps, QubitPoint, for_each_ket

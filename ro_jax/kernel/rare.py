@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._numerics.primitives import fused
-from .._numerics.tracing import select
+from .._numerics.transforms.primitives import fused
+from .._numerics.transforms.tracing import select
 from .._numerics.types import Tree
 from .backend import Backend
 from .cuts import Cut

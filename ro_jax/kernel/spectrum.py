@@ -11,12 +11,12 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from .._numerics.guarded import divide
-from .._numerics.jacobi import eigh
-from .._numerics.matrices import cholesky, diagonal, gram
-from .._numerics.precision import epsilon
-from .._numerics.primitives import derivative_only
-from .._numerics.reim import ReIm
+from .._numerics.arrays.guarded import divide
+from .._numerics.arrays.jacobi import eigh
+from .._numerics.arrays.matrices import cholesky, diagonal, gram
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.precision import epsilon
+from .._numerics.transforms.primitives import derivative_only
 
 DEGENERATE = 0.02
 """Eigenvalues this close, relative to their size, count as equal. No eigenvector then turns over 50-fold."""

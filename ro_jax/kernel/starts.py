@@ -8,12 +8,12 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, Int, UInt32
 
-from .._numerics.guarded import divide
-from .._numerics.platform import matmul
-from .._numerics.precision import complex_dtype, epsilon, real_dtype
-from .._numerics.primitives import derivative_only
-from .._numerics.random import START, threefry, uniform
-from .._numerics.reim import ReIm
+from .._numerics.arrays.guarded import divide
+from .._numerics.arrays.random import START, threefry, uniform
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.platform import matmul
+from .._numerics.machine.precision import complex_dtype, epsilon, real_dtype
+from .._numerics.transforms.primitives import derivative_only
 from .._numerics.types import AnyArray, Index, KeyWords
 from ..equation.states import Drawn, Mixed, Pure, Start, definite
 from .spectrum import coupling

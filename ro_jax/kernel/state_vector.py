@@ -9,17 +9,17 @@ import jax.scipy.linalg
 from jax.lax import stop_gradient
 from jaxtyping import Array, PyTree
 
-from .._numerics.guarded import divide, root
-from .._numerics.jacobi import eigh
-from .._numerics.matrices import combined, shared
-from .._numerics.platform import matmul, total
-from .._numerics.precision import epsilon
-from .._numerics.primitives import fused
-from .._numerics.reim import ReIm
-from .._numerics.tracing import select
+from .._numerics.arrays.guarded import divide, root
+from .._numerics.arrays.jacobi import eigh
+from .._numerics.arrays.matrices import combined, shared
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.platform import matmul, total
+from .._numerics.machine.precision import epsilon
+from .._numerics.transforms.primitives import fused
+from .._numerics.transforms.tracing import select
 from .._numerics.types import Scalar
-from ..equation.functions import Moment, pin
 from ..equation.generator import Generator
+from ..equation.in_time.functions import Moment, pin
 from ..equation.master import MasterEquation, channel_count, constant_hamiltonian, generator
 from ..equation.observables import FEW_ROWS
 from ..phi.base import for_each_ket

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._numerics.guarded import divide
-from .._numerics.primitives import derivative_only, fused
-from .._numerics.random import rescrambled, uniform
-from .._numerics.tracing import add, select
+from .._numerics.arrays.guarded import divide
+from .._numerics.arrays.random import rescrambled, uniform
+from .._numerics.transforms.primitives import derivative_only, fused
+from .._numerics.transforms.tracing import add, select
 from .._numerics.types import Scalar
 from .flow import Flow, Leap, RateOperator, RateSizes, State, jump_odds
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._numerics.precision import epsilon
+from .._numerics.machine.precision import epsilon
 from ..core.objectives import Path, Terms
 from ..planning.identifying.fingerprints import of_array, tolerance
 from ..planning.identifying.identify import identity_of

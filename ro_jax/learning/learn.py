@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._checks import as_count, check_concrete
-from .._numerics.compiling import Compiled
-from .._numerics.platform import devices
-from .._numerics.precision import real_dtype
-from .._numerics.programs import Stamp
-from .._numerics.tracing import select
+from .._numerics.machine.compiling import Compiled
+from .._numerics.machine.platform import devices
+from .._numerics.machine.precision import real_dtype
+from .._numerics.transforms.tracing import select
 from .._numerics.types import AnyArray, Index, KeyWords, Scalar
+from .._numerics.user_code.programs import Stamp
 from ..core import objectives
 from ..core.loss import Loss, PlannedLoss, subkey
 from ..core.objectives import ObjectiveLike

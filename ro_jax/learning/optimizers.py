@@ -10,10 +10,10 @@ import numpy as np
 import optax
 from jaxtyping import Array, PyTree
 
-from .._numerics.precision import real_dtype
-from .._numerics.programs import Stamp
-from .._numerics.tracing import nodes_of
+from .._numerics.machine.precision import real_dtype
+from .._numerics.transforms.tracing import nodes_of
 from .._numerics.types import Scalar, Tree
+from .._numerics.user_code.programs import Stamp
 
 Optimizer: TypeAlias = optax.GradientTransformation
 

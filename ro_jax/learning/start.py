@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._numerics.precision import real_dtype
-from .._numerics.reim import ReIm
-from .._numerics.tracing import assembled
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.precision import real_dtype
+from .._numerics.transforms.tracing import assembled
 from .._numerics.types import AnyArray
 from ..core.schedule import unscanned
 from ..phi.base import Phi

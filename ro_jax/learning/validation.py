@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._numerics.compiling import Compiled
-from .._numerics.tracing import power_of_two
+from .._numerics.machine.compiling import Compiled
+from .._numerics.transforms.tracing import power_of_two
 from .._numerics.types import AnyArray, Index, KeyWords
 from ..core import objectives
 from ..core.loss import PlannedLoss, subkey

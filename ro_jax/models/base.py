@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics import xp
 from .._numerics.types import AnyArray, Scalar
-from ..equation.functions import Transparent
+from ..equation.in_time.functions import Transparent
 from ..equation.master import MasterEquation
 from ..equation.reading.arrays import as_array
 from ..equation.types import StateLike

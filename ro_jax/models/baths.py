@@ -9,7 +9,7 @@ from .._numerics.types import Scalar
 from ..equation.baths.bath import Bath
 from ..equation.master import MasterEquation
 from ..equation.reading.arrays import as_array, local
-from ..equation.sites import Sites
+from ..equation.registers.sites import Sites
 from .base import EXCITED, GROUND, SIGMA_X, SIGMA_Z, Model, qubit_model, xxz_bond
 
 

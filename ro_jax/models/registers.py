@@ -11,10 +11,10 @@ from jaxtyping import Array
 
 from .._checks import as_count, check_choice
 from .._numerics.types import AnyArray, Scalar
+from ..equation.in_time.tables import Piecewise
 from ..equation.master import MasterEquation
 from ..equation.reading.arrays import local
-from ..equation.sites import Sites
-from ..equation.tables import Piecewise
+from ..equation.registers.sites import Sites
 from ..equation.types import OperatorLike, RateLike
 from .base import (
     DOWN,

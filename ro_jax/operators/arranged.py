@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._numerics.platform import einsum, matmul
-from .._numerics.reim import ReIm
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.platform import einsum, matmul
 from .._numerics.types import AnyArray
 from .tensor import Dims, Support, size_on
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._numerics.reim import ReIm
+from .._numerics.arrays.reim import ReIm
 from .generic import GenericStates
 from .site_states import SiteStates
 

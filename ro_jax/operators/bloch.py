@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._numerics.platform import einsum
-from .._numerics.reim import ReIm
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.platform import einsum
 from .._numerics.types import AnyArray, Scalar
 
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])

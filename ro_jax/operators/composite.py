@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics.reim import ReIm
+from .._numerics.arrays.reim import ReIm
 from .._numerics.types import Scalar
 from .base import Operator
 from .site_states import SiteStates

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._numerics.reim import ReIm
+from .._numerics.arrays.reim import ReIm
 from .._numerics.types import AnyArray
 from .base import Operator
 

@@ -12,9 +12,9 @@ from jaxtyping import Inexact
 
 from .._checks import check_bytes, check_concrete
 from .._numerics import xp
-from .._numerics.refusals import not_differentiable
-from .._numerics.reim import ReIm
-from .._numerics.tracing import is_traced
+from .._numerics.arrays.reim import ReIm
+from .._numerics.transforms.refusals import not_differentiable
+from .._numerics.transforms.tracing import is_traced
 from .._numerics.types import AnyArray
 from .generic import GenericStates
 from .site_states import SiteStates, product_on

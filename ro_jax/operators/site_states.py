@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .._numerics import xp
-from .._numerics.platform import each_matrix, einsum, matmul
-from .._numerics.reim import ReIm
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.platform import each_matrix, einsum, matmul
 from .._numerics.types import AnyArray
 from .arranged import Arranged, state_of_rows
 from .blocks import BLOCK_LEVELS, in_runs

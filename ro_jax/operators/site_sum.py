@@ -16,9 +16,9 @@ from jaxtyping import Array, Complex, Inexact
 
 from .._checks import MAX_DIMENSION, as_count, check_bytes
 from .._numerics import xp
-from .._numerics.matrices import shared
-from .._numerics.reim import ReIm
-from .._numerics.tracing import is_traced
+from .._numerics.arrays.matrices import shared
+from .._numerics.arrays.reim import ReIm
+from .._numerics.transforms.tracing import is_traced
 from .._numerics.types import AnyArray, Scalar
 from .base import Operator
 from .generic import GenericStates, kron_columns

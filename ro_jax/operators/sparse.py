@@ -10,8 +10,8 @@ import scipy.sparse
 from jaxtyping import Array, Inexact, Int
 
 from .._checks import MAX_DIMENSION, as_count
-from .._numerics.platform import on_accelerator, sum_by
-from .._numerics.reim import ReIm
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.platform import on_accelerator, sum_by
 from .._numerics.types import AnyArray
 from .base import Operator
 from .generic import GenericStates

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Inexact, Int
 
 from .._numerics import xp
-from .._numerics.matrices import gram, hermitian
-from .._numerics.platform import total
-from .._numerics.reim import ReIm
+from .._numerics.arrays.matrices import gram, hermitian
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.platform import total
 from .._numerics.types import AnyArray
 
 Dims: TypeAlias = tuple[int, ...]

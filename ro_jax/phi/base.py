@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
-from .._numerics.reim import ReIm
-from .._numerics.tracing import nodes_of
+from .._numerics.arrays.reim import ReIm
+from .._numerics.transforms.tracing import nodes_of
 from .._numerics.types import AnyArray, Json, Scalar
+from ..equation.in_time.tables import Piecewise, Tabulated
 from ..equation.master import MasterEquation
-from ..equation.tables import Piecewise, Tabulated
 from ..operators.bloch import Bloch
 from .training import Training
 

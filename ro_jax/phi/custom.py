@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._numerics.precision import complex_dtype, is_double, real_dtype, users_switch
-from .._numerics.tracing import map_nodes
+from .._numerics.machine.precision import complex_dtype, is_double, real_dtype, users_switch
+from .._numerics.transforms.tracing import map_nodes
 from .._numerics.types import Scalar, Tree
 from ..equation.master import MasterEquation
 from .base import Phi, PhiLike

@@ -10,7 +10,7 @@ from jaxtyping import Float, PyTree
 
 from .._checks import as_count
 from .._numerics import xp
-from .._numerics.tracing import assembled, known
+from .._numerics.transforms.tracing import assembled, known
 from .._numerics.types import AnyArray, Scalar
 from ..equation.master import MasterEquation, channel_count, has_rate_matrix, parts_of
 from ..equation.reading.arrays import as_array

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
 from .._numerics import xp
-from .._numerics.platform import einsum
-from .._numerics.precision import complex_dtype
-from .._numerics.reim import ReIm
-from .._numerics.tracing import known
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.platform import einsum
+from .._numerics.machine.precision import complex_dtype
+from .._numerics.transforms.tracing import known
 from .._numerics.types import AnyArray, KeyWords, Scalar
 from ..equation.master import MasterEquation, generator
 from ..equation.reading.arrays import as_array, plain_dense

@@ -4,7 +4,7 @@ import equinox as eqx
 import scipy.sparse
 from jaxtyping import Array, Complex, Inexact
 
-from .._numerics.reim import ReIm
+from .._numerics.arrays.reim import ReIm
 from .._numerics.types import Scalar
 from ..equation.master import MasterEquation
 from ..equation.reading.reader import Reader, as_sum

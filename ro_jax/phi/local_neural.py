@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._checks import as_count, as_times
-from .._numerics.matrices import cayley, diagonal, enlarged, hermitian
-from .._numerics.reim import ReIm
-from .._numerics.tracing import assembled
+from .._numerics.arrays.matrices import cayley, diagonal, enlarged, hermitian
+from .._numerics.arrays.reim import ReIm
+from .._numerics.transforms.tracing import assembled
 from .._numerics.types import AnyArray, Scalar
-from ..equation.by_site import held_by_site, local_supports, site_generator
 from ..equation.master import MasterEquation, generator
+from ..equation.registers.by_site import held_by_site, local_supports, site_generator
 from ..equation.types import KeyLike, TimesLike
 from ..operators.tensor import Support, reduced_state, size_on, support_first, traces
 from .base import Packed, Phi

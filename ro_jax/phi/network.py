@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._checks import as_count, as_key, as_times, check_concrete
-from .._numerics.platform import matmul
+from .._numerics.machine.platform import matmul
 from .._numerics.types import AnyArray, Scalar
 from ..equation.master import MasterEquation, check_equation
 from ..equation.types import KeyLike, TimesLike

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks import as_times
-from .._numerics.matrices import cayley, hermitian
-from .._numerics.platform import matmul
-from .._numerics.precision import real_dtype
-from .._numerics.primitives import fused
-from .._numerics.reim import ReIm
-from .._numerics.tracing import assembled
+from .._numerics.arrays.matrices import cayley, hermitian
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.platform import matmul
+from .._numerics.machine.precision import real_dtype
+from .._numerics.transforms.primitives import fused
+from .._numerics.transforms.tracing import assembled
 from .._numerics.types import AnyArray, Scalar
 from ..equation.liouvillian import traceless_basis
 from ..equation.master import MasterEquation, channel_count, generator

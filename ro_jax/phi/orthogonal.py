@@ -2,7 +2,7 @@
 
 from jaxtyping import Array
 
-from .._numerics.reim import ReIm
+from .._numerics.arrays.reim import ReIm
 from .._numerics.types import Scalar
 from ..equation.master import MasterEquation
 from .base import QubitJumps, QubitPoint

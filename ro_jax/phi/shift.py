@@ -4,7 +4,7 @@ import abc
 
 from jaxtyping import Array, Complex
 
-from .._numerics.reim import ReIm
+from .._numerics.arrays.reim import ReIm
 from .._numerics.types import Scalar
 from ..equation.master import MasterEquation, generator
 from .base import Packed, Phi

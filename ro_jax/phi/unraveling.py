@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics.matrices import orthonormalised
-from .._numerics.reim import ReIm
-from .._numerics.tracing import nodes_of
+from .._numerics.arrays.matrices import orthonormalised
+from .._numerics.arrays.reim import ReIm
+from .._numerics.transforms.tracing import nodes_of
 from .._numerics.types import Scalar
 from ..equation.master import MasterEquation
 from .base import Phi, PhiLike, QubitJumps, QubitPoint, for_each_ket

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics.reim import ReIm
+from .._numerics.arrays.reim import ReIm
 from .._numerics.types import Scalar
 from ..equation.master import MasterEquation
 from .base import QubitJumps, QubitPoint

@@ -10,16 +10,16 @@ import numpy as np
 from jaxtyping import Array
 
 from .._numerics import xp
-from .._numerics.compiling import Compiled
-from .._numerics.guarded import divide, root
-from .._numerics.reim import ReIm
-from .._numerics.tracing import concrete, frozen
+from .._numerics.arrays.guarded import divide, root
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.compiling import Compiled
+from .._numerics.transforms.tracing import concrete, frozen
 from .._numerics.types import AnyArray, Scalar
 from ..equation.baths.levels import commutator
-from ..equation.by_site import SiteGenerator, site_generator
-from ..equation.functions import Moment, pin
 from ..equation.generator import Generator
+from ..equation.in_time.functions import Moment, pin
 from ..equation.master import MasterEquation, generator
+from ..equation.registers.by_site import SiteGenerator, site_generator
 from ..operators.tensor import embedded
 from .plan import Plan
 from .tabulation import at_times

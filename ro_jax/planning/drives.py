@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._checks import check_concrete
-from .._numerics.tracing import is_traced, known, nodes_of
+from .._numerics.transforms.tracing import is_traced, known, nodes_of
 from .._numerics.types import AnyArray, Scalar
 from ..equation.baths.driven import lag
-from ..equation.functions import UserFunction
+from ..equation.in_time.functions import UserFunction
 from ..equation.master import MasterEquation, driven_couplings, edges_of
 from ..errors import warn
 from .probes import Probes

@@ -1,4 +1,4 @@
-"""A problem as a solver takes it inside `jax.shard_map`; see `_numerics/varying.py`."""
+"""A problem as a solver takes it inside `jax.shard_map`; see `_numerics/transforms/varying.py`."""
 
 import dataclasses
 from typing import cast
@@ -6,11 +6,11 @@ from typing import cast
 import jax
 from jaxtyping import Array
 
-from .._numerics.programs import Staged
-from .._numerics.tracing import is_traced, map_nodes
+from .._numerics.transforms.tracing import is_traced, map_nodes
+from .._numerics.transforms.varying import entering, staged_entering, varying_axes
 from .._numerics.types import Tree
-from .._numerics.varying import entering, staged_entering, varying_axes
-from ..equation.functions import Traceable
+from .._numerics.user_code.programs import Staged
+from ..equation.in_time.functions import Traceable
 from .motion import own_edges
 
 

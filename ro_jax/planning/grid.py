@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._numerics import xp
-from .._numerics.tracing import concrete, is_traced, padded, power_of_two, search
+from .._numerics.transforms.tracing import concrete, is_traced, padded, power_of_two, search
 from .._numerics.types import AnyArray, Index, Scalar
-from ..equation.functions import Moment
+from ..equation.in_time.functions import Moment
 
 MAX_STEPS = 10**9
 """Steps are numbered in 32 bits."""

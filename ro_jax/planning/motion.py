@@ -14,17 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._numerics.compiling import Compiled
-from .._numerics.precision import epsilon, real_dtype
-from .._numerics.programs import Staged
-from .._numerics.refusals import anchor_of, unless
-from .._numerics.switches import has_switch, moving_switches
-from .._numerics.tracing import frozen, increment, is_traced, map_nodes, nodes_of
+from .._numerics.machine.compiling import Compiled
+from .._numerics.machine.precision import epsilon, real_dtype
+from .._numerics.transforms.refusals import anchor_of, unless
+from .._numerics.transforms.tracing import frozen, increment, is_traced, map_nodes, nodes_of
 from .._numerics.types import AnyArray, Index, Scalar
-from ..equation.functions import Constant, TimeFunction, Traceable, UserFunction
+from .._numerics.user_code.programs import Staged
+from .._numerics.user_code.switches import has_switch, moving_switches
+from ..equation.in_time.functions import Constant, TimeFunction, Traceable, UserFunction
+from ..equation.in_time.tables import Piecewise, Tabulated
 from ..equation.master import MasterEquation
 from ..equation.reading import foreign
-from ..equation.tables import Piecewise, Tabulated
 from .problem import Problem
 from .scanning.scanned import Scanned
 

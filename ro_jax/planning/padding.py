@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._numerics.platform import matmul, total
-from .._numerics.tracing import map_nodes, padded, power_of_two, with_row
+from .._numerics.machine.platform import matmul, total
+from .._numerics.transforms.tracing import map_nodes, padded, power_of_two, with_row
 from .._numerics.types import AnyArray
-from ..equation.functions import Moment, Table
+from ..equation.in_time.functions import Moment, Table
+from ..equation.in_time.sampled import Sampled
 from ..equation.master import is_constant
 from ..equation.observables import FEW_ROWS, Layout, Observables
-from ..equation.sampled import Sampled
 from ..operators.site_states import SiteStates
 from .grid import Grid
 from .problem import Problem

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from .._numerics import xp
-from .._numerics.code_cache import keeping_code
-from .._numerics.precision import epsilon, real_dtype
-from .._numerics.tracing import concrete, frozen, is_staging, is_traced, known, nodes_of, when_known
+from .._numerics.machine.code_cache import keeping_code
+from .._numerics.machine.precision import epsilon, real_dtype
+from .._numerics.transforms.tracing import concrete, frozen, is_staging, is_traced, known, nodes_of, when_known
 from .._numerics.types import AnyArray, Scalar
-from ..equation.by_site import local_supports
-from ..equation.functions import UserFunction
+from ..equation.in_time.functions import UserFunction
+from ..equation.in_time.tables import sorted_edges
 from ..equation.master import MasterEquation, constant_hamiltonian, edges_of
-from ..equation.tables import sorted_edges
+from ..equation.registers.by_site import local_supports
 from ..errors import Status, warn
 from ..kernel.propagator import spectral_range
 from ..operators.blocks import BLOCK_LEVELS

@@ -9,16 +9,16 @@ from jaxtyping import Array, Float, PyTree
 
 from .._checks import as_times
 from .._numerics import xp
-from .._numerics.compiling import Workload
-from .._numerics.programs import Stamp
-from .._numerics.reim import ReIm
-from .._numerics.tracing import concrete, increment, is_traced, nodes_of
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.compiling import Workload
+from .._numerics.transforms.tracing import concrete, increment, is_traced, nodes_of
 from .._numerics.types import AnyArray, Index, Scalar
-from ..equation.functions import Moment, UserFunction
+from .._numerics.user_code.programs import Stamp
+from ..equation.in_time.functions import Moment, UserFunction
+from ..equation.in_time.tables import Tabulated
 from ..equation.master import MasterEquation, check_equation, for_run, site_dims, structure_of_equation
 from ..equation.observables import Layout, Listed, Observables, as_observables
 from ..equation.states import Start, structure_with_state
-from ..equation.tables import Tabulated
 from ..equation.types import ObservablesLike, StateLike, TimesLike
 from ..kernel.backend import Backend, Method, Tuning
 from ..kernel.starts import Streams

@@ -6,15 +6,15 @@ import equinox as eqx
 from jaxtyping import PyTree
 
 from .._checks import check_bytes
-from .._numerics.platform import on_accelerator
-from .._numerics.precision import real_dtype
-from .._numerics.primitives import no_derivative
-from .._numerics.tracing import is_traced, map_nodes, nodes_of
-from ..equation.by_site import held_by_site, local_supports, on_whole_space
-from ..equation.chains import as_chains
+from .._numerics.machine.platform import on_accelerator
+from .._numerics.machine.precision import real_dtype
+from .._numerics.transforms.primitives import no_derivative
+from .._numerics.transforms.tracing import is_traced, map_nodes, nodes_of
 from ..equation.master import MasterEquation, has_windows, site_dims
 from ..equation.observables import Observables
 from ..equation.reading.structure import Structure
+from ..equation.registers.by_site import held_by_site, local_supports, on_whole_space
+from ..equation.registers.chains import as_chains
 from ..equation.states import Start, as_start
 from ..equation.sums import OperatorSum, localised
 from ..equation.types import StateLike

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import xp
-from .._numerics.guarded import divide
-from .._numerics.irregular import OFF_CENTRE
-from .._numerics.precision import epsilon, is_double
-from .._numerics.tracing import is_traced, nodes_of, padded, power_of_two, search
+from .._numerics.arrays.guarded import divide
+from .._numerics.arrays.irregular import OFF_CENTRE
+from .._numerics.machine.precision import epsilon, is_double
+from .._numerics.transforms.tracing import is_traced, nodes_of, padded, power_of_two, search
 from .._numerics.types import AnyArray, Index
 from ..equation.master import has_constant_operators
 from ..errors import Status

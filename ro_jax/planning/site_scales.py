@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._numerics.compiling import Compiled
-from .._numerics.guarded import divide, root
-from .._numerics.platform import einsum, matmul
-from .._numerics.precision import epsilon
-from .._numerics.tracing import concrete, frozen
+from .._numerics.arrays.guarded import divide, root
+from .._numerics.machine.compiling import Compiled
+from .._numerics.machine.platform import einsum, matmul
+from .._numerics.machine.precision import epsilon
+from .._numerics.transforms.tracing import concrete, frozen
 from .._numerics.types import AnyArray, Scalar
-from ..equation.by_site import Groups, SiteGenerator, site_generator
-from ..equation.functions import Moment, pin
 from ..equation.generator import Generator
+from ..equation.in_time.functions import Moment, pin
 from ..equation.master import MasterEquation, raw_generator
+from ..equation.registers.by_site import Groups, SiteGenerator, site_generator
 from ..kernel.sites.circuit import layers_of
 from ..operators.composite import Combination
 from ..operators.site_sum import Block, SiteSum, Term, sum_rows

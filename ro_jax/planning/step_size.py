@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._numerics import xp
-from .._numerics.precision import real_dtype
-from .._numerics.tracing import is_traced, search
+from .._numerics.machine.precision import real_dtype
+from .._numerics.transforms.tracing import is_traced, search
 from .._numerics.types import AnyArray, Scalar
 from ..errors import Status
 from ..kernel.propagator import MAX_SERIES_ANGLE

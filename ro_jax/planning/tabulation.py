@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._numerics import xp
-from .._numerics.programs import Stamp
-from .._numerics.tracing import map_nodes, nodes_of, padded, power_of_two
+from .._numerics.transforms.tracing import map_nodes, nodes_of, padded, power_of_two
 from .._numerics.types import AnyArray
-from ..equation.functions import BLOCK, Host, Table, TimeFunction, Traceable, UserFunction
+from .._numerics.user_code.programs import Stamp
+from ..equation.in_time.functions import BLOCK, Host, Table, TimeFunction, Traceable, UserFunction
 from ..equation.master import without_labels
 from ..phi.unraveling import Unraveling
 from ..phi.zero import Zero

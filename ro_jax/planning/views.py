@@ -14,12 +14,13 @@ import numpy as np
 from jaxtyping import Complex
 
 from .._numerics import xp
-from .._numerics.compiling import Compiled
-from .._numerics.reim import ReIm
-from .._numerics.tracing import concrete, frozen, is_staging, is_traced, nodes_of
+from .._numerics.arrays.reim import ReIm
+from .._numerics.machine.compiling import Compiled
+from .._numerics.transforms.tracing import concrete, frozen, is_staging, is_traced, nodes_of
 from .._numerics.types import AnyArray, Index, Scalar, Tree
 from ..equation import liouvillian
-from ..equation.functions import Moment, UserFunction, pin
+from ..equation.in_time.functions import Moment, UserFunction, pin
+from ..equation.in_time.sampled import Sampled
 from ..equation.master import (
     MasterEquation,
     channel_count,
@@ -28,7 +29,6 @@ from ..equation.master import (
     parts_of,
     raw_generator,
 )
-from ..equation.sampled import Sampled
 from ..equation.sums import OperatorSum
 from ..kernel.propagator import MATRIX_DIMENSION, spectral_range, uses_matrix
 from ..operators.composite import Combination

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics import xp
-from .._numerics.precision import USE_DOUBLE, precision
+from .._numerics.machine.precision import USE_DOUBLE, precision
 from .._numerics.types import AnyArray, Index, Scalar
 from ..errors import Status, UnravelingError, error_for, not_finite
 

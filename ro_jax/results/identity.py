@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._numerics.precision import SINGLE_EPSILON
+from .._numerics.machine.precision import SINGLE_EPSILON
 from .._numerics.types import AnyArray
 from .._old_formats import UNKNOWN, VOUCHED
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from .._numerics.tracing import is_traced
+from .._numerics.transforms.tracing import is_traced
 from .._numerics.types import AnyArray, Json, Tree
 from ..errors import Status, warn
 from .cautions import warn_of_bias, warn_of_truncation

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from .._numerics import xp
-from .._numerics.primitives import derivative_only
-from .._numerics.tracing import frozen, is_traced, known
+from .._numerics.transforms.primitives import derivative_only
+from .._numerics.transforms.tracing import frozen, is_traced, known
 from .._numerics.types import AnyArray, Index, Json, Scalar
 from ..equation.observables import Layout
 from ..errors import Status

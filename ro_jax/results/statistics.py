@@ -8,8 +8,8 @@ import scipy
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import xp
-from .._numerics.precision import epsilon
-from .._numerics.tracing import frozen
+from .._numerics.machine.precision import epsilon
+from .._numerics.transforms.tracing import frozen
 from .._numerics.types import AnyArray, Scalar
 
 _ENOUGH_EVENTS = 20

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._checks import check_choice
-from .._numerics.precision import PRECISIONS, computing, is_transformed, precision
+from .._numerics.machine.precision import PRECISIONS, computing, is_transformed, precision
 from ..equation.types import PathLike
 from ..errors import warn
 from .checkpoints import held, stored_precision

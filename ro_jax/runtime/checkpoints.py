@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import _archive
 from .._checks import as_key, wide_key
-from .._numerics.precision import real_dtype
+from .._numerics.machine.precision import real_dtype
 from .._numerics.types import AnyArray, Json, KeyWords, Scalar, Tree
 from ..equation.types import KeyLike, PathLike
 from ..planning.grid import Spacing

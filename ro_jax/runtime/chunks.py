@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, UInt32
 
-from .._numerics.compiling import Compiled
-from .._numerics.memory import device_memory
-from .._numerics.platform import devices, on_accelerator
-from .._numerics.precision import real_dtype
-from .._numerics.tracing import frozen, power_of_two, rematerialised
+from .._numerics.machine.compiling import Compiled
+from .._numerics.machine.memory import device_memory
+from .._numerics.machine.platform import devices, on_accelerator
+from .._numerics.machine.precision import real_dtype
+from .._numerics.transforms.tracing import frozen, power_of_two, rematerialised
 from .._numerics.types import AnyArray, Index, KeyWords
 from ..kernel.backend import Tuning
 from ..kernel.starts import Streams

@@ -11,8 +11,8 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from .._checks import as_count
-from .._numerics import platform
-from .._numerics.tracing import is_traced
+from .._numerics.machine import platform
+from .._numerics.transforms.tracing import is_traced
 from .._numerics.types import AnyArray, Tree
 
 AXIS = "trajectories"

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from .._numerics.tracing import rematerialised, search, select, with_row
+from .._numerics.transforms.tracing import rematerialised, search, select, with_row
 from .._numerics.types import Tree
-from ..equation.functions import Moment
+from ..equation.in_time.functions import Moment
 from ..planning.grid import MAX_ABSTRACT_STEPS, Grid
 
 Record = TypeVar("Record")

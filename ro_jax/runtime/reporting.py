@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 
 from .._numerics import xp
-from .._numerics.precision import precision
-from .._numerics.tracing import frozen, is_traced, known, when_known
+from .._numerics.machine.precision import precision
+from .._numerics.transforms.tracing import frozen, is_traced, known, when_known
 from .._numerics.types import Json, KeyWords, Tree
 from ..equation.master import has_windows
 from ..errors import Status

@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from .._numerics.tracing import frozen, known, when_known
+from .._numerics.transforms.tracing import frozen, known, when_known
 from .._numerics.types import KeyWords, Scalar
 from ..equation.states import Drawn, Start
 from ..errors import Status, warn

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._checks import as_count, as_positive, check_choice
-from .._numerics.tracing import is_traced
+from .._numerics.transforms.tracing import is_traced
 from .._numerics.types import Scalar
 from ..equation.observables import Observables
 from ..equation.types import KeyLike, PathLike

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from .._numerics.tracing import frozen, is_traced, known
+from .._numerics.transforms.tracing import frozen, is_traced, known
 from .._numerics.types import AnyArray
 from ..planning import step_size
 from ..planning.grid import Grid

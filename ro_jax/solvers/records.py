@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
 from .._numerics import xp
-from .._numerics.guarded import divide
-from .._numerics.precision import complex_dtype
+from .._numerics.arrays.guarded import divide
+from .._numerics.machine.precision import complex_dtype
 from .._numerics.types import AnyArray
 from ..kernel.backend import Backend
 from ..kernel.starts import Streams

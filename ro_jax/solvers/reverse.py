@@ -11,14 +11,14 @@ from jaxtyping import Array, PyTree
 
 from .._checks import as_count, as_key, check_bytes
 from .._numerics import xp
-from .._numerics.compiling import Compiled
-from .._numerics.guarded import root
-from .._numerics.platform import matmul
-from .._numerics.precision import is_double, real_dtype
-from .._numerics.tracing import frozen, known
+from .._numerics.arrays.guarded import root
+from .._numerics.machine.compiling import Compiled
+from .._numerics.machine.platform import matmul
+from .._numerics.machine.precision import is_double, real_dtype
+from .._numerics.transforms.tracing import frozen, known
 from .._numerics.types import AnyArray, KeyWords
 from ..core.ensemble import Members, Rules, advance_members, first_members
-from ..equation.functions import Moment
+from ..equation.in_time.functions import Moment
 from ..equation.states import definite
 from ..errors import Status
 from ..kernel.backend import WholeBackend

@@ -12,8 +12,8 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Int, PyTree
 
 from .._numerics import xp
-from .._numerics.platform import matmul
-from .._numerics.precision import real_dtype
+from .._numerics.machine.platform import matmul
+from .._numerics.machine.precision import real_dtype
 from .._numerics.types import AnyArray, Scalar, Tree
 from ..kernel.starts import Streams
 from ..planning.grid import Grid

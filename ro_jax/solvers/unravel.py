@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import as_key, check_bytes
-from .._numerics.memory import host_memory
-from .._numerics.precision import complex_dtype
-from .._numerics.refusals import not_differentiable
-from .._numerics.tracing import when_known
+from .._numerics.machine.memory import host_memory
+from .._numerics.machine.precision import complex_dtype
+from .._numerics.transforms.refusals import not_differentiable
+from .._numerics.transforms.tracing import when_known
+from .._numerics.transforms.varying import leaving
 from .._numerics.types import AnyArray
-from .._numerics.varying import leaving
 from ..equation.master import MasterEquation
 from ..equation.types import KeyLike, ObservablesLike, PathLike, StateLike, TimesLike
 from ..errors import warn

@@ -11,11 +11,11 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, PyTree
 
-from .._numerics.precision import real_dtype
+from .._numerics.machine.precision import real_dtype
 from .._numerics.types import AnyArray, Scalar, Tree
 from ..core.jump_log import Log
 from ..core.stepper import Batch, Stepper
-from ..equation.functions import Moment, pin
+from ..equation.in_time.functions import Moment, pin
 from ..equation.master import generator
 from ..errors import Status
 from ..kernel.starts import Streams

@@ -8,7 +8,7 @@ import ro_jax as ro
 from ro_jax import models
 
 
-@pytest.mark.parametrize("phi", [None, ro.phi.Zero(), pytest.param(nonlinear, marks=pytest.mark.long)])
+@pytest.mark.parametrize("phi", [None, ro.phi.Zero(), pytest.param(nonlinear, marks=pytest.mark.slow)])
 def test_it_finds_when_overshoot_and_revival_turn_unphysical(phi):
     overshoot, revival = models.overshoot(), models.revival()
     report = ro.witness(overshoot.eq, overshoot.state, [0, 3], phi)

@@ -62,7 +62,7 @@ def interrupt(process, checkpoint, how):
     return finish(process, -how if how == signal.SIGKILL else 128 + how)[1]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_killed_sampling_run_resumes_to_the_same_result(environment, tmp_path):
     job, checkpoint = ["run", "eternal", "--ntraj", "1e6", "--dt", "0.008", "--cores", "2"], tmp_path / "state"
     resumable = [*job, "--checkpoint", checkpoint, "-o", tmp_path / "resumed"]
@@ -75,7 +75,7 @@ def test_a_killed_sampling_run_resumes_to_the_same_result(environment, tmp_path)
     np.testing.assert_equal(*(jax.tree.leaves(ro.load(tmp_path / name)) for name in ("resumed", "twin")))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_killed_learning_run_resumes_to_the_same_result(environment, tmp_path):
     job, checkpoint = (
         ["learn", "phase_covariant", "--set", "kappa=7", "--steps", "120", "--cores", "2"],
@@ -154,7 +154,7 @@ def slurm_tasks(environment, *words):
             task.kill()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_learning_on_two_hosts_survives_sigterm_and_equals_learning_on_one(environment, tmp_path):
     job, checkpoint = ["learn", "phase_covariant", "--steps", "60", "--cores", "1"], tmp_path / "state"
     shared = [*job, "--checkpoint", checkpoint, "-o", tmp_path / "shared"]
@@ -233,7 +233,7 @@ def test_sweep_merge_and_plot_a_users_file(tmp_path, monkeypatch, capsys):
         assert message in errors and errors.count("\n") == 1
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_sweep_of_learning_and_the_witness(environment, tmp_path):
     sweep = ["sweep", "learn", "phase_covariant", "--over", "kappa=2,3", "--steps", "60", "--cores", "1"]
     finish(start(environment, *sweep, "--checkpoint", "-o", tmp_path))
@@ -245,7 +245,7 @@ def test_a_sweep_of_learning_and_the_witness(environment, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("encoding", ["cp1252", pytest.param("ascii", marks=pytest.mark.long)])
+@pytest.mark.parametrize("encoding", ["cp1252", pytest.param("ascii", marks=pytest.mark.slow)])
 def test_the_command_writes_to_a_terminal_without_greek(environment, encoding):
     narrow = environment | {"PYTHONIOENCODING": encoding}
     assert "Phi" in finish(start(narrow, "run", "--help"))[0]

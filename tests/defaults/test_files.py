@@ -12,7 +12,7 @@ import pytest
 from helpers import DOWN, EXCITED, TS, E, assert_within, decay, population
 
 import ro_jax as ro
-from ro_jax._numerics.memory import host_memory
+from ro_jax._numerics.machine.memory import host_memory
 from ro_jax.cli import main
 
 pytestmark = pytest.mark.plain
@@ -160,7 +160,7 @@ def test_the_ranks_of_a_node_share_its_memory_and_the_user_has_the_last_word(mon
 PINNED = """
 import jax
 import ro_jax as ro
-from ro_jax._numerics.platform import devices
+from ro_jax._numerics.machine.platform import devices
 
 ro.use_cpu_cores(2)
 model = ro.models.eternal()

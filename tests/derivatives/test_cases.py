@@ -27,7 +27,7 @@ def by_trajectories(eq, state=G, ts=(0, 1), observable=EXCITED, key=0):
     return ro.unravel(eq, state, ts, None, [observable], 1024, key, dt=0.05).expect[0, -1]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [by_master, by_trajectories])
 def test_edges_of_dynamiqs_that_coincide_with_each_other_and_with_a_save_time(solver):
     import dynamiqs as dq
@@ -39,7 +39,7 @@ def test_edges_of_dynamiqs_that_coincide_with_each_other_and_with_a_save_time(so
     np.testing.assert_allclose(jax.grad(population)(jnp.array([0.7, 0.7])), np.sin(1.4) * np.array([0.25, 0.75]), 1e-5)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_pulse_that_ends_with_the_run_under_vmap():
     def population(T):
         return by_master(ro.MasterEquation([(X, lambda t: ro.Piecewise([0, T], [1.0])(t))]), ts=[0, T])
@@ -107,7 +107,7 @@ def test_second_derivatives_of_trajectories_are_refused():
         )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_second_derivatives_through_a_bath_are_right_or_refused():
     def population(gap, strength):
         return by_master(ro.MasterEquation.from_baths(gap * Z / 2, [(X, ro.Bath([strength], [1.0]))]), E)
@@ -149,7 +149,6 @@ def evolved(superoperator, rho, observable):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_null_spaces_of_a_rate_matrix_and_of_a_density_matrix():
     jumps = [np.diag([1.0, 1], -1), np.diag([1.0, 0], 1), np.diag([1.0, 0, -1])]
     H, A = jumps[0] + jumps[0].T, np.diag([1.0, 0, -1]) + jumps[0] + jumps[0].T
@@ -174,7 +173,7 @@ def test_the_null_spaces_of_a_rate_matrix_and_of_a_density_matrix():
     assert_unbiased(lambda key: derivative(jnp.zeros(2), key), differences(exact, 2), 64)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_error_budget_at_rates_of_zero_and_at_weak_ones_beside_a_fast_hamiltonian():
     H, jumps = 9 * X + 20 * Z, [DOWN, UP, Z]
     target = scipy.linalg.expm(-1j * H) @ PLUS
@@ -232,7 +231,7 @@ SHARDED = """
 """
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["trajectories", "master"])
 def test_shard_map_over_keys_and_parameters_equals_the_loop(solver):
     subprocess.run([sys.executable, "-c", textwrap.dedent(SHARDED).replace("SOLVER", solver)], check=True, timeout=600)

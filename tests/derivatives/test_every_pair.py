@@ -108,7 +108,7 @@ def master(x):
     return means_of(ro.solve_master(*library("qubit", x)))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_solve_master_to_second_order():
     """The Hessian is forward over reverse, so its first derivatives are those of reverse mode."""
     weights = np.array([0.3, 0.5, 1, 0.7, 0.2])
@@ -122,7 +122,7 @@ def test_solve_master_to_second_order():
     np.testing.assert_allclose(second, differences(slopes, AT, 2e-4), atol=1e-5, rtol=1e-5)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_solve_master_in_forward_mode():
     np.testing.assert_allclose(jax.jacfwd(master)(AT), exact("qubit"), atol=1e-6)
 
@@ -134,7 +134,7 @@ def trajectories(space, x, key, ntraj):
     return means_of(run), run
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("space", "ntraj", "keys"),
     [("qubit", 4096, 48), *((space, 512, 120) for space in LARGER)],
@@ -151,7 +151,7 @@ def test_trajectories_in_reverse_mode(space, ntraj, keys):
     assert (4 * errors < 0.03 * abs(expected).max(1, keepdims=True)).all(), errors
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("space", ["qubit", *LARGER])
 def test_trajectories_in_forward_mode(space):
     """Along one direction, in which every input changes. What has no derivative by all of them is NaN."""
@@ -214,7 +214,7 @@ def test_each_output_of_a_run_has_its_derivative_or_refuses():
                 pull(cotangent)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_infinite_ensemble_follows_a_rate_and_refuses_a_time_and_a_rate_of_zero():
     def population(x):
         eq = ro.MasterEquation(None, [(DOWN, x[0]), (UP, x[1])] if len(x) == 2 else [(DOWN, x[0])])

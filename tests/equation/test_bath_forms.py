@@ -73,7 +73,7 @@ def burst(t):
 @pytest.mark.parametrize(
     ("H", "coupling", "spectrum"),
     [
-        pytest.param(Z / 2, [X, lambda t: burst(t) ** 0.5], lambda w: 1.0 * (w > 0), marks=pytest.mark.long),
+        pytest.param(Z / 2, [X, lambda t: burst(t) ** 0.5], lambda w: 1.0 * (w > 0), marks=pytest.mark.slow),
         pytest.param([Z / 2, lambda t: 1], X, lambda t, w: burst(t) * (w > 0), marks=pytest.mark.slow),
         ([Z / 2, lambda t: 1 + burst(t) / 4000], X, lambda w: 4000.0 * (w > 1.5)),
     ],

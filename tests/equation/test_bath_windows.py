@@ -83,7 +83,7 @@ def test_a_chain_of_nine_sites_follows_the_free_fermions():
     assert run.stderr.max() < 0.007
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the windows")
 def test_overlapping_windows_in_the_bulk_beside_ordinary_channels():
     sites, H, start = chain(5)
@@ -95,7 +95,7 @@ def test_overlapping_windows_in_the_bulk_beside_ordinary_channels():
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the windows")
 @pytest.mark.parametrize("driven", [False, True], ids=["transient", "driven"])
 def test_windows_that_change_in_time_are_sampled(driven):
@@ -108,7 +108,7 @@ def test_windows_that_change_in_time_are_sampled(driven):
     assert_within(ro.unravel(*problem, None, observables, 2000), exact, floor=5e-4)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_run_with_a_memory_resumes_from_its_checkpoint(tmp_path):
     model, ts = ro.models.transport(4, anisotropy=0, reach=3), [0, 100, 150]
     options = {"observables": model.observables, "memory": 70, "normalize": True, "dt": 0.5}
@@ -119,7 +119,7 @@ def test_a_run_with_a_memory_resumes_from_its_checkpoint(tmp_path):
         ro.unravel(ro.models.transport(4, 0, 2).eq, model.state, ts, checkpoint=tmp_path / "run.ckpt", **options)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the step")
 def test_the_steady_state_of_seven_sites_and_its_currents():
     model = ro.models.transport(7, anisotropy=0, reach=3)

@@ -102,7 +102,7 @@ SPIN_BOSON = {
 }
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SPIN_BOSON)
 def test_spin_boson_meets_its_references(case):
     parameters, ts, reference = SPIN_BOSON[case]
@@ -147,7 +147,7 @@ def test_derivatives_at_a_degenerate_spectrum_match_finite_differences(transient
     np.testing.assert_allclose(jax.jit(jax.grad(number))(jnp.asarray(p)), differences, atol=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_weighted_mean_follows_a_state_that_is_not_positive():
     eq, ts = ro.models.spin_boson(0.05, 0.5, 0.2).eq, np.linspace(0, 200, 11)
     lowest = np.linalg.eigvalsh(ro.solve_master(eq, E, ts).rho)[:, 0]

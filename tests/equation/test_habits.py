@@ -72,7 +72,7 @@ def test_feedback_is_refused(feedback):
             make()
 
 
-@pytest.mark.parametrize("dt", [0.02, pytest.param(1e-4, marks=pytest.mark.long)])
+@pytest.mark.parametrize("dt", [0.02, pytest.param(1e-4, marks=pytest.mark.slow)])
 def test_peer_objects_that_jax_can_trace_work_at_any_number_of_steps(dt):
     for eq in (
         decay(qt.coefficient(lambda t: 0.5 * t)),

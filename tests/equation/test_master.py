@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ro_jax as ro
-from ro_jax._numerics.reim import ReIm
+from ro_jax._numerics.arrays.reim import ReIm
 from ro_jax.operators.sparse import Sparse
 
 seeds = st.integers(0, 2**32 - 1)

@@ -11,7 +11,7 @@ from helpers import UP
 
 import ro_jax as ro
 
-STORED = Path(__file__).parents[1] / "edges" / "format_3"
+STORED = Path(__file__).parents[1] / "stored_files" / "format_3"
 JOBS = runpy.run_path(str(STORED / "write.py")) | runpy.run_path(str(STORED / "write_measurements.py"))
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import ro_jax as ro
 
-STORED = Path(__file__).parents[1] / "edges" / "format_4"
+STORED = Path(__file__).parents[1] / "stored_files" / "format_4"
 JOBS = runpy.run_path(str(STORED / "write.py"))
 
 

@@ -13,7 +13,7 @@ from helpers import DOWN, EXCITED, PLUS, TS, E, X, Y, Z, assert_within, decay, p
 
 import ro_jax as ro
 
-STORED = Path(__file__).parents[1] / "edges" / "format_1"
+STORED = Path(__file__).parents[1] / "stored_files" / "format_1"
 
 
 def perturbed(phi):

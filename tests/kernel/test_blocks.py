@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ro_jax as ro
-from ro_jax.equation.sites import as_site_sum
+from ro_jax.equation.registers.sites import as_site_sum
 from ro_jax.kernel.sites import passes
 from ro_jax.kernel.sites.circuit import layers_of
 
@@ -76,7 +76,7 @@ def entangling(dims):
 
 
 @pytest.mark.parametrize(
-    "dims", [pytest.param([2] * 5, marks=pytest.mark.slow), pytest.param([2, 2, 2, 2, 3], marks=pytest.mark.long)]
+    "dims", [pytest.param([2] * 5, marks=pytest.mark.slow), pytest.param([2, 2, 2, 2, 3], marks=pytest.mark.slow)]
 )
 @pytest.mark.filterwarnings("ignore:the step")
 def test_matrix_products_make_the_trajectories_that_loops_make(dims, monkeypatch):
@@ -109,7 +109,7 @@ def test_rare_jumps_by_channel_with_a_negative_rate_have_the_right_means_mass_an
     assert run.negative_mass[1] == pytest.approx(0.06 * np.trapezoid(exact[3, :2], ts[:2]), rel=0.03)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_quiet_trajectories_are_the_same_one_at_a_time():
     model = ro.models.xxz(3, rate=0.05)
     problem = model.eq, model.state, [0, 4], ro.phi.Counting(), [*model.observables.values()], 32
@@ -119,7 +119,7 @@ def test_quiet_trajectories_are_the_same_one_at_a_time():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("phi", [ro.phi.Counting(), pytest.param(None, marks=pytest.mark.long)])
+@pytest.mark.parametrize("phi", [ro.phi.Counting(), pytest.param(None, marks=pytest.mark.slow)])
 def test_crosstalk_has_the_published_fidelities(phi):
     """Of Shen and Lidar, arXiv:2502.18929."""
     model = ro.models.crosstalk(10)
@@ -151,7 +151,7 @@ def test_a_ghz_state_of_thirty_sites_loses_its_parity_and_keeps_its_entropy():
     [
         pytest.param({}, marks=pytest.mark.slow),
         pytest.param({"bond": 6}, marks=pytest.mark.slow),
-        pytest.param({"phi": ro.phi.Zero()}, marks=pytest.mark.long),
+        pytest.param({"phi": ro.phi.Zero()}, marks=pytest.mark.slow),
     ],
     ids=["register", "chain", "whole"],
 )
@@ -201,7 +201,7 @@ def test_bad_strings_cuts_and_tensors(call, message):
         call()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_entropy_has_no_derivative_by_time():
     def entropy(t):
         return ro.unravel(DECAY, ghz(SITES), [0, t], None, [SITES.entropy(1)], 8, dt=0.1).expect[0, 1]

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ro_jax as ro
-from ro_jax._numerics import jacobi
-from ro_jax._numerics.reim import ReIm
+from ro_jax._numerics.arrays import jacobi
+from ro_jax._numerics.arrays.reim import ReIm
 from ro_jax.kernel.cuts import ByUnitary
 from ro_jax.kernel.spectrum import Eigensystem
 
@@ -64,7 +64,7 @@ def test_any_unitary_cuts_r_into_projectors_with_the_same_negative_part(seed, d)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("d", [3, pytest.param(10, marks=pytest.mark.long)])
+@pytest.mark.parametrize("d", [3, pytest.param(10, marks=pytest.mark.slow)])
 def test_a_held_network_with_a_cut_gives_the_right_means(d):
     eq, generator, ket, observables = random_problem(d, d)
     run = ro.unravel(eq, ket, TS, steered(eq), observables, 40_000)
@@ -72,7 +72,7 @@ def test_a_held_network_with_a_cut_gives_the_right_means(d):
     assert run.stderr.max() < 0.003
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_thinning_changes_no_state_and_no_mean():
     """A traced run looks at every spectrum. Its derivative with respect to the cut must vanish, as every Φ is exact."""
     eq, _, ket, observables = random_problem(4, 3)
@@ -95,7 +95,7 @@ def test_thinning_changes_no_state_and_no_mean():
     assert abs(gaps.mean()) < 4 * gaps.std() / 50 and gaps.std() > 0.01
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gradient", "objective"),
     [("score", "sampling_cost"), ("straight_through", "negative_mass")],

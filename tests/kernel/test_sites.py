@@ -37,7 +37,7 @@ def unequal_sites():
     return ro.MasterEquation(H, channels), sites.product([random_ket(rng, dim) for dim in sites.dims]), observables
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("bond", [None, 3])
 def test_unequal_sites_and_a_channel_on_two_of_them(bond):
     eq, state, observables = unequal_sites()
@@ -46,7 +46,7 @@ def test_unequal_sites_and_a_channel_on_two_of_them(bond):
     assert run.stderr.max() < 0.012 and run.discarded[-1] < 1e-10
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_chain_at_full_bond_repeats_the_state_vector_under_a_steered_phi():
     """With diagonal couplings and no field, both take the same step from the same random numbers."""
     model = ro.models.register(4, "zz")
@@ -108,7 +108,7 @@ def test_truncation_is_reported_and_a_chain_resumes_merges_and_saves(tmp_path):
     assert whole.discarded[-1] > 0.01
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_qobjs_are_counted_site_by_site_on_a_chain():
     def at(operator, site):
         return qt.expand_operator(qt.Qobj(operator), [2] * 3, site)
@@ -144,8 +144,8 @@ def test_the_gradient_on_a_register_is_that_of_the_density_matrix():
     assert (abs(slopes.mean(0) - exact) < 4 * errors).all() and (errors < 0.006).all()
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("gradient", [pytest.param("score", marks=pytest.mark.long), "straight_through"])
+@pytest.mark.slow
+@pytest.mark.parametrize("gradient", [pytest.param("score", marks=pytest.mark.slow), "straight_through"])
 def test_a_phi_learned_on_three_sites_serves_twenty(gradient, tmp_path):
     small, large = ro.models.register(3), ro.models.register(20)
     fit = ro.learn(small.eq, small.state, small.ts, gradient=gradient, steps=80)

@@ -12,17 +12,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ro_jax as ro
-from ro_jax._numerics.platform import inverse_root
-from ro_jax._numerics.random import rescrambled, threefry, uniform
-from ro_jax._numerics.reim import ReIm
-from ro_jax.equation.functions import Moment
+from ro_jax._numerics.arrays.random import rescrambled, threefry, uniform
+from ro_jax._numerics.arrays.reim import ReIm
+from ro_jax._numerics.machine.platform import inverse_root
+from ro_jax.equation.in_time.functions import Moment
 from ro_jax.kernel import propagator
 from ro_jax.kernel.backend import Method
 from ro_jax.kernel.qubit import QubitBackend
-from ro_jax.kernel.state_vector import StateVectorBackend
 from ro_jax.kernel.step import advance
 from ro_jax.operators.sparse import Sparse
-from ro_jax.phi.custom import as_phi
+from ro_jax.phi.unraveling import Unraveling
 
 pytestmark = pytest.mark.x64
 
@@ -50,19 +49,7 @@ def test_inverse_root_is_right_to_rounding(dtype):
     np.testing.assert_allclose(jax.jit(inverse_root)(x), 1 / np.sqrt(x), rtol=3 * np.finfo(dtype).eps)
 
 
-@eqx.filter_jit
-def _rate_operator(eq, phi, psi, general):
-    t = jnp.asarray(0.3)
-    backend = Method(StateVectorBackend if general or eq.dim > 2 else QubitBackend).backend(
-        eq, phi, differentiable=True
-    )
-    flow, _ = backend.flow(Moment(0, t, jnp.asarray(1.0)))
-    state = backend.encode(ReIm.of(psi[:, None]))
-    R = flow.rate_operator(state)
-    values, targets = R.branches()
-    moved = flow.move(state, R.drift, 1e-7)
-    targets, moved = jax.vmap(backend.decode)(targets), backend.decode(moved)
-    return values[:, 0], targets.join()[..., 0], moved.join()[:, 0], phi(eq, psi, t)
+_called = eqx.filter_jit(lambda phi, *point: phi(*point))
 
 
 def _phi(name, eq, rng):
@@ -82,13 +69,11 @@ def _split(eq, psi, t):
 
 
 @pytest.mark.parametrize(
-    "d, name, general",
-    [(2, name, False) for name in ("zero", "orthogonal", "neural", "linear", "fixed")]
-    + [(2, "neural", True), (7, "linear", True), (3, "orthogonal", True), (7, "orthogonal", True), (3, "zero", True)],
+    "d, name", [(2, "zero"), (2, "neural"), (2, "linear"), (2, "fixed"), (7, "linear"), (3, "orthogonal"), (3, "zero")]
 )
 @settings(max_examples=15)
 @given(seed=st.integers(0, 2**32 - 1))
-def test_the_fast_paths_give_the_textbook_rate_operator_and_drift(d, name, general, seed):
+def test_the_fast_paths_give_the_textbook_rate_operator_and_drift(d, name, seed):
     rng = np.random.default_rng(seed)
     operators, B, psi = (
         np.array([random_matrix(rng, d) for _ in range(3)]),
@@ -96,13 +81,14 @@ def test_the_fast_paths_give_the_textbook_rate_operator_and_drift(d, name, gener
         random_ket(rng, d),
     )
     eq = ro.MasterEquation.from_rate_matrix(None, operators, B)
-    values, kets, moved, vector = map(np.asarray, _rate_operator(eq, _phi(name, eq, rng), psi, general))
+    phi = _phi(name, eq, rng)
+    (values, kets, drift), vector = ro.rate_operator(eq, phi, psi, 0.3), np.asarray(_called(phi, eq, psi, 0.3))
     P, images = np.outer(psi, psi.conj()), operators @ psi
     R = images.T @ B @ images.conj() + (np.outer(psi, vector.conj()) + np.outer(vector, psi.conj())) / 2
     np.testing.assert_allclose(kets.T * values @ kets.conj(), R, atol=1e-6)
     if name == "orthogonal":
         np.testing.assert_allclose(R @ psi, 0, atol=1e-12)
-    change = (np.outer(moved, moved.conj()) - P) / 1e-7 + R - np.trace(R) * P
+    change = np.outer(drift, psi.conj()) + np.outer(psi, drift.conj()) + R - np.trace(R) * P
     np.testing.assert_allclose(change.ravel("F"), liouvillian(0 * P, operators, B) @ P.ravel("F"), atol=1e-5)
 
 
@@ -130,7 +116,7 @@ def test_the_step_is_second_order_with_jumps_negative_rates_and_a_nonlinear_phi(
     """
     rates = [lambda t: 1 + jnp.sin(3 * t), lambda t: 0.6 + 0 * t, lambda t: -0.9 * jnp.cos(2 * t)]
     eq = ro.MasterEquation([X, (Z, jnp.cos)], list(zip([DOWN, UP, Z], rates, strict=True)))
-    psi, n, backend = np.array([0.8, 0.36 + 0.48j]), 2**21, Method(QubitBackend).backend(eq, as_phi(nonlinear, eq))
+    psi, n, backend = np.array([0.8, 0.36 + 0.48j]), 2**21, Method(QubitBackend).backend(eq, Unraveling.of(nonlinear))
 
     @jax.jit
     def mean(h):
@@ -138,7 +124,7 @@ def test_the_step_is_second_order_with_jumps_negative_rates_and_a_nonlinear_phi(
         start = backend.encode(ReIm.of(jnp.tile(psi[:, None], n)))
         state, outcome = advance(backend.flow(Moment(0, 0.2 + h / 2, h))[0], start, bits)
         # The grid falls short of 2³² by one part in 2048, and no jump happens in that last stretch.
-        values = outcome.sign * jnp.exp(2 * outcome.mass) * jnp.stack(state)
+        values = (-1) ** outcome.reverse_jumps * jnp.exp(2 * outcome.mass) * jnp.stack(state)
         return (values.mean(1) * 2047 + values[:, -1]) / 2048
 
     def superoperator(t):

@@ -11,10 +11,10 @@ from helpers import DOWN, EXCITED, TS, UP, E, X, Z, decay
 import ro_jax as ro
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "gradient, theta",
-    [("straight_through", math.pi / 4), pytest.param("score", 3 * math.pi / 8, marks=pytest.mark.long)],
+    [("straight_through", math.pi / 4), pytest.param("score", 3 * math.pi / 8, marks=pytest.mark.slow)],
 )
 def test_the_defaults_find_a_positive_unraveling(gradient, theta):
     model = ro.models.phase_covariant(4, theta)
@@ -27,7 +27,7 @@ def test_the_defaults_find_a_positive_unraveling(gradient, theta):
         assert (np.abs(run.expect[0, 1:] - [0.081334, 0.300448, 0.148643]) < 4 * run.stderr[0, 1:]).all()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_learned_split_cuts_the_reverse_jumps_and_keeps_the_populations():
     model = ro.models.driven_pauli()
     fit = ro.learn(model.eq, model.state, model.ts, ro.phi.FixedBasis(), "reverse_jump_frequency")
@@ -49,7 +49,7 @@ def late_jumps(path):
     return path.direct_jumps[-1] - path.direct_jumps[1] + 0 * path.expect["e"][-1]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_complex_parameter_descends_under_a_sum_of_objectives():
     """Every objective here has a closed form for decay, and Φ adds |z − 1 − 2i|² jumps a unit of time."""
     objective = {"jumps": 1.0, "variance": 2.0, late_jumps: 0.5, "reverse_jump_frequency": 1.0}

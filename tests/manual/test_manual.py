@@ -37,7 +37,7 @@ def run(command, directory, **environment):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.long] if page.name in COSTLY else [])
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in COSTLY else [])
         for page in PAGES
         if blocks(page, "python")
     ],
@@ -46,7 +46,7 @@ def test_the_python_examples_of_a_page_run(page, tmp_path):
     run([sys.executable, "-c", "\n".join(blocks(page, "python"))], tmp_path)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_command_line_example_runs(tmp_path):
     (script,) = blocks(ROOT / "docs" / "batch.md", "sh")
     run(["bash", "-ec", script], tmp_path, PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 import ro_jax as ro
 
-warnings.simplefilter("error")
+warnings.simplefilter("error", ro.AccuracyWarning)
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
 rate = float(sys.argv[1])
@@ -46,17 +46,24 @@ def finish(started):
 
 
 def entries(home):
-    return list(home.rglob("*.ro_jax"))
+    return list(home.rglob("compiled-*/*-cache"))
 
 
-def test_a_second_process_with_other_numbers_compiles_nothing_unless_its_entry_is_damaged(tmp_path):
+def test_a_second_process_with_other_numbers_compiles_nothing_unless_others_can_write_the_folder(tmp_path):
     assert all(compiled + loaded for compiled, loaded in map(finish, [start(tmp_path), start(tmp_path)]))
-    compiled, loaded = finish(start(tmp_path, rate=2.0))
+    compiled, loaded = finish(start(tmp_path, rate=2.0, before="import jax; jax.numpy.sin(1.0)"))
     assert loaded and not compiled
-    for file in entries(tmp_path):
-        file.write_bytes(file.read_bytes()[:-100])
-    assert finish(start(tmp_path)) == (loaded, 0)
-    assert finish(start(tmp_path)) == (0, loaded)
+    folder = entries(tmp_path)[0].parent
+    assert folder.stat().st_mode & 0o077 == 0
+    folder.chmod(0o777)
+    assert not finish(start(tmp_path))[1]
+
+
+def test_the_folder_keeps_to_its_size(tmp_path):
+    finish(start(tmp_path))
+    limit = sum(file.stat().st_size for file in entries(tmp_path)) * 3 // 2
+    finish(start(tmp_path, JAX_COMPILATION_CACHE_MAX_SIZE=str(limit), XLA_FLAGS="--xla_cpu_enable_fast_min_max=false"))
+    assert 0 < sum(file.stat().st_size for file in entries(tmp_path)) <= limit
 
 
 @pytest.mark.parametrize("variables", [{"RO_JAX_CACHE": "off"}, {"JAX_ENABLE_COMPILATION_CACHE": "false"}])
@@ -76,7 +83,7 @@ def test_a_missing_home_is_not_made(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_full_disk_costs_only_the_entry(tmp_path):
+def test_a_full_disk_or_a_damaged_entry_costs_only_a_compilation(tmp_path):
     full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))"
     finish(start(tmp_path, before=full, PYTHONDONTWRITEBYTECODE="1"))
-    assert all(file.stat().st_size < 1000 for file in entries(tmp_path))
+    assert entries(tmp_path) and finish(start(tmp_path))[0]

@@ -2,7 +2,7 @@ import pytest
 
 import ro_jax as ro
 from ro_jax import _checks
-from ro_jax._numerics.memory import host_memory
+from ro_jax._numerics.machine.memory import host_memory
 
 
 @pytest.mark.parametrize(

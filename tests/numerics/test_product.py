@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from ro_jax._numerics.product import product
+from ro_jax._numerics.arrays.product import product
 
 pytestmark = pytest.mark.x64
 

@@ -26,8 +26,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ro_jax as ro
-from ro_jax._numerics.reim import ReIm
-from ro_jax.kernel.diffusion import diffused
+from ro_jax._numerics.arrays.reim import ReIm
+from ro_jax.kernel.diffusion import Detection
 
 Homodyne, Heterodyne = ro.phi.Homodyne, ro.phi.Heterodyne
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
@@ -36,7 +36,8 @@ NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 @jax.jit
 def over_all_noise(K, ket):
     kets = ReIm.of(ket[:, None] + 0 * NODES)
-    kets, reading = diffused(lambda x: K @ x, lambda x: K.conj().T @ x, ReIm.dot, kets, NODES)
+    detection = Detection(lambda x: K @ x, lambda x: K.conj().T @ x, ReIm.dot, kets)
+    kets, reading = detection.after(detection.draw(NODES))
     weights = WEIGHTS / WEIGHTS.sum()
     return kets.join() * weights @ kets.join().conj().T, reading.value @ weights
 
@@ -100,7 +101,7 @@ def test_a_channel_diffuses_beside_one_whose_rate_changes_sign():
     assert run.negative_mass[-1] > 0.02
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_coherent_state_gives_both_quadratures_to_heterodyne_detection():
     a, alpha, ts = np.diag(np.arange(1.0, 20) ** 0.5, 1), 1.2 - 0.7j, np.linspace(0, 2, 5)
     ket = scipy.linalg.expm(alpha * a.T - alpha.conjugate() * a)[:, 0]
@@ -110,7 +111,7 @@ def test_a_coherent_state_gives_both_quadratures_to_heterodyne_detection():
     np.testing.assert_allclose(run.trajectories.expect[:, 0] - alpha * np.exp(-ts / 2), 0, atol=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("bond", [None, 4])
 def test_sites_with_a_detector_on_one_and_on_two(bond):
     sites, ts = ro.Sites([2] * 4), np.linspace(0, 1, 41)
@@ -133,7 +134,7 @@ def signal(p, key):
     return (run.trajectories.weights[:, -1] * run.currents[:, 0, 0] ** 2).mean()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_current_has_derivatives_by_the_rate_the_phase_and_the_efficiency():
     p = np.array([0.8, 0.5, 0.6])
     exact = jax.grad(lambda p: 1 + 4 * p[0] * p[2] * jax.numpy.cos(p[1]) ** 2)(p)

@@ -43,7 +43,7 @@ def test_a_module_that_wraps_a_network_has_its_training_defaults():
     assert not wrapped(eqx.Partial(lambda *_: 0, network, jnp.eye(2))).training_defaults().layered
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_module_that_wraps_a_network_trains_like_it():
     model = ro.models.phase_covariant()
     network = ro.phi.Neural(model.eq, model.ts)
@@ -67,7 +67,7 @@ def test_a_basis_may_be_nested_lists_or_a_list_of_kets():
         np.testing.assert_array_equal(ro.phi.FixedBasis(spelling).basis, U)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_subclass_of_fixed_basis_keeps_its_targets_and_learns():
     class Mine(ro.phi.FixedBasis):
         pass

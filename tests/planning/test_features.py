@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ro_jax as ro
-from ro_jax._numerics.precision import computing
+from ro_jax._numerics.machine.precision import computing
 from ro_jax.equation.reading.reader import Reader
 from ro_jax.planning.scanning.scanned import Scanned
 
@@ -72,7 +72,7 @@ def test_a_pulse_that_covers_a_save_time_is_found_however_short():
     check_both(eq, G, LONG, [0, 0, 0.5, 1], atol=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_given_step_stays_even_unless_a_pulse_needs_shorter_ones():
     assert population(decay(np.cos), dt=1 / 30).provenance["steps"] == 30
     eq = ro.MasterEquation([Z, (X, pulse)])
@@ -81,7 +81,7 @@ def test_a_given_step_stays_even_unless_a_pulse_needs_shorter_ones():
     assert run.dt == 2
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_reported_step_repeats_an_uneven_run_and_half_of_it_halves_every_step():
     eq = decay(pulse)
     run = population(eq, ts=LONG)
@@ -182,7 +182,7 @@ def test_learning_sees_a_pulse():
     assert fit.before == pytest.approx(0.2, rel=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["grad", "jit of grad"])
 def test_gradients_see_a_pulse_and_a_switch(transform):
     def final(size, solver, **options):

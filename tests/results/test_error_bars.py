@@ -58,7 +58,7 @@ def test_a_reverse_jump_ensemble_with_no_jump_yet():
     assert run.direct_jumps[-1] == 0 and 1e-3 < 2 * run.stderr[0, 1] < 0.05
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_signed_weights_on_revival():
     assert coverage(ro.models.revival().eq, PLUS, np.pi, X, 1, dt=0.05)[0] >= 0.93
 

@@ -108,7 +108,7 @@ print(len(ro.learn(eq, [1, 0], [0, 1], ro.phi.Linear(np.eye(2)), steps=3, checkp
 """
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_importing_dynamiqs_does_not_disown_a_checkpoint(tmp_path):
     """The import changes JAX's settings, and with them the text of every jaxpr that has a product."""
     for words in (["first", "100"], ["again", "200"]):

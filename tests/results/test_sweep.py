@@ -10,7 +10,7 @@ import random_problems as problems
         (problems.detuned, {}),
         pytest.param(problems.signed, {"dims": [2]}, marks=pytest.mark.slow),
         pytest.param(problems.to_a_target, {}, marks=pytest.mark.slow),
-        pytest.param(problems.steady, {}, marks=pytest.mark.long),
+        pytest.param(problems.steady, {}, marks=pytest.mark.slow),
     ],
 )
 def test_no_run_is_wrong_without_a_warning(family, options):

@@ -47,7 +47,7 @@ def test_sampling(model, options, monkeypatch):
     np.testing.assert_allclose(*on_both_paths(sample, monkeypatch), atol=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_gradient_through_a_sparse_series(monkeypatch):
     a = scipy.sparse.diags_array(np.sqrt(np.arange(1.0, 70)), offsets=1)
 
@@ -58,7 +58,7 @@ def test_a_gradient_through_a_sparse_series(monkeypatch):
     np.testing.assert_allclose(*on_both_paths(lambda: jax.grad(photons)(jnp.array([0.5, 0.1])), monkeypatch), rtol=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_correlation_under_homodyne_detection(monkeypatch):
     eq, _, ket, (A, B) = random_problem(2, 3)
 
@@ -68,7 +68,7 @@ def test_a_correlation_under_homodyne_detection(monkeypatch):
     np.testing.assert_allclose(*on_both_paths(sample, monkeypatch), atol=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_training(monkeypatch):
     model = ro.models.phase_covariant()
     histories = on_both_paths(lambda: ro.learn(model.eq, model.state, model.ts, steps=13).history, monkeypatch)

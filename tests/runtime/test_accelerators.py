@@ -8,9 +8,9 @@ import pytest
 from helpers import EXCITED, E, decay
 
 import ro_jax as ro
+from ro_jax._numerics.user_code.programs import Stamp
+from ro_jax.learning.learn import Descent, updates
 from ro_jax.learning.optimizers import initial_state
-from ro_jax.learning.schedule import make_schedule
-from ro_jax.learning.training import Context, Recipe, updates
 from ro_jax.planning.grid import Spacing
 from ro_jax.planning.plan import make_plan
 from ro_jax.planning.problem import prepare
@@ -54,10 +54,9 @@ def test_sampling_and_a_training_step_lower_for_cuda_in_single_precision(name, a
         arguments = on_grid(plan.problem, grid), grid, bias_model(plan, grid), Settings(save_rho=True)
         texts = [lowered_for_cuda(compiled_chunks, *chunks, *arguments)]
         parameters, rest = eqx.partition(phi, eqx.is_array)
-        recipe = Recipe((("negative_mass", 1.0),), "score", 64, 1, 1)
-        context = Context(rest, make_schedule([plan], [Spacing.even(0.1)], 2), KEY, np.ones(()), recipe)
-        state = initial_state(optimizer, parameters)
-        texts.append(lowered_for_cuda(updates, optimizer, parameters, state, np.uint32(0), np.int32(1), context))
+        loss = ro.Loss(model.eq, model.state, model.ts, gradient="score", ntraj=64)
+        descent = Descent(loss.planned(loss.plans(phi), [Spacing.even(0.1)]), optimizer, rest, KEY, Stamp())
+        texts.append(lowered_for_cuda(updates, descent, parameters, initial_state(optimizer, parameters), KEY))
     assert plan.problem.method.angle is not None
     for text in texts:
         assert "stablehlo.case" not in text, "a branch on a computed value makes the host wait"

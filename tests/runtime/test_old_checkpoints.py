@@ -11,14 +11,18 @@ from helpers import TS, assert_within
 
 import ro_jax as ro
 
-STORED = Path(__file__).parents[1] / "edges" / "format_1"
+STORED = Path(__file__).parents[1] / "stored_files" / "format_1"
 JOBS = runpy.run_path(str(STORED / "write_checkpoints.py"))
 EXACT = [np.exp(-TS / 2 - np.sin(4 * TS) / 4)]
 
 
 @pytest.fixture
 def copy(tmp_path):
-    return lambda name: shutil.copy(STORED / name, tmp_path)
+    def migrated(name):
+        assert ro.migrate(path := shutil.copy(STORED / name, tmp_path))
+        return path
+
+    return migrated
 
 
 def stored_step(path):
@@ -40,8 +44,9 @@ def test_a_run_of_format_1_resumes_on_its_step(copy, name, phi):
 
 
 def test_another_run_is_still_refused(copy):
+    JOBS["sample"](path := copy("sampling.ckpt"), 5000)
     with pytest.raises(ValueError, match="differs in phi"):
-        JOBS["sample"](copy("sampling.ckpt"), 5000, ro.phi.Zero())
+        JOBS["sample"](path, 6000, ro.phi.Zero())
     with pytest.raises(ValueError, match="differs in key"):
         JOBS["sample"](copy("sampling.ckpt"), 5000, key=4)
 
@@ -52,8 +57,8 @@ def test_a_negative_key_in_single_precision_resumes(copy):
         assert [JOBS["sample"](path, ntraj, key=-1).ntraj for ntraj in (5000, 6000)] == [5000, 6000]
 
 
-def test_a_stored_run_with_a_function_as_phi_merges_with_a_new_one():
-    merged = ro.merge([ro.load(STORED / "function.npz"), JOBS["sample"](None, 20_000, JOBS["tilt"], key=9)])
+def test_a_stored_run_with_a_function_as_phi_merges_with_a_new_one(copy):
+    merged = ro.merge([ro.load(copy("function.npz")), JOBS["sample"](None, 20_000, JOBS["tilt"], key=9)])
     assert merged.ntraj == 24_096
     assert_within(merged, EXACT)
 

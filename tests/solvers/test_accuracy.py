@@ -83,7 +83,7 @@ def test_random_equations_match_scipy(d, phi, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [pytest.param("eternal", marks=pytest.mark.long), "phase_covariant"])
+@pytest.mark.parametrize("name", [pytest.param("eternal", marks=pytest.mark.slow), "phase_covariant"])
 def test_two_standard_errors_cover_the_truth_95_times_in_100(name):
     """`phase_covariant` has signed weights, and `eternal` has none."""
     model, observables, ts, values = reference(name)

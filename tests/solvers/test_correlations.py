@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ro_jax as ro
-from ro_jax._numerics.reim import ReIm
+from ro_jax._numerics.arrays.reim import ReIm
 from ro_jax.kernel.starts import Streams
 from ro_jax.planning.problem import prepare
 from ro_jax.solvers.correlations.factors import as_factor
@@ -47,7 +47,7 @@ def test_resonance_fluorescence_from_the_density_matrix():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("target", [0.04, pytest.param(0.01, marks=pytest.mark.long)])
+@pytest.mark.parametrize("target", [0.04, pytest.param(0.01, marks=pytest.mark.slow)])
 def test_the_mollow_triplet_is_sampled_saved_and_drawn(target, tmp_path):
     S = ro.spectrum(ATOM, G, OMEGAS, UP, DOWN, target_stderr=target)
     assert_near(S, mollow(OMEGAS))
@@ -68,14 +68,14 @@ def test_a_weak_signal_that_rests_on_rare_jumps_has_honest_error_bars():
         assert abs(S.expect - exact) < 3 * S.stderr < 3 * exact
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_antibunching_is_sampled():
     g = ro.correlation(ATOM, G, TAUS, EXCITED, DOWN, UP, t=math.inf, ntraj=100_000)
     assert_near(g, antibunching(TAUS))
     assert abs(g.stderr).max() < 0.005 * POPULATION**2
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("ntraj", [math.inf, 4000])
 def test_a_thermal_cavity(ntraj):
     a, n = qt.destroy(16), 0.4
@@ -101,7 +101,7 @@ def regression(generator, state, t, taus, A, B, C):
     return np.einsum("ij,tji->t", A, oracle(generator, B @ rho @ C, t + taus))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.integers(0, 10**6))
 def test_three_operators_under_random_equations_with_rates_of_both_signs(seed):
@@ -114,7 +114,7 @@ def test_three_operators_under_random_equations_with_rates_of_both_signs(seed):
     assert_near(ro.correlation(eq, ket, TAUS / 3, *operators, 0.7, ntraj=20_000), exact)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("bond", [None, 8])
 def test_six_sites_follow_the_density_matrix(bond):
     model, z = ro.models.noisy_ising(6), ro.Sites([2] * 6).op(Z, 3)
@@ -157,7 +157,7 @@ def test_the_integral_over_delays_is_that_of_a_line(centre, width):
     np.testing.assert_allclose(re + 1j * im, 1 / (1j * omegas - exponent), atol=1e-5)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("ntraj", [math.inf, 4000])
 def test_a_fast_line_does_not_fold_into_the_window(ntraj):
     """With the first delays that are tried, it turns once from each to the next."""
@@ -167,7 +167,7 @@ def test_a_fast_line_does_not_fold_into_the_window(ntraj):
     assert_near(S, 1 / (1 + (OMEGAS - frequency) ** 2), floor=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("ntraj", [math.inf, 10_000])
 def test_two_unrelated_operators_have_a_complex_spectrum(ntraj):
     eq, A, B = ro.MasterEquation(X + Z / 2, [(DOWN, 1.0)]), Z, DOWN
@@ -183,7 +183,7 @@ def test_two_unrelated_operators_have_a_complex_spectrum(ntraj):
     assert_near(ro.spectrum(eq, G, OMEGAS + 0.1, A, B, ntraj=ntraj), exact, floor=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_slow_neighbour_that_the_operators_do_not_see_is_waited_for():
     one = np.eye(2)
     eq = ro.MasterEquation(np.kron(Z, Z), [(np.kron(DOWN, one), 1), (np.kron(UP, one), 1), (np.kron(one, DOWN), 0.01)])
@@ -191,7 +191,7 @@ def test_a_slow_neighbour_that_the_operators_do_not_see_is_waited_for():
     np.testing.assert_allclose(g.expect, np.exp((-1 - 2j) * TAUS) / 2, atol=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_correlation_that_has_not_died_out_is_warned_of():
     with pytest.warns(ro.AccuracyWarning, match="not died out by the delay 1.5"):
         ro.spectrum(ATOM, G, OMEGAS, UP, DOWN, ntraj=2000, delay=1.5)
@@ -234,7 +234,7 @@ def driven(p, ntraj, key=0, t=0.6):
     return g.expect[1].real + g.expect[1].imag
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_derivatives_at_a_given_time():
     p, steps = np.array([0.9, 1.0, 0.3]), 1e-4 * np.eye(3)
     exact = np.array([driven(p + h, math.inf) - driven(p - h, math.inf) for h in steps]) / 2e-4
@@ -244,7 +244,7 @@ def test_derivatives_at_a_given_time():
     assert (abs(found.mean(0) - exact) < 4 * errors).all() and errors.max() < 2e-3
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_derivatives_that_trajectories_lack_are_refused():
     with pytest.raises(ro.DerivativeError, match="too small"):
         jax.grad(driven)(np.array([0.9, 0.0, 0.3]), 1000)

@@ -71,7 +71,7 @@ def test_a_three_level_ladder_with_negative_rates_from_a_mixed_start():
     assert_within(run, means(exact, observables), sigmas=4.5)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_with_positive_rates_reverse_and_weights_agree_in_distribution():
     """Each decay starts a new driven state, so the ensemble outgrows its first slots."""
     eq, options = ro.MasterEquation(1.5 * X, [(DOWN, 1.0)]), {"phi": ro.phi.Zero(), "dt": 0.04, "ntraj": 50_000}
@@ -91,7 +91,7 @@ def test_with_positive_rates_reverse_and_weights_agree_in_distribution():
         population(ro.MasterEquation(1.5 * X, [(DOWN, -0.1)]), negative_rates="reverse", **options)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_infinite_ensemble_is_exactly_differentiable():
     """The drive is zero, so the jump target stays put while its derivative does not."""
 

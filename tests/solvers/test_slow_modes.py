@@ -40,7 +40,7 @@ def test_the_time_to_forget_is_that_of_the_slow_qubit_at_any_cutoff(levels):
     assert 0.98 * exact < curve.time_to(1e-3 / (levels - 1)) < 1.3 * exact
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [cavity(33, 0.05), shelved(65, 0.02)], ids=["qubit", "level"])
 def test_a_slow_mode_above_64_levels_is_waited_for(problem):
     eq, _, (number,) = problem
@@ -57,7 +57,7 @@ def test_a_conserved_qubit_above_64_levels_is_reported():
     assert found.expect[0] == pytest.approx(0.288, abs=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_where_only_trajectories_can_tell_other_starts_show_a_small_slow_mode(monkeypatch):
     """The slow qubit has 4% of the range, which is below the noise of the runs that choose the burn-in."""
     monkeypatch.setattr(heisenberg, "_MOST_FLOPS", 0)
@@ -68,7 +68,7 @@ def test_where_only_trajectories_can_tell_other_starts_show_a_small_slow_mode(mo
         ro.steady_state(eq, sites.product([E] * 7), [sites.op(Z, 1) + 0.04 * sites.op(Z, 0)], dt=0.05)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [8, 33])
 def test_a_slow_mode_that_defeats_a_window_is_reported(levels):
     eq, start, observables = cavity(levels, 0.02, [DOWN.T])

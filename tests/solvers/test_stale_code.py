@@ -9,7 +9,7 @@ import scipy.linalg
 from helpers import DOWN, EXCITED, TS, E, G, X, decay, population
 
 import ro_jax as ro
-from ro_jax._numerics.programs import Staged
+from ro_jax._numerics.user_code.programs import Staged
 
 
 def in_a_closure(array):
@@ -66,7 +66,7 @@ def test_a_start_inside_a_jit():
         assert population(decay(), lambda key, draw=draw: draw(key), ntraj=100).expect[0, 0] == ket[0]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_hamiltonian_inside_a_jit_that_is_too_large_for_a_table():
     a = np.diag(np.sqrt(np.arange(1.0, 64)), 1)
     for amplitude in (0.5, 1.5):
@@ -91,7 +91,7 @@ def test_a_shortcut_of_a_phi_that_reads_a_global():
         assert jumps == pytest.approx(1 - np.exp(-1) + 2 * shift[0] ** 2, abs=0.07)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_optimiser_whose_schedule_reads_a_global():
     rate = [0.0]
     optimizer = optax.sgd(lambda count: rate[0])

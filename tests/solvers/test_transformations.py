@@ -42,7 +42,7 @@ def differences(function, x):
     return np.array([(function(x + step) - function(x - step)) / 2e-4 for step in 1e-4 * np.eye(len(x))])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_derivative_of_decay_with_respect_to_its_rate_and_its_samples():
     @jax.grad
     def derivative(samples, key, state=E):
@@ -77,7 +77,7 @@ def test_derivatives_with_negative_rates_are_unbiased_and_that_for_phi_is_zero()
     assert_unbiased([derivative(p, key) for key in range(40)], differences(exact, p), 0.04)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_derivatives_are_unbiased_at_a_degenerate_spectrum_above_a_qubit():
     """From the top level, two equal rates make R exactly degenerate, and it has a null vector too."""
     rng = np.random.default_rng(0)
@@ -102,7 +102,7 @@ def test_derivatives_are_unbiased_at_a_degenerate_spectrum_above_a_qubit():
     assert_unbiased([derivative(p, key) for key in range(24)], differences(exact, p), 0.02)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_nested_vmap_under_jit_equals_the_eager_loop_at_the_default_step():
     def mean(rate, ket):
         return population(decay(lambda t: rate * jnp.cos(t)), ket, ntraj=300).expect[0]

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..._numerics import xp
-from ..._numerics.platform import matmul
-from ..._numerics.tracing import frozen, is_traced, known
+from ..._numerics.machine.platform import matmul
+from ..._numerics.transforms.tracing import frozen, is_traced, known
 from ..._numerics.types import AnyArray, Scalar
 from ..reading.arrays import as_array
 

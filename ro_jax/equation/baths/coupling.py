@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import xp
-from ..._numerics.guarded import divide
-from ..._numerics.precision import DOUBLE_EPSILON
-from ..._numerics.tracing import frozen, is_traced, known, when_known
+from ..._numerics.arrays.guarded import divide
+from ..._numerics.machine.precision import DOUBLE_EPSILON
+from ..._numerics.transforms.tracing import frozen, is_traced, known, when_known
 from ..._numerics.types import AnyArray, Scalar
 from ..sums import OperatorSum
 from .bath import Bath, response

@@ -5,11 +5,11 @@ of the spectrum, and how far that form lags behind the time-ordered one.
 import numpy as np
 from jaxtyping import Float
 
-from ..._numerics.chebyshev import NODES
-from ..._numerics.guarded import divide
-from ..._numerics.irregular import OFF_CENTRE, even_times
-from ..._numerics.tracing import nodes_of
-from ..functions import PanelsOf, UserFunction
+from ..._numerics.arrays.chebyshev import NODES
+from ..._numerics.arrays.guarded import divide
+from ..._numerics.arrays.irregular import OFF_CENTRE, even_times
+from ..._numerics.transforms.tracing import nodes_of
+from ..in_time.functions import PanelsOf, UserFunction
 from .coupling import Coupling
 from .levels import commutator
 from .spectrum import PowerSpectrum

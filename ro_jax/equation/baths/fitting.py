@@ -7,9 +7,9 @@ import jax
 import numpy as np
 import scipy
 
-from ..._numerics.irregular import OFF_CENTRE
-from ..._numerics.precision import complex_dtype
-from ..._numerics.tracing import is_traced
+from ..._numerics.arrays.irregular import OFF_CENTRE
+from ..._numerics.machine.precision import complex_dtype
+from ..._numerics.transforms.tracing import is_traced
 from ..._numerics.types import AnyArray
 from ...errors import warn
 from .bath import Bath, response

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..._numerics.precision import DOUBLE_EPSILON
+from ..._numerics.machine.precision import DOUBLE_EPSILON
 from ...errors import not_finite
 from .bath import Bath
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Float, Inexact
 
 from ..._numerics import xp
-from ..._numerics.guarded import divide
-from ..._numerics.precision import DOUBLE_EPSILON, epsilon
-from ..._numerics.primitives import derivative_only
-from ..._numerics.tracing import frozen, is_traced
+from ..._numerics.arrays.guarded import divide
+from ..._numerics.machine.precision import DOUBLE_EPSILON, epsilon
+from ..._numerics.transforms.primitives import derivative_only
+from ..._numerics.transforms.tracing import frozen, is_traced
 from ..._numerics.types import AnyArray, Scalar
 
 

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import scipy
 
-from ..._numerics.tracing import frozen, is_traced
+from ..._numerics.transforms.tracing import frozen, is_traced
 from ...operators.base import Operator
 from ...operators.site_sum import SiteSum
 from ...operators.sparse import Sparse
-from ..functions import TimeFunction
+from ..in_time.functions import TimeFunction
 from ..reading.arrays import is_sparse
 from ..sums import OperatorSum, SiteFunction
 from ..types import SparseMatrix

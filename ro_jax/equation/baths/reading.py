@@ -10,12 +10,12 @@ import numpy as np
 
 from ..._checks import check_bytes, check_concrete
 from ..._numerics import xp
-from ..._numerics.guarded import divide
-from ..._numerics.precision import DOUBLE_EPSILON
-from ..._numerics.tracing import frozen, nodes_of
+from ..._numerics.arrays.guarded import divide
+from ..._numerics.machine.precision import DOUBLE_EPSILON
+from ..._numerics.transforms.tracing import frozen, nodes_of
 from ..._numerics.types import AnyArray, Scalar
 from ...operators.localize import MAX_GROUP_SIZE
-from ..functions import Transparent, UserFunction
+from ..in_time.functions import Transparent, UserFunction
 from ..reading import foreign
 from ..reading.arrays import HERMITIAN_TOLERANCE, non_hermiticity
 from ..reading.channels import as_list

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse
 
 from ..._numerics import xp
-from ..._numerics.tracing import is_traced, nodes_of
+from ..._numerics.transforms.tracing import is_traced, nodes_of
 from ..._numerics.types import AnyArray, Scalar
-from ..derived import Derivation
-from ..functions import PanelsOf
+from ..in_time.derived import Derivation
+from ..in_time.functions import PanelsOf
 from ..reading.reader import Reader
-from ..sites import SiteOperator
+from ..registers.sites import SiteOperator
 from ..types import OperatorLike, RateLike
 from . import secular
 from .coupling import Coupling

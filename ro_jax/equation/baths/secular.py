@@ -30,37 +30,40 @@ def slow_part(levels: Levels, matrix: AnyArray, cutoff: float | None) -> AnyArra
     return product(V, kept * product(V.conj().T, matrix, V), V.conj().T)
 
 
-def _rate_matrix(instants: Sequence[Instant], cutoff: float, among: np.ndarray | slice) -> AnyArray:
-    """Between some of the transitions |a⟩⟨c| of the eigenbasis, which are numbered a·d + c."""
-    levels = instants[0].levels
-    V = levels.moving_vectors()
+def _in_eigenbasis(instants: Sequence[Instant]) -> tuple[AnyArray, AnyArray]:
+    """Each A and each Λ as a column, over the transitions |a⟩⟨c|, which are numbered a·d + c."""
+    V = instants[0].levels.moving_vectors()
     A, filtered = (
-        xp.stack([product(V.conj().T, matrix, V).ravel()[among] for matrix in matrices], axis=1)
+        xp.stack([product(V.conj().T, matrix, V).ravel() for matrix in matrices], axis=1)
         for matrices in zip(*((now.A, now.filtered) for now in instants), strict=True)
     )
+    return A, filtered
+
+
+def _rate_matrix(A: AnyArray, filtered: AnyArray, omega: AnyArray, tolerance: AnyArray) -> AnyArray:
+    """Between the transitions at the frequencies ω."""
     half = product(filtered, A.conj().T)
-    omega = levels.frequencies.ravel()[among]
-    return (half + half.conj().T) * (abs(omega[:, None] - omega) <= _tolerance(levels, cutoff))
+    return (half + half.conj().T) * (abs(omega[:, None] - omega) <= tolerance)
 
 
 def rate_matrix(instants: Sequence[Instant], cutoff: float) -> AnyArray:
     """Over the matrix units of the basis that H is written in."""
-    V = instants[0].levels.moving_vectors()
+    levels = instants[0].levels
+    V = levels.moving_vectors()
     change = xp.kron(V, V.conj())
-    return product(change, _rate_matrix(instants, cutoff, slice(None)), change.conj().T)
+    own = _rate_matrix(*_in_eigenbasis(instants), levels.frequencies.ravel(), _tolerance(levels, cutoff))
+    return product(change, own, change.conj().T)
 
 
 def channels(instants: Sequence[Instant], cutoff: float) -> Iterator[tuple[np.ndarray, float]]:
     """The same, diagonalised. Transitions fall into runs of close frequencies, which are apart from each other."""
     levels = instants[0].levels
-    V = levels.vectors
-    own = [now._replace(levels=levels._replace(vectors=np.eye(len(V)))) for now in instants]
-    own = [now._replace(A=product(V.conj().T, now.A, V), filtered=product(V.conj().T, now.filtered, V)) for now in own]
-    negligible = 1e-14 * sum(np.linalg.norm(now.A) * np.linalg.norm(now.filtered) for now in own)
+    V, (A, filtered), tolerance = levels.vectors, _in_eigenbasis(instants), _tolerance(levels, cutoff)
+    negligible = 1e-14 * sum(now.strength() for now in instants)
     omega = np.asarray(levels.frequencies).ravel()
     order = np.argsort(omega)
-    for run in np.split(order, 1 + np.flatnonzero(np.diff(omega[order]) > _tolerance(levels, cutoff))):
-        rates, vectors = np.linalg.eigh(_rate_matrix(own, cutoff, run))
+    for run in np.split(order, 1 + np.flatnonzero(np.diff(omega[order]) > tolerance)):
+        rates, vectors = np.linalg.eigh(_rate_matrix(A[run], filtered[run], omega[run], tolerance))
         rows, columns = np.divmod(run, len(V))
         for rate, vector in zip(rates, vectors.T, strict=True):
             if abs(rate) > negligible:

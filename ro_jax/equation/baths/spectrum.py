@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics.elementwise import all_at_once
-from ..._numerics.primitives import derivative_only
-from ..._numerics.tracing import frozen, is_traced
+from ..._numerics.transforms.primitives import derivative_only
+from ..._numerics.transforms.tracing import frozen, is_traced
 from ..._numerics.types import AnyArray, Scalar
-from ..functions import Host, UserFunction
+from ..._numerics.user_code.elementwise import all_at_once
+from ..in_time.functions import Host, UserFunction
 
 _FEW = 32
 """Up to this many frequencies, single calls are the quicker way."""

@@ -7,9 +7,9 @@ from typing import Any, cast
 import numpy as np
 import scipy
 
+from ..in_time.tables import Tabulated
 from ..reading import foreign
 from ..reading.arguments import bind, parameters_of, with_frequency
-from ..tables import Tabulated
 from .bath import Bath
 from .correlation import Correlation
 from .spectrum import ChangingSpectrum, PowerSpectrum, SpectrumWithTime, depends_on_time

@@ -4,15 +4,15 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..._numerics.precision import computing
-from ..._numerics.tracing import is_traced, nodes_of
+from ..._numerics.machine.precision import computing
+from ..._numerics.transforms.tracing import is_traced, nodes_of
 from ..._numerics.types import AnyArray, Scalar
 from ...operators.base import Operator
 from ...operators.dense import Dense
 from ...operators.site_sum import SiteSum, Term
 from ...operators.tensor import Dims, Support, embedded, size_on
-from ..functions import Constant, Host, TimeFunction
-from ..sites import SiteOperator
+from ..in_time.functions import Constant, Host, TimeFunction
+from ..registers.sites import SiteOperator
 from ..sums import OperatorSum, SiteFunction
 
 

@@ -15,8 +15,8 @@ from typing_extensions import TypeIs
 
 from ..._checks import MAX_DIMENSION, as_count, check_bytes
 from ..._numerics import xp
-from ..._numerics.precision import DOUBLE_EPSILON, SINGLE_EPSILON, rounding_of
-from ..._numerics.tracing import is_traced, known
+from ..._numerics.machine.precision import DOUBLE_EPSILON, SINGLE_EPSILON, rounding_of
+from ..._numerics.transforms.tracing import is_traced, known
 from ..._numerics.types import AnyArray
 from ...operators.tensor import Support, rows_by_support
 from ..types import Matrix, MatrixLike, SparseMatrix

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Complex
 
-from ..._numerics.tracing import is_traced
+from ..._numerics.transforms.tracing import is_traced
 from ..._numerics.types import AnyArray, Scalar
 from . import foreign
 from .arguments import parameters_of, required_names

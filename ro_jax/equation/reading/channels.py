@@ -6,9 +6,9 @@ from typing import cast
 
 import numpy as np
 
-from ..._numerics.tracing import is_traced, known
+from ..._numerics.transforms.tracing import is_traced, known
 from ...errors import warn
-from ..functions import Constant, TimeFunction
+from ..in_time.functions import Constant, TimeFunction
 from ..sums import OperatorStack, OperatorSum, RateVector
 from ..types import OperatorLike
 from . import foreign

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics.precision import real_dtype
-from ..._numerics.programs import Staged
-from ..._numerics.switches import has_switch
-from ..._numerics.tracing import is_traced, nodes_of
+from ..._numerics.machine.precision import real_dtype
+from ..._numerics.transforms.tracing import is_traced, nodes_of
 from ..._numerics.types import AnyArray, Scalar
-from ..tables import Piecewise, seen_edges
+from ..._numerics.user_code.programs import Staged
+from ..._numerics.user_code.switches import has_switch
+from ..in_time.tables import Piecewise, seen_edges
 from .arrays import plain_dense
 
 

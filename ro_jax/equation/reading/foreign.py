@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
-from ..._numerics.tracing import is_traced
+from ..._numerics.transforms.tracing import is_traced
 from ..._numerics.types import AnyArray, Scalar
 
 

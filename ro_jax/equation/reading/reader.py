@@ -14,16 +14,16 @@ import scipy.sparse
 
 from ..._checks import as_times
 from ..._numerics import xp
-from ..._numerics.precision import DOUBLE_EPSILON, rounding_of
-from ..._numerics.tracing import is_traced
+from ..._numerics.machine.precision import DOUBLE_EPSILON, rounding_of
+from ..._numerics.transforms.tracing import is_traced
 from ..._numerics.types import AnyArray, Scalar
 from ...operators.base import Operator
 from ...operators.dense import Dense
 from ...operators.site_sum import OnSites, SiteSum
 from ...operators.sparse import Sparse
 from ...operators.tensor import Dims, Support
-from ..derived import Derivation, Derived
-from ..functions import (
+from ..in_time.derived import Derivation, Derived
+from ..in_time.functions import (
     Constant,
     Host,
     Identified,
@@ -34,8 +34,8 @@ from ..functions import (
     hashable,
     needs_jnp,
 )
-from ..site_observables import SiteObservable, terms_of
-from ..sites import SiteOperator, as_site_sum
+from ..registers.site_observables import SiteObservable, terms_of
+from ..registers.sites import SiteOperator, as_site_sum
 from ..sums import OperatorStack, OperatorSum, SiteFunction
 from ..types import Matrix, PeerObject, TimesLike
 from . import foreign

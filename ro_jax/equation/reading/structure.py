@@ -5,8 +5,8 @@ import itertools
 import math
 
 from ...operators.site_sum import OnSites
-from ..site_starts import SiteStart
-from ..sites import SiteOperator
+from ..registers.site_starts import SiteStart
+from ..registers.sites import SiteOperator
 from . import foreign
 
 

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._numerics.guarded import divide
-from ..._numerics.platform import einsum, matmul, total
-from ..._numerics.precision import complex_dtype, real_dtype
-from ..._numerics.refusals import not_differentiable
-from ..._numerics.reim import ReIm
+from ..._numerics.arrays.guarded import divide
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.machine.platform import einsum, matmul, total
+from ..._numerics.machine.precision import complex_dtype, real_dtype
+from ..._numerics.transforms.refusals import not_differentiable
 from ..._numerics.types import AnyArray
-from ...equation.functions import Moment
+from ...equation.in_time.functions import Moment
 from ...equation.master import site_dims
 from ...equation.observables import Observables
 from ...equation.states import Chains, Start

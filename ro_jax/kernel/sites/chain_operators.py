@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._numerics.guarded import divide
-from ..._numerics.platform import einsum, matmul
-from ..._numerics.precision import complex_dtype, epsilon
+from ..._numerics.arrays.guarded import divide
+from ..._numerics.machine.platform import einsum, matmul
+from ..._numerics.machine.precision import complex_dtype, epsilon
 from ...operators.site_sum import SiteSum, Term
 from ..backend import Method
 from .chain_states import environments

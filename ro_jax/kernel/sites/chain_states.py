@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from ..._numerics import xp
-from ..._numerics.platform import each_matrix, einsum
-from ..._numerics.reim import ReIm
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.machine.platform import each_matrix, einsum
 from ..._numerics.types import AnyArray
 from ...operators.tensor import Dims, Support
 

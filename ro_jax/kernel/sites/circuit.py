@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..._numerics.primitives import fused
-from ..._numerics.reim import ReIm
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.transforms.primitives import fused
 from ..._numerics.types import AnyArray, Scalar
 from ...operators.arranged import Arranged
 from ...operators.blocks import BLOCK_LEVELS, block_of, covering, in_runs

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, Inexact, Int, PyTree, UInt32
 
-from ..._numerics.guarded import divide, root
-from ..._numerics.matrices import diagonal, identity, shared
-from ..._numerics.platform import einsum, matmul, total
-from ..._numerics.precision import epsilon
-from ..._numerics.primitives import fused
-from ..._numerics.reim import ReIm
-from ..._numerics.tracing import select
+from ..._numerics.arrays.guarded import divide, root
+from ..._numerics.arrays.matrices import diagonal, identity, shared
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.machine.platform import einsum, matmul, total
+from ..._numerics.machine.precision import epsilon
+from ..._numerics.transforms.primitives import fused
+from ..._numerics.transforms.tracing import select
 from ..._numerics.types import AnyArray, Index, Scalar
 from ...operators.tensor import traces
 from ...phi.local_neural import Steering, group_shifts

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ..._numerics.matrices import enlarged, identity, kron
-from ..._numerics.reim import ReIm
-from ..._numerics.tracing import rematerialised
+from ..._numerics.arrays.matrices import enlarged, identity, kron
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.transforms.tracing import rematerialised
 from ..._numerics.types import Tree
 from ...operators.arranged import Arranged, state_of_rows, times_each
 from ...operators.tensor import Dims, Support, dims_on, reduced_state, size_on

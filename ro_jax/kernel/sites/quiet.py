@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..._numerics import xp
-from ..._numerics.guarded import divide
-from ..._numerics.platform import einsum, matmul
-from ..._numerics.precision import epsilon
-from ..._numerics.primitives import fused
-from ..._numerics.random import uniform
-from ..._numerics.reim import ReIm
+from ..._numerics.arrays.guarded import divide
+from ..._numerics.arrays.random import uniform
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.machine.platform import einsum, matmul
+from ..._numerics.machine.precision import epsilon
+from ..._numerics.transforms.primitives import fused
 from ...operators.arranged import Arranged
 from ...operators.blocks import BLOCK_LEVELS, in_runs
 from ..flow import jump_odds

@@ -4,11 +4,11 @@ from typing import ClassVar
 
 from jaxtyping import Array
 
-from ..._numerics.reim import ReIm
-from ...equation.by_site import channel_sites
-from ...equation.functions import Moment
+from ..._numerics.arrays.reim import ReIm
+from ...equation.in_time.functions import Moment
 from ...equation.master import site_dims
 from ...equation.observables import Observables
+from ...equation.registers.by_site import channel_sites
 from ...operators.arranged import Arranged
 from ...operators.site_states import Kets
 from ...operators.site_sum import joined_dims

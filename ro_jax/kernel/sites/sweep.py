@@ -16,16 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, UInt32
 
-from ..._numerics.guarded import divide
-from ..._numerics.matrices import diagonal, enlarged, identity
-from ..._numerics.platform import total
-from ..._numerics.primitives import computed_once, fused
-from ..._numerics.random import threefry
-from ..._numerics.reim import ReIm
+from ..._numerics.arrays.guarded import divide
+from ..._numerics.arrays.matrices import diagonal, enlarged, identity
+from ..._numerics.arrays.random import threefry
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.machine.platform import total
+from ..._numerics.transforms.primitives import computed_once, fused
 from ..._numerics.types import AnyArray, Scalar
-from ...equation.by_site import Groups, site_generator
-from ...equation.functions import Moment, pin
+from ...equation.in_time.functions import Moment, pin
 from ...equation.master import generator
+from ...equation.registers.by_site import Groups, site_generator
 from ...phi.diffusive import Detectors
 from ...phi.local_neural import SitePoint, Steering, coordinates, impurity
 from ..backend import Backend

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..._numerics.jacobi import eigh, library_eigh
-from ..._numerics.platform import each_matrix, matmul
-from ..._numerics.precision import epsilon
-from ..._numerics.reim import ReIm
+from ..._numerics.arrays.jacobi import eigh, library_eigh
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.machine.platform import each_matrix, matmul
+from ..._numerics.machine.precision import epsilon
 from ..backend import Method
 
 _LARGEST_JACOBI = 32

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex
 
-from ..._numerics.chebyshev import NODES, ORDER, coefficients_of, evaluate
-from ..._numerics.precision import epsilon
-from ..._numerics.tracing import nodes_of
+from ..._numerics.arrays.chebyshev import NODES, ORDER, coefficients_of, evaluate
+from ..._numerics.machine.precision import epsilon
+from ..._numerics.transforms.tracing import nodes_of
+from ...equation.in_time.sampled import Sampled
 from ...equation.master import MasterEquation, parts_of
-from ...equation.sampled import Sampled
 from ...equation.sums import OperatorSum
 from ...operators.generic import STATES, GenericStates
 from ...results.identity import Fingerprint

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics.precision import is_double
+from ..._numerics.machine.precision import is_double
 from ...results.identity import Fingerprint
 
 _MIXTURES = 2

@@ -5,15 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._numerics.compiling import Compiled
-from ..._numerics.programs import Stamp
-from ..._numerics.reim import ReIm
-from ..._numerics.tracing import nodes_of
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.machine.compiling import Compiled
+from ..._numerics.transforms.tracing import nodes_of
 from ..._numerics.types import AnyArray
-from ...equation.functions import UserFunction
+from ..._numerics.user_code.programs import Stamp
+from ...equation.in_time.functions import UserFunction
+from ...equation.in_time.sampled import Sampled
 from ...equation.master import MasterEquation, site_dims
 from ...equation.observables import Observables
-from ...equation.sampled import Sampled
 from ...equation.states import Chains, Drawn, Start
 from ...equation.sums import OperatorSum
 from ...operators.generic import STATES, GenericStates

@@ -15,12 +15,12 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..._numerics import xp
-from ..._numerics.compiling import Compiled
-from ..._numerics.programs import inner_steps
-from ..._numerics.tracing import concrete, frozen, is_traced, nodes_of
+from ..._numerics.machine.compiling import Compiled
+from ..._numerics.transforms.tracing import concrete, frozen, is_traced, nodes_of
 from ..._numerics.types import AnyArray, Scalar
-from ...equation.derived import Derivation, Derived
-from ...equation.functions import Traceable, TracedParts, Transparent, UserFunction
+from ..._numerics.user_code.programs import inner_steps
+from ...equation.in_time.derived import Derivation, Derived
+from ...equation.in_time.functions import Traceable, TracedParts, Transparent, UserFunction
 from .panels import Sketch
 
 _PASSES = 85

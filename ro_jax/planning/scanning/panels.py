@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ..._numerics import xp
-from ..._numerics.chebyshev import NODES, ORDER, coefficients_of, evaluate
-from ..._numerics.irregular import even_times
-from ..._numerics.precision import epsilon
-from ..._numerics.tracing import frozen, is_traced
+from ..._numerics.arrays.chebyshev import NODES, ORDER, coefficients_of, evaluate
+from ..._numerics.arrays.irregular import even_times
+from ..._numerics.machine.precision import epsilon
+from ..._numerics.transforms.tracing import frozen, is_traced
 from ..._numerics.types import AnyArray, Scalar
-from ...equation.functions import BLOCK, UserFunction
+from ...equation.in_time.functions import BLOCK, UserFunction
 from ...results.failure import Failure
 
 SCAN_POINTS = 3 * BLOCK

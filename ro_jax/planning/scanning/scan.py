@@ -11,13 +11,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._numerics.chebyshev import ORDER
-from ..._numerics.irregular import even_times
-from ..._numerics.precision import computing
-from ..._numerics.tracing import frozen, padded
+from ..._numerics.arrays.chebyshev import ORDER
+from ..._numerics.arrays.irregular import even_times
+from ..._numerics.machine.precision import computing
+from ..._numerics.transforms.tracing import frozen, padded
 from ..._numerics.types import AnyArray
-from ...equation.functions import UserFunction
-from ...equation.tables import knots_of
+from ...equation.in_time.functions import UserFunction
+from ...equation.in_time.tables import knots_of
 from ...errors import Status
 from ...results.failure import Failure
 from .closer import Look, closer_look, is_opaque

@@ -10,13 +10,22 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ..._numerics import xp
-from ..._numerics.chebyshev import NODES, ORDER, coefficients_of, evaluate
-from ..._numerics.precision import real_dtype
-from ..._numerics.primitives import derivative_only
-from ..._numerics.tracing import concrete, frozen, is_traced, map_nodes, nodes_of, padded, power_of_two, search
+from ..._numerics.arrays.chebyshev import NODES, ORDER, coefficients_of, evaluate
+from ..._numerics.machine.precision import real_dtype
+from ..._numerics.transforms.primitives import derivative_only
+from ..._numerics.transforms.tracing import (
+    concrete,
+    frozen,
+    is_traced,
+    map_nodes,
+    nodes_of,
+    padded,
+    power_of_two,
+    search,
+)
 from ..._numerics.types import AnyArray, Index, Scalar
-from ...equation.derived import Derived
-from ...equation.functions import Host, Moment, Pinned, TimeFunction, UserFunction
+from ...equation.in_time.derived import Derived
+from ...equation.in_time.functions import Host, Moment, Pinned, TimeFunction, UserFunction
 from ...equation.master import MasterEquation, edges_of, map_jump_functions
 from .closer import is_opaque
 from .panels import Features

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._numerics.compiling import Compiled
-from ..._numerics.guarded import divide
-from ..._numerics.irregular import even_times, irregular
-from ..._numerics.programs import Staged
-from ..._numerics.tracing import concrete, frozen, is_traced
+from ..._numerics.arrays.guarded import divide
+from ..._numerics.arrays.irregular import even_times, irregular
+from ..._numerics.machine.compiling import Compiled
+from ..._numerics.transforms.tracing import concrete, frozen, is_traced
 from ..._numerics.types import AnyArray, Scalar
-from ...equation.functions import Traceable, UserFunction
+from ..._numerics.user_code.programs import Staged
+from ...equation.in_time.functions import Traceable, UserFunction
 
 _SIZING_TIMES = 256
 """Only a rough size is needed."""

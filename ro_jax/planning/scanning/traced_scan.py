@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from ..._numerics.guarded import divide
-from ..._numerics.precision import epsilon, real_dtype
-from ..._numerics.tracing import search
+from ..._numerics.arrays.guarded import divide
+from ..._numerics.machine.precision import epsilon, real_dtype
+from ..._numerics.transforms.tracing import search
 from ..._numerics.types import AnyArray
-from ...equation.functions import Traceable, UserFunction
+from ...equation.in_time.functions import Traceable, UserFunction
 from ..problem import span_of
 from .closer import Look, closer_look
 from .panels import Features, Panels, Sketch

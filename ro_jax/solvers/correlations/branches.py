@@ -13,10 +13,10 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, PyTree
 
 from ..._numerics import xp
-from ..._numerics.guarded import root
-from ..._numerics.platform import matmul
-from ..._numerics.precision import complex_dtype, real_dtype
-from ..._numerics.reim import ReIm
+from ..._numerics.arrays.guarded import root
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.machine.platform import matmul
+from ..._numerics.machine.precision import complex_dtype, real_dtype
 from ..._numerics.types import AnyArray, Scalar
 from ...kernel.backend import Backend
 from ...kernel.starts import Streams

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._checks import as_times
 from ..._numerics import xp
-from ..._numerics.tracing import is_traced, known, when_known
+from ..._numerics.transforms.tracing import is_traced, known, when_known
 from ..._numerics.types import Scalar
 from ...equation.master import MasterEquation, check_equation
 from ...equation.types import KeyLike, OperatorLike, StateLike, TimesLike

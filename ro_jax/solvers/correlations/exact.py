@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._numerics import xp
-from ..._numerics.reim import ReIm
-from ..._numerics.tracing import frozen, is_traced
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.transforms.tracing import frozen, is_traced
+from ..._numerics.transforms.varying import leaving
 from ..._numerics.types import AnyArray
-from ..._numerics.varying import leaving
 from ...equation.master import MasterEquation
 from ...equation.states import Mixed
 from ...equation.types import StateLike
@@ -19,7 +19,7 @@ from ...planning.entering import on_this_device
 from ...planning.plan import make_plan
 from ...planning.problem import prepare
 from ...planning.representation import for_backend
-from ..density import checked_solve, default_tolerance, solve_master
+from ..density_matrix.solve import checked_solve, default_tolerance, solve_master
 from ..long_runs.linear import Liouvillian, brief_plan
 from .factors import Factor, operator_of
 from .question import Question

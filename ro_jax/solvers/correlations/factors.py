@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse
 
 from ..._numerics import xp
-from ..._numerics.precision import epsilon
-from ..._numerics.tracing import frozen, is_traced
+from ..._numerics.machine.precision import epsilon
+from ..._numerics.transforms.tracing import frozen, is_traced
 from ..._numerics.types import Scalar
 from ...equation.master import MasterEquation, is_constant, site_dims, structure_of_equation
 from ...equation.reading.arrays import is_sparse, shape_of
 from ...equation.reading.reader import Reader, as_operator, constant_site_sum
-from ...equation.site_observables import SiteObservable
+from ...equation.registers.site_observables import SiteObservable
 from ...equation.spreads import grain_of
 from ...equation.states import structure_with_state
 from ...equation.sums import OperatorSum

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..._checks import as_key, check_bytes
 from ..._numerics import xp
-from ..._numerics.precision import real_dtype
-from ..._numerics.tracing import frozen, is_traced
+from ..._numerics.machine.precision import real_dtype
+from ..._numerics.transforms.tracing import frozen, is_traced
+from ..._numerics.transforms.varying import leaving
 from ..._numerics.types import AnyArray, KeyWords, Scalar
-from ..._numerics.varying import leaving
 from ...errors import Status
 from ...operators.base import Operator
 from ...planning import step_size
@@ -122,11 +122,15 @@ class _Job:
         lengths = xp.minimum(frozen(sums.squared_lengths.mean) ** 0.5 + self.strides, 1)
         return lengths[0] * lengths[-1]
 
-    def _transformed(self, sizes: AnyArray, transform: AnyArray) -> AnyArray:
+    @functools.cached_property
+    def _gains(self) -> np.ndarray:
+        return abs(np.asarray(self.outputs.transform))
+
+    def _transformed(self, sizes: AnyArray) -> AnyArray:
         """The effect on each output of an event of these sizes, which lasts until the equation has forgotten it."""
         taus = self.outputs.taus
         lasting = max(len(taus) * min(self.relaxation / taus[-1], 1), 1)
-        effects = abs(transform) * sizes
+        effects = self._gains * sizes
         return np.minimum(effects.sum(1), lasting * effects.max(1))
 
     def _error_bars(self, sums: BranchSums) -> AnyArray:
@@ -144,9 +148,9 @@ class _Job:
         chance = xp.tile(tallies[:, ACTIVITY], 2) + start_chance(problem.start)
         flips = xp.tile(tallies[:, MASS], 2)
         if transform is not None:
-            reach = self._transformed(reach, transform)
+            reach = self._transformed(reach)
             # The other outputs are checks, which wider error bars would blunt.
-            grain = self._transformed(grain, transform) * (np.arange(len(transform)) < watched)
+            grain = self._transformed(grain) * (np.arange(len(transform)) < watched)
             chance, flips = chance.max(), flips.max()
         with np.errstate(all="ignore"):
             scatter = Scatter(sums.values.standard_error(), sums.lowest, sums.highest, reach, chance, grain, flips)
@@ -180,7 +184,7 @@ class _Job:
         check_weights(sums.tallies, np.nan)
         truncation = xp.tile(self.scale * problem.observables.ranges[0, STOPS_BEFORE:] * sums.truncation.mean, 2)
         if self.outputs.transform is not None:
-            truncation = self._transformed(truncation, self.outputs.transform)
+            truncation = self._transformed(truncation)
         estimates = errors, spacing.longest, found.bias, truncation
         if derivatives is not None:
             means, estimates = derivatives.without_kicks(means, estimates)

@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 
 from ..._checks import as_positive
-from ..._numerics.tracing import power_of_two
+from ..._numerics.transforms.tracing import power_of_two
 from ...equation.master import MasterEquation, check_equation
 from ...equation.reading.arrays import as_array
 from ...equation.types import KeyLike, OperatorLike, StateLike, TimesLike

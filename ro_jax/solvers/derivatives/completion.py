@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._numerics.primitives import derivative_only, no_derivative
-from ..._numerics.refusals import anchor_of, not_differentiable
-from ..._numerics.tracing import frozen, is_traced
+from ..._numerics.transforms.primitives import derivative_only, no_derivative
+from ..._numerics.transforms.refusals import anchor_of, not_differentiable
+from ..._numerics.transforms.tracing import frozen, is_traced
 from ..._numerics.types import AnyArray, KeyWords, Scalar, Tree
 from ...planning.grid import Grid
 from ...planning.motion import jump_guard

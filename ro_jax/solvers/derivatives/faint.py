@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..._numerics.compiling import Compiled
-from ..._numerics.platform import matmul
-from ..._numerics.precision import epsilon, real_dtype
-from ..._numerics.refusals import anchor_of, unless
-from ..._numerics.tracing import frozen, is_traced, when_known
+from ..._numerics.machine.compiling import Compiled
+from ..._numerics.machine.platform import matmul
+from ..._numerics.machine.precision import epsilon, real_dtype
+from ..._numerics.transforms.refusals import anchor_of, unless
+from ..._numerics.transforms.tracing import frozen, is_traced, when_known
 from ..._numerics.types import AnyArray, Scalar
 from ...equation.master import MasterEquation, has_rate_matrix, parts_of
 from ...errors import warn

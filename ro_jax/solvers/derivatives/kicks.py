@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
-from ..._numerics.platform import matmul
-from ..._numerics.precision import complex_dtype, real_dtype
-from ..._numerics.random import START, threefry, uniform
-from ..._numerics.reim import ReIm
-from ..._numerics.tracing import frozen, known, select
+from ..._numerics.arrays.random import START, threefry, uniform
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.machine.platform import matmul
+from ..._numerics.machine.precision import complex_dtype, real_dtype
+from ..._numerics.transforms.tracing import frozen, known, select
 from ..._numerics.types import AnyArray, Index, KeyWords
 from ...core.stepper import Batch, Stepper
-from ...equation.functions import Moment
+from ...equation.in_time.functions import Moment
 from ...equation.master import channel_count
 from ...kernel.backend import Backend
 from ...kernel.starts import Streams

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
-from ..._numerics.guarded import divide
-from ..._numerics.platform import matmul
-from ..._numerics.precision import complex_dtype
-from ..._numerics.reim import ReIm
-from ..._numerics.tracing import frozen
+from ..._numerics.arrays.guarded import divide
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.machine.platform import matmul
+from ..._numerics.machine.precision import complex_dtype
+from ..._numerics.transforms.tracing import frozen
 from ..._numerics.types import Scalar
 from ...equation.generator import Generator
 

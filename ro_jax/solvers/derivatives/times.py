@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
-from ..._numerics.precision import epsilon
-from ..._numerics.reim import ReIm
-from ..._numerics.tracing import frozen, nodes_of, search
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.machine.precision import epsilon
+from ..._numerics.transforms.tracing import frozen, nodes_of, search
 from ..._numerics.types import AnyArray, Scalar
 from ...core.stepper import Batch, Stepper
-from ...equation.functions import Constant
 from ...equation.generator import Generator
+from ...equation.in_time.functions import Constant
 from ...equation.master import MasterEquation, generator
 from ...kernel.starts import Streams
 from ...planning.motion import Edges, Sides, margin_of, moving_edges

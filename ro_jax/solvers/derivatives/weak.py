@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, PyTree
 
-from ..._numerics.compiling import Compiled
-from ..._numerics.guarded import divide
-from ..._numerics.primitives import derivative_only
-from ..._numerics.refusals import anchor_of
-from ..._numerics.reim import ReIm
-from ..._numerics.tracing import frozen, is_traced, known
+from ..._numerics.arrays.guarded import divide
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.machine.compiling import Compiled
+from ..._numerics.transforms.primitives import derivative_only
+from ..._numerics.transforms.refusals import anchor_of
+from ..._numerics.transforms.tracing import frozen, is_traced, known
 from ..._numerics.types import AnyArray, Index, Scalar
-from ...equation.functions import Traceable, pin
 from ...equation.generator import Generator
+from ...equation.in_time.functions import Traceable, pin
 from ...equation.master import MasterEquation, generator, has_rate_matrix, parts_of, with_rates_of, with_weak_rates_held
 from ...equation.states import Mixed
 from ...equation.sums import RateVector

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ...equation.master import site_dims
-from ...equation.sites import Sites
+from ...equation.registers.sites import Sites
 from ...equation.types import StateLike
 from ...errors import AccuracyWarning
 from ...planning.problem import Problem

@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 from jaxtyping import Complex
 
 from ..._checks import check_bytes
-from ..._numerics.irregular import irregular
+from ..._numerics.arrays.irregular import irregular
 from ...equation.master import MasterEquation, channel_count
 from ...equation.states import definite
 from ...equation.types import ObservablesLike, StateLike

@@ -301,6 +301,6 @@ def _concluded(
     record = provenance(plan, grid, spacing, key, sums.ntraj, bond=plan.problem.method.bond, versions=versions())
     layout = plan.problem.observables.layout
     steady = Sample(sums._replace(others=others, first=None), averaging, layout, identity, record).checked_result()
-    error = Choice.of(sums, averaging).errors.max()
+    error = abs(layout.as_array(steady.stderr)).max()
     warn_of_windows(plan.window_bias, 2 * error / (_ranges(plan).max() or 1))
     return steady

@@ -1,0 +1,1 @@
+"""Arithmetic on arrays with the trajectories last, polynomials and random numbers."""

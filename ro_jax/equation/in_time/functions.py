@@ -1,0 +1,268 @@
+"""Functions of time: what users wrote, whatever its source, and the forms that compiled code gets."""
+
+import abc
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from ..._numerics import xp
+from ..._numerics.machine.precision import DOUBLE_EPSILON, epsilon, real_dtype
+from ..._numerics.transforms.refusals import not_differentiable
+from ..._numerics.transforms.tracing import is_traced, map_nodes, padded
+from ..._numerics.types import AnyArray, Index, Scalar, Tree
+from ..._numerics.user_code.elementwise import all_at_once
+from ..._numerics.user_code.programs import Staged
+from ..reading import foreign
+from ..reading.arrays import plain_dense
+
+BLOCK = 4096
+"""Values of a function are made so many at a time, so that JAX compiles for one length only."""
+_BLOCK_ENTRIES = 2**20
+"""Fewer of a large matrix, to stay within 16 MB."""
+
+
+class TimeFunction(eqx.Module):
+    """A scalar or an array that depends on time."""
+
+    @abc.abstractmethod
+    def __call__(self, t: Scalar) -> Array: ...
+
+    def sample(self, times: Float[AnyArray, " n"]) -> Inexact[AnyArray, "n ..."]:
+        """The values at many times."""
+        return jax.vmap(self.__call__)(jnp.asarray(times))
+
+    def pinned(self, moment: "Moment") -> "TimeFunction":
+        """The function as one step of a solver sees it."""
+        return self
+
+
+class Moment(NamedTuple):
+    """Where a solver is: the row of its tables, the time, and the length of the step around that time.
+
+    `number` counts the steps, and selects their random numbers. An adaptive solver has a row for each
+    stretch of time, and `fraction` says how far along the stretch it is.
+    """
+
+    row: Index
+    time: Scalar
+    step: Scalar = 0.0
+    number: Index = 0
+    fraction: Scalar = 0.0
+
+
+class Constant(TimeFunction):
+    value: AnyArray
+
+    def __call__(self, t: Scalar) -> Array:
+        return jnp.asarray(self.value)
+
+
+class TracedParts(NamedTuple):
+    """What a function gets from a JAX transformation, besides the arrays in its fields. Outside one, it is empty."""
+
+    captured: tuple[AnyArray, ...] = ()
+    """The values in its closure. For a function on the host, only if it compares them with something."""
+    seen_edges: tuple[AnyArray, ...] = ()
+    """Of the `Piecewise` that it calls."""
+    shared_edges: tuple[AnyArray, ...] = ()
+    """The equation's `edges=`."""
+
+
+class UserFunction(TimeFunction):
+    """A user's function, with the argument it came from for error messages."""
+
+    function: Callable[..., object]
+    name: str = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+    traced: TracedParts = TracedParts()
+    own_rounding: float = eqx.field(static=True, default=DOUBLE_EPSILON)
+    """That of the type which it returns, which may be single in any call."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def block(self) -> int:
+        """How many values to make at once."""
+        return min(BLOCK, max(_BLOCK_ENTRIES // self.size, 1))
+
+    @property
+    @abc.abstractmethod
+    def rounding(self) -> float:
+        """The machine epsilon of its arithmetic."""
+
+    @abc.abstractmethod
+    def sample(self, times: Float[AnyArray, " n"]) -> Inexact[AnyArray, "n ..."]:
+        """The values at many times, in NumPy unless they are traced."""
+
+    def telling_times(self, ts: np.ndarray, panels_of: "PanelsOf") -> np.ndarray | None:
+        """Times that show every short feature of it, if those are known from cheaper functions."""
+        return None
+
+
+PanelsOf: TypeAlias = Callable[[UserFunction, np.ndarray], np.ndarray]
+"""From a function and the ends of a range, the bounds between which it is a polynomial."""
+
+
+class Transparent(eqx.Module):
+    """A function of the package's own, which is known to hide no short pulse."""
+
+
+class Identified:
+    """Holds an object that `jit` could not hash or compare, such as a `QobjEvo`, and is known by its identity."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+
+def hashable(function: Callable[..., object]) -> Callable[..., object]:
+    """For `Traceable`, which unwraps it again."""
+
+    def wrapped(leaf: object) -> object:
+        plain = eqx.is_array_like(leaf) or (isinstance(leaf, Hashable) and foreign.library_of(leaf) is None)
+        return leaf if plain else Identified(leaf)
+
+    return jax.tree.map(wrapped, function)
+
+
+class Traceable(UserFunction):
+    """A function that JAX can trace."""
+
+    @property
+    def rounding(self) -> float:
+        return max(epsilon(), self.own_rounding)
+
+    def __call__(self, t: Scalar) -> Array:
+        function = map_nodes(lambda held: held.value, self.function, Identified)
+        value = jnp.asarray(plain_dense(function(t))).reshape(self.shape)
+        return value.astype(jnp.result_type(value.dtype, real_dtype()))
+
+    def as_program(self) -> Staged:
+        """As it now stands."""
+        if isinstance(self.function, Staged):
+            return self.function
+        return Staged.of(self, jax.ShapeDtypeStruct((), real_dtype()))
+
+    def staged(self) -> "Traceable":
+        return dataclasses.replace(self, function=self.as_program())
+
+    def sample(self, times: AnyArray) -> AnyArray:
+        if is_traced(times):
+            return jax.vmap(self.__call__)(times)
+        # JAX compiles each operation once for each shape, so all values are made in blocks of one length.
+        blocks = padded(times, -(-len(times) // self.block) * self.block).reshape(-1, self.block)
+        with contextlib.nullcontext() if is_traced(self.function) else jax.ensure_compile_time_eval():
+            first = jax.vmap(self.__call__)(jnp.asarray(blocks[0]))
+            if not is_traced(first):
+                rest = [np.asarray(jax.vmap(self.__call__)(jnp.asarray(block))) for block in blocks[1:]]
+                return np.concatenate([np.asarray(first), *rest])[: len(times)]
+        values = first if len(blocks) == 1 else jax.vmap(self.__call__)(jnp.asarray(blocks.ravel()))
+        return values[: len(times)]
+
+
+class Host(UserFunction):
+    """A function that JAX cannot trace: NumPy, `math`, an `if`, a SciPy spline or QuTiP.
+
+    The solvers evaluate it beforehand. A callback serves a traced time, as in `ro.step`.
+    """
+
+    @property
+    def rounding(self) -> float:
+        return self.own_rounding
+
+    def __call__(self, t: Scalar) -> Array:
+        return jnp.asarray(self.sample(xp.reshape(t, 1))[0])
+
+    def sample(self, times: AnyArray) -> AnyArray:
+        if is_traced(times):
+            result = jax.ShapeDtypeStruct(times.shape + self.shape, jnp.result_type(times, 1j))
+            message = f"`{self.name}` is not written with `jax.numpy`, so it has no derivative by time."
+            times = not_differentiable(jnp.asarray(times), message)
+            return jax.pure_callback(self._in_callback, result, times, vmap_method="sequential")
+        times = np.asarray(times, float)
+        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+            many = len(times) > 64 and not self.shape
+            values = all_at_once(self.function, times, self._one_by_one) if many else None
+            values = self._one_by_one(times.tolist()) if values is None else values
+        if is_traced(values):
+            return values
+        return values.astype(complex) if np.imag(values).any() else np.real(values).astype(float)
+
+    def _in_callback(self, times: AnyArray) -> np.ndarray:
+        return np.asarray(self.sample(np.asarray(times)), np.result_type(times.dtype, np.complex64))
+
+    def _one_by_one(self, times: list[float]) -> AnyArray:
+        if not self.shape:
+            with contextlib.suppress(Exception):  # `_evaluate` finds the time and the cause.
+                return np.fromiter(map(self.function, times), complex, len(times))
+        values = [self._evaluate(t) for t in times]
+        return xp.stack(values)
+
+    def _evaluate(self, t: float) -> AnyArray:
+        try:
+            value = plain_dense(self.function(t))
+        except (ZeroDivisionError, OverflowError):
+            return np.full(self.shape, np.nan)
+        except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError) as error:
+            raise needs_jnp(self.name) from error
+        except Exception as error:
+            if isinstance(error, ValueError) and str(error).startswith(("math domain error", "expected a ")):
+                return np.full(self.shape, np.nan)
+            raise ValueError(f"`{self.name}` failed at t = {t:g}: {type(error).__name__}: {error}") from error
+        if value.size != self.size:
+            raise ValueError(f"`{self.name}` must return shape {self.shape}, got {value.shape} at t = {t:g}")
+        return value.reshape(self.shape)
+
+
+def needs_jnp(name: str) -> TypeError:
+    return TypeError(
+        f"`{name}` depends on a traced value but uses NumPy, `math` or `if`, which JAX cannot trace. "
+        "Write it with `jax.numpy` (`jnp`), and `jnp.where` for branches."
+    )
+
+
+class Table(TimeFunction):
+    """Values of a function, one for each step or save time. `source` is kept for a Φ that asks for other times."""
+
+    values: AnyArray
+    source: TimeFunction | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[1:]
+
+    def __call__(self, t: Scalar) -> Array:
+        assert self.source is not None
+        return self.source(t)
+
+    def pinned(self, moment: Moment) -> TimeFunction:
+        return Pinned(self.values[moment.row], moment.time, self.source)
+
+
+class Pinned(TimeFunction):
+    """The value that a step uses. A Φ that asks for another time than the step's own gets it from the source."""
+
+    value: AnyArray
+    time: Scalar
+    source: TimeFunction | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.value.shape
+
+    def __call__(self, t: Scalar) -> Array:
+        return jnp.asarray(self.value) if self.source is None or t is self.time else self.source(t)
+
+
+def pin(tree: Tree, moment: Moment) -> Tree:
+    """Every function in a pytree as one step sees it."""
+    return map_nodes(lambda function: function.pinned(moment), tree, TimeFunction)

@@ -1,0 +1,1 @@
+"""Equations, states and observables on sites."""
