@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 
@@ -10,6 +11,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
+import psutil
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -25,6 +27,15 @@ def precision_switch(request):
     jax.config.update("jax_enable_x64", request.node.get_closest_marker("x64") is not None)
     yield
     jax.config.update("jax_enable_x64", False)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def bounded_memory():
+    """JAX keeps every program that it has compiled, which over all the slow tests would be more than 10 GB."""
+    yield
+    if psutil.Process().memory_info().rss > 3 * 2**30:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -75,13 +75,13 @@ def means(rho, observables):
     return np.real_if_close(np.einsum("aij,tji->at", np.array(observables), rho), 1e8)
 
 
-def assert_within(run, exact, sigmas=4, floor=1e-9):
-    """Every mean is within `sigmas` standard errors. `floor` is for values that have no spread."""
-    import os
+def assert_within(run, exact, sigmas=4, floor=1e-9, bias=0.02):
+    """Every mean is within `sigmas` standard errors, and those would show this `bias` in a mean of size 1 or more.
 
-    open("/tmp/widths", "a").write(
-        f"{os.environ['PYTEST_CURRENT_TEST']} {sigmas * np.abs(run._stderr).max() / max(np.abs(exact).max(), 1):.3f} n={run.ntraj}\n"
-    )
+    `floor` is for values that have no spread.
+    """
+    width = sigmas * np.abs(run._stderr).max() / max(np.abs(exact).max(), 1)
+    assert width <= bias, f"the error bars are too wide to show a bias below {width:.3f}"
     distance = np.abs(run._expect - np.asarray(exact)) / (np.abs(run._stderr) + floor / sigmas)
     assert distance.max() < sigmas, f"off by {distance.max():.1f} standard errors"
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._numerics.machine.precision import computing
 from ..core.rate_operator import rate_operator
 from ..equation.master import MasterEquation
 from ..operators.bloch import PAULI
@@ -72,5 +73,6 @@ def bloch_vectors(kets: np.ndarray) -> np.ndarray:
 def drift_at(eq: MasterEquation, phi: PhiLike | None, t: float, points: np.ndarray) -> np.ndarray:
     """dr/dt between jumps, at Bloch vectors of shape (n, 3)."""
     kets = ket_of(points)
-    drifts = jax.vmap(lambda psi: rate_operator(eq, phi, psi, t).drift)(kets)
+    with computing():
+        drifts = np.asarray(jax.vmap(lambda psi: rate_operator(eq, phi, psi, t).drift)(kets))
     return 2 * np.einsum("ni,kij,nj->nk", kets.conj(), PAULI, drifts).real

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import as_count, as_positive, check_bytes
+from .._checks import as_count, as_positive, check_bytes, check_concrete
 from .._numerics.machine.precision import epsilon
 from .._numerics.types import AnyArray
 from ..core.ensemble import SAME_STATE
@@ -152,8 +152,9 @@ def witness(
     problem = prepare(eq, state, ts, phi, None)
     tolerance = as_positive(tolerance, "tolerance")
     ntraj = None if ntraj is None else as_count(ntraj, "ntraj")
-    if problem.is_traced or isinstance(problem.start, Drawn):
-        raise TypeError("`witness` needs concrete arguments, and `state` to be a ket or a density matrix")
+    check_concrete(problem, "`witness` needs concrete arguments")
+    if isinstance(problem.start, Drawn):
+        raise TypeError("`witness` needs `state` to be a ket or a density matrix")
     scanned = make_plan(prepare(eq, state, ts, whole=True), throw=False)
     scanned.check_concrete("witness")
     checks = _Checks.of(scanned, tolerance)

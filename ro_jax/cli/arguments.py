@@ -5,8 +5,8 @@ import importlib.metadata
 from collections.abc import Callable
 from typing import Any, NoReturn
 
+from ..core.objectives import NAMES
 from ..kernel.step import GRADIENTS
-from ..learning.objectives import NAMES
 from . import commands
 from .benchmark import CASES, benchmark
 from .demo import demo
@@ -85,7 +85,7 @@ def _run(parser: argparse.ArgumentParser, sweep: bool = False) -> None:
     add("--time-limit", type=number, metavar="SECONDS", help="stop after about this long")
     add("--bond", type=number, metavar="N", help="use matrix product states of this bond dimension")
     add("--normalize", action="store_true", help="divide by the mean weight")
-    add("--memory", type=number, metavar="TIME", help="a window on the weights, for long runs; it leaves a bias")
+    add("--memory", type=number, metavar="TIME", help="how far back a weight counts, for long runs; it leaves a bias")
     add("--save-jumps", type=number, default=0, metavar="N", help="keep up to N jumps of each trajectory")
     add("--save-rho", action="store_true", help="keep the mean density matrix")
     add("--save-trajectories", type=number, default=0, metavar="N", help="keep N single trajectories")

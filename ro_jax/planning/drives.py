@@ -15,7 +15,7 @@ from .scanning.scan import panels_of
 _LAG_TIMES = 48
 """Each costs two diagonalisations."""
 _VISIBLE = 1e-2
-"""The estimate of the lag errs on the high side; see docs/baths.md."""
+"""A plot would show it. The estimate is of first order in the rate of change."""
 
 
 def restart_histories(eq: MasterEquation, ts: AnyArray) -> None:
@@ -42,7 +42,7 @@ def warn_of_lag(eq: MasterEquation, probes: Probes, span: Scalar) -> None:
     for coupling in couplings:
         if (bias := lag(coupling, times, widths)) > _VISIBLE:
             warn(
-                f"the system changes within the memory of `{coupling.name}`, which here acts in each instant's "
-                f"eigenbasis, as in `brmesolve`. That may move a mean of size 1 by {min(bias, 1):.1g}. "
+                f"the system changes within the correlation time of `{coupling.name}`, which here acts in each "
+                f"instant's eigenbasis, as in `brmesolve`. That may move a mean of size 1 by {min(bias, 1):.1g}. "
                 "transient=True gives the time-ordered equation."
             )

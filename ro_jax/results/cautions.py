@@ -45,7 +45,7 @@ def warn_of_divisor(mean: AnyArray, variance: AnyArray) -> None:
     if (np.asarray(mean) < 4 * np.sqrt(variance)).any():
         warn(
             "`normalize` divides by a mean weight that is within four standard errors of zero, so the result and its "
-            "error bars cannot be trusted. Use more trajectories, a `memory` window, or a Φ from `ro.learn`."
+            "error bars cannot be trusted. Use more trajectories, `memory`, or a Φ from `ro.learn`."
         )
 
 

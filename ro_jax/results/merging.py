@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from .._numerics.transforms.tracing import is_traced
 from .._numerics.types import AnyArray, Json, Tree
 from ..errors import Status, warn
 from .cautions import warn_of_bias, warn_of_truncation
@@ -68,7 +67,7 @@ def merge_named(results: Sequence[Any], names: Sequence[str]) -> Any:
 
 
 def _origin_of_run(run: Run, name: str) -> _Origin:
-    if is_traced(run) or run._identity is None:
+    if run._identity is None:
         raise ValueError(f"{name} was made under `jit`, `vmap` or `grad`, so its problem cannot be identified")
     run._identity.check_known(name)
     if run.status not in (Status.OK, Status.TIME_LIMIT):
@@ -197,7 +196,7 @@ def _combined_runs(runs: Sequence[Run], model: Run, record: Json) -> Run:
         found.window_bias is not None
         and (np.abs(found.window_bias) > 2 * found.reported()[1] + 1e-12 * abs(found.means)).any()
     ):
-        warn("the bias of the `memory` window, in `run.bias`, exceeds the error bars of the merged run.")
+        warn("the bias of `memory`, in `run.bias`, exceeds the error bars of the merged run.")
     return merged
 
 

@@ -144,7 +144,7 @@ class Run(eqx.Module):
 
     @property
     def bias(self) -> Any:
-        """The estimated bias of the `memory` window, shaped like `expect`. It is zero without one."""
+        """The estimated bias that `memory` leaves, shaped like `expect`. It is zero without that."""
         return self._layout.arrange(
             0 * self._expect if self._window_bias is None else self._layout.join(self._window_bias, -2), -2
         )

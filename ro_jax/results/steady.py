@@ -39,9 +39,9 @@ class Steady:
     Attributes:
         expect: the means.
         stderr: their standard errors, with `bias` and what the burn-in may have left added in quadrature.
-        bias: the estimated bias of the memory window. It is zero without negative rates.
+        bias: the estimated bias that `memory` leaves. It is zero without negative rates.
         burn_in: the time that each trajectory ran before it was measured. It was then measured for three times as long.
-        memory: the window on the weights, or infinity for none.
+        memory: how far back a weight counts, as in `unravel`. It may be infinite.
         squared_weight: E[w²] with that window.
         ntraj: the number of trajectories, or infinity for the density matrix.
         dt: the step.
@@ -225,7 +225,7 @@ def warn_if_not_unique(kept: float) -> None:
     if kept:
         warn(
             f"an observable keeps {100 * kept:.3g}% of its range for good, so a quantity is conserved and the "
-            "steady state is not unique. This is the one that `state` reaches. No memory window was used."
+            "steady state is not unique. This is the one that `state` reaches. Its `memory` is infinite."
         )
 
 
@@ -245,7 +245,7 @@ def _warn_if_unsettled(choice: Choice, averaging: Averaging) -> None:
     elif gap:
         warn(
             f"the average is {gap:.2g} away from the limit of the master equation, far beyond its error bar. The "
-            "trajectories have missed rare events, or the step or the window is too coarse. Lower `target_stderr`."
+            "trajectories have missed rare events, or the step or the `memory` is too coarse. Lower `target_stderr`."
         )
 
 

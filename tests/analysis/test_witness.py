@@ -11,7 +11,7 @@ from ro_jax import models
 @pytest.mark.parametrize("phi", [None, ro.phi.Zero(), pytest.param(nonlinear, marks=pytest.mark.slow)])
 def test_it_finds_when_overshoot_and_revival_turn_unphysical(phi):
     overshoot, revival = models.overshoot(), models.revival()
-    report = ro.witness(overshoot.eq, overshoot.state, [0, 3], phi)
+    report = ro.witness(overshoot.eq, overshoot.state, [0, 3], phi, ntraj=50_000)
     assert report.verdict == "unphysical" and report.time == pytest.approx(2, abs=0.05)
     assert abs(report.direction[1]) > 0.99 and report.evidence < -report.tolerance
     if phi is None:

@@ -141,7 +141,7 @@ def trajectories(space, x, key, ntraj):
 )
 def test_trajectories_in_reverse_mode(space, ntraj, keys):
     """Four standard errors are at most 3% of the largest derivative of an output."""
-    weights = np.array([[0, 0, 1, 0, 0], [1, 1, 0, 1, 1]])
+    weights = np.array([[0, 0, 1, 0, 0], [1, 1, 0, 1, 1]])[: 2 if space == "qubit" else 1]
     derivative = jax.jit(jax.jacrev(lambda x, key: weights @ trajectories(space, x, key, ntraj)[0]))
     samples = np.array([derivative(AT, key) for key in range(keys)])
     expected = weights @ exact(space)

@@ -61,7 +61,8 @@ def test_an_anneal_follows_brmesolve(cutoff):
     start, ts, args = qt.Qobj(np.full(4, 0.5), [[2, 2], [1]]), np.linspace(0, 9, 4), {"T": 10}
     a_ops = [(A, ohmic) for A in z]
     theirs = qt.brmesolve(H, start, ts, a_ops, e_ops=z, args=args, sec_cutoff=cutoff, options=TIGHT).expect
-    ours = ro.solve_master(from_baths(H, a_ops, args=args, sec_cutoff=cutoff), start, ts, z).expect
+    with pytest.warns(ro.AccuracyWarning, match="as in `brmesolve`"):
+        ours = ro.solve_master(from_baths(H, a_ops, args=args, sec_cutoff=cutoff), start, ts, z).expect
     np.testing.assert_allclose(ours, theirs, atol=1e-5)
 
 

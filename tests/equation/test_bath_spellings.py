@@ -55,7 +55,8 @@ def ohmic(w):
 def test_a_spectrum_that_is_written_for_one_frequency(spectrum, d):
     rng = np.random.default_rng(d)
     system, A = (M + M.T for M in rng.normal(size=(2, d, d)))
-    exact = tensor(lambda w: float(spectrum(w)), system, A)
+    with jax.enable_x64():
+        exact = tensor(lambda w: float(spectrum(w)), system, A)
     np.testing.assert_allclose(generator(spectrum, system, A), exact, atol=1e-9)
     if d == 3:
         np.testing.assert_allclose(generator(Environment.from_power_spectrum(spectrum), system, A), exact, atol=1e-9)

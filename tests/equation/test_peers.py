@@ -55,6 +55,7 @@ def test_a_redfield_tensor_goes_straight_in():
         ro.MasterEquation(tensor)
 
 
+@pytest.mark.x64
 def test_both_peers_stack_columns():
     H, L = qt.rand_herm(3, seed=1), qt.rand_unitary(3, seed=2) @ qt.destroy(3)
     ours = liouvillian(H.full(), [L.full()], [1.0])

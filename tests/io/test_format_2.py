@@ -40,6 +40,7 @@ def test_a_chain_and_a_training_resume(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_stored_networks_compute_what_they_did():
     values, stored = JOBS["outputs"](ro.load(STORED / "cut.npz"), ro.load(STORED / "local.npz")), STORED / "values.npy"
     np.testing.assert_allclose(values[:-1], np.load(stored)[:-1], atol=1e-10)

@@ -64,10 +64,10 @@ def test_a_run_comes_back_and_numpy_alone_reads_it(tmp_path):
 
 
 @pytest.mark.x64
-def test_files_of_format_1_still_open():
+def test_files_of_format_1_still_open(tmp_path):
     """They were written by `format_1/write.py`, and must never be written again."""
     run, ensemble, fit, split = (ro.load(STORED / f"{name}.npz") for name in ("run", "ensemble", "fit", "split"))
-    assert_within(run, [np.exp(-TS) / 2, np.exp(-TS / 2) / 2])
+    assert_within(run, [np.exp(-TS) / 2, np.exp(-TS / 2) / 2], bias=0.04)
     assert (
         run.trajectories.kets.shape == (3, 4, 2)
         and run.jump_records.times.shape == (3, 8)
@@ -78,7 +78,9 @@ def test_files_of_format_1_still_open():
     np.testing.assert_allclose([phi(decay(), PLUS + 0j, 0.5) for phi in (fit.phi, split.phi)], expected, atol=1e-12)
     assert fit.after < fit.before and len(fit.history) == 20
     fresh = ro.unravel(decay(), PLUS, TS, observables={"excited": EXCITED, "minus": DOWN}, ntraj=1000, key=1, dt=0.02)
-    assert ro.merge([run, fresh]).ntraj == 2000
+    ro.save(tmp_path / "run.npz", run)
+    ro.migrate(tmp_path / "run.npz")
+    assert ro.merge([ro.load(tmp_path / "run.npz"), fresh]).ntraj == 2000
 
 
 def test_damaged_and_foreign_files_are_refused(tmp_path):

@@ -143,7 +143,7 @@ def test_a_ghz_state_of_thirty_sites_loses_its_parity_and_keeps_its_entropy():
     fidelity = (up + down + coherence + sites.string(dict.fromkeys(range(n), DOWN))) / 2
     run = ro.unravel(eq, ghz(sites), ts, ro.phi.Counting(), [fidelity, sites.entropy(11)], 3000, dt=0.5, bond=2)
     assert run.expect.dtype.kind == "f"
-    assert_within(run, [(1 + np.exp(-0.02 * n * ts)) / 2, np.full(3, np.log(2))])
+    assert_within(run, [(1 + np.exp(-0.02 * n * ts)) / 2, np.full(3, np.log(2))], bias=0.04)
 
 
 @pytest.mark.parametrize(

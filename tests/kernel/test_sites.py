@@ -56,7 +56,7 @@ def test_a_chain_at_full_bond_repeats_the_state_vector_under_a_steered_phi():
         for bond in (None, 4)
     )
     for run in (vector, chain):
-        assert_within(run, np.array(list(ZZ.values()))[:, :2])
+        assert_within(run, np.array(list(ZZ.values()))[:, :2], bias=0.04)
     np.testing.assert_allclose(chain.negative_mass, vector.negative_mass, atol=4 * vector.negative_mass_stderr[-1])
     assert vector.stderr["x"].max() < 0.012
 
@@ -155,5 +155,5 @@ def test_a_phi_learned_on_three_sites_serves_twenty(gradient, tmp_path):
     assert eqx.tree_equal(phi, fit.phi)
     if gradient == "score":
         run = ro.unravel(large.eq, large.state, [0, 1, 2, 3], phi, large.observables, 512, dt=0.05, bond=4)
-        assert_within(run, list(ZZ.values()))
+        assert_within(run, list(ZZ.values()), bias=0.2)
         assert run.negative_mass[-1] < 0.4

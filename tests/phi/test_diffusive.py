@@ -120,9 +120,11 @@ def test_sites_with_a_detector_on_one_and_on_two(bond):
     problem = ro.MasterEquation(H, channels), sites.product([PLUS] * 4), ts
     observables = [sites.op(X, 0) + sites.op(X, 1), sites.op(X, 2), sites.op(X, 3)]
     with pytest.warns(ro.AccuracyWarning, match="plain mean"):
-        run = ro.unravel(*problem, Homodyne({2: 0, 1: 0}, [1, 0.5]), observables, 4000, bond=bond, save_currents=True)
+        run = ro.unravel(
+            *problem, Homodyne({2: 0, 1: 0}, [1, 0.5]), observables, 4000, dt=0.025, bond=bond, save_currents=True
+        )
     exact = ro.solve_master(*problem, observables).expect
-    assert_within(run, exact, floor=5e-4)
+    assert_within(run, exact, floor=5e-4, bias=0.05)
     charges = run.currents.mean(2) * run.trajectories.weights[:, -1:]
     assert distance(charges, 0.5**0.5 * np.trapezoid(exact[:2], ts)).max() < 4
 

@@ -183,6 +183,7 @@ def test_learning_sees_a_pulse():
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["grad", "jit of grad"])
 def test_gradients_see_a_pulse_and_a_switch(transform):
     def final(size, solver, **options):

@@ -120,7 +120,8 @@ def test_six_sites_follow_the_density_matrix(bond):
     model, z = ro.models.noisy_ising(6), ro.Sites([2] * 6).op(Z, 3)
     problem = model.eq, model.state, TAUS / 2, z, z
     assert_near(
-        ro.correlation(*problem, t=0.5, ntraj=500, bond=bond), ro.correlation(*problem, t=0.5, ntraj=math.inf).expect
+        ro.correlation(*problem, t=0.5, ntraj=500, dt=0.1, bond=bond),
+        ro.correlation(*problem, t=0.5, ntraj=math.inf).expect,
     )
 
 

@@ -60,7 +60,7 @@ def test_a_conserved_qubit_above_64_levels_is_reported():
 @pytest.mark.slow
 def test_where_only_trajectories_can_tell_other_starts_show_a_small_slow_mode(monkeypatch):
     """The slow qubit has 4% of the range, which is below the noise of the runs that choose the burn-in."""
-    monkeypatch.setattr(heisenberg, "_MOST_FLOPS", 0)
+    monkeypatch.setattr(heisenberg.Adjoint, "banded", lambda *_: None)
     sites = ro.Sites([2] * 7)
     channels = [(sites.op(DOWN, i), 1.0 if i else 1e-4) for i in range(7)]
     eq = ro.MasterEquation(sum(sites.op(X, i) for i in range(1, 7)), channels)

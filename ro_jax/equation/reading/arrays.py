@@ -37,7 +37,7 @@ def plain(value: object) -> Matrix:
     value = foreign.unwrap(value)
     if is_sparse(value):
         return value
-    return jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    return xp.asarray(value)
 
 
 def plain_dense(value: object) -> AnyArray:

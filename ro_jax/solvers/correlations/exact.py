@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ..._numerics import xp
 from ..._numerics.arrays.reim import ReIm
-from ..._numerics.transforms.tracing import frozen, is_traced
+from ..._numerics.transforms.tracing import frozen
 from ..._numerics.transforms.varying import leaving
 from ..._numerics.types import AnyArray
 from ...equation.master import MasterEquation
@@ -32,7 +32,7 @@ def _times(operator: Operator, matrix: AnyArray) -> AnyArray:
 def from_density(question: Question, taus: AnyArray) -> AnyArray:
     """The solver takes Hermitian matrices, so BρC is two of them."""
     eq, state, _, A, factors, t, *_ = question
-    if not is_traced(t) and t == math.inf:
+    if t is math.inf:
         t, rho = 0.0, Liouvillian(brief_plan(eq, state)).steady
     else:
         rho = cast(AnyArray, solve_master(eq, state, xp.stack([0 * t, t]), save_rho=True).rho)[-1]

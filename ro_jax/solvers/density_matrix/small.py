@@ -20,7 +20,10 @@ from .evolution import Ending, Saved, checks_of
 _MOST_WORK = 4e4
 """In slopes of a qubit, of which that many take about a second."""
 _LONGEST_TURN = 2.0
-"""In radians of the fastest mode. Longer steps would amplify a population that is below the tolerance."""
+"""In radians of the fastest mode. Longer steps would amplify a population that is below the tolerance.
+
+It grows slowly with the tolerance, so that the looser solution which checks this one has errors of its own.
+"""
 _ANGLES = np.pi * (np.arange(2 * ORDER) + 0.5) / (2 * ORDER)
 """Of the Chebyshev nodes on a stretch. A channel is a product of the polynomials of its rate and its operator."""
 
@@ -65,6 +68,7 @@ def _series(plan: Plan, stretches: Stretches) -> tuple[np.ndarray, np.ndarray]:
 def on_host(plan: Plan, stretches: Stretches, tolerance: float, *, save_rho: bool) -> tuple[Saved, Ending]:
     problem, d = plan.problem, plan.problem.eq.dim
     ts, m = np.asarray(problem.ts), channel_count(problem.eq)
+    turn = _LONGEST_TURN * (tolerance / 1e-10) ** (1 / 16)
 
     def slope(x: float, y: np.ndarray, series: np.ndarray) -> np.ndarray:
         chebyshev = np.cos(np.arange(len(series)) * np.arccos(min(2 * x - 1, 1)))
@@ -79,7 +83,7 @@ def on_host(plan: Plan, stretches: Stretches, tolerance: float, *, save_rho: boo
     for j, (series, fastest) in enumerate(zip(*_series(plan, stretches), strict=True) if ts[-1] > ts[0] else ()):
         shares = np.minimum((ts[owners == j] - stretches.starts[j]) / stretches.widths[j], 1)
         stops, places = np.unique(np.append(shares, 1), return_inverse=True)
-        limits = {"rtol": max(tolerance, 1e-13), "atol": 1e-4 * tolerance, "max_step": _LONGEST_TURN / max(fastest, 1)}
+        limits = {"rtol": max(tolerance, 1e-13), "atol": 1e-4 * tolerance, "max_step": turn / max(fastest, 1)}
         with np.errstate(all="ignore"):
             found = scipy.integrate.solve_ivp(slope, (0, 1), y, "DOP853", stops, args=(series,), **limits)
         if not found.success or not np.isfinite(found.y).all():
