@@ -1,4 +1,4 @@
-"""What each trick for speed buys on one CPU core: the time without it, over the time with it.
+"""What each trick for speed buys on a CPU: the time without it, over the time with it.
 
 Each measurement runs in a fresh process. Name some tricks to run only those.
 """
@@ -27,7 +27,7 @@ DOWN = np.eye(2, k=-1)
 
 def sampling(name, ntraj, *arguments, phi=None):
     model = getattr(ro.models, name)(*arguments)
-    return lambda: ro.unravel(model.eq, model.state, model.ts, phi, model.observables, ntraj, dt=0.02)
+    return lambda: ro.unravel(model.eq, model.state, [0, 1, 2], phi, model.observables, ntraj, dt=0.01)
 
 
 def learning():
@@ -50,9 +50,7 @@ WORK = {
     "`eternal`": lambda: sampling("eternal", 200_000),
     "`qutrit`": lambda: sampling("qutrit", 20_000),
     "`qutrit` with a linear Φ": lambda: sampling("qutrit", 4096, phi=ro.phi.Linear(np.eye(3, k=1))),
-    "`kerr(32)`": lambda: sampling("kerr", 2048, 32),
-    "`kerr(32)` with a linear Φ": lambda: sampling("kerr", 512, 32, phi=ro.phi.Linear(np.eye(32, k=1))),
-    "`register(4)`": lambda: sampling("register", 2048, 4),
+    "`kerr(256)` with a linear Φ": lambda: sampling("kerr", 64, 256, phi=ro.phi.Linear(np.eye(256, k=1))),
     "`learn` on `qutrit`": learning,
     "`solve_master` of a rate in NumPy": lambda: scanning(np),
     "`solve_master` of a rate in `math`": lambda: scanning(math),
@@ -71,15 +69,11 @@ def plain_product(a, b):
 
 TRICKS = {
     "fused": ("_numerics.transforms.primitives", lambda tree: tree, "`eternal`"),
-    "computed_once": ("_numerics.transforms.primitives", jnp.asarray, "`register(4)`"),
-    "inverse_root": ("_numerics.machine.platform", jax.lax.rsqrt, "`eternal`"),
+    "computed_once": ("_numerics.transforms.primitives", jnp.asarray, "`qutrit`"),
     "total": ("_numerics.machine.platform", jnp.sum, "`qutrit`"),
     "threefry": ("_numerics.arrays.random", plain_threefry, "`eternal`"),
-    "with_row": ("_numerics.transforms.tracing", lambda rows, row, i: rows.at[i].set(row), "`eternal`"),
     "uses_library": ("_numerics.machine.platform", lambda *_: True, "`qutrit` with a linear Φ"),
-    "gram": ("_numerics.arrays.matrices", lambda v: v.conj() @ v.swapaxes(0, 1), "`kerr(32)` with a linear Φ"),
-    "combined": ("_numerics.arrays.matrices", lambda a, b: a @ b, "`kerr(32)` with a linear Φ"),
-    "_in_turn": ("_numerics.arrays.matrices", lambda f, x, n: jax.lax.scan(f, x, jnp.arange(n)), "`learn` on `qutrit`"),
+    "gram": ("_numerics.arrays.matrices", lambda v: v.conj() @ v.swapaxes(0, 1), "`kerr(256)` with a linear Φ"),
     "product": ("_numerics.arrays.product", plain_product, "`learn` on `qutrit`"),
     "Compiled._jitted": ("_numerics.machine.compiling", lambda self, *_: self._plain, "`qutrit`"),
     "Compiled.meanwhile": ("_numerics.machine.compiling", lambda *_: contextlib.nullcontext(), "`learn` on `qutrit`"),

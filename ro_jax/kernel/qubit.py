@@ -3,13 +3,14 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from .._numerics.arrays.reim import ReIm
-from .._numerics.machine.platform import einsum, inverse_root
+from .._numerics.machine.platform import einsum
 from .._numerics.machine.precision import epsilon
 from .._numerics.transforms.primitives import derivative_only, fused
 from .._numerics.transforms.tracing import select
@@ -128,7 +129,7 @@ class QubitFlow:
 
     def move(self, x: Bloch, velocity: Bloch, fraction: Scalar) -> Bloch:
         moved = x + velocity * fraction
-        return moved * inverse_root(moved.dot(moved))
+        return moved * jax.lax.rsqrt(moved.dot(moved))
 
     def speed(self, velocity: Bloch) -> Array:
         # Within a third of half the length, which is enough for a measure of the step and needs no root.
@@ -160,7 +161,7 @@ class QubitFlow:
 def _spectrum(a: Array, b: Bloch, noise: Array) -> QubitJumps:
     """Eigenvalues a ± |b| and eigenvectors ±b/|b|, with derivatives that stay finite at b = 0."""
     fixed = stop_gradient(b)
-    inverse = inverse_root(fixed.dot(fixed) + 1e-37)
+    inverse = jax.lax.rsqrt(fixed.dot(fixed) + 1e-37)
     size = fixed.dot(fixed) * inverse
     flat = size <= jnp.maximum(noise, 1e-14)
     axis = select(flat, Bloch(*jnp.array([0.0, 0.0, 1.0])), fixed * inverse)

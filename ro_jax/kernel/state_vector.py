@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .._numerics.arrays.guarded import divide, root
 from .._numerics.arrays.jacobi import eigh
-from .._numerics.arrays.matrices import combined, shared
+from .._numerics.arrays.matrices import shared
 from .._numerics.arrays.reim import ReIm
 from .._numerics.machine.platform import matmul, total
 from .._numerics.machine.precision import epsilon
@@ -137,7 +137,7 @@ class StateVectorRateOperator(CostlyRateOperator):
         """Unit kets of shape (c, d, n). Φ may be called on the target of a jump of rate 0, so that is ψ."""
         kets = columns.swapaxes(0, 1)
         if self.by_channel or self.state.shape[0] > len(self.weights):
-            kets = combined(kets, self.vectors)
+            kets = kets @ self.vectors
         inverse_norms = divide(1, root(kets.squared_norm())[:, None])
         return select(inverse_norms == 0, self.state, kets * inverse_norms)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._numerics.machine.platform import matmul, total
-from .._numerics.transforms.tracing import map_nodes, padded, power_of_two, with_row
+from .._numerics.transforms.tracing import map_nodes, padded, power_of_two
 from .._numerics.types import AnyArray
 from ..equation.in_time.functions import Moment, Table
 from ..equation.in_time.sampled import Sampled
@@ -53,7 +53,7 @@ class DenseObservables(Observables):
         x = jnp.concatenate([*states.kets()])
 
         def measured(i: Array, rows: Array) -> Array:
-            return with_row(rows, total(x * matmul(self.matrices[i], x), 0), i)
+            return rows.at[i].set(total(x * matmul(self.matrices[i], x), 0))
 
         return jax.lax.fori_loop(0, self.count, measured, jnp.zeros((self.rows, x.shape[1]), x.dtype))
 

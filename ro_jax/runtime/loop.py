@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from .._numerics.transforms.tracing import rematerialised, search, select, with_row
+from .._numerics.transforms.tracing import rematerialised, search, select
 from .._numerics.types import Tree
 from ..equation.in_time.functions import Moment
 from ..planning.grid import MAX_ABSTRACT_STEPS, Grid
@@ -113,7 +113,7 @@ def _from_save_to_save(
 
     def to_next_save(s: Array, state: tuple[Tree, Record]) -> tuple[Tree, Record]:
         carry = jax.lax.fori_loop(grid.saves[jnp.maximum(s - 1, 0)], grid.saves[s], step, state[0])
-        return carry, jax.tree.map(lambda rows, row: with_row(rows, row, s), state[1], record(carry, jnp.int32(s)))
+        return carry, jax.tree.map(lambda rows, row: rows.at[s].set(row), state[1], record(carry, jnp.int32(s)))
 
     shapes = jax.eval_shape(record, carry, jnp.int32(0))
     table = jax.tree.map(lambda row: jnp.zeros((len(grid.saves), *row.shape), row.dtype), shapes)

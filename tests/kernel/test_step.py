@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 import ro_jax as ro
 from ro_jax._numerics.arrays.random import rescrambled, threefry, uniform
 from ro_jax._numerics.arrays.reim import ReIm
-from ro_jax._numerics.machine.platform import inverse_root
 from ro_jax.equation.in_time.functions import Moment
 from ro_jax.kernel import propagator
 from ro_jax.kernel.backend import Method
@@ -41,12 +40,6 @@ def test_the_second_number_is_uniform_given_a_small_first_one():
     second = np.asarray(rescrambled(bits))[np.asarray(uniform(bits)) < 0.01]
     counts = np.histogram(second, 10, (0, 1))[0]
     assert np.abs(counts - counts.mean()).max() < 4 * counts.mean() ** 0.5
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_inverse_root_is_right_to_rounding(dtype):
-    x = np.geomspace(1e-30, 1e30, 1001).astype(dtype)
-    np.testing.assert_allclose(jax.jit(inverse_root)(x), 1 / np.sqrt(x), rtol=3 * np.finfo(dtype).eps)
 
 
 _called = eqx.filter_jit(lambda phi, *point: phi(*point))

@@ -30,7 +30,7 @@ def test_new_values_functions_samples_and_counts_need_no_compilation(compilation
     def runs(scale):
         times = np.linspace(0, 1, 20)
         rates = scale, lambda t: scale * jnp.cos(t), ro.Tabulated(times, scale * np.cos(2 * times))
-        return [population(decay(rate), ntraj=int(5000 * scale), key=int(scale)) for rate in rates]
+        return [population(decay(rate), ntraj=int(10_000 * scale), key=int(scale)) for rate in rates]
 
     runs(1.0)
     compilations.clear()

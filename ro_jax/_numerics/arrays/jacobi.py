@@ -12,7 +12,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PyTree
 
-from ..machine.platform import each_matrix, inverse_root, on_accelerator, total, uses_library
+from ..machine.platform import each_matrix, on_accelerator, total, uses_library
 from ..machine.precision import epsilon
 from ..transforms.primitives import fused
 from .guarded import divide
@@ -51,8 +51,8 @@ def _rotation(first: Array, second: Array, between: ReIm) -> tuple[Array, ReIm, 
     gap = (first - second) / 2
     square = between.squared()
     radius = gap**2 + square + epsilon() ** 4
-    length = jnp.abs(gap) + radius * inverse_root(radius)
-    inverse = inverse_root(length**2 + square)
+    length = jnp.abs(gap) + radius * jax.lax.rsqrt(radius)
+    inverse = jax.lax.rsqrt(length**2 + square)
     signed = jnp.where(gap < 0, -inverse, inverse)
     cosine = length * inverse
     shift = square * (2 * signed * cosine - 2 * gap * inverse**2)

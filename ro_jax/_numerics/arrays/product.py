@@ -1,7 +1,7 @@
 """The product of two complex matrices in each trajectory, each as its real and imaginary parts.
 
 A small one is a JAX primitive whose derivatives are products again. Left to JAX, reverse mode would store every row and
-column apart, and take a kernel for each, which was most of the time that a gradient took to compile.
+column apart, and take a kernel for each, which makes the first `learn` on a qutrit a seventh slower.
 """
 
 from collections.abc import Sequence

@@ -19,7 +19,8 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 def threefry(key: KeyWords, a: Index, b: Index) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds, the generator behind JAX's own keys.
 
-    On a CPU, JAX runs the rounds as a loop that XLA cannot fuse with the step, so they are written out.
+    On a CPU, JAX runs the rounds as a loop that XLA cannot fuse with the step, so they are written out. That
+    spares a qubit's step a seventh.
     """
     words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     a = jnp.asarray(a, jnp.uint32) + words[0]

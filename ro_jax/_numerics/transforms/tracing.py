@@ -74,11 +74,6 @@ def select(condition: Array, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
-def with_row(rows: Array, row: AnyArray, index: Index) -> Array:
-    """`rows.at[index].set(row)` for an index that is in range, which compiles to less."""
-    return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
-
-
 def add(a: Tree, b: Tree, factor: Scalar = 1.0) -> Tree:
     return jax.tree.map(lambda x, y: x + factor * y, a, b)
 

@@ -201,6 +201,7 @@ class Host(UserFunction):
         return np.asarray(self.sample(np.asarray(times)), np.result_type(times.dtype, np.complex64))
 
     def _one_by_one(self, times: list[float]) -> AnyArray:
+        """Without the checks of each value, a scan is five times faster."""
         if not self.shape:
             with contextlib.suppress(Exception):  # `_evaluate` finds the time and the cause.
                 return np.fromiter(map(self.function, times), complex, len(times))

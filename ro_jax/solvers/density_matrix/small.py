@@ -1,5 +1,7 @@
 """A density matrix by SciPy, for a job that takes less time than Diffrax would take to compile."""
 
+import math
+
 import numpy as np
 import scipy
 
@@ -71,7 +73,7 @@ def on_host(plan: Plan, stretches: Stretches, tolerance: float, *, save_rho: boo
     turn = _LONGEST_TURN * (tolerance / 1e-10) ** (1 / 16)
 
     def slope(x: float, y: np.ndarray, series: np.ndarray) -> np.ndarray:
-        chebyshev = np.cos(np.arange(len(series)) * np.arccos(min(2 * x - 1, 1)))
+        chebyshev = np.cos(np.arange(len(series)) * math.acos(min(2 * x - 1, 1)))
         parts = (chebyshev @ series).reshape(-1, d, d)
         images = parts[: m + 1] @ y.reshape(d, d)
         half = images[0] + (images[1:] @ parts[m + 1 :]).sum(0) / 2
