@@ -91,7 +91,7 @@ class Unraveling(eqx.Module):
         """The U of the cut, of shape (size, size, n). Without one, or where it is zero, jumps go to eigenvectors."""
         if not self.offers("cut"):
             return self.phi.unitary(controls, size) if isinstance(self.phi, Neural) else None
-        matrices = for_each_ket(lambda *point: jnp.asarray(self.phi.cut(*point, size)), eq, psi, t)
+        matrices = for_each_ket(lambda eq, ket, t: jnp.asarray(self.phi.cut(eq, ket, t, size)), eq, psi, t)
         if matrices.shape[:-1] != (size, size):
             raise ValueError(f"`cut` must return a matrix of shape ({size}, {size}), got {matrices.shape[:-1]}")
         return orthonormalised(ReIm.of(matrices))

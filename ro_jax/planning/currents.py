@@ -47,7 +47,7 @@ def _by_site(now: SiteGenerator, channels: tuple[int, ...]) -> tuple[Array, Arra
             support = groups.supports[row]
             levels = tuple(now.dims[site] for site in support)
             fields = (now.fields[site, : now.dims[site], : now.dims[site]] for site in support)
-            H = sum(embedded(field, (k,), levels) for k, field in enumerate(fields))
+            H = jnp.stack([embedded(field, (k,), levels) for k, field in enumerate(fields)]).sum(0)
             L = groups.operators[row, column, : len(H), : len(H)]
             both = jnp.pad(jnp.stack([L, commutator(H, L)]), [(0, 0), *[(0, size - len(H))] * 2])
             parts.append((groups.channels[row, column], both))

@@ -38,7 +38,7 @@ def warn_of_lag(eq: MasterEquation, probes: Probes, span: Scalar) -> None:
     groups = np.array_split(np.arange(len(probes.times)), min(_LAG_TIMES, len(probes.times)))
     middles = [group[len(group) // 2] for group in groups]
     widths = span * np.array([probes.shares[group].sum() for group in groups])
-    times, widths = (part[widths > 0] for part in (np.asarray(probes.times)[middles], widths))
+    times, widths = (np.asarray(part)[widths > 0] for part in (np.asarray(probes.times)[middles], widths))
     for coupling in couplings:
         if (bias := lag(coupling, times, widths)) > _VISIBLE:
             warn(

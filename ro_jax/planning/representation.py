@@ -3,6 +3,7 @@
 from typing import cast
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._checks import check_bytes
@@ -82,7 +83,7 @@ def represented(
 def _guarded(phi: PhiLike) -> PhiLike:
     if not isinstance(phi, Watched) or not is_traced(efficiency := phi.efficiency):
         return phi
-    guard = no_derivative((), efficiency.sum(), _AT_EDGE, (abs(efficiency - 0.5) > 0.5 - _EDGE).any())
+    guard = no_derivative((), efficiency.sum(), _AT_EDGE, jnp.any(abs(efficiency - 0.5) > 0.5 - _EDGE))
     return eqx.tree_at(lambda phi: phi.efficiency, phi, efficiency + guard)
 
 

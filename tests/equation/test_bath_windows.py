@@ -89,7 +89,7 @@ def test_overlapping_windows_in_the_bulk_beside_ordinary_channels():
     sites, H, start = chain(5)
     baths = [(sites.op(X, 2), FAST), (sites.op(X, 0), SLOW_AND_COLD)]
     eq = from_baths(H, baths, reach=2, channels=[(sites.op(DOWN, 4), 0.1)])
-    problem, observables = (eq, start, [0, 1, 2]), [sites.op(Z, 0), sites.op(Z, 4), *eq.energy_currents]
+    problem, observables = (eq, start, [0, 2, 4]), [sites.op(Z, 0), sites.op(Z, 4), *eq.energy_currents]
     assert_within(
         ro.unravel(*problem, None, observables, 3000),
         ro.solve_master(*problem, observables).expect,

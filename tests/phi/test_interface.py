@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import PLUS, TS, E, G, X, decay, population, random_matrix
+from helpers import PLUS, TS, E, G, X, assert_within, decay, population, random_matrix
 
 import ro_jax as ro
 from ro_jax.phi.custom import wrapped
@@ -100,3 +100,21 @@ def test_a_phi_may_refuse_an_equation():
 
     with pytest.raises(ValueError, match="not for d = 2"):
         population(decay(), PLUS, phi=ForQutrits())
+
+
+@pytest.mark.slow
+def test_a_cut_in_plain_complex_arrays_learns_to_land_where_no_rate_is_negative():
+    """A level decays into two others. Their negative dephasing costs 0.1 × 0.8² in either, and 0 in its eigenstates."""
+
+    class Turn(ro.phi.Orthogonal):
+        matrix: jax.Array
+
+        def cut(self, eq, psi, t, size):
+            return jnp.eye(size) + self.matrix
+
+    dephasing = np.array([[0, 0, 0], [0, 0.6, 0.8], [0, 0.8, -0.6]])
+    eq = ro.MasterEquation(None, [(np.outer(level, [1, 0, 0]), 1.0) for level in np.eye(3)[1:]] + [(dephasing, -0.1)])
+    fit = ro.learn(eq, [1, 0, 0], [0, 2], Turn(jnp.zeros((3, 3), complex)), optimizer=optax.adam(0.03), steps=60)
+    assert fit.before > 0.05 and fit.after < fit.before / 20
+    run = ro.unravel(eq, [1, 0, 0], [0, 2], fit.phi, [np.diag([0, 1, 0])], 40_000)
+    assert_within(run, [[0, (1 - np.exp(-4)) / 2]])

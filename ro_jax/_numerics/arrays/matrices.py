@@ -110,5 +110,5 @@ def cayley(generator: ReIm) -> ReIm:
 
 
 def _in_turn(step: Callable[[ReIm, Index], tuple[ReIm, Tree]], matrix: ReIm, count: int) -> tuple[ReIm, Tree]:
-    """Over the numbers up to `count`. On an accelerator a few are written out, since each turn takes its own kernels."""
+    """Over the numbers up to `count`. On an accelerator each turn takes kernels, so a few are written out."""
     return jax.lax.scan(step, matrix, jnp.arange(count), unroll=on_accelerator() and count <= 4)

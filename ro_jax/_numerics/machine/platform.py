@@ -75,7 +75,7 @@ def sum_by(values: AnyArray, index: AnyArray, count: int) -> Array:
 
 
 def uses_library(size: int, largest_own: int) -> bool:
-    """LAPACK is faster than loops across trajectories for all but the smallest matrices, where it takes twice as long."""
+    """LAPACK beats loops across trajectories, except on the smallest matrices, where it takes twice as long."""
     return size > largest_own and not on_accelerator()
 
 

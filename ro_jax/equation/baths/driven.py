@@ -31,12 +31,14 @@ def telling_times(coupling: Coupling, ts: np.ndarray, panels_of: PanelsOf) -> np
     spectrum = coupling.response.spectrum
     sources = nodes_of((coupling.system, coupling.operator), UserFunction)
     if spectrum is not None:
-        sources += spectrum.sources(_transitions(coupling, np.linspace(*ends, 4)).max())
+        sources += spectrum.sources(_transitions(coupling, np.linspace(ts[0], ts[-1], 4)).max())
     bounds = np.unique(np.concatenate([ends, *(panels_of(source, ends) for source in sources)]))
     inside = bounds[:-1] + OFF_CENTRE * np.diff(bounds)  # An odd pulse is zero in the middle.
     if spectrum is None or not nodes_of(coupling.system, UserFunction):
         return inside
-    times = np.union1d(even_times(*ends, _EVEN_TIMES), bounds[:-1, None] + np.diff(bounds)[:, None] * NODES[::2])
+    times = np.union1d(
+        even_times(ts[0], ts[-1], _EVEN_TIMES), bounds[:-1, None] + np.diff(bounds)[:, None] * NODES[::2]
+    )
     return np.append(inside, _crossings(coupling, spectrum.frozen_at(ends.mean()), times, panels_of))
 
 
@@ -52,7 +54,7 @@ def _crossings(coupling: Coupling, spectrum: PowerSpectrum, times: np.ndarray, p
     firsts, counts = np.minimum(passed[:-1], passed[1:]).ravel(), abs(np.diff(passed, axis=0)).ravel()
     chosen = np.unique(np.linspace(0, counts.sum() - 1, min(counts.sum(), _MOST_CROSSINGS)).astype(int))
     cell = np.searchsorted(np.cumsum(counts), chosen, "right")
-    target = bands[firsts[cell] + chosen - (np.cumsum(counts) - counts)[cell]]
+    target = bands[np.asarray(firsts[cell] + chosen - (np.cumsum(counts) - counts)[cell], int)]
     row, column = np.divmod(cell, omega.shape[1])
     early, late = times[row], times[row + 1]
     before, after = omega[row, column] - target, omega[row + 1, column] - target

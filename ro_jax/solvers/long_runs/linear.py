@@ -82,7 +82,7 @@ class Liouvillian:
         """(z − 𝓛)⁻¹x without the jump terms, which is a Sylvester equation. The offset keeps a dark state regular."""
         T, Q = self._schur
         shifted = T - (z + 1e-6 * self.damping) * np.eye(self.dim)
-        solution, scale, _ = scipy.linalg.lapack.ztrsyl(
+        solution, scale, _ = scipy.linalg.lapack.ztrsyl(  # pyright: ignore[reportAttributeAccessIssue]
             shifted, T, Q.conj().T @ x.reshape(self.dim, -1).T @ Q, tranb="C"
         )
         return np.ravel(Q @ solution @ Q.conj().T, "F") / -scale
