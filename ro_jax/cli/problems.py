@@ -25,6 +25,7 @@ PHI_NAMES = {
     "fixed-basis": phi.FixedBasis,
     "local": phi.Local,
     "counting": phi.Counting,
+    "diffusive": phi.Diffusive,
 }
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,

@@ -67,6 +67,8 @@ def rate_operator(
         ([2.0], [[0.0, 1.0]], 0.0)
     """
     stepper = Stepper(eq, phi)
+    if stepper.backend.unraveling.diffuses:
+        raise ValueError("`Diffusive` makes no jumps, so it has no rate operator")
     if not isinstance(start := as_start(psi, eq.dim), Pure) or np.ndim(t):
         raise ValueError(f"`psi` must be one ket of shape ({eq.dim},), and `t` one time. Use `jax.vmap` for many.")
     return _at(stepper, start.ket, jnp.asarray(t, real_dtype()))

@@ -145,7 +145,8 @@ class Stepper(eqx.Module):
         check_choice(gradient, "gradient", GRADIENTS)
         self.gradient = gradient
         self._sites = structure_of_equation(eq), site_dims(eq)
-        eq, unraveling, method = represented(eq, phi, self._sites[0], None if bond is None else as_count(bond, "bond"))
+        bond = None if bond is None else as_count(bond, "bond")
+        eq, unraveling, method = represented(eq, phi, self._sites[0], bond, pairs=True)
         self.backend = method.backend(map_nodes(Traceable.staged, eq, Traceable), unraveling)
         self._stamp = stamp_of(self.backend)
         self._propagator = self.backend.empty_cache(for_any_step=True)
@@ -169,6 +170,8 @@ class Stepper(eqx.Module):
 
     def kets(self, batch: Batch) -> Complex[Array, "ntraj d"]:
         """The unit kets, of shape (ntraj, d), each up to a phase."""
+        if self.backend.method.bra:
+            raise ValueError("where a rate may be negative, a `Diffusive` trajectory is a ket and a bra. Use `expect`.")
         if not self.backend.has_kets:
             raise ValueError("with `bond`, kets of so many sites are too long to write out. Use `expect`.")
         return self.backend.decode(batch.state).join().T

@@ -14,7 +14,8 @@ from ..equation.types import PathLike
 from ..learning.fit import Fit
 from ..phi.base import Packed, PhiLike, Storable
 from ..phi.counting import Counting
-from ..phi.diffusive import Heterodyne, Homodyne
+from ..phi.detectors import Heterodyne, Homodyne
+from ..phi.diffusive import Diffusive
 from ..phi.fixed_basis import FixedBasis
 from ..phi.linear import Linear
 from ..phi.local import Local
@@ -35,6 +36,7 @@ _BUILT_IN: dict[str, type[Storable]] = {
     "FixedBasis": FixedBasis,
     "Neural": Neural,
     "Counting": Counting,
+    "Diffusive": Diffusive,
     "Homodyne": Homodyne,
     "Heterodyne": Heterodyne,
     "Local": Local,

@@ -17,8 +17,9 @@ from ..equation.master import MasterEquation, generator
 from ..equation.observables import Observables
 from ..equation.states import Start
 from ..operators.base import Operator
+from ..operators.site_states import Kets
 from ..phi.unraveling import Unraveling
-from .diffusion import Apparatus, of_generator
+from .detection import Apparatus, of_generator
 from .flow import Flow, State
 from .propagator import Cache, Loops
 from .starts import Streams, draw_kets
@@ -40,6 +41,15 @@ class Method(NamedTuple):
     """See `Workload`."""
     order: int = 2
     """Of the splitting of a register's H."""
+    paired: bool = False
+    """Whether trajectories diffuse in pairs of opposite noise."""
+    bra: bool = False
+    """Whether each is a ket and a bra."""
+
+    @property
+    def members(self) -> int:
+        """The trajectories that make one independent sample."""
+        return 1 + self.paired
 
     def backend(self, eq: MasterEquation, unraveling: Unraveling, *, differentiable: bool = False) -> "Backend[PyTree]":
         return self.kind(eq, unraveling, differentiable, self)
@@ -104,7 +114,15 @@ class Backend(eqx.Module, Generic[State]):
     ) -> tuple[State, Cache | None, Outcome]: ...
 
     def measure(self, x: State, observables: Observables, save: Moment) -> Float[Array, "rows n"]:
-        return observables.measure(self.decode(x), save)
+        psi = self.decode(x)
+        return observables.measure_on(self.states_of(psi), save, psi.shape[1])
+
+    def states_of(self, psi: ReIm) -> Kets:
+        return Kets(psi)
+
+    def bras(self, x: State) -> ReIm | None:
+        """The χ, if a state is |ψ⟩⟨χ|."""
+        return None
 
     def acted_on(self, x: State, operators: Sequence[Operator], amounts: ReIm) -> tuple[State, Float[Array, " n"]]:
         """Σ_k amounts_k A_k ψ with norm 1, and the squared norm that it had. Where that is zero, any state."""
@@ -120,7 +138,7 @@ class Backend(eqx.Module, Generic[State]):
 
     @property
     def has_kets(self) -> bool:
-        """Whether `decode` can afford to write them out."""
+        """Whether the states are kets, and `decode` can afford to write them out."""
         return True
 
     @abc.abstractmethod

@@ -28,6 +28,16 @@ class Streams(NamedTuple):
     def words(self, step: Index) -> tuple[UInt32[Array, " n"], UInt32[Array, " n"]]:
         return threefry(self.key, self.numbers, step)
 
+    def opposed(self, *, paired: bool) -> tuple["Streams", Float[Array, " n"]]:
+        """For diffusion: the streams of the noise, and its signs. Trajectories 2i and 2i + 1 may be a pair."""
+        if not paired:
+            return self, jnp.ones(len(self.numbers), real_dtype())
+        return Streams(self.key, self.numbers >> 1), 1 - 2 * (self.numbers & 1).astype(real_dtype())
+
+
+def generic_ket(dim: int) -> ReIm:
+    return ReIm.of(jnp.exp(1j * jnp.arange(dim, dtype=float) ** 1.5)[:, None] / dim**0.5)
+
 
 def eigenstates(start: Pure | Mixed) -> tuple[Float[Array, " k"], Complex[Array, "d k"]]:
     """Probabilities and kets, with the derivatives that the density matrix implies."""

@@ -8,7 +8,7 @@ from .base import Model
 from .baths import fmo, spin_boson, transport
 from .levels import caldeira_leggett, coupled_pair, kerr, qutrit, redfield_pair
 from .qubits import driven_decay, driven_pauli, eternal, jaynes_cummings, overshoot, phase_covariant, revival
-from .registers import chain, crosstalk, noisy_ising, register, rydberg, xxz
+from .registers import chain, crosstalk, noisy_ising, register, ringing, rydberg, xxz
 
 __all__ = [
     "Model",
@@ -29,6 +29,7 @@ __all__ = [
     "redfield_pair",
     "register",
     "revival",
+    "ringing",
     "rydberg",
     "spin_boson",
     "transport",

@@ -147,6 +147,31 @@ def xxz(n: int = 12, rate: Scalar = 0.01) -> Model:
     return Model(_weakly_damped(sites, H, rate), start, np.linspace(0, 20, 21), observables)
 
 
+def _ringing_rate(t: Scalar) -> Array:
+    return 0.02 + 0.06 * jnp.sin(2 * t) * jnp.exp(-t / 20)
+
+
+def ringing(n: int = 16, free: bool = False) -> Model:
+    """An open chain that entangles under weak noise, whose dephasing rate rings about zero.
+
+    Each bond has ¼(σxσx + σyσy) + 0.2 σzσz + 0.15(σx ⊗ 1 + 1 ⊗ σx). Each site has σ₋ at 0.01, and σz at
+    0.02 + 0.06 sin(2t) e^(−t/20). With `free`, only the hopping and the dephasing are left, which free fermions solve.
+    The sites start excited and in the ground state by turns. The observable is σz of site n // 2.
+
+    Examples:
+        >>> ro.models.ringing(16).eq
+        MasterEquation(sites=16, channels=32)
+    """
+    sites = Sites([2] * as_count(n, "n", 2))
+    each = range(len(sites))
+    H = [sites.op(xxz_bond(0.0 if free else 0.8), (j, j + 1)) for j in each[:-1]]
+    H += [] if free else [sites.op(0.15 * SIGMA_X, j + end) for j in each[:-1] for end in (0, 1)]
+    noise = [(SIGMA_Z, _ringing_rate)] if free else [(DOWN, 0.01), (SIGMA_Z, _ringing_rate)]
+    eq = MasterEquation(H, [(sites.op(L, j), rate) for j in each for L, rate in noise])
+    start = sites.product([(EXCITED, GROUND)[j % 2] for j in each])
+    return Model(eq, start, np.linspace(0, 12, 7), {"z": sites.op(SIGMA_Z, len(sites) // 2)})
+
+
 def rydberg(rows: int = 4, columns: int = 4, rate: Scalar = 0.01) -> Model:
     """A square array of atoms with H = Σ (σx/2 − n) + Σ 2 n n′/r⁶ over all pairs.
 

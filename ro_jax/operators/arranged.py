@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from .._numerics.arrays.reim import ReIm
 from .._numerics.machine.platform import einsum, matmul
@@ -31,6 +31,14 @@ class Arranged:
     @staticmethod
     def of(psi: ReIm, dims: Dims) -> "Arranged":
         return Arranged(jnp.stack([*psi]), (_PART, *range(len(dims)), _LANE), (*dims, 2, psi.shape[-1]))
+
+    @staticmethod
+    def of_rows(rows: Float[Array, "n 2d"], dims: Dims) -> "Arranged":
+        return Arranged(rows, (_LANE, *range(len(dims)), _PART), (*dims, 2, len(rows)))
+
+    def rows(self) -> Float[Array, "n 2d"]:
+        """A row for each ket."""
+        return self._in_order((_LANE, *range(len(self.dims)), _PART)).numbers.reshape(self.sizes[_LANE], -1)
 
     @property
     def dims(self) -> Dims:
@@ -58,9 +66,23 @@ class Arranged:
     def times(self, matrix: Inexact[AnyArray, "p p"], support: Support) -> "Arranged":
         """The same matrix on every ket."""
         moved = self._in_order((*self._without(*support, _PART), *support, _PART))
-        re, im = jnp.real(matrix).T, jnp.imag(matrix).T
-        real_form = jnp.stack([jnp.stack([re, im], -1), jnp.stack([-im, re], -1)], 1).reshape(2 * len(re), -1)
-        return dataclasses.replace(moved, numbers=matmul(moved.numbers.reshape(-1, len(real_form)), real_form))
+        product = matmul(moved.numbers.reshape(-1, 2 * len(matrix)), _real_form(matrix))
+        return dataclasses.replace(moved, numbers=product)
+
+    def ending(self, support: Support) -> "Arranged":
+        """For `state_with` and `each_times`, which then concern this support."""
+        moved = self._in_order((_LANE, *self._without(*support, _PART, _LANE), *support, _PART))
+        shape = self.sizes[_LANE], -1, 2 * size_on(self.sizes, support)
+        return dataclasses.replace(moved, numbers=moved.numbers.reshape(shape))
+
+    def state_with(self, bras: "Arranged") -> Complex[Array, "n p p"]:
+        """|ψ⟩⟨χ|, traced over the other sites."""
+        n, _, width = self.numbers.shape
+        parts = einsum("nra,nrb->nab", self.numbers, bras.numbers).reshape(n, width // 2, 2, width // 2, 2)
+        return parts[:, :, 0, :, 0] + parts[:, :, 1, :, 1] + 1j * (parts[:, :, 1, :, 0] - parts[:, :, 0, :, 1])
+
+    def each_times(self, matrices: Complex[Array, "n p p"]) -> "Arranged":
+        return dataclasses.replace(self, numbers=matmul(self.numbers, _real_form(matrices)))
 
     def rotated(self, count: int) -> "Arranged":
         """For numbers that were `facing` no site, and whose first `count` sites have since been moved to the end."""
@@ -72,6 +94,13 @@ class Arranged:
         moved = self._in_order((_LANE, _PART, *support, *others))
         shape = self.sizes[_LANE], 2 * size_on(self.sizes, support), -1
         return dataclasses.replace(moved, numbers=moved.numbers.reshape(shape))
+
+
+def _real_form(matrix: Inexact[AnyArray, "... p p"]) -> Float[Array, "... 2p 2p"]:
+    """It acts from the right, on rows in which real and imaginary parts alternate."""
+    re, im = jnp.real(matrix).mT, jnp.imag(matrix).mT
+    parts = jnp.stack([jnp.stack([re, im], -1), jnp.stack([-im, re], -1)], -3)
+    return parts.reshape(*re.shape[:-2], 2 * re.shape[-1], -1)
 
 
 def state_of_rows(numbers: Float[Array, "n 2p rest"]) -> ReIm:

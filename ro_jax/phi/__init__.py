@@ -5,7 +5,8 @@ A Φ is a subclass of `Phi`, or any module or function that is called as `phi(eq
 
 from .base import Phi, QubitJumps, QubitPoint
 from .counting import Counting
-from .diffusive import Heterodyne, Homodyne
+from .detectors import Heterodyne, Homodyne
+from .diffusive import Diffusive
 from .fixed_basis import FixedBasis
 from .linear import Linear
 from .local import Local
@@ -17,6 +18,7 @@ from .zero import Zero
 
 __all__ = [
     "Counting",
+    "Diffusive",
     "FixedBasis",
     "Heterodyne",
     "Homodyne",

@@ -1,121 +1,58 @@
-"""The unravelings of homodyne and heterodyne detection."""
+"""The unraveling in which every channel diffuses."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Sequence
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
-from .._checks import as_count
-from .._numerics import xp
-from .._numerics.transforms.tracing import assembled, known
 from .._numerics.types import AnyArray, Scalar
-from ..equation.master import MasterEquation, channel_count, has_rate_matrix, parts_of
+from ..equation.master import MasterEquation, channel_count, has_rate_matrix
 from ..equation.reading.arrays import as_array
-from .base import Packed
+from .base import Packed, Phi
 from .orthogonal import Orthogonal
+from .training import Effort, Training
 
 
-class Detectors(NamedTuple):
-    """Each takes a share of one channel, and measures its quadrature at a phase."""
+class Diffusive(Orthogonal):
+    r"""Many small kicks in place of rare jumps, with trajectories in pairs of opposite noise.
 
-    channels: tuple[int, ...]
-    phases: Float[AnyArray, " detectors"]
-    shares: Float[AnyArray, " detectors"]
+    $$d\psi = \Big(-iH - \tfrac12 \sum \gamma L^\dagger L\Big)\psi\,dt + \sum e^{i\theta}\sqrt{\gamma}\,L\psi\,dW$$
 
+    Each phase θ makes its kick as nearly unitary as it can be. If a rate turns negative, a trajectory is a ket ψ and a
+    bra χ, which gets the conjugate of √γ, and ρ is the mean of |ψ⟩⟨χ|.
 
-class Watched(Orthogonal):
-    """One entry for each detector. The channels that are left jump as by default."""
+    Args:
+        phases: what to add to the θ of each channel. A shorter list is repeated, so on a register whose channels are
+            listed site by site, those of one site serve for all. `learn` tunes them, with `objective="variance"`.
 
-    channels: tuple[int, ...] = eqx.field(static=True)
-    phases: Float[AnyArray, " detectors"]
-    efficiency: Float[AnyArray, " detectors"]
+    Examples:
+        >>> eq = ro.MasterEquation(None, [(np.diag([1, -1]), lambda t: 0.1 * np.cos(t))])
+        >>> run = ro.unravel(eq, np.ones(2) / 2**0.5, [0, 2], ro.phi.Diffusive(), [[0, 1], [1, 0]])
+        >>> bool(abs(run.expect[0, 1] - np.exp(-0.2 * np.sin(2))) < 4 * run.stderr[0, 1])
+        True
+    """
 
-    def _set(self, channels: Sequence[object], phases: Sequence[Scalar], efficiency: object, each: int) -> None:
-        """With `each` detectors on every channel."""
-        numbers = [as_count(channel, "channels", 0) for channel in channels]
-        if not numbers or len(set(numbers)) < len(numbers):
-            raise ValueError(f"`channels` must name at least one channel, and none twice, got {numbers}")
-        self.channels = tuple(number for number in numbers for _ in range(each))
-        self.phases = as_array(phases, "the phases")
-        if self.phases.shape != (len(self.channels),) or self.phases.dtype.kind == "c":
-            raise ValueError("the phase of each channel must be one real number")
-        self.efficiency = xp.repeat(_efficiencies(efficiency, len(numbers)), each)
+    phases: Float[AnyArray, " k"] | None
 
-    def detectors(self) -> Detectors:
-        return Detectors(self.channels, self.phases, self.efficiency / self.channels.count(self.channels[0]))
+    def __init__(self, phases: Sequence[Scalar] | AnyArray | None = None) -> None:
+        self.phases = None if phases is None else as_array(phases, "phases")
+        if self.phases is not None and (self.phases.ndim != 1 or self.phases.dtype.kind == "c" or not self.phases.size):
+            raise ValueError("`phases` must be a list of real numbers")
 
     def check_equation(self, eq: MasterEquation) -> None:
-        name = type(self).__name__
         if has_rate_matrix(eq):
-            raise ValueError(f"`{name}` needs a list of channels, and the equation has a rate matrix. Diagonalise it.")
-        count = 0 if parts_of(eq)[1] is None else channel_count(eq)
-        if max(self.channels) >= count:
-            raise ValueError(f"`{name}` measures channel {max(self.channels)}, and the equation has {count}, from 0")
+            raise ValueError(
+                "`Diffusive` needs a list of channels, and the equation has a rate matrix. Diagonalise it."
+            )
+        if self.phases is not None and channel_count(eq) % len(self.phases):
+            raise ValueError(f"the {len(self.phases)} `phases` do not repeat to give {channel_count(eq)} channels")
 
-    def trainable_mask(self) -> PyTree[bool]:
-        return jax.tree.map(lambda _: False, self)
+    def training_defaults(self) -> Training:
+        return Training(gradient="score", effort=Effort(100, 128, 0.1, 4096))
 
     def packed(self) -> Packed:
-        return Packed({"channels": self.channels}, {"phases": self.phases, "efficiency": self.efficiency})
+        return Packed({}, {} if self.phases is None else {"phases": np.asarray(self.phases)})
 
     @classmethod
-    def unpacked(cls, stored: Packed) -> Self:
-        header, arrays = stored
-        return assembled(
-            cls, channels=tuple(header["channels"]), phases=arrays["phases"], efficiency=arrays["efficiency"]
-        )
-
-
-def _efficiencies(efficiency: object, count: int) -> Float[AnyArray, " count"]:
-    values = as_array(efficiency, "efficiency")
-    if values.shape not in ((), (count,)) or values.dtype.kind == "c":
-        raise ValueError(f"`efficiency` must be a real number, or one for each of the {count} measured channels")
-    if (numbers := known(values)) is not None and (numbers.min() < 0 or numbers.max() > 1):
-        raise ValueError(f"`efficiency` must be between 0 and 1, got {numbers.tolist()}")
-    return values * np.ones(count)
-
-
-class Homodyne(Watched):
-    r"""Homodyne detection of some channels. They diffuse, and the others jump, with rates of either sign.
-
-    $$I = \sqrt{\eta\gamma}\, \langle e^{-i\varphi} L + e^{i\varphi} L^\dagger \rangle + \xi(t)$$
-
-    ξ is white noise of unit strength. With `save_currents`, `run.currents` holds I. A trajectory stays a ket, so it
-    is also conditioned on the jumps, and on what the detector misses.
-
-    Args:
-        channels: the phase φ for each measured channel, by its position in the equation's list.
-        efficiency: the share η of a channel that is detected: one number, or one for each.
-
-    Examples:
-        >>> eq = ro.MasterEquation(None, [(np.diag([1, -1]), 1.0)])
-        >>> run = ro.unravel(eq, [1, 0], [0, 25], ro.phi.Homodyne({0: 0.0}), ntraj=1000, save_currents=True)
-        >>> run.currents.shape, round(float(run.currents.mean()), 1)
-        ((1000, 1, 1), 2.0)
-    """
-
-    def __init__(self, channels: Mapping[int, Scalar], efficiency: Scalar | Sequence[float] = 1.0) -> None:
-        if not isinstance(channels, Mapping):
-            raise TypeError(f"`channels` must map channels to phases, as {{0: 0.0}} does, got {channels!r}")
-        self._set(list(channels), list(channels.values()), efficiency, 1)
-
-
-class Heterodyne(Watched):
-    """Heterodyne detection: two detectors of `Homodyne` on each channel, with half of it each, at φ = 0 and π/2.
-
-    Args:
-        channels: their positions in the equation's list.
-        efficiency: as for `Homodyne`.
-
-    Examples:
-        >>> ro.phi.Heterodyne([2, 0]).channels
-        (2, 2, 0, 0)
-    """
-
-    def __init__(self, channels: Sequence[int], efficiency: Scalar | Sequence[float] = 1.0) -> None:
-        if np.ndim(np.asarray(channels, object)) != 1:
-            raise TypeError(f"`channels` must be a list of positions, such as [0], got {channels!r}")
-        self._set(list(channels), [0.0, np.pi / 2] * len(channels), efficiency, 2)
+    def unpacked(cls, stored: Packed) -> Phi:
+        return cls(stored.arrays.get("phases"))

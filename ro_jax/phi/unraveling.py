@@ -10,11 +10,12 @@ from .._numerics.arrays.matrices import orthonormalised
 from .._numerics.arrays.reim import ReIm
 from .._numerics.transforms.tracing import nodes_of
 from .._numerics.types import Scalar
-from ..equation.master import MasterEquation
+from ..equation.master import MasterEquation, channel_count
 from .base import Phi, PhiLike, QubitJumps, QubitPoint, for_each_ket
 from .counting import Counting
 from .custom import trial_call, wrapped
-from .diffusive import Detectors, Watched
+from .detectors import Detectors, Watched
+from .diffusive import Diffusive
 from .fixed_basis import FixedBasis, NeuralSplit
 from .local import Local
 from .local_neural import LocalNeural, SitePoint, Steering
@@ -33,12 +34,14 @@ def _is_unchanged(phi: Phi, *kinds: type[Phi]) -> bool:
 
 class Unraveling(eqx.Module):
     """`cut_by` says whether the whole R is cut into jumps, or each channel's term is a jump, or each site's share
-    is cut. By site, each run of `block` neighbours counts as one.
+    is cut. By site, each run of `block` neighbours counts as one. With diffusion and traced rates, `least_noise` is
+    the rate at which even a silent channel kicks the bra.
     """
 
     phi: Phi
     cut_by: Literal["spectrum", "channel", "site"] = eqx.field(static=True, default="spectrum")
     block: int = eqx.field(static=True, default=1)
+    least_noise: Scalar | None = None
 
     @staticmethod
     def of(given: PhiLike, *, by_site: bool = False) -> "Unraveling":
@@ -46,7 +49,7 @@ class Unraveling(eqx.Module):
         phi = wrapped(given)
         if _is_unchanged(phi, Counting):
             return Unraveling(phi, "channel")
-        if _is_unchanged(phi, Local, LocalNeural) or (by_site and _is_unchanged(phi, Watched)):
+        if _is_unchanged(phi, Local, LocalNeural) or (by_site and _is_unchanged(phi, Watched, Diffusive)):
             return Unraveling(phi, "site", phi._block if isinstance(phi, LocalNeural) else 1)
         return Unraveling(phi)
 
@@ -63,6 +66,15 @@ class Unraveling(eqx.Module):
     @property
     def detectors(self) -> Detectors | None:
         return self.phi.detectors() if isinstance(self.phi, Watched) else None
+
+    @property
+    def diffuses(self) -> bool:
+        """Whether every channel does, so that there is no jump."""
+        return _is_unchanged(self.phi, Diffusive)
+
+    def phase_offsets(self, eq: MasterEquation) -> Float[Array, " m"]:
+        phases = self.phi.phases if isinstance(self.phi, Diffusive) else None
+        return jnp.resize(jnp.zeros(1) if phases is None else phases, channel_count(eq))
 
     @property
     def runs_user_code(self) -> bool:

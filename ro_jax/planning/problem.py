@@ -96,8 +96,9 @@ def prepare(
     *,
     bond: int | None = None,
     whole: bool = False,
+    pairs: bool = False,
 ) -> Problem:
-    """`whole` is for a solver that needs operators on the whole space."""
+    """`whole` and `pairs` are as for `represented`."""
     check_equation(eq)
     moving = as_times(ts)
     times = concrete(moving)
@@ -105,7 +106,7 @@ def prepare(
     eq = for_run(eq, times)
     structure = structure_with_state(structure_of_equation(eq), state)
     dims = site_dims(eq)
-    eq, unraveling, method = represented(eq, phi, structure, bond, whole=whole)
+    eq, unraveling, method = represented(eq, phi, structure, bond, whole=whole, pairs=pairs)
     backend = method.backend(eq, unraveling)
     for function in nodes_of(eq, UserFunction):
         for table in nodes_of(function, Tabulated):

@@ -20,6 +20,8 @@ from ..equation.states import Start, as_start
 from ..equation.sums import OperatorSum, localised
 from ..equation.types import StateLike
 from ..kernel.backend import Backend, Method
+from ..kernel.diffusion.kets import DiffusingKets
+from ..kernel.diffusion.register import DiffusingRegister
 from ..kernel.propagator import MATRIX_DIMENSION
 from ..kernel.qubit import QubitBackend
 from ..kernel.sites.chain import ChainBackend, chain_numbers, useful_bond
@@ -31,10 +33,11 @@ from ..operators.site_sum import SiteSum
 from ..operators.tensor import Dims, Support, size_on
 from ..phi.base import PhiLike
 from ..phi.custom import for_call, name_of
-from ..phi.diffusive import Watched
+from ..phi.detectors import Watched
 from ..phi.local import Local
 from ..phi.orthogonal import Orthogonal
 from ..phi.unraveling import Unraveling
+from .bras import with_bra
 
 _LIGHT_REGISTER = 2**12
 """The largest that was measured to run as fast after a quick compilation."""
@@ -53,11 +56,18 @@ _AT_EDGE = (
 
 
 def represented(
-    eq: MasterEquation, phi: PhiLike | None, structure: Structure, bond: int | None = None, *, whole: bool = False
+    eq: MasterEquation,
+    phi: PhiLike | None,
+    structure: Structure,
+    bond: int | None = None,
+    *,
+    whole: bool = False,
+    pairs: bool = False,
 ) -> tuple[MasterEquation, Unraveling, Method]:
     """The equation in the form that the step needs, `phi` taken apart and checked, and the method.
 
-    `whole` is for a solver that needs operators on the whole space.
+    `whole` is for a solver that needs operators on the whole space, and `pairs` for one that can take diffusing
+    trajectories in pairs, and with a bra.
     """
     on_sites = site_dims(eq) is not None
     by_site = bond is not None or (on_sites and not whole and (eq.dim > _LARGEST_WHOLE or _is_local(eq)))
@@ -67,7 +77,9 @@ def represented(
     if bond is None and on_sites:
         remedy = "Use `bond=` in `ro.unravel`, and learn on a few sites."
         what = f"a state vector of {len(site_dims(eq) or ())} sites, with its workspace,"
-        check_bytes(WORKSPACE * real_dtype().itemsize * eq.dim, what, remedy, on_device=True)
+        check_bytes(
+            WORKSPACE * real_dtype().itemsize * eq.dim * (1 + unraveling.diffuses), what, remedy, on_device=True
+        )
     light = bond is None and eq.dim <= (_LIGHT_REGISTER if kind.by_site else MATRIX_DIMENSION)
     if kind.by_site:
         user = f"`{name_of(unraveling.phi)}`" if bond is None else "`bond`"
@@ -77,7 +89,8 @@ def represented(
     if bond is not None:
         _check_chain(eq, unraveling.block, bond)
     unraveling.check(eq)
-    return eq, unraveling, Method(kind, bond, branchless=on_accelerator(), light=light)
+    method = Method(kind, bond, branchless=on_accelerator(), light=light, paired=pairs and unraveling.diffuses)
+    return eq, *with_bra(eq, unraveling, method)
 
 
 def _guarded(phi: PhiLike) -> PhiLike:
@@ -89,7 +102,7 @@ def _guarded(phi: PhiLike) -> PhiLike:
 
 def _backend_for(eq: MasterEquation, unraveling: Unraveling, bond: int | None, *, whole: bool) -> type[Backend[PyTree]]:
     phi, jumps = unraveling.phi, unraveling.cut_by
-    if whole and unraveling.detectors is not None:
+    if whole and (unraveling.detectors is not None or unraveling.diffuses):
         raise ValueError(f'negative_rates="reverse" cannot take `{name_of(phi)}`, under which no two states are alike')
     if jumps == "site" and whole:
         raise ValueError(
@@ -98,10 +111,12 @@ def _backend_for(eq: MasterEquation, unraveling: Unraveling, bond: int | None, *
     if jumps == "spectrum" and bond is not None:
         raise ValueError(
             f"`bond` cannot take `{name_of(phi)}`, whose jumps may entangle all the sites. "
-            "Use `Local`, `LocalNeural` or `Counting`."
+            "Use `Local`, `LocalNeural`, `Counting` or `Diffusive`."
         )
     if bond is not None:
         return ChainBackend
+    if unraveling.diffuses:
+        return DiffusingRegister if jumps == "site" else DiffusingKets
     if jumps == "site" or (jumps == "channel" and site_dims(eq) is not None and not whole and _is_local(eq)):
         return RegisterBackend
     return QubitBackend if eq.dim == 2 and jumps == "spectrum" and not unraveling.offers("cut") else StateVectorBackend

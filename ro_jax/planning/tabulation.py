@@ -16,6 +16,7 @@ from ..equation.in_time.functions import BLOCK, Host, Table, TimeFunction, Trace
 from ..equation.master import without_labels
 from ..phi.unraveling import Unraveling
 from ..phi.zero import Zero
+from .bras import with_bra
 from .grid import Grid
 from .problem import Problem
 from .scanning.scanned import Averaged, Scanned
@@ -68,7 +69,9 @@ def over_steps(problem: Problem, runs: Sequence[np.ndarray] | None, rows: int = 
         tables = [padded(f.averages(boundaries), length) for boundaries in runs]
         return Table(xp.concatenate(tables), source_of(f, problem))
 
-    return for_compiled_code(problem, convert)
+    problem = for_compiled_code(problem, convert)
+    unraveling, method = with_bra(problem.eq, problem.unraveling, problem.method)
+    return problem.replace(unraveling=unraveling, method=method)
 
 
 def on_grid(problem: Problem, grid: Grid) -> Problem:

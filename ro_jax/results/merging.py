@@ -124,7 +124,7 @@ def _distinct_streams(origins: Sequence[_Origin], names: Sequence[str]) -> list[
 
 
 class _Shares(NamedTuple):
-    """The trajectories of each run. Those of a reverse-jump run are not `independent`."""
+    """The trajectories, or pairs, of each run. Those of a reverse-jump run are not `independent`."""
 
     counts: np.ndarray
     independent: bool
@@ -152,7 +152,7 @@ class _Shares(NamedTuple):
             mass_error=self.error(masses, [run.negative_mass_stderr for run in runs]),
             reverse_jumps=self.average([run.reverse_jumps for run in runs]),
             direct_jumps=self.average([run.direct_jumps for run in runs]),
-            ess=self.counts.sum() / self.average([run.ntraj / run.ess for run in runs]),
+            ess=sum(run.ntraj for run in runs) / self.average([run.ntraj / run.ess for run in runs]),
         )
 
 
@@ -171,7 +171,8 @@ def _combined_runs(runs: Sequence[Run], model: Run, record: Json) -> Run:
     def each(name: str) -> list[Any]:
         return [getattr(run, name) for run in runs]
 
-    shares = _Shares(np.array(each("ntraj"), float), independent=record["negative_rates"] != "reverse")
+    members = 1 + record.get("pairs", False)
+    shares = _Shares(np.array(each("ntraj"), float) / members, independent=record["negative_rates"] != "reverse")
     means, densities = zip(*map(_undivided, runs), strict=True)
     found = Estimate(
         ntraj=sum(each("ntraj")),
@@ -188,6 +189,7 @@ def _combined_runs(runs: Sequence[Run], model: Run, record: Json) -> Run:
         jump_records=_joined(each("jump_records")),
         currents=_joined(each("currents")),
         ensemble=model.ensemble if len(runs) == 1 else None,
+        members=members,
     )
     merged = make_run(found, model.ts, model.dt, model._layout, model._identity, record)
     warn_of_bias(found.bias, model.dt, 0, found.ntraj)

@@ -241,12 +241,16 @@ class Estimate(NamedTuple):
     window_bias: AnyArray | None = None
     truncation: AnyArray | None = None
     currents: AnyArray | None = None
+    members: int = 1
+    """The trajectories that make one independent sample."""
 
     def reported(self) -> tuple[AnyArray, AnyArray]:
         """The means and the error bars that a user gets."""
         with np.errstate(all="ignore"):
             means, scatter = self[1:3] if self.divisor is None else self.divisor.divided(self.means, self.scatter)
-            return means, scatter.error if self.ntraj == np.inf else scatter.error_bars(means, self.ntraj)
+            return means, scatter.error if self.ntraj == np.inf else scatter.error_bars(
+                means, self.ntraj / self.members
+            )
 
     def resolution(self) -> AnyArray:
         """The least bias in an observable of size 1 that would show at each time: the usual sampling error, or two

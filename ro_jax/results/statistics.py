@@ -43,6 +43,11 @@ def mean_and_squares(values: Float[Array, "... n"], valid: Bool[Array, " n"]) ->
     return mean, (jnp.where(valid, values - mean[..., None], 0) ** 2).sum(-1)
 
 
+def pair_means(values: Float[Array, "... n"]) -> Float[Array, "... n"]:
+    """Entries 2i and 2i + 1 of the last axis both become their mean."""
+    return jnp.repeat((values[..., ::2] + values[..., 1::2]) / 2, 2, axis=-1)
+
+
 class CoMoments(NamedTuple):
     """Of vectors: the sums of products of two and of three deviations from the mean. They merge by Pébay's rule."""
 

@@ -40,6 +40,10 @@ class Chunking(NamedTuple):
     def unit(self) -> int:
         return self.lanes * self.devices
 
+    def in_pairs(self, paired: bool) -> "Chunking":
+        """So that no chunk ends within a pair."""
+        return self._replace(lanes=self.lanes + self.lanes % 2 * paired)
+
 
 class Numbered(NamedTuple):
     """The trajectories from `first` up to `stop` of one key."""

@@ -5,8 +5,10 @@ import functools
 
 import numpy as np
 
+from .._numerics import xp
 from .._numerics.transforms.tracing import frozen, known, when_known
 from .._numerics.types import KeyWords, Scalar
+from ..equation.master import channel_count
 from ..equation.states import Drawn, Start
 from ..errors import Status, warn
 from ..planning import step_size
@@ -63,10 +65,12 @@ def run_independent(plan: Plan, options: Options, rerun: Rerun) -> Run:
             used | {"negative_rates": settings.strict, "save_rho": settings.save_rho}, plan.ts, [identity], options.dt
         )
 
-    chunking = _chunking(plan, options)
+    chunking = _chunking(plan, options).in_pairs(plan.problem.method.paired)
     spacing = checkpoint.spacing() if checkpoint.resumes else _spacing(plan, options, chunking, settings)
     plan, grid = step_size.checked_grid(plan, spacing, throw=options.throw)
     problem = on_grid(plan.for_steps(spacing.longest), grid)
+    if problem.method.bra:
+        problem = _with_bra(problem, plan, options)
 
     derivatives = (
         Derivatives.of(plan.problem, problem, grid, options.ntraj, throw=options.throw) if plan.traced else None
@@ -96,10 +100,26 @@ def run_independent(plan: Plan, options: Options, rerun: Rerun) -> Run:
         automatic_step=options.dt is None,
     )
     record |= {name: value for name, value in used.items() if value is not None}
+    record |= {"pairs": True, "bra": problem.method.bra} if problem.method.paired else {}
     found = found._replace(trajectories=trajectories, jump_records=jumps, currents=currents)
     run = conclude(found, plan, grid, spacing, identity, record, throw=options.throw)
-    _warn_of_sample(run, totals, options, checkpoint)
+    _warn_of_sample(run, totals.independent(problem.method.members), options, checkpoint)
     return run if derivatives is None else derivatives.completed(run, kicked=True)
+
+
+def _with_bra(problem: Problem, plan: Plan, options: Options) -> Problem:
+    """With the least noise of a channel whose rate is traced.
+
+    Less would make a derivative by that rate noisy, and more the means. So it is a twentieth of the other noise, and
+    over all the channels and the whole run at most 0.02.
+    """
+    if options.memory is not None:
+        raise ValueError("`memory` forgets old weights, but with a negative rate `Diffusive` has a bra in their place")
+    problem.observables.check_linear("a `Diffusive` run with a negative or a traced rate")
+    if problem.unraveling.least_noise is None:
+        return problem
+    least = xp.minimum(plan.mean(plan.scales.damping) / 20, 0.02 / channel_count(problem.eq)) / plan.span
+    return problem.replace(unraveling=dataclasses.replace(problem.unraveling, least_noise=xp.asarray(frozen(least))))
 
 
 def _chunking(plan: Plan, options: Options) -> Chunking:
@@ -174,7 +194,7 @@ def _warn_of_sample(run: Run, totals: Totals, options: Options, checkpoint: Chec
             "Start a new checkpoint for a finer step."
         )
     if run.status == Status.OK and not (error := float(run._layout.separate(run._stderr).max())) <= target:
-        warn(f"after all {totals.ntraj} trajectories the standard error is {error:.2g}, above {target:g}")
+        warn(f"after all {run.ntraj} trajectories the standard error is {error:.2g}, above {target:g}")
 
 
 def start_chance(start: Start) -> Scalar:
@@ -185,7 +205,7 @@ def start_chance(start: Start) -> Scalar:
 def _scatter(totals: Totals, problem: Problem) -> Scatter:
     means = frozen(totals.moments.mean)
     weight = means[:, SQUARED_WEIGHT] ** 0.5
-    return Scatter(
+    scatter = Scatter(
         error=totals.moments.standard_error().T[OBSERVABLES:],
         lowest=totals.lowest.T,
         highest=totals.highest.T,
@@ -194,12 +214,17 @@ def _scatter(totals: Totals, problem: Problem) -> Scatter:
         grain=problem.observables.grains * weight,
         flips=means[:, MASS],
     )
+    if not problem.unraveling.diffuses:
+        return scatter
+    # There are no jumps to miss. But any negative rate may have left a tail that the sample has not reached.
+    return scatter._replace(chance=scatter.chance + means[:, MASS], grain=0 * scatter.grain, flips=means[:, JUMPS])
 
 
 def estimate_of(totals: Totals, problem: Problem, status: Status) -> Estimate:
     means, rho = totals.with_score()
     means = means.T
-    ntraj = totals.ntraj
+    ntraj, members = totals.ntraj, problem.method.members
+    totals = totals.independent(members)
     tallies = Tallies(
         mass=means[MASS],
         mass_error=totals.moments.standard_error()[:, MASS],
@@ -216,9 +241,10 @@ def estimate_of(totals: Totals, problem: Problem, status: Status) -> Estimate:
         totals.failure,
         status,
         rho,
+        members=members,
     )
     if totals.with_weight is not None:
-        products = frozen(totals.with_weight).T / max(ntraj * (ntraj - 1), 1)
+        products = frozen(totals.with_weight).T / max(totals.ntraj * (totals.ntraj - 1), 1)
         found = found._replace(divisor=Divisor(means[WEIGHT], products[WEIGHT], products[OBSERVABLES:]))
     return found if totals.truncation is None else found._replace(truncation=totals.truncation.T)
 

@@ -135,6 +135,13 @@ class Options:
             return self
         return dataclasses.replace(self, size=float(factor * observables.grains.max(initial=0) / 2) or 1.0)
 
+    def for_pairs(self) -> "Options":
+        """With even numbers of trajectories."""
+        if self.save_jumps:
+            raise ValueError("`Diffusive` makes no jumps for `save_jumps` to keep")
+        ntraj, kept = (count + count % 2 for count in (self.ntraj, self.save_trajectories))
+        return dataclasses.replace(self, ntraj=ntraj, save_trajectories=kept)
+
     @property
     def recorded(self) -> float:
         """How many trajectories keep their kets, their jumps or their currents."""

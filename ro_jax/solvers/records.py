@@ -67,13 +67,14 @@ def record_chunk(
 class Recording(Sampling[Totals]):
     """Its first trajectories go through `record_chunk`, whose arguments are `recorder`."""
 
-    recorder: tuple[object, ...]
+    recorder: tuple[Problem, *tuple[object, ...]]
     parts: dict[int, Recorded] = dataclasses.field(default_factory=dict)
     """By the number of their first trajectory."""
 
     def sample(self, first: int, stop: int) -> Totals:
         count, devices = int(self.options.recorded), self.chunking.devices
         chunking = self.chunking._replace(lanes=min(self.chunking.lanes, -(-count // devices)), records=True)
+        chunking = chunking.in_pairs(self.recorder[0].method.paired)
         end = max(min(stop, count), first)
         # A traced run would compile every call anew, so it makes one. Otherwise their number must not be compiled in.
         size = chunking.unit if chunking.block is None else count

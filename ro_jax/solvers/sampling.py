@@ -21,7 +21,7 @@ from ..planning.padding import padded_grid, padded_problem, times_for
 from ..planning.problem import Problem
 from ..planning.step_size import BiasModel
 from ..results.failure import Failure
-from ..results.statistics import Moments, mean_and_squares
+from ..results.statistics import Moments, mean_and_squares, pair_means
 from ..runtime.chunks import Chunking
 from .walk import Carry, Observed, Settings, Walk
 
@@ -73,6 +73,12 @@ class Totals(NamedTuple):
     def counted(self, ntraj: int) -> "Totals":
         return self._replace(moments=self.moments._replace(count=np.float64(ntraj)))
 
+    def independent(self, members: int) -> "Totals":
+        """As sums over independent samples, if so many trajectories in a row make one."""
+        count, mean, squares = self.moments
+        with_weight = None if self.with_weight is None else self.with_weight / members
+        return self._replace(moments=Moments(count / members, mean, squares / members), with_weight=with_weight)
+
     def merge(self, other: "Totals") -> "Totals":
         moments = self.moments.merge(other.moments)
         share = other.moments.count / xp.maximum(moments.count, 1)
@@ -119,29 +125,32 @@ class Totals(NamedTuple):
         return jax.tree.map(corrected, means, (scored.columns, scored.rho))
 
 
-def sums_at(now: Observed, weight: Array, valid: Array, *, normalize: bool, differentiable: bool) -> Totals:
-    """Over the trajectories, at one time."""
+def sums_at(
+    now: Observed, weight: Array, valid: Array, *, normalize: bool, differentiable: bool, paired: bool = False
+) -> Totals:
+    """Over the trajectories, at one time. Each of a pair counts with the mean of the two."""
     count = valid.sum().astype(real_dtype())
     share = valid / jnp.maximum(count, 1)
 
-    def density(factors: Array, kets: Array | None) -> Array | None:
-        if kets is None:
+    def density(factors: Array, now: Observed) -> Array | None:
+        if now.kets is None:
             return None
-        kets = jnp.where(valid, kets, 0)
-        return matmul(kets * jnp.where(valid, factors * share, 0), kets.conj().T)
+        kets, bras = (jnp.where(valid, side, 0) for side in (now.kets, now.kets if now.bras is None else now.bras))
+        rho = matmul(kets * jnp.where(valid, factors * share, 0), bras.conj().T)
+        return rho if now.bras is None else (rho + rho.conj().T) / 2
 
-    measured = weight * now.measured
     columns = [now.mass, now.reverse_jumps, now.jumps, weight**2, now.bias, now.activity, weight]
-    values = jnp.concatenate([jnp.stack(columns), measured])
+    values = jnp.concatenate([jnp.stack(columns), weight * now.measured])
     scored = None
     if differentiable:
-        fixed, fixed_weight, kets = stop_gradient((jnp.where(valid, values, 0), weight, now.kets))
+        fixed, fixed_weight = stop_gradient((jnp.where(valid, values, 0), weight))
         products = (fixed * now.score * share).sum(1)
-        scored = Scored(products, density(fixed_weight * now.score, kets), (now.score * share).sum())
-    measured = stop_gradient(measured)
+        scored = Scored(products, density(fixed_weight * now.score, stop_gradient(now)), (now.score * share).sum())
+    values = pair_means(values) if paired else values
+    measured = stop_gradient(values[OBSERVABLES:])
     extremes = jnp.where(valid, measured, np.inf).min(1), jnp.where(valid, measured, -np.inf).max(1)
     moments = Moments(count, *mean_and_squares(values, valid))
-    totals = Totals(moments, density(weight, now.kets), scored, cast(Failure, None), *extremes)
+    totals = Totals(moments, density(weight, now), scored, cast(Failure, None), *extremes)
     if normalize:
         deviations = jnp.where(valid, values - moments.mean[:, None], 0)
         totals = totals._replace(with_weight=(deviations * deviations[WEIGHT]).sum(1))
@@ -170,7 +179,11 @@ def walked(
     valid = walk.valid
     count = valid.sum().astype(real_dtype())
     sums = functools.partial(
-        sums_at, valid=valid, normalize=walk.settings.normalize, differentiable=walk.chunking.block is not None
+        sums_at,
+        valid=valid,
+        normalize=walk.settings.normalize,
+        differentiable=walk.chunking.block is not None,
+        paired=walk.problem.method.paired,
     )
     if windows is None:
         last, totals, kept = walk.along(

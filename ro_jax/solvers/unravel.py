@@ -118,7 +118,7 @@ def unravel(
         target_stderr=target_stderr, time_limit=time_limit, checkpoint=checkpoint, chunk=chunk, replicas=replicas,
         max_states=max_states, progress=progress, throw=throw, save_currents=save_currents,
     )  # fmt: skip
-    problem = prepare(eq, state, ts, phi, observables, bond=options.bond, whole=options.reverse)
+    problem = prepare(eq, state, ts, phi, observables, bond=options.bond, whole=options.reverse, pairs=True)
     problem = problem.replace(method=problem.method._replace(thinned=negative_rates != "raise"))
     options = _fitted(problem, options.for_observables(problem.observables))
     problem = problem.for_long_run() if _is_long(options) else problem
@@ -163,6 +163,7 @@ def _fitted(problem: Problem, options: Options) -> Options:
 
     A run that keeps all its trajectories and has no `ntraj` ends when they fill a quarter of it, at the latest.
     """
+    options = options.for_pairs() if problem.method.paired else options
     times = len(problem.ts)
     d = problem.eq.dim
     item = complex_dtype().itemsize
@@ -173,12 +174,12 @@ def _fitted(problem: Problem, options: Options) -> Options:
     detectors = problem.unraveling.detectors
     if options.save_currents and detectors is None:
         raise ValueError("`save_currents` needs `phi` to be a `ro.phi.Homodyne` or a `ro.phi.Heterodyne`")
-    a_time = d * problem.backend().has_kets * bool(options.save_trajectories)
+    a_time = d * (problem.method.bond is None or problem.backend().has_kets) * bool(options.save_trajectories)
     a_time += bool(options.save_trajectories or options.save_currents) * (1 + problem.observables.rows)
     a_time += len(detectors.channels) if detectors is not None and options.save_currents else 0
     each = item * (times * a_time + 2 * options.save_jumps)
     if options.may_stop and options.recorded == MAX_TRAJECTORIES:
-        most = int(np.clip(host_memory() / (4 * each), 1, MAX_TRAJECTORIES))
+        most = 2 * int(np.clip(host_memory() / (8 * each), 1, MAX_TRAJECTORIES // 2))
         options = dataclasses.replace(options, ntraj=most, save_trajectories=min(options.save_trajectories, most))
     kept = [name for name in ("save_trajectories", "save_currents", "save_jumps") if getattr(options, name)]
     check_bytes(

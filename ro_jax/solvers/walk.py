@@ -85,6 +85,7 @@ class Observed(NamedTuple):
     score: Float[Array, " n"]
     kets: Complex[Array, "d n"] | None
     truncation: Float[Array, "2 n"] | None
+    bras: Complex[Array, "d n"] | None = None
 
     def weight_since(self, earlier: "Observed | None") -> Float[Array, " n"]:
         if earlier is None:
@@ -160,6 +161,8 @@ class Walk:
             counts = batch.mass, batch.reverse_jumps, batch.jumps, tally.bias, tally.activity, batch.score
             kets = backend.decode(batch.state).join() if self.settings.save_rho else None
             now = Observed(batch.log_weight, batch.sign, measured, *counts, kets, backend.truncation(batch.state))
+            if kets is not None and (bras := backend.bras(batch.state)) is not None:
+                now = now._replace(bras=bras.join())
             return keep(now), snapshot(batch, tally, measured)
 
         tallied = functools.partial(self._tallied, grid)

@@ -83,6 +83,7 @@ class Circuit:
     def __init__(
         self, H: SiteSum, layers: Sequence[Layer], order: int, step: Scalar, half_step: Callable[[AnyArray], Array]
     ) -> None:
+        self.dims = H.dims
         self.stages = [(layers[i], share) for i, share in _sequence(len(layers), order)]
         blocks = [block for layer in layers if not layer.diagonal for block in layer.blocks]
         size = max((size_on(H.dims, block) for block in blocks), default=0)
@@ -95,6 +96,17 @@ class Circuit:
             else [next(gates) for _ in layer.blocks]
             for layer, share in self.stages
         ]
+
+    def take_centre(self, levels: int) -> dict[Support, Array]:
+        """The gates that end the first half, for the caller to apply, if they are matrices of up to so many levels."""
+        if not self.stages or (layer := self.stages[-1][0]).diagonal:
+            return {}
+        sizes = [size_on(self.dims, block) for block in layer.blocks]
+        if max(sizes) > levels:
+            return {}
+        self.stages.pop()
+        gates = zip(layer.blocks, self.factors.pop(), sizes, strict=True)
+        return {block: gate[:size, :size] for block, gate, size in gates}
 
     def half(self, kets: Arranged, *, second: bool) -> Arranged:
         for (layer, _), factors in list(zip(self.stages, self.factors, strict=True))[:: -1 if second else 1]:

@@ -2,12 +2,9 @@
 
 from typing import ClassVar
 
-from jaxtyping import Array
-
 from ..._numerics.arrays.reim import ReIm
 from ...equation.in_time.functions import Moment
 from ...equation.master import site_dims
-from ...equation.observables import Observables
 from ...equation.registers.by_site import channel_sites
 from ...operators.arranged import Arranged
 from ...operators.site_states import Kets
@@ -42,8 +39,8 @@ class RegisterBackend(Backend[Register]):
     def decode(self, x: Register) -> ReIm:
         return x.kets
 
-    def measure(self, x: Register, observables: Observables, save: Moment) -> Array:
-        return observables.measure_on(Kets(x.kets, by_products(self.method, self.eq.dim)), save, x.kets.shape[1])
+    def states_of(self, psi: ReIm) -> Kets:
+        return Kets(psi, by_products(self.method, self.eq.dim))
 
     def step(
         self, x: Register, cache: Cache | None, streams: Streams, moment: Moment, *, straight_through: bool

@@ -26,10 +26,11 @@ from ..._numerics.types import AnyArray, Scalar
 from ...equation.in_time.functions import Moment, pin
 from ...equation.master import generator
 from ...equation.registers.by_site import Groups, site_generator
-from ...phi.diffusive import Detectors
+from ...phi.detectors import Detectors
 from ...phi.local_neural import SitePoint, Steering, coordinates, impurity
 from ..backend import Backend
-from ..diffusion import Apparatus, of_matrices
+from ..detection import Apparatus, of_matrices
+from ..diffusion.kicks import Felt, Noise, Sides, on_sites, outcome_of
 from ..propagator import half_step_matrix
 from ..starts import Streams
 from ..step import Outcome, advance
@@ -51,6 +52,7 @@ class Sweep:
         self.now = site_generator(
             generator(pin(backend.eq, moment), moment.time), backend.unraveling.block, levelled=levelled
         )
+        streams, self.signs = streams.opposed(paired=backend.method.paired)
         self.words = jnp.stack(streams.words(moment.number))
         self.has_fields = True
 
@@ -120,8 +122,19 @@ class Sweep:
         stored = group._replace(operators=computed_once(group.operators), turn=turn)
         return GroupFlow(stored, computed_once(group.rates * self.length_of(group)), rho, around, steer, self.backend)
 
+    def kicks(self, group: Group, rho: ReIm) -> tuple[Sides[ReIm], Felt]:
+        """The matrices by which a group diffuses, for its part of |ψ⟩⟨χ|."""
+        channels = group.operators, group.rates, group.channels
+        return on_sites(self.backend, channels, self.length_of(group), rho, Noise(group.bits, self.signs))
+
     def _advance(self, flow: GroupFlow, x: ReIm) -> tuple[ReIm, Outcome]:
         group = flow.group
+        if self.backend.unraveling.diffuses:
+            x = flow.turn(x)
+            matrices, felt = self.kicks(group, flow.state_after(x))
+            x = flow.turn(matrices.ket @ x)
+            outcome = outcome_of(jax.tree.map(lambda part: part[None], felt), None, self.backend)
+            return x * jax.lax.rsqrt(flow.dot(x, x).re), outcome
         jumps = functools.partial(advance, bits=group.bits, straight_through=self.straight_through)
         if group.slots is None or (detectors := self.backend.unraveling.detectors) is None:
             return jumps(flow, x)

@@ -39,7 +39,8 @@ def identity_of(problem: Problem) -> Identity:
     ts = np.asarray(problem.ts, float)
     dims = site_dims(problem.eq) if problem.by_site else None
     states = GenericStates.of(dims or (problem.eq.dim,))
-    names_channels = problem.unraveling.cut_by == "channel" or problem.unraveling.detectors is not None
+    unraveling = problem.unraveling
+    names_channels = unraveling.cut_by == "channel" or unraveling.detectors is not None or unraveling.diffuses
     parts = equation_parts(problem.eq, ts, states, ordered=names_channels)
     parts["state"] = _of_start(problem.start, states)
     parts["observables"] = _of_observables(problem.observables, ts, states)

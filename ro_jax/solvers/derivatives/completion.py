@@ -11,6 +11,7 @@ from ..._numerics.transforms.primitives import derivative_only, no_derivative
 from ..._numerics.transforms.refusals import anchor_of, not_differentiable
 from ..._numerics.transforms.tracing import frozen, is_traced
 from ..._numerics.types import AnyArray, KeyWords, Scalar, Tree
+from ...equation.states import Mixed
 from ...planning.grid import Grid
 from ...planning.motion import jump_guard
 from ...planning.problem import Problem
@@ -19,7 +20,7 @@ from ...runtime.chunks import Chunking
 from .faint import faint_guard
 from .kicks import SharedRun, Source, change_from
 from .times import moving_times
-from .weak import weak_parts
+from .weak import too_rare, weak_parts
 
 _ONLY_MEANS = (
     "only `expect` and `rho` of weighted trajectories without `bond` have a derivative by {}. `negative_mass`, the "
@@ -29,6 +30,7 @@ _TIMES = _ONLY_MEANS.format("a save time or an edge")
 _WEAK = _ONLY_MEANS.format("a rate or a population that is zero, or too small for `ntraj` to sample") + (
     " An eigenvalue of a rate matrix or of an initial ρ counts, unless you write those as channels or as kets."
 )
+_PATHWISE = "`Diffusive` has no derivative by {}. Use jumps for that: leave out `phi`."
 _ESTIMATES = (
     "`stderr` and the other estimates of a run's errors have no derivative. Return them with `has_aux=True`, or wrap "
     "them in `jax.lax.stop_gradient`."
@@ -70,6 +72,13 @@ class Derivatives(NamedTuple):
         guard = jump_guard(scanned)
         if problem.method.bond is not None:
             return Derivatives(problem, [], [], guard + not_differentiable(jnp.asarray(anchor), _TIMES))
+        if problem.unraveling.diffuses:
+            guard += not_differentiable(jnp.asarray(anchor), _PATHWISE.format("a save time or an edge"))
+            if isinstance(start := problem.start, Mixed) and is_traced(start.probabilities, start.rho):
+                is_weak = jnp.any(frozen(start.probabilities) <= too_rare(ntraj))
+                message = _PATHWISE.format("a population of the start that is too small for `ntraj` to sample")
+                guard += no_derivative((), anchor_of((start.probabilities, start.rho)), message, is_weak)
+            return Derivatives(problem, [], [], guard)
         guard = guard + faint_guard(problem, grid, ntraj, throw=throw)
         weak = weak_parts(scanned, problem, grid, ntraj)
         gaps = [Gap(anchor, True, _TIMES), *(Gap(anchor, where, _WEAK) for anchor, where in weak.anchors)]

@@ -14,9 +14,10 @@ from ..._numerics.transforms.tracing import frozen, is_traced, when_known
 from ..._numerics.types import AnyArray, Scalar
 from ...equation.master import MasterEquation, has_rate_matrix, parts_of
 from ...errors import warn
+from ...kernel.starts import generic_ket
 from ...planning.grid import Grid
 from ...planning.problem import Problem, span_of
-from .weak import at_step, generic_ket, spread_steps, too_rare
+from .weak import at_step, spread_steps, too_rare
 
 _CANCELLED = (
     "two channels cancel each other, as those of a bath of strength zero do, so no trajectory makes the jumps that a "

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Complex, PyTree
 
 from ..._numerics.arrays.guarded import divide
-from ..._numerics.arrays.reim import ReIm
 from ..._numerics.machine.compiling import Compiled
 from ..._numerics.transforms.primitives import derivative_only
 from ..._numerics.transforms.refusals import anchor_of
@@ -23,7 +22,7 @@ from ...equation.master import MasterEquation, generator, has_rate_matrix, parts
 from ...equation.states import Mixed
 from ...equation.sums import RateVector
 from ...equation.weak import weak_part, weak_projector
-from ...kernel.starts import Streams
+from ...kernel.starts import Streams, generic_ket
 from ...planning.grid import Grid
 from ...planning.problem import Problem, span_of
 from ...planning.scanning.scanned import Scanned
@@ -48,10 +47,6 @@ def too_rare(ntraj: float) -> float:
 
 def spread_steps(grid: Grid, count: int) -> Array:
     return jnp.asarray((np.arange(count) + 0.5) / count * grid.steps, jnp.int32)
-
-
-def generic_ket(dim: int) -> ReIm:
-    return ReIm.of(jnp.exp(1j * jnp.arange(dim, dtype=float) ** 1.5)[:, None] / dim**0.5)
 
 
 def at_step(eq: MasterEquation, grid: Grid, i: Index) -> Generator:

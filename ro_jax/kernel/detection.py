@@ -23,7 +23,7 @@ from .._numerics.machine.platform import total
 from .._numerics.transforms.primitives import computed_once, fused
 from .._numerics.types import AnyArray, Scalar
 from ..equation.generator import Generator
-from ..phi.diffusive import Detectors
+from ..phi.detectors import Detectors
 from .step import Outcome
 
 Action: TypeAlias = Callable[[ReIm], ReIm]

@@ -27,7 +27,7 @@ from hypothesis import strategies as st
 
 import ro_jax as ro
 from ro_jax._numerics.arrays.reim import ReIm
-from ro_jax.kernel.diffusion import Detection
+from ro_jax.kernel.detection import Detection
 
 Homodyne, Heterodyne = ro.phi.Homodyne, ro.phi.Heterodyne
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)

@@ -1,0 +1,123 @@
+"""Diffusion of a register's state vector.
+
+The kicks of the sites are folded into the gates at the centre of the step. A block of sites then takes two products
+with the state: one for its reduced state, and one for its gate.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..._numerics.arrays.matrices import enlarged, kron
+from ..._numerics.arrays.reim import ReIm
+from ..._numerics.machine.platform import einsum
+from ...equation.in_time.functions import Moment
+from ...operators.arranged import Arranged
+from ...operators.blocks import BLOCK_LEVELS, in_runs
+from ...operators.tensor import Dims, Support, size_on
+from ..propagator import Cache
+from ..sites.circuit import Circuit, layers_of
+from ..sites.group import Group
+from ..sites.register import RegisterBackend
+from ..sites.sweep import Sweep
+from ..starts import Streams
+from ..step import Outcome
+from .kets import Diffusing, normalised
+from .kicks import Felt, Sides, outcome_of
+
+_SMALL = 2**7
+"""Up to this dimension, a gate for each trajectory takes longer to form than the passes that it would spare."""
+
+
+class Patch(NamedTuple):
+    """Sites that are kicked in one pass, by `groups` on the `parts` of them, between two applications of `gate`."""
+
+    sites: Support
+    parts: Sequence[Support]
+    groups: Group
+    gate: Complex[Array, "p p"] | None = None
+
+
+class DiffusingRegister(Diffusing[Float[Array, "n 2d"]]):
+    by_site: ClassVar[bool] = True
+    highest_order: ClassVar[int] = 4
+
+    @property
+    def jumping(self) -> RegisterBackend:
+        return RegisterBackend(self.eq, self.unraveling, self.differentiable, self.method)
+
+    def side(self, psi: ReIm) -> Array:
+        return Arranged.of(psi, self.jumping.dims).rows()
+
+    def kets(self, side: Array) -> ReIm:
+        return Arranged.of_rows(side, self.jumping.dims).kets()
+
+    def step(
+        self, x: Sides[Array], cache: Cache | None, streams: Streams, moment: Moment, *, straight_through: bool
+    ) -> tuple[Sides[Array], None, Outcome]:
+        sweep = Sweep(self, streams, moment, straight_through=False, levelled=False).without_fields()
+        H, order = sweep.now.hamiltonian, self.method.order
+        # At fourth order the layer that comes first is at the centre too, and it should be the one with most sites.
+        circuit = Circuit(H, layers_of(H)[:: 1 if order == 2 else -1], order, moment.step, sweep.half_step)
+        patches = _patches(sweep, circuit)
+        kets = x.map(lambda side: circuit.half(Arranged.of_rows(side, H.dims), second=False))
+        felt = []
+        for patch in patches:
+            kets, own = _kicked(sweep, patch, kets)
+            felt.append(own)
+        x = kets.map(lambda side: circuit.half(side, second=True).rows())
+        trace = einsum("na,na->n", x.left, x.ket)
+        joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *felt)
+        return normalised(x, trace[:, None]), None, outcome_of(joined, trace, self)
+
+
+def _patches(sweep: Sweep, circuit: Circuit) -> list[Patch]:
+    """In their order. The gates that they take over leave the `circuit`."""
+    dims, wider = sweep.now.dims, sweep.now.wider
+    is_large = sweep.backend.eq.dim > _SMALL
+    gates = circuit.take_centre(BLOCK_LEVELS) if is_large and wider is None else {}
+    noisy = {site for site, channels in enumerate(sweep.now.single.channels) if channels.max() >= 0}
+    left = sorted(noisy.difference(*gates)) if noisy or gates or wider else [0]
+
+    def rows(groups: Group | None, chosen: Sequence[int]) -> Group:
+        return jax.tree.map(operator.itemgetter(np.array(chosen)), groups)
+
+    single = sweep.single()
+    blocks = [*gates, *in_runs(dims, left, BLOCK_LEVELS if is_large else 4)]
+    centre = [Patch(block, [(site,) for site in block], rows(single, block), gates.get(block)) for block in blocks]
+    if wider is None:
+        return centre
+    before, after = (
+        [Patch(support, [support], rows(groups, [i])) for i, support in enumerate(wider.supports)]
+        for groups in (sweep.wider(backward=False), sweep.wider(backward=True))
+    )
+    return before if sweep.is_one_round else before + centre + after[::-1]
+
+
+def _kicked(sweep: Sweep, patch: Patch, kets: Sides[Arranged]) -> tuple[Sides[Arranged], Felt]:
+    """The parts are kicked at once. Their x then lack the correlations of Born's rule, which the weight makes up for."""
+    dims, U = kets.ket.dims, patch.gate
+    sizes = tuple(size_on(dims, part) for part in patch.parts)
+    kets = kets.map(lambda side: side.ending(patch.sites))
+    rho = kets.ket.state_with(kets.left)
+    rho = rho if U is None else einsum("ab,nbc,dc->nad", U, rho, U.conj())
+    states = [enlarged(_part_of(rho, sizes, i), patch.groups.operators.shape[-1]) for i in range(len(sizes))]
+    matrices, felt = jax.vmap(sweep.kicks)(patch.groups, ReIm.stack(states))
+
+    def gate(each: ReIm) -> Array:
+        M = functools.reduce(kron, (each[i, :size, :size] for i, size in enumerate(sizes))).join()
+        return M.transpose(2, 0, 1) if U is None else einsum("ab,bcn,cd->nad", U, M, U)
+
+    both = matrices.map(gate)
+    return Sides(kets.ket.each_times(both.ket), kets.bra and kets.bra.each_times(both.left)), felt
+
+
+def _part_of(rho: Complex[Array, "n p p"], sizes: Dims, i: int) -> ReIm:
+    shape = int(np.prod(sizes[:i])), sizes[i], int(np.prod(sizes[i + 1 :]))
+    return ReIm.of(einsum("nlarlbr->abn", rho.reshape(-1, *shape, *shape)))
