@@ -180,11 +180,11 @@ def reverse_jumps(rng, trial):
     return over_time(rng, trial, rng.normal() * Z, channels, ket(rng, 2), 3, [X, Z], **options)
 
 
-def register(rng, trial, count=4, **options):
+def register(rng, trial, count=4, rates=None, **options):
     sites = ro.Sites([2] * count)
     fields, couplings = rng.normal(size=(2, count))
     decay = between(rng, 0.01, 1)
-    dephasing = rng.uniform(-0.1, 0.3) * decay
+    decay, dephasing = rates or (decay, rng.uniform(-0.1, 0.3) * decay)
 
     def parts(op):
         H = sum(fields[i] * op(X, i) for i in range(count))
@@ -334,9 +334,43 @@ def spectra(rng, trial):
     return (found.expect - np.array(exact) / trial.unit) / found.stderr
 
 
+def diffusing(rng, trial, L, rate):
+    """Beside a channel with a positive rate, from very weak to strong."""
+    d = len(L)
+    channels = [(matrix(rng, d), between(rng, 1e-4, 3)), (L, rate)]
+    H, observables = between(rng, 0.3, 10) * hermitian(rng, d), [hermitian(rng, d), np.diag(np.eye(d)[0])]
+    return over_time(rng, trial, H, channels, ket(rng, d), 2, observables, phi=ro.phi.Diffusive())
+
+
+def swinging(rng, most):
+    """A rate that is positive and then negative. Up to t = 2, its negative part has an area of up to `most`."""
+    size = between(rng, 0.01, most) * np.pi / 2
+    return lambda t: size * np.sin(np.pi * t)
+
+
+def diffusive(rng, trial):
+    return diffusing(rng, trial, matrix(rng, int(rng.choice([2, 3]))), between(rng, 1e-4, 3))
+
+
+def diffusive_large_mass(rng, trial):
+    return diffusing(rng, trial, np.diag(np.linspace(1, -1, rng.choice([2, 3]))), swinging(rng, 2))
+
+
+def diffusive_not_hermitian(rng, trial):
+    return diffusing(rng, trial, np.eye(rng.choice([2, 3]), k=-1), swinging(rng, 2))
+
+
+def diffusive_register(rng, trial):
+    """Either the dephasing or the decay turns negative."""
+    constant = between(rng, 0.01, 0.3)
+    rates = (lambda t: constant, swinging(rng, 2))[:: rng.choice([1, -1])]
+    return register(rng, trial, rates=rates, phi=ro.phi.Diffusive())
+
+
 RUNS = dict.fromkeys([positive, signed, detuned, weak_noise, pulsed, to_a_target, reverse_jumps, redfield], 75)
 RUNS |= dict.fromkeys([laboratory, far_apart, currents, correlations], 75)
 RUNS |= dict.fromkeys([spectra, oscillator, register, steady, window, chain], 25)
+RUNS |= dict.fromkeys([diffusive, diffusive_large_mass, diffusive_not_hermitian], 150) | {diffusive_register: 50}
 """In each precision."""
 
 

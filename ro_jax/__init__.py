@@ -6,6 +6,7 @@ import typing as _typing
 
 from . import models, phi
 from ._numerics.transforms.refusals import DerivativeError
+from .analysis.compare import Comparison, compare
 from .analysis.divisibility import Divisibility, divisibility
 from .analysis.floor import Floor, floor
 from .analysis.witness import Report, witness
@@ -45,6 +46,7 @@ __version__ = _metadata.version("ro_jax")
 __all__ = [
     "AccuracyWarning",
     "Bath",
+    "Comparison",
     "Correlation",
     "DerivativeError",
     "Divisibility",
@@ -74,6 +76,7 @@ __all__ = [
     "Stepper",
     "Tabulated",
     "UnravelingError",
+    "compare",
     "correlation",
     "divisibility",
     "floor",

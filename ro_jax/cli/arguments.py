@@ -129,6 +129,13 @@ def build_parser() -> argparse.ArgumentParser:
     witness.add_argument("--ntraj", type=number, metavar="N", help="default: what the tolerance needs")
     witness.add_argument("--tolerance", type=number, default=0.02, help="for the verdict 'physical' (default: 0.02)")
 
+    compare = _command(group, "compare", commands.compare, "find the unraveling that reaches an error soonest")
+    _problem(compare)
+    compare.add_argument("--error", type=number, default=0.01, help="the standard error to reach (default: 0.01)")
+    compare.add_argument("--seconds", type=number, default=3, help="how long to sample with each Φ (default: 3)")
+    compare.add_argument("--dt", type=number, help="the longest time step (default: chosen from the problem)")
+    compare.add_argument("--bond", type=number, metavar="N", help="use matrix product states of this bond dimension")
+
     jobs = group.add_parser("sweep", help="repeat a job for each value of a parameter or of the key")
     jobs = jobs.add_subparsers(required=True, metavar="JOB")
     _run(_command(jobs, "run", commands.sweep_run, "sample for each value"), sweep=True)

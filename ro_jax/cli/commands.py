@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from ..analysis.compare import compare as run_compare
 from ..analysis.witness import witness as run_witness
 from ..equation.types import PathLike
 from ..io.migration import migrate as migrate_file
@@ -164,6 +165,12 @@ def witness(options: Namespace) -> int:
     if report.direction is not None:
         show(f"ξ = {np.array2string(report.direction, precision=4, suppress_small=True)}")
     return _VERDICT_CODES[report.verdict]
+
+
+def compare(options: Namespace) -> None:
+    model = build_model(find_model(options.problem), options)
+    settings = {name: getattr(options, name) for name in ("error", "seconds", "key", "dt", "bond", "precision")}
+    show(run_compare(model.eq, model.state, model.ts, model.observables, find_phi(options.phi), **settings))
 
 
 def merge(options: Namespace) -> None:

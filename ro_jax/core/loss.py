@@ -28,6 +28,7 @@ from ..kernel.starts import Streams
 from ..kernel.step import GRADIENTS, Outcome
 from ..phi.base import Phi, PhiLike
 from ..phi.custom import wrapped
+from ..phi.diffusive import Diffusive
 from ..phi.local import Local
 from ..phi.network import as_family
 from ..phi.orthogonal import Orthogonal
@@ -126,8 +127,9 @@ class Loss:
         plans = self.plans(phi)
         planned = self.planned(plans, training_spacings(plans, self.dt))
         plain = planned._replace(recipe=planned.recipe._replace(gradient=None, capacity=None, lanes=64))
-        value = _value(plain, Local() if plans[0].problem.by_site else Orthogonal(), np.zeros(2, np.uint32), Stamp())
         problem = plans[0].problem
+        default = Diffusive() if problem.unraveling.diffuses else Local() if problem.by_site else Orthogonal()
+        value = _value(plain, default, np.zeros(2, np.uint32), Stamp())
         return planned.in_units_of(float(value)), problem.method.backend(unscanned(plans[0]), problem.unraveling)
 
     def is_reverse(self, phi: PhiLike | None) -> bool:
@@ -139,7 +141,8 @@ class Loss:
         """One for each equation, in the representation that Φ needs."""
         names, reverse = {term for term, _ in self.terms}, self.is_reverse(phi)
         like = Local() if phi is None and "entanglement" in names else phi
-        problems = (prepare(eq, self._state, self._ts, like, self._observables, whole=reverse) for eq in self._family)
+        given = self._state, self._ts, like, self._observables
+        problems = (prepare(eq, *given, whole=reverse, pairs=True) for eq in self._family)
         plans = [make_plan(problem.replace(stamp=Stamp(problem.stamp.program))) for problem in problems]
         problem = plans[0].problem
         plans[0].check_concrete("learn")
@@ -147,6 +150,8 @@ class Loss:
             raise ValueError("`ts` must span some time to learn over")
         if "variance" in names and not problem.observables.rows:
             raise ValueError('the objective "variance" needs `observables`')
+        if problem.unraveling.diffuses and any(isinstance(name, str) and name != "variance" for name in names):
+            raise ValueError('`Diffusive` makes no jumps. Its `objective` is "variance", or a function of your own.')
         if "entanglement" in names and not problem.by_site:
             raise ValueError(
                 'the objective "entanglement" needs a Φ whose jumps go by site, such as `ro.phi.LocalNeural`'
@@ -184,6 +189,7 @@ class Loss:
         defaults, members = problem.unraveling.phi.training_defaults(), min(len(plans), _MOST_MEMBERS)
         check_choice(defaults.gradient, "gradient", GRADIENTS)
         lanes = -(-max(self.effort(plans).ntraj // members, 2) // devices)
+        lanes += lanes % problem.method.members
         # A user's objective may capture values that have changed, so it is compiled afresh.
         stamp = object() if any(callable(term) for term, _ in self.terms) else None
         recipe = Recipe(self.terms, self._gradient or defaults.gradient, lanes, members, devices, None, stamp)
@@ -247,7 +253,7 @@ class PlannedLoss(NamedTuple):
             local = values.mean(-1, keepdims=True)
             return jax.lax.pmean(local, AXIS) if recipe.devices > 1 else local
 
-        pool = Pool(recipe.lanes * recipe.devices, mean)
+        pool = Pool(recipe.lanes * recipe.devices, mean, problem.method.paired)
         backend = problem.method._replace(thinned=False).backend(
             schedule.eq, Unraveling.of(phi, by_site=problem.by_site), differentiable=recipe.gradient is not None
         )
@@ -326,7 +332,7 @@ def _at_saves(backend: Backend[PyTree], schedule: Schedule, history: Batch) -> A
     )
     paths = Path(
         ts=jnp.broadcast_to(problem.ts[:, None], saved.mass.shape),
-        kets=jax.vmap(backend.decode)(saved.state).join(),
+        kets=jax.vmap(backend.decode)(saved.state).join()[:, : None if backend.has_kets else 0],
         weights=saved.weights_at_fixed_jumps,
         expect=observables.layout.arrange(observables.layout.join(measured.swapaxes(0, 1))),
         negative_mass=saved.mass,

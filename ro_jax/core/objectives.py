@@ -13,6 +13,7 @@ from .._numerics import xp
 from .._numerics.transforms.primitives import derivative_only
 from .._numerics.types import AnyArray, Scalar
 from ..equation.reading.arrays import as_array
+from ..results.statistics import pair_means
 
 RUNNING = ("negative_mass", "reverse_jump_frequency", "jumps")
 WITHOUT_SAVES = (*RUNNING, "sampling_cost", "entanglement")
@@ -26,7 +27,7 @@ class Path(eqx.Module):
 
     Attributes:
         ts: the save times.
-        kets: shape (times, d), each up to a phase.
+        kets: shape (times, d), each up to a phase. The last axis is empty where `Diffusive` needs a bra.
         weights: shape (times,).
         expect: shape (observables, times) or a dict, without the weights.
         negative_mass: shape (times,).
@@ -87,6 +88,7 @@ class Pool(NamedTuple):
 
     size: int
     mean: Callable[[Array], Array]
+    paired: bool = False
 
 
 def as_terms(objective: ObjectiveLike) -> Terms:
@@ -158,8 +160,11 @@ def _cost(term: Term, run: Rollout, pool: Pool) -> _Cost:
     assert run.saved is not None
     if isinstance(term, str):
         weighted = run.saved.measured * run.saved.paths.weights[:, None]
+        weighted, members = (pair_means(weighted), 2) if pool.paired else (weighted, 1)
         # The mean does not depend on Φ, so its derivative is left out.
-        squares = (weighted - pool.mean(stop_gradient(weighted))) ** 2 * pool.size / (pool.size - 1)
+        squares = (
+            (weighted - pool.mean(stop_gradient(weighted))) ** 2 * members * pool.size / max(pool.size - members, 1)
+        )
         parts = squares.sum(1) / len(squares)
         return _Cost(parts.sum(0), parts, run.score[run.saved.rows])
     value = jax.vmap(lambda path: jnp.asarray(term(path)), in_axes=-1)(run.saved.paths)

@@ -117,7 +117,10 @@ def make_schedule(plans: Sequence[Plan], spacings: Sequence[Spacing], jitters: i
     sources = (
         [table.source for table in nodes_of(problem.eq, Table) if table.source is not None] for problem in tables
     )
-    shared = tables[0].replace(eq=None, unraveling=None, stamp=Stamp(tuple(problem.stamp for problem in tables)))
+    method = tables[0].method._replace(bra=any(problem.method.bra for problem in tables))
+    shared = tables[0].replace(
+        method=method, eq=None, unraveling=None, stamp=Stamp(tuple(problem.stamp for problem in tables))
+    )
     saves = np.array([grid.saves for grid in grids])
     return Schedule(shared, eq, np.array(times), np.array(widths), saves, tuple(zip(*sources, strict=True)))
 

@@ -85,7 +85,7 @@ def learn(
         ts: the times. The mass and the counts depend on the first and the last alone.
         phi: where to start: any module, whose floating-point arrays are trained. None is a new
             `ro.phi.Neural`, with a learned cut above a qubit; or on `Sites`, a `ro.phi.LocalNeural`.
-            A `FixedBasis` without a split gets a network as its split.
+            A `FixedBasis` without a split gets a network as its split, and a `Diffusive` gets phases.
         objective: "negative_mass"; "reverse_jump_frequency", per trajectory and unit time; "jumps";
             "sampling_cost", which is ln E[w²]; "entanglement", the impurity of a site, averaged over the sites and
             over time; "variance", summed over `observables` and averaged over `ts`; a function from one `Path`

@@ -15,7 +15,10 @@ from .._numerics.machine.precision import real_dtype
 from .._numerics.transforms.tracing import assembled
 from .._numerics.types import AnyArray
 from ..core.schedule import unscanned
+from ..equation.master import channel_count
+from ..equation.registers.by_site import local_supports
 from ..phi.base import Phi
+from ..phi.diffusive import Diffusive
 from ..phi.fixed_basis import FixedBasis
 from ..phi.local_neural import LocalNeural
 from ..phi.neural import Neural
@@ -62,6 +65,8 @@ class StartingPhi(NamedTuple):
         phi = first.problem.unraveling.phi if own else new(cut=notes["cut"])
         if isinstance(phi, FixedBasis) and phi.split is None:
             phi = phi.with_network(family, first.ts, float(first.mean(first.scales.damping) / first.span), stored.key)
+        if isinstance(phi, Diffusive) and phi.phases is None:
+            phi = Diffusive(np.zeros(_channels_that_repeat(first)))
         parameters, rest = _trainable(phi, every_array=notes["trains_every_array"])
         plain = phi if own else new(cut=False)
         # In the form that training gives it, the start shares one compiled validation with the result.
@@ -76,6 +81,16 @@ class StartingPhi(NamedTuple):
         network = phi if is_on else eqx.combine(self.parameters, self.rest)
         fields = {field.name: getattr(network, field.name) for field in dataclasses.fields(Neural)}
         return assembled(_SwitchedCut, **fields, is_on=np.asarray(is_on))
+
+
+def _channels_that_repeat(plan: Plan) -> int:
+    """Those of one site, if every site has as many and they are listed site by site. Otherwise all."""
+    eq = unscanned(plan)
+    if not plan.problem.by_site:
+        return channel_count(eq)
+    dims, _, supports = local_supports(eq, 1)
+    each = len(supports) // len(dims)
+    return each if supports == [(site,) for site in range(len(dims)) for _ in range(each)] else len(supports)
 
 
 def _trainable(phi: Phi, *, every_array: bool) -> tuple[PyTree, PyTree]:

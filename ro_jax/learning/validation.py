@@ -51,6 +51,7 @@ class Judge(NamedTuple):
             _BATCH, ntraj // 4, max(power_of_two(_NUMBERS // tuning.numbers + 1) // 2, 8), lanes_in_memory(tuning)
         )
         lanes = -(-batch // recipe.devices) if recipe.capacity is None else 1
+        lanes += lanes % problem.method.members
         return Judge(loss._replace(recipe=recipe._replace(lanes=lanes, gradient=None)), key, ntraj, in_one_form)
 
     def assess(self, phi: Phi, purpose: int) -> Assessment:
@@ -68,9 +69,11 @@ class Judge(NamedTuple):
             return Assessment(np.inf, 0.0)
         with np.errstate(all="ignore"):
             values = objectives.with_sampling_cost(recipe.terms, values, masses)
-            error = np.sqrt(values.var(1).mean() / max(values.size - family, 1))
+            samples = values.size / self.loss.schedule.problem.method.members
+            error = np.sqrt(values.var(1).mean() / max(samples - family, 1))
             cost = objectives.with_sampling_cost((("sampling_cost", 1.0),), 0 * masses, masses).mean()
-        cost = cost if recipe.capacity is None else math.nan
+        # That is ln E[w²] only where the weights are signs of jumps.
+        cost = cost if recipe.capacity is None and not self.loss.schedule.problem.method.paired else math.nan
         return Assessment(*map(float, (values.mean(), error, masses.mean(), cost, not_finite.min())))
 
 

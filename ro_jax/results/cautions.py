@@ -6,6 +6,7 @@ import numpy as np
 
 from .._numerics.types import AnyArray, Scalar
 from ..errors import warn
+from .statistics import Scatter
 
 RARE_SIGMAS = 4.5
 """Chance puts a mean this many standard errors off once in 100 000 times."""
@@ -45,7 +46,21 @@ def warn_of_divisor(mean: AnyArray, variance: AnyArray) -> None:
     if (np.asarray(mean) < 4 * np.sqrt(variance)).any():
         warn(
             "`normalize` divides by a mean weight that is within four standard errors of zero, so the result and its "
-            "error bars cannot be trusted. Use more trajectories, `memory`, or a Φ from `ro.learn`."
+            "error bars cannot be trusted. Use more trajectories, `memory`, or another Φ: see `ro.compare`."
+        )
+
+
+def warn_of_tails(scatter: Scatter, means: AnyArray, pairs: float) -> None:
+    """With a bra a value has no bound. If the sample spans more than states could, and one pair makes a third of its
+    variance, then larger ones are likely to be missing.
+    """
+    peak = np.maximum(scatter.highest - means, means - scatter.lowest)
+    is_unbounded = scatter.highest - scatter.lowest > np.where(scatter.reach > 0, scatter.reach, np.inf)
+    if (is_unbounded & (3 * peak**2 > (pairs * scatter.error) ** 2)).any():
+        warn(
+            "the tails of `Diffusive` are heavy here: one pair of trajectories makes a third of the variance, and the "
+            "error bars may be too small. That happens where negative rates are strong, or in a channel that is not "
+            "Hermitian. Use more trajectories, or another Φ: see `ro.compare`."
         )
 
 
@@ -68,5 +83,6 @@ def warn_of_weights(means: WeightChecks, ntraj: float) -> None:
     if few or missing or not np.isfinite(means.squared):
         warn(
             f"a few large weights dominate: the effective sample size is {ess:.3g} of {ntraj} trajectories, "
-            "and the error bars may be too small. Use more trajectories, or a Φ from `ro.learn`."
+            "and the error bars may be too small. Use more trajectories, or another Φ: `ro.compare` tries several, "
+            "and `ro.learn` makes one."
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics.types import AnyArray, Json, Tree
 from ..errors import Status, warn
-from .cautions import warn_of_bias, warn_of_truncation
+from .cautions import warn_of_bias, warn_of_tails, warn_of_truncation
 from .failure import Failure
 from .identity import Identity, same_times
 from .run import Estimate, Run, Tallies, make_run
@@ -193,6 +193,8 @@ def _combined_runs(runs: Sequence[Run], model: Run, record: Json) -> Run:
     )
     merged = make_run(found, model.ts, model.dt, model._layout, model._identity, record)
     warn_of_bias(found.bias, model.dt, 0, found.ntraj)
+    if members > 1:
+        warn_of_tails(found.scatter, found.means, found.ntraj / 2)
     warn_of_truncation(merged.truncation_error, found.resolution())
     if (
         found.window_bias is not None

@@ -16,7 +16,7 @@ from ..planning import step_size
 from ..planning.grid import Grid, Spacing
 from ..planning.identifying.identify import identity_of
 from ..planning.plan import Plan, source_of_nan
-from ..results.cautions import warn_of_bias, warn_of_divisor, warn_of_truncation, warn_of_windows
+from ..results.cautions import warn_of_bias, warn_of_divisor, warn_of_tails, warn_of_truncation, warn_of_windows
 from ..results.failure import REMEDIES
 from ..results.identity import Identity
 from ..results.run import TRUNCATION_CONSTANT, Estimate, Run, make_run
@@ -74,6 +74,8 @@ def checked(result: Tree, found: Estimate, plan: Plan, grid: Grid, *, throw: boo
     when_known(functools.partial(warn_of_bias, ntraj=found.ntraj), bias, grid.widths.max(), product)
     if found.truncation is not None:
         when_known(warn_of_truncation, TRUNCATION_CONSTANT * found.truncation[1], found.resolution())
+    if found.members > 1:
+        when_known(functools.partial(warn_of_tails, pairs=found.ntraj / 2), *frozen((found.scatter, found.means)))
     if has_windows(plan.problem.eq):
         when_known(warn_of_windows, plan.window_bias, found.resolution()[-1])
     if found.divisor is not None:

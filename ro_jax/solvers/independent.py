@@ -103,7 +103,7 @@ def run_independent(plan: Plan, options: Options, rerun: Rerun) -> Run:
     record |= {"pairs": True, "bra": problem.method.bra} if problem.method.paired else {}
     found = found._replace(trajectories=trajectories, jump_records=jumps, currents=currents)
     run = conclude(found, plan, grid, spacing, identity, record, throw=options.throw)
-    _warn_of_sample(run, totals.independent(problem.method.members), options, checkpoint)
+    _warn_of_sample(run, totals.independent(found.members), options, checkpoint)
     return run if derivatives is None else derivatives.completed(run, kicked=True)
 
 
@@ -184,7 +184,7 @@ def _sampling(
 
 def _warn_of_sample(run: Run, totals: Totals, options: Options, checkpoint: Checkpoint) -> None:
     if options.throw or known(run.failure_time) is not None:
-        check_weights(totals, run.failure_time)
+        check_weights(totals, run.failure_time, run.ntraj)
     if (target := options.target_stderr) is None:
         return
     if checkpoint.resumes and options.dt is None and options.bias < min(float(run.step_error), step_size.DEFAULT_BIAS):
@@ -249,13 +249,14 @@ def estimate_of(totals: Totals, problem: Problem, status: Status) -> Estimate:
     return found if totals.truncation is None else found._replace(truncation=totals.truncation.T)
 
 
-def check_weights(totals: Totals, failure_time: Scalar) -> None:
-    when_known(functools.partial(_check_weights, count=totals.ntraj), totals.moments, failure_time)
+def check_weights(totals: Totals, failure_time: Scalar, ntraj: float) -> None:
+    """`totals` may count pairs."""
+    when_known(functools.partial(_check_weights, count=totals.ntraj, ntraj=ntraj), totals.moments, failure_time)
 
 
-def _check_weights(moments: Moments, failure_time: Scalar, count: int) -> None:
+def _check_weights(moments: Moments, failure_time: Scalar, count: int, ntraj: float) -> None:
     if np.isnan(failure_time):
         last = Moments(count, np.asarray(moments.mean[-1], float), np.asarray(moments.squares[-1], float))
         errors = last.standard_error()
         values = last.mean[SQUARED_WEIGHT], errors[SQUARED_WEIGHT], last.mean[WEIGHT], errors[WEIGHT], last.mean[MASS]
-        warn_of_weights(WeightChecks(*map(float, values)), count)
+        warn_of_weights(WeightChecks(*map(float, values)), ntraj)

@@ -78,7 +78,8 @@ def unravel(
             or with `bond`.
         observables: an operator, a function f(t, state) that is linear in ρ, or a list or dict of these.
         ntraj: the number of trajectories: 10 000 by default, or no limit with `target_stderr` or
-            `time_limit`. With reverse jumps, `math.inf` gives the deterministic limit.
+            `time_limit`. With reverse jumps, `math.inf` gives the deterministic limit. `Diffusive` rounds
+            it up to an even number.
         key: an int or a JAX key. Trajectory i depends on the key and i alone.
         dt: the longest step. None chooses steps that follow the equation, with a bias of a few times 1e-4.
         negative_rates: "weights" for signed weights, "reverse" for reverse jumps on an ensemble,

@@ -10,13 +10,15 @@ import random_problems as problems
         (problems.detuned, {}),
         pytest.param(problems.signed, {"dims": [2]}, marks=pytest.mark.slow),
         pytest.param(problems.to_a_target, {}, marks=pytest.mark.slow),
+        pytest.param(problems.diffusive_not_hermitian, {}, marks=pytest.mark.slow),
         pytest.param(problems.steady, {}, marks=pytest.mark.slow),
     ],
 )
 def test_no_run_is_wrong_without_a_warning(family, options):
     runs = 15 if family is problems.steady else 100
     covered, warned, worst = problems.tally([problems.outcome(family, seed, **options) for seed in range(runs)])
-    assert covered >= 0.93 and warned <= 0.1 and worst < 5
+    assert covered >= 0.93 and worst < 5
+    assert warned <= (0.25 if family is problems.diffusive_not_hermitian else 0.1)
 
 
 @pytest.mark.slow

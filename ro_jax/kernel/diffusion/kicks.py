@@ -84,7 +84,7 @@ class Turns(NamedTuple):
         phase = jnp.exp(1j * phases[order]) * jnp.where(g < 0, 1, 1j)
         if not backend.method.bra:
             return Turns(order, g, Sides(phase * root(g), None), size)
-        # √γ has no derivative at zero. So below the least noise the bra's amplitude stays, and the ket's is linear in γ.
+        # √γ has no derivative at zero. Below the least noise the bra's amplitude stays, and the ket's is linear in γ.
         least = backend.unraveling.least_noise
         amplitude = root(jnp.maximum(abs(g), 0 if least is None else divide(least * h + _ROUNDING, size**2)))
         return Turns(order, g, Sides(phase * divide(g, amplitude), phase * amplitude), size)

@@ -101,7 +101,7 @@ def _patches(sweep: Sweep, circuit: Circuit) -> list[Patch]:
 
 
 def _kicked(sweep: Sweep, patch: Patch, kets: Sides[Arranged]) -> tuple[Sides[Arranged], Felt]:
-    """The parts are kicked at once. Their x then lack the correlations of Born's rule, which the weight makes up for."""
+    """The parts are kicked at once, so their x lack the correlations of Born's rule. The weight makes up for that."""
     dims, U = kets.ket.dims, patch.gate
     sizes = tuple(size_on(dims, part) for part in patch.parts)
     kets = kets.map(lambda side: side.ending(patch.sites))

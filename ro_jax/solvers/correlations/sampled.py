@@ -181,7 +181,7 @@ class _Job:
         found = with_errors_of_plan(estimate_of(sums.tallies, tallied, Status.OK), plan, grid)
         errors = xp.hypot(self._error_bars(sums), bias_factor * self.scale * sums.change.mean)
         means = checked(self.scale * sums.values.mean, found, plan, grid, throw=True)
-        check_weights(sums.tallies, np.nan)
+        check_weights(sums.tallies, np.nan, sums.ntraj)
         truncation = xp.tile(self.scale * problem.observables.ranges[0, STOPS_BEFORE:] * sums.truncation.mean, 2)
         if self.outputs.transform is not None:
             truncation = self._transformed(truncation)
