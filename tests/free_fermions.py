@@ -5,6 +5,7 @@ them, up to the conserved parity. So M = ⟨w wᵀ⟩ obeys a closed linear equa
 """
 
 import numpy as np
+import scipy.integrate
 import scipy.linalg
 
 import ro_jax as ro
@@ -35,3 +36,16 @@ def magnetisations(n, ts):
     steady = scipy.linalg.solve_sylvester(K + 0j, K.T + 0j, -source)
     turns = [scipy.linalg.expm(K * t) if t < np.inf else 0 * K for t in ts]
     return np.array([np.diagonal(steady + U @ (start - steady) @ U.T, 1)[::2].imag for U in turns]).T
+
+
+def free_ringing(n, ts):
+    """⟨σz⟩ of the middle site of `ringing(n, free=True)`, from the fermions' correlation matrix."""
+    h, off = (np.eye(n, k=1) + np.eye(n, k=-1)) / 2, 1 - np.eye(n)
+
+    def change(t, C):
+        C = C.reshape(n, n)
+        return (-1j * (h @ C - C @ h) - 4 * (0.02 + 0.06 * np.sin(2 * t) * np.exp(-t / 20)) * off * C).ravel()
+
+    start = np.diag(1.0 - np.arange(n) % 2).ravel() + 0j
+    C = scipy.integrate.solve_ivp(change, ts[[0, -1]], start, t_eval=ts, rtol=1e-9, atol=1e-11).y
+    return 2 * C[(n + 1) * (n // 2)].real - 1

@@ -33,15 +33,20 @@ def covering(dims: Dims, supports: Iterable[Support], levels: int, *, disjoint: 
     return blocks
 
 
+def packed(dims: Dims, blocks: Iterable[Support], levels: int) -> list[Support]:
+    """Disjoint blocks in their order, joined while they have up to so many levels."""
+    joined: list[Support] = []
+    for block in blocks:
+        if joined and size_on(dims, joined[-1] + block) <= levels:
+            joined[-1] = tuple(sorted(joined[-1] + block))
+        else:
+            joined.append(block)
+    return joined
+
+
 def in_runs(dims: Dims, sites: Iterable[int], levels: int) -> list[Support]:
     """The sites in their order, in blocks of up to so many levels."""
-    blocks: list[Support] = []
-    for site in sites:
-        if blocks and size_on(dims, (*blocks[-1], site)) <= levels:
-            blocks[-1] += (site,)
-        else:
-            blocks.append((site,))
-    return blocks
+    return packed(dims, ((site,) for site in sites), levels)
 
 
 def block_of(support: Support, blocks: Iterable[Support]) -> Support | None:

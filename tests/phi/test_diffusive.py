@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.integrate
+from free_fermions import free_ringing
 from helpers import DOWN, EXCITED, PLUS, TS, E, G, X, Y, Z, assert_within, decay, means, oracle, random_problem
 
 import ro_jax as ro
@@ -57,19 +57,6 @@ def test_means_are_second_order_in_the_step(dephasing):
         runs = [ro.unravel(eq, PLUS, [0, 0.6], DIFFUSIVE, BLOCH, 4 * 10**6, dt=dt) for dt in (0.3, 0.15)]
     coarse, fine = (abs(run.expect - ro.solve_master(eq, PLUS, [0, 0.6], BLOCH).expect).max() for run in runs)
     assert coarse > 20 * runs[1].stderr.max() and fine < coarse / 3 and fine < runs[1].step_error
-
-
-def free_ringing(n, ts):
-    """⟨σz⟩ of the middle site, from the fermions' correlation matrix."""
-    h, off = (np.eye(n, k=1) + np.eye(n, k=-1)) / 2, 1 - np.eye(n)
-
-    def change(t, C):
-        C = C.reshape(n, n)
-        return (-1j * (h @ C - C @ h) - 4 * (0.02 + 0.06 * np.sin(2 * t) * np.exp(-t / 20)) * off * C).ravel()
-
-    start = np.diag(1.0 - np.arange(n) % 2).ravel() + 0j
-    C = scipy.integrate.solve_ivp(change, ts[[0, -1]], start, t_eval=ts, rtol=1e-9, atol=1e-11).y
-    return 2 * C[(n + 1) * (n // 2)].real - 1
 
 
 def test_kicks_folded_into_gates_against_free_fermions():
@@ -159,9 +146,14 @@ def test_stopping_resuming_merging_and_saving(tmp_path):
 
 
 def test_heavy_tails_are_warned_of():
-    eq = ro.MasterEquation(X, [(Z, lambda t: 4 * np.sin(2 * np.pi * t))])
-    with pytest.warns(ro.AccuracyWarning, match="tails of `Diffusive` are heavy.*ro.compare"):
-        sample(eq, 2000)
+    """A negative mass of 1.3. Where the sample has not reached the tail, the error bars must still cover."""
+    eq, warned = ro.MasterEquation(X, [(Z, lambda t: 4 * np.sin(2 * np.pi * t))]), 0
+    for key in range(10):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            run = sample(eq, 2000, key=key)
+        warned += any("tails of `Diffusive` are heavy" in str(warning.message) for warning in caught)
+        assert caught or abs(run.expect[0, -1] - 1) < 3 * run.stderr[0, -1]
+    assert warned >= 4
 
 
 def test_the_stepper_takes_the_same_trajectories():

@@ -19,7 +19,7 @@ from ..._numerics.arrays.reim import ReIm
 from ..._numerics.transforms.primitives import fused
 from ..._numerics.types import AnyArray, Scalar
 from ...operators.arranged import Arranged
-from ...operators.blocks import BLOCK_LEVELS, block_of, covering, in_runs
+from ...operators.blocks import BLOCK_LEVELS, block_of, covering, in_runs, packed
 from ...operators.site_sum import SiteSum, Term
 from ...operators.tensor import Dims, Support, dims_on, size_on
 
@@ -47,7 +47,7 @@ def _layers(dims: Dims, supports: frozenset[Support], mixing: frozenset[Support]
     waiting = set(supports)
     layers = []
     while waiting & (mixing | fields):
-        blocks = covering(dims, waiting & mixing, levels, disjoint=True)
+        blocks = packed(dims, covering(dims, waiting & mixing, levels, disjoint=True), levels)
         alone = {site for (site,) in waiting & fields} - set(itertools.chain(*blocks))
         blocks += in_runs(dims, sorted(alone), levels)
         held = {support for support in (waiting if mixing else fields) if block_of(support, blocks)}
