@@ -16,8 +16,6 @@ import optax
 from common import FIGURES, header, row, set_up
 
 import ro_jax as ro
-from ro_jax.analysis.floor import floor_bounds
-from ro_jax.analysis.snapshots import analysis_plan
 
 RESULTS = Path(__file__).with_suffix(".json")
 ANGLES, POSITIVE, TOP, UPDATES = range(1, 8), 1e-3, 16, 1500
@@ -34,8 +32,7 @@ def floor_edge(theta):
 
     def zero(kappa):
         model = ro.models.phase_covariant(kappa, theta)
-        _, widths, lower, _ = floor_bounds(analysis_plan(model.eq, model.state, model.ts, "floor"), model.state)
-        return lower @ widths <= 1e-6
+        return bounds(model.eq, model.state, model.ts, None, Effort(192, 2e-4)).verdict == "open"
 
     low, high = 1.0, float(TOP)
     if zero(high):

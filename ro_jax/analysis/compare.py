@@ -1,12 +1,11 @@
 """Which unraveling reaches an error soonest, by short runs of each."""
 
 import dataclasses
-import functools
 import math
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -134,14 +133,7 @@ def compare(
         raise ValueError("`compare` needs at least one of `observables`")
     usual = _named([problem.unraveling.phi, *([] if has_rate_matrix(eq) else [Counting(), Diffusive()])], {})
     own = _named(phis, usual)
-    keys = jax.random.split(jax.random.wrap_key_data(as_key(key), impl="threefry2x32"), 3)
-
-    def sampled(name: str, phi: PhiLike) -> Row:
-        def run(i: int, limit: float) -> Run:
-            settings = {"bond": bond, "time_limit": limit, "precision": precision, "progress": False}
-            return unravel(eq, state, ts, phi, observables, key=keys[i], dt=dt, **settings)
-
-        return _sampled(Row(name, phi), run, error, seconds)
+    settings = {"error": error, "seconds": seconds, "key": key, "dt": dt, "bond": bond, "precision": precision}
 
     def solved() -> Row:
         def solve() -> object:
@@ -153,12 +145,36 @@ def compare(
     rows = []
     for name, phi in (own | usual).items():
         # A Φ that the user has named must fit the problem. The others are only offered.
-        rows.append(_tried(name, functools.partial(sampled, name, phi), expected=() if name in own else (ValueError,)))
+        refusals = () if name in own else (ValueError,)
+        rows.append(measured(name, phi, eq, state, ts, observables, expected=refusals, **settings))
     if eq.dim <= _LARGEST_DENSITY:
         rows.append(_tried("solve_master", solved, expected=(ValueError, TypeError)))
     if not any(row.ntraj for row in rows):
         raise UnravelingError(f"no unraveling could be run. {rows[0].name}: {rows[0].remarks[-1]}")
     return Comparison({row.name: row for row in sorted(rows, key=lambda row: (math.isnan(row.time), row.time))}, error)
+
+
+def measured(
+    name: str,
+    phi: PhiLike,
+    eq: MasterEquation,
+    state: StateLike,
+    ts: TimesLike,
+    observables: ObservablesLike,
+    *,
+    seconds: float,
+    key: KeyLike,
+    error: float = 0.01,
+    expected: tuple[type[Exception], ...] = (),
+    **options: Any,
+) -> Row:
+    """The row of one Φ."""
+    keys = jax.random.split(jax.random.wrap_key_data(as_key(key), impl="threefry2x32"), 3)
+
+    def run(i: int, limit: float) -> Run:
+        return unravel(eq, state, ts, phi, observables, key=keys[i], time_limit=limit, progress=False, **options)
+
+    return _tried(name, lambda: _sampled(Row(name, phi), run, error, seconds), expected)
 
 
 def _named(phis: object, taken: Mapping[str, PhiLike]) -> dict[str, PhiLike]:

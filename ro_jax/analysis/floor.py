@@ -1,31 +1,37 @@
-"""The least negative-rate mass that any probability ensemble of a qubit can have."""
+"""The least negative-rate mass that any probability ensemble can have."""
 
 import dataclasses
+import itertools
 import warnings
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from .._checks import as_positive
 from .._numerics.machine.precision import epsilon
 from .._numerics.transforms.tracing import map_nodes
 from ..equation.master import MasterEquation, check_equation
+from ..equation.registers.by_site import local_supports
 from ..equation.types import KeyLike, StateLike, TimesLike
 from ..errors import AccuracyWarning
-from ..operators.bloch import PAULI
 from ..phi.base import PhiLike
-from ..planning.plan import Plan
+from ..planning.problem import prepare
 from ..planning.scanning.scanned import Scanned
 from ..runtime.calls import solver
 from ..solvers.density_matrix.solve import solve_master
 from ..solvers.unravel import unravel
+from .decompositions import Channels, Decomposition, least_negative
 from .snapshots import analysis_plan, channels_at, feature_times
-from .sphere import Quadratic, fibonacci_points, orthogonal_rate
 
-_INTERVALS = 192
-"""Each costs a linear programme. This many give the floor of `revival` to 1e-4."""
-_ROUNDS = 12
-"""How often the worst state is added to a programme. The bound holds after any number."""
+MAX_FLOOR_DIMENSION = 8
+"""A linear programme has d² constraints."""
+
+
+class Effort(NamedTuple):
+    """The intervals of time, each with a linear programme, and how close its bounds are to come."""
+
+    intervals: int
+    gap: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,11 +41,15 @@ class Floor:
     Attributes:
         verdict: "none exists" if the floor is above zero; otherwise "positive unraveling found" if the
             sampled mass of Φ is within the tolerance; otherwise "open".
-        mass: the floor over all of `ts`. It is infinite if ρ leaves the Bloch ball.
-        error: the gap between the linear programme's upper and lower bounds on it.
+        mass: the lower bound on the floor over all of `ts`. It is infinite if ρ leaves the physical states.
+        error: the gap between that and `upper`.
         achieved: the sampled negative-rate mass of Φ.
         ts: the times at which the floor was computed.
-        rate: the floor per unit time there.
+        rate: the lower bound per unit time there.
+        knots: the ends of the intervals that those times stand for.
+        ensembles: at each of `ts`, the `Decomposition` that attains the upper bound.
+        exact: whether `mass` is certain. Above a qubit it rests on a search, which may have missed a state.
+        by_site: whether it is for jumps that go by site.
     """
 
     verdict: str
@@ -48,9 +58,37 @@ class Floor:
     achieved: float
     ts: np.ndarray
     rate: np.ndarray
+    knots: np.ndarray
+    ensembles: tuple[Decomposition, ...]
+    exact: bool
+    by_site: bool
+
+    @property
+    def upper(self) -> float:
+        """The mass of the `ensembles`. The floor is certainly no higher."""
+        return self.mass + self.error
+
+    @property
+    def intervals(self) -> np.ndarray:
+        """The starts and ends of the times at which the floor is above zero, of shape (intervals, 2)."""
+        above = self.rate * (self.knots[-1] - self.knots[0]) > _least_mass()
+        return self.knots[np.flatnonzero(np.diff(np.r_[0, above, 0]))].reshape(-1, 2)
 
     def __repr__(self) -> str:
-        return f"Floor({self.verdict}: floor={self.mass:.4g}, achieved={self.achieved:.3g})"
+        size = f"{self.mass:.4g}" + f" to {self.upper:.4g}" * (self.error > 1e-4 * self.mass + _least_mass())
+        lines = [f"Floor({self.verdict}: floor={size}{' by site' * self.by_site}, achieved={self.achieved:.3g})"]
+        if len(self.intervals):
+            spans = ", ".join(f"{start:.3g} to {end:.3g}" for start, end in self.intervals[:4])
+            lines.append(f"It is above zero from t = {spans}{', …' * (len(self.intervals) > 4)}.")
+        if self.mass == np.inf:
+            lines.append("ρ leaves the physical states, so no ensemble has it as its mean. See `ro.witness`.")
+        elif self.verdict == "none exists" and not self.exact:
+            lines.append("Above a qubit the lower bound rests on a search. It is evidence, and no proof.")
+        return "\n".join(lines)
+
+
+def _least_mass() -> float:
+    return max(1e-6, 100 * epsilon())
 
 
 @solver
@@ -65,17 +103,18 @@ def floor(
     tolerance: float = 1e-3,
     precision: str | None = None,
 ) -> Floor:
-    """For a qubit, bound the negative-rate mass of every unraveling from below, and compare Φ with it.
+    """Bound the negative-rate mass of every unraveling from below, and compare Φ with it.
 
     An ensemble must average to ρ(t), so its rate of negative mass is at least the least mean of
     tr W⁻ over all decompositions of ρ(t) into pure states, which is a linear programme. The bound
     holds for positive unravelings and for reverse jumps, but not for a run with signed weights.
 
     Args:
-        eq: a qubit's equation.
+        eq: an equation of up to 8 levels.
         state: a ket or a density matrix.
         ts: increasing times.
-        phi: the Φ to compare, such as `fit.phi`. None is `Orthogonal`.
+        phi: the Φ to compare, such as `fit.phi`. None is the default of `unravel`. If its jumps go by site, so do
+            those of the floor; `ro.phi.Orthogonal()` gives the floor of a register as one system.
         ntraj: the number of trajectories that sample its mass.
         key: an int or a JAX key.
         tolerance: the largest mass that counts as a positive unraveling.
@@ -87,84 +126,45 @@ def floor(
         'positive unraveling found'
     """
     check_equation(eq)
-    if eq.dim != 2:
-        raise ValueError(f"`floor` is for a qubit, and `eq` has dimension {eq.dim}")
+    if eq.dim > MAX_FLOOR_DIMENSION:
+        raise ValueError(f"`floor` takes up to {MAX_FLOOR_DIMENSION} levels, and `eq` has dimension {eq.dim}")
     tolerance = as_positive(tolerance, "tolerance")
-    times, widths, lower, upper = floor_bounds(analysis_plan(eq, state, ts, "floor"), state)
+    effort = Effort(192, 2e-4) if eq.dim == 2 else Effort(96, 3e-3) if eq.dim <= 4 else Effort(32, 2e-2)
+    found = bounds(eq, state, ts, phi, effort)
     with warnings.catch_warnings():
         # The mass is averaged without the weights, so their spread does not matter here.
         warnings.filterwarnings("ignore", "a few large weights", AccuracyWarning)
         achieved = float(unravel(eq, state, ts, phi, ntraj=ntraj, key=key).negative_mass[-1])
-    mass = float(lower @ widths)
-    verdict = "none exists" if mass > max(1e-6, 100 * epsilon()) else "open"
-    verdict = "positive unraveling found" if verdict == "open" and achieved <= tolerance else verdict
-    return Floor(verdict, mass, float(upper @ widths) - mass if np.isfinite(mass) else 0.0, achieved, times, lower)
+    is_found = found.verdict == "open" and achieved <= tolerance
+    return dataclasses.replace(
+        found, verdict="positive unraveling found" if is_found else found.verdict, achieved=achieved
+    )
 
 
-def floor_bounds(plan: Plan, state: StateLike) -> tuple[np.ndarray, ...]:
-    """Midpoints and widths of intervals, and lower and upper bounds on the floor's rate in each."""
+def bounds(eq: MasterEquation, state: StateLike, ts: TimesLike, phi: PhiLike | None, effort: Effort) -> Floor:
+    """Without sampling. Φ only says which channels are cut together."""
+    plan, problem = analysis_plan(eq, state, ts, "floor"), prepare(eq, state, ts, phi)
+    if problem.unraveling.diffuses:
+        raise ValueError("the floor is that of jumps, and `Diffusive` makes none")
     first, last = plan.ts[np.array([0, -1])]
-    knots = np.unique(np.append(np.linspace(first, last, _INTERVALS + 1), feature_times(plan, _INTERVALS)))
+    knots = np.unique(np.append(np.linspace(first, last, effort.intervals + 1), feature_times(plan, effort.intervals)))
     knots = np.resize(knots, max(len(knots), 2))
     times = (knots[1:] + knots[:-1]) / 2
-    vectors = (
-        solve_master(map_nodes(lambda f: f.function, plan.problem.eq, Scanned), state, np.append(first, times), PAULI)
-        .expect[:, 1:]
-        .T
-    )
-    rate = orthogonal_rate(*channels_at(plan, times))
-    lowest = rate.minimum()[0]
-    points = fibonacci_points(20_000)
-    bounds = np.array([_least_rate(rate.at(i), vectors[i], -lowest[i], points) for i in range(len(times))])
-    return times, np.diff(knots), *bounds.T
+    unscanned = map_nodes(lambda f: f.function, plan.problem.eq, Scanned)
+    rhos = np.asarray(solve_master(unscanned, state, np.append(first, times)).rho[1:], complex)
+    jumps, rates = channels_at(plan, times)
+    by_site = problem.unraveling.cut_by == "site"
+    supports = local_supports(problem.eq, problem.unraveling.block)[2] if by_site else [()] * rates.shape[1]
+    groups = [np.flatnonzero([own == support for own in supports]) for support in dict.fromkeys(supports)]
 
+    def after(earlier: Decomposition, i: int) -> Decomposition:
+        channels = [Channels(jumps[i, group], rates[i][np.ix_(group, group)]) for group in groups]
+        return least_negative(channels, rhos[i], earlier.kets, effort.gap, max(1e-8, 100 * epsilon()))
 
-def _least_rate(rate: Quadratic, r: np.ndarray, depth: float, points: np.ndarray) -> tuple[float, float]:
-    """Solve on a few hundred states, and add those that violate the dual solution, until none does.
-
-    The dual is a plane below tr W⁻ on the whole sphere. Lowered by its largest remaining violation,
-    its height at r bounds the floor from below.
-    """
-    length = np.linalg.norm(r)
-    slack = max(1e-8, 100 * epsilon())
-    if length > 1 + 100 * slack:
-        return np.inf, np.inf
-    if depth <= 0:
-        return 0.0, 0.0
-    # A pure state is moved just inside, since the solver's error could put it outside the sphere.
-    axis = r / length if length > 0 else points[0]
-    r = axis * min(length, 1 - slack)
-    columns = np.vstack([points[::67], axis, -axis])
-    nearby = fibonacci_points(200)
-    lower = 0.0
-    upper = depth
-
-    def cost(states: np.ndarray) -> np.ndarray:
-        return np.maximum(-rate(states), 0) / depth
-
-    for _ in range(_ROUNDS):
-        solution = scipy.optimize.linprog(
-            cost(columns),
-            A_eq=np.vstack([np.ones(len(columns)), columns.T]),
-            b_eq=np.append(1, r),
-            options={"presolve": False},
-        )
-        if not solution.success:
-            break
-        upper = solution.fun * depth
-        dual = solution.eqlin.marginals
-        if solution.fun <= 1e-9:
-            return 0.0, max(upper, 0.0)
-        # Climb from the states in use and from the worst of a fine grid.
-        seeds = np.vstack([columns[solution.x > 0], points[np.argmax(points @ dual[1:] - cost(points))]])
-        for reach in 0.2 * 0.4 ** np.arange(12):
-            trials = seeds[:, None] + reach * np.vstack([np.zeros(3), nearby])
-            trials /= np.linalg.norm(trials, axis=2, keepdims=True)
-            excess = dual[0] + trials @ dual[1:] - cost(trials.reshape(-1, 3)).reshape(len(seeds), -1)
-            seeds = trials[np.arange(len(seeds)), excess.argmax(1)]
-        violation = max((dual[0] + seeds @ dual[1:] - cost(seeds)).max(), 0)
-        lower = max(lower, upper - violation * depth)
-        columns = np.vstack([columns, seeds])
-        if violation < 1e-4:
-            break
-    return lower, upper
+    nothing = Decomposition(0, 0, np.zeros(0), np.zeros((0, eq.dim)))
+    _, *ensembles = itertools.accumulate(range(len(times)), after, initial=nothing)
+    lower, upper = np.array([ensemble[:2] for ensemble in ensembles]).T
+    mass = float(lower @ np.diff(knots))
+    error = float(upper @ np.diff(knots)) - mass if np.isfinite(mass) else 0.0
+    verdict = "none exists" if mass > _least_mass() else "open"
+    return Floor(verdict, mass, error, np.nan, times, lower, knots, tuple(ensembles), eq.dim == 2, by_site)

@@ -197,7 +197,7 @@ class Loss:
             capacity = len(definite(problem.start, "reverse jumps").probabilities) + defaults.targets
             recipe = recipe._replace(lanes=1, devices=1, capacity=capacity)
         return PlannedLoss(
-            make_schedule(plans, spacings, 1 if finer > 1 else _JITTERS), recipe, np.ones((), real_dtype())
+            make_schedule(plans, spacings, 1 if finer > 1 else _JITTERS, finer), recipe, np.ones((), real_dtype())
         )
 
 
@@ -295,6 +295,11 @@ def _trajectories(stepper: Stepper, schedule: Schedule, moments: Moment, streams
     nothing = start.mass, start.mass if backend.by_site else None
     history, (activity, impurity) = stepper.run(start, moments, save, nothing, tally, before=tame, block=block)[2]
 
+    # A step that is skipped repeats the tallies of the last.
+    activity, impurity = jax.tree.map(
+        lambda rows: rows * jnp.append(0, moments.step > 0)[:, None], (activity, impurity)
+    )
+
     # Rates that the training step cannot resolve would let the optimiser exploit its error.
     penalty = (jnp.maximum(activity - tuning.resolved_activity, 0) ** 2).sum(0)
     activity = jnp.cumsum(activity, axis=0)
@@ -356,7 +361,7 @@ def _ensemble(backend: WholeBackend[PyTree], schedule: Schedule, moments: Moment
     # The margin keeps a target populated on finer grids and for finitely many members too.
     margin = 0.01 * jnp.minimum(stop_gradient(direct[1:]), 1)
     # So steep that no gain in the objective pays for an overdrawn state.
-    penalty = 300 * jnp.maximum(margin - populations[1:], 0).sum(1).mean(keepdims=True)
+    penalty = 300 * jnp.maximum(margin - populations[1:], 0).sum(1).mean(keepdims=True, where=moments.step > 0)
     feasible = (populations.min() >= -1e-7) & (last.failure.code == 0)
     jumps = direct + reverse
     return Rollout(mass, jumps, reverse, jumps, jnp.zeros_like(mass), jnp.sum(moments.step), penalty, feasible)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.transforms.tracing import map_nodes, nodes_of
+from .._numerics.transforms.tracing import map_nodes, nodes_of, power_of_two
 from .._numerics.types import AnyArray, Index, Scalar, Tree
 from .._numerics.user_code.programs import Stamp
 from ..equation.in_time.functions import Moment, Table, TimeFunction
@@ -24,6 +24,7 @@ from ..planning.tabulation import over_steps
 
 MAX_TRAINING_STEPS = 10**5
 """An update keeps the states of every step."""
+_LEAST_ROWS = 64
 _TRAINING_BIAS = 4e-3
 """Sixteen times that of sampling, so that steps are four times as long."""
 
@@ -97,13 +98,16 @@ def _jittered(grid: Grid, jitters: int) -> Float[np.ndarray, "jitters steps+1"]:
     return boundaries + shifts * movable * np.diff(boundaries, append=boundaries[-1])
 
 
-def make_schedule(plans: Sequence[Plan], spacings: Sequence[Spacing], jitters: int) -> Schedule:
+def make_schedule(plans: Sequence[Plan], spacings: Sequence[Spacing], jitters: int, finer: int = 1) -> Schedule:
     grids = [plan.grid(spacing) for plan, spacing in zip(plans, spacings, strict=True)]
     length = max(max(int(grid.steps) for grid in grids), 1)
     if length > MAX_TRAINING_STEPS:
         raise ValueError(
             f"learning would take {length} time steps, and the limit is {MAX_TRAINING_STEPS}. Use a larger `dt`."
         )
+    if not plans[0].problem.method.branchless:
+        # A CPU skips the steps of length zero, so a few standard numbers of them serve any span and any rates.
+        length = finer * max(power_of_two(-(-length // finer)), _LEAST_ROWS)
     tables = []
     times = []
     widths = []

@@ -46,6 +46,8 @@ _FIT_NUMBERS = (
     *("before", "after", "before_stderr", "after_stderr", "dt"),
     *("mass_before", "mass_after", "sampling_cost_before", "sampling_cost_after"),
 )
+_FIT_FIGURES = "floor", "variance_before", "variance_after", "time_each_before", "time_each_after", "seconds"
+"""Files before format 4 have none of these."""
 _RESULTS = {
     "run": unpack_run,
     "steady state": unpack_steady,
@@ -78,7 +80,7 @@ def save(path: PathLike, value: Run | Steady | Correlation | Spectrum | Fit | Ph
         _archive.write(path, type(value).__name__.lower(), *pack_fields(value))
     elif isinstance(value, Fit):
         header, arrays = _pack_phi(value.phi)
-        arrays |= {name: getattr(value, name) for name in (*_FIT_NUMBERS, "history")}
+        arrays |= {name: getattr(value, name) for name in (*_FIT_NUMBERS, *_FIT_FIGURES, "history")}
         _archive.write(path, "fit", {"phi": header, "objective": value.objective}, arrays)
     else:
         header, arrays = _pack_phi(value)
@@ -115,6 +117,7 @@ def load(path: PathLike, like: PhiLike | None = None) -> Any:
         if kind == "phi":
             return phi
         values = {name: float(arrays[name]) for name in _FIT_NUMBERS}
+        values |= {name: float(arrays.get(name, np.nan)) for name in _FIT_FIGURES}
         return Fit(phi, history=arrays["history"], objective=header["objective"], **values)
     except _NeedsTemplate as error:
         raise ValueError(str(error)) from None

@@ -1,19 +1,28 @@
-"""What `learn` returns."""
+"""What `learn` returns, and what it makes of it."""
 
 import dataclasses
 import math
+import textwrap
 
 import numpy as np
 
+from ..core.objectives import ZERO_IF_POSITIVE
 from ..phi.base import PhiLike
+
+LEAST_GAIN = 0.02
+"""Of the objective. Less is within what the step of the validation changes."""
+NEAR_FLOOR = 1.05
+"""A mass within this factor of the floor counts as on it."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Fit:
-    """The result of `learn`.
+    """The result of `learn`. Printed, it says what happened and what to do next.
+
+    A figure that was not measured, or that a stored fit lacks, is NaN.
 
     Attributes:
-        phi: the learned Φ, or the starting one if learning did not improve on it.
+        phi: the learned Φ. With no gain it is the one that you gave, or the default Φ.
         before: the objective of the starting Φ, on trajectories that played no part in training, at a finer
             step. For the reverse-jump ensemble, it is infinite if a population goes negative.
         after: the same for `phi`.
@@ -25,13 +34,19 @@ class Fit:
         mass_before: the negative-rate mass of the starting Φ, whatever the objective was.
         mass_after: that of `phi`.
         sampling_cost_before: ln E[w²] at the last time, for the starting Φ. A large one is an underestimate.
-        sampling_cost_after: the same for `phi`. These four are NaN if a stored fit lacks them.
+        sampling_cost_after: the same for `phi`.
+        floor: a quick estimate of `ro.floor`, for up to four levels and one equation and state.
+        variance_before: with `observables`, the variance of a trajectory under the starting Φ, as `compare` finds it.
+        variance_after: the same for `phi`.
+        time_each_before: with `observables`, the seconds that a trajectory takes under the starting Φ.
+        time_each_after: the same for `phi`.
+        seconds: how long this call took to learn, with its compilation.
 
     Examples:
         >>> model = ro.models.phase_covariant(kappa=4)
         >>> fit = ro.learn(model.eq, model.state, model.ts, steps=40)
-        >>> round(fit.before, 1), len(fit.history)
-        (0.7, 40)
+        >>> fit.verdict, round(fit.before, 1), fit.floor, len(fit.history)
+        ('improved', 0.7, 0.0, 40)
     """
 
     phi: PhiLike
@@ -46,12 +61,86 @@ class Fit:
     mass_after: float = math.nan
     sampling_cost_before: float = math.nan
     sampling_cost_after: float = math.nan
+    floor: float = math.nan
+    variance_before: float = math.nan
+    variance_after: float = math.nan
+    time_each_before: float = math.nan
+    time_each_after: float = math.nan
+    seconds: float = math.nan
+
+    @property
+    def verdict(self) -> str:
+        """The first of these that holds.
+
+        - "positive": the objective is about negative rates, and the mass is at most 0.001 and 5% of what it was.
+        - "no gain": the objective fell by less than 2%, or than its standard error.
+        - "at the floor": the floor is above zero, and the mass is at most 5% more.
+        - "improved".
+        """
+        before, after = (
+            (self.before, self.after) if math.isnan(self.mass_after) else (self.mass_before, self.mass_after)
+        )
+        if self.objective in ZERO_IF_POSITIVE and after <= min(1e-3, before / 20):
+            return "positive"
+        least = max(LEAST_GAIN * abs(self.before), self.before_stderr) if math.isfinite(self.before) else 0
+        if not self.before - self.after > least:
+            return "no gain"
+        return "at the floor" if self._is_at_floor else "improved"
+
+    @property
+    def _is_at_floor(self) -> bool:
+        return 0 < self.floor < math.inf and self.mass_after <= NEAR_FLOOR * self.floor
+
+    @property
+    def gain(self) -> float:
+        """With `observables`: how many times sooner `phi` reaches an error than the starting Φ, once it is learned."""
+        after = self.variance_after * self.time_each_after
+        return self.variance_before * self.time_each_before / after if after else math.nan
+
+    @property
+    def repaid_below(self) -> float:
+        """The standard error below which one run with `phi` spares more time than learning took. Zero for none."""
+        spared = self.variance_before * self.time_each_before - self.variance_after * self.time_each_after
+        return math.sqrt(max(spared, 0) / self.seconds)
 
     def __repr__(self) -> str:
         with np.errstate(over="ignore"):
             before, after = np.exp([self.sampling_cost_before, self.sampling_cost_after])
         cost = "" if np.isnan(after) else f"E[w²]: {before:.3g} → {after:.3g}, "
-        return (
-            f"Fit({self.objective}: {self.before:.3g} → {self.after:.3g} ± {self.after_stderr:.1g}, "
+        head = (
+            f"Fit({self.verdict}, {self.objective}: {self.before:.3g} → {self.after:.3g} ± {self.after_stderr:.1g}, "
             f"{cost}updates={len(self.history)}, phi={type(self.phi).__name__})"
+        )
+        return "\n".join([head, *textwrap.wrap(self._of_mass(), 110), *textwrap.wrap(self._of_time(), 110)])
+
+    def _of_mass(self) -> str:
+        if self.verdict == "positive":
+            if self.before == 0:
+                return "No trajectory met a negative rate, so there was nothing to learn."
+            return "The negative rates are gone. Pass `fit.phi` to `unravel`."
+        if self.floor == math.inf:
+            return "ρ leaves the physical states, so no Φ can be positive. See `ro.witness`."
+        if self._is_at_floor:
+            where = "at" if self.mass_after > self.floor / NEAR_FLOOR else "below, as only signed weights can be,"
+            return f"The mass is {where} the floor of {self.floor:.3g}. No Φ is positive, so little is left to gain."
+        known = (
+            "" if math.isnan(self.floor) else f"The mass is {self.mass_after:.2g}, and its floor is {self.floor:.2g}. "
+        )
+        if self.verdict == "no gain":
+            return known + "Learning found no better Φ. `ro.compare` tries the other unravelings."
+        more = "More `steps`, a larger `ntraj` or a wider network may lower the objective further"
+        return known + more + (", though no Φ need reach the floor." if known else ".")
+
+    def _of_time(self) -> str:
+        if math.isnan(self.gain):
+            return ""
+        change = (
+            f"The variance went from {self.variance_before:.2g} to {self.variance_after:.2g}, and the time for a "
+            f"trajectory from {self.time_each_before:.2g} s to {self.time_each_after:.2g} s. "
+        )
+        if self.gain <= 1:
+            return change + "So this Φ does not pay: for these observables, sample without it."
+        return change + (
+            f"So an error is reached {self.gain:.2g} times as soon. The {self.seconds:.0f} s of learning are repaid "
+            f"by one run to an error below {self.repaid_below:.1g}."
         )

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import time
 import warnings
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 from .._checks import as_count, check_concrete
 from .._numerics.machine.compiling import Compiled
 from .._numerics.machine.platform import devices
+from .._numerics.machine.precision import precision as current_precision
 from .._numerics.machine.precision import real_dtype
 from .._numerics.transforms.tracing import select
 from .._numerics.types import AnyArray, Index, KeyWords, Scalar
@@ -24,21 +26,28 @@ from ..core.loss import Loss, PlannedLoss, subkey
 from ..core.objectives import ObjectiveLike
 from ..core.schedule import training_spacings
 from ..equation.master import MasterEquation
+from ..equation.states import Drawn
 from ..equation.types import KeyLike, ObservablesLike, PathLike, StateLike, TimesLike
 from ..errors import IntegrationError, Status, warn
 from ..phi.base import PhiLike
 from ..phi.custom import for_user
+from ..phi.local import Local
+from ..phi.network import as_family
+from ..phi.orthogonal import Orthogonal
 from ..phi.unraveling import Unraveling
+from ..planning.bras import is_never_negative
 from ..results.failure import Failure
 from ..runtime.calls import solver
 from ..runtime.checkpoints import Checkpoint
 from ..runtime.devices import cache_can_deadlock, to_host
 from ..runtime.driver import drive
 from ..runtime.progress import Progress, compilations_shown
-from .fit import Fit
+from .appraisal import Appraisal
+from .fit import LEAST_GAIN, NEAR_FLOOR, Fit
 from .identity import identify_training
-from .optimizers import Optimizer, apply, checked_stamp, default_optimizer, initial_state
+from .optimizers import DefaultOptimizer, Optimizer, apply, checked_stamp, default_optimizer, initial_state
 from .start import StartingPhi
+from .units import in_any_units
 from .validation import SELECTION, TRAINING, VALIDATION, Assessment, Judge
 
 VISIT = 10
@@ -51,6 +60,8 @@ _SELECTIONS = 6
 """Snapshots that are compared. Each costs a quarter of a validation."""
 _CLEAN = 60
 """Updates in a row without a negative rate, after which there is no gradient left to follow."""
+_PATIENCE = 250
+"""Updates. Every problem of docs/learning.md that gains at all has gained a tenth by then."""
 
 
 @solver
@@ -94,10 +105,10 @@ def learn(
             and otherwise "straight_through".
         optimizer: any optax optimiser. It sees the objective divided by its starting value.
             The default is Muon for a network and Adam otherwise, with clipping and a cosine decay.
-        steps: the number of updates. With None, learning also stops after 60 updates in a row
-            that meet no negative rate.
+        steps: the number of updates. With None, learning also stops once the negative rates are gone or at their
+            floor, or if 250 updates have gained nothing.
         key: an int or a JAX key.
-        observables: for "variance" and `Path.expect`.
+        observables: for "variance" and `Path.expect`. With them, the `Fit` also says whether the Φ pays in time.
         ntraj: trajectories in each update.
         dt: the longest step of training. Validation takes a fifth of it.
         negative_rates: "weights", or "reverse" for the infinite reverse-jump ensemble, whose
@@ -115,6 +126,7 @@ def learn(
         >>> fit.after < fit.before / 2
         True
     """
+    began = time.perf_counter()
     settings = {"observables": observables, "dt": dt, "negative_rates": negative_rates}
     loss = Loss(eq, state, ts, objective, gradient, ntraj, **settings)
     stored = _open_checkpoint(checkpoint, key)
@@ -146,26 +158,38 @@ def learn(
     spacings = list(map(stored.spacing, range(len(plans)))) if stored.resumes else training_spacings(plans, loss.dt)
     stored.note(spacings, **start.notes)
 
-    descent = Descent(loss.planned(plans, spacings, len(devices())), optimizer, start.rest, stored.key, stamp)
     finer = loss.planned(plans, spacings, len(devices()), _FINER)
-    judge = Judge.of(finer, plans[0].problem, stored.key, effort.validation, start.for_validation)
-    now = _State(
-        0,
-        start.parameters,
-        initial_state(optimizer, start.parameters),
-        np.full(count, np.nan),
-        start.parameters,
-        np.inf,
-    )
+    finest = max(float(spacing.longest) for spacing in spacings) / _FINER
+    problem = plans[0].problem
+    plain = start.baseline if phi is not None else Local() if problem.by_site else Orthogonal()
+    is_about_mass = all(term in objectives.ZERO_IF_POSITIVE and weight > 0 for term, weight in loss.terms)
+    if phi is None and is_about_mass and steps is None and is_never_negative(finer.schedule.eq):
+        return Fit(plain, 0.0, 0.0, 0.0, 0.0, np.zeros(0), objectives.describe(loss.terms), finest, *[0.0] * 5)
+
+    has_floor = is_about_mass and len(plans) == 1 and not isinstance(problem.start, Drawn)
+    appraisal = Appraisal(as_family(eq)[0], state, ts, plain, has_floor)
+    descent = Descent(loss.planned(plans, spacings, len(devices())), optimizer, start.rest, stored.key, stamp)
+    judge = Judge.of(finer, problem, stored.key, effort.validation, start.for_validation)
+    history = np.full(count, np.nan)
+    now = _State(0, start.parameters, initial_state(optimizer, start.parameters), history, start.parameters, np.inf)
     now = to_host(now, widen=False)
     with compilations_shown(progress):
-        with updates.meanwhile(descent, *now[1:3], np.zeros(2, np.uint32)) if count else contextlib.nullcontext():
+        arguments = *descent.for_compiled_code(*now[1:3]), np.zeros(2, np.uint32)
+        with updates.meanwhile(*arguments) if count else contextlib.nullcontext():
             before = _checked(judge.assess(start.baseline, VALIDATION))
-        may_stop = steps is None and all(term in objectives.ZERO_IF_POSITIVE and w > 0 for term, w in loss.terms)
-        job = _Training(descent._replace(loss=descent.loss.in_units_of(before.mean)), judge, may_stop)
+        stopping = _Stopping(before.mean, is_about_mass, appraisal) if steps is None else None
+        job = _Training(descent._replace(loss=descent.loss.in_units_of(before.mean)), judge, stopping)
         now = stored.state(now) if stored.resumes else now._replace(best_value=job.assess(now.parameters))
         now, _ = drive(job, now, checkpoint=stored, progress=progress)
-    return _concluded(now, start, judge, before, max(float(spacing.longest) for spacing in spacings) / _FINER)
+        fit = _concluded(now, start, judge, before, finest)
+
+    if phi is None and (fit.verdict == "no gain" or before.mean == 0):
+        fit = _fit(plain, before, before, fit.history, fit.objective, finest)
+    floor = 0.0 if has_floor and fit.mass_after == 0 else appraisal.floor
+    fit = dataclasses.replace(fit, floor=floor, seconds=time.perf_counter() - began)
+    # Times would differ between hosts, and with them the number of batches that each waits for.
+    is_timed = len(plans) == 1 and problem.observables.rows and not loss.is_reverse(phi) and jax.process_count() == 1
+    return appraisal.with_times(fit, observables, current_precision()) if is_timed and fit.after < fit.before else fit
 
 
 class Descent(NamedTuple):
@@ -176,6 +200,12 @@ class Descent(NamedTuple):
     rest: PyTree
     key: KeyWords
     stamp: Stamp
+
+    def for_compiled_code(self, parameters: PyTree, state: PyTree) -> tuple["Descent", PyTree, PyTree]:
+        """A user's optimiser may have masks in the shape of Φ, and so gets it as it is."""
+        if not isinstance(self.optimizer, DefaultOptimizer):
+            return self, parameters, state
+        return self._replace(rest=in_any_units(self.rest)), *in_any_units((parameters, state), blank=True)
 
     def update(self, parameters: PyTree, state: PyTree, count: Array) -> tuple[PyTree, PyTree, Array]:
         """New parameters, optimiser state and the sampled objective, which is NaN for a step skipped as not finite."""
@@ -218,15 +248,41 @@ class _State(NamedTuple):
     best_value: Scalar
 
 
+class _Stopping(NamedTuple):
+    """When further updates are no use. It reads the history alone, so a resumed training stops where another would."""
+
+    before: float
+    is_about_mass: bool
+    appraisal: Appraisal
+
+    def is_due(self, history: np.ndarray, objective: str) -> bool:
+        if self.is_about_mass and self.before == 0:
+            return True
+        if len(history) < _CLEAN:
+            return False
+        lately = history[-_CLEAN:]
+        if self.is_about_mass and not lately.any():
+            return True
+        if len(history) >= _PATIENCE and history[_CLEAN:].mean() > self.before - LEAST_GAIN * abs(self.before):
+            return bool(lately.mean() > self.before - LEAST_GAIN * abs(self.before))
+        # Signed weights can take the mass below the floor, so it must also have stopped falling.
+        has_settled = (
+            len(history) >= 2 * _CLEAN and lately.mean() > (1 - LEAST_GAIN) * history[-2 * _CLEAN : -_CLEAN].mean()
+        )
+        return (
+            objective == "negative_mass" and has_settled and lately.mean() <= NEAR_FLOOR * self.appraisal.floor < np.inf
+        )
+
+
 @dataclasses.dataclass(frozen=True)
 class _Training:
-    """A `Job`, which keeps the best of a few snapshots. With `may_stop`, a run of zero values ends it."""
+    """A `Job`, which keeps the best of a few snapshots."""
 
     label: ClassVar[str] = "learning"
     unit: ClassVar[str] = "update"
     descent: Descent
     judge: Judge
-    may_stop: bool
+    stopping: _Stopping | None
 
     def assess(self, parameters: PyTree) -> float:
         return self.judge.assess(eqx.combine(parameters, self.descent.rest), SELECTION).mean
@@ -234,8 +290,9 @@ class _Training:
     def advance(self, now: _State) -> _State:
         first, steps = int(now.done), len(now.history)
         done = min(first - first % VISIT + VISIT, steps)
-        new = updates(self.descent, now.parameters, now.state, np.array([first, done], np.uint32))
-        parameters, state, values = to_host(new, widen=False)
+        new = updates(*self.descent.for_compiled_code(now.parameters, now.state), np.array([first, done], np.uint32))
+        *leaves, values = jax.tree.leaves(to_host(new, widen=False))
+        parameters, state = jax.tree.unflatten(jax.tree.structure(now[1:3]), leaves)
         now.history[first:done] = values[: done - first]
         now = now._replace(done=done, parameters=parameters, state=state)
         is_due = done * _SELECTIONS // steps > first * _SELECTIONS // steps and steps >= 100
@@ -244,8 +301,8 @@ class _Training:
         return now
 
     def finished(self, now: _State) -> bool:
-        is_clean = self.may_stop and now.done >= _CLEAN and not now.history[now.done - _CLEAN : now.done].any()
-        return bool(now.done >= len(now.history) or is_clean)
+        history, objective = now.history[: now.done], objectives.describe(self.judge.loss.recipe.terms)
+        return bool(now.done >= len(now.history) or (self.stopping and self.stopping.is_due(history, objective)))
 
     def progress(self, now: _State) -> Progress:
         note = (
@@ -282,5 +339,9 @@ def _concluded(last: _State, start: StartingPhi, judge: Judge, before: Assessmen
         warn(f"{skipped} of {len(history)} updates had no finite gradient and were skipped. Is Φ smooth?")
     if after.mean == np.inf:
         warn("no Φ with a valid ensemble was found: a population goes negative, or the states do not recur")
-    numbers = before.mean, after.mean, before.error, after.error, history, objectives.describe(judge.loss.recipe.terms)
-    return Fit(for_user(best), *numbers, dt, before.mass, after.mass, before.sampling_cost, after.sampling_cost)
+    return _fit(for_user(best), before, after, history, objectives.describe(judge.loss.recipe.terms), dt)
+
+
+def _fit(phi: PhiLike, before: Assessment, after: Assessment, history: np.ndarray, objective: str, dt: float) -> Fit:
+    numbers = before.mean, after.mean, before.error, after.error, history, objective, dt
+    return Fit(phi, *numbers, before.mass, after.mass, before.sampling_cost, after.sampling_cost)

@@ -2,8 +2,9 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,25 +13,45 @@ from jaxtyping import Array, PyTree
 
 from .._numerics.machine.precision import real_dtype
 from .._numerics.transforms.tracing import nodes_of
-from .._numerics.types import Scalar, Tree
+from .._numerics.types import AnyArray, Scalar, Tree
 from .._numerics.user_code.programs import Stamp
 
 Optimizer: TypeAlias = optax.GradientTransformation
 
 
-@functools.lru_cache(maxsize=8)
-def default_optimizer(learning_rate: float, steps: int, *, layered: bool) -> Optimizer:
-    """Cached, because `jit` knows an optimiser by its identity.
+class DefaultOptimizer(eqx.Module):
+    """Its numbers are arrays, so that another number of updates compiles nothing.
 
     Muon takes a network to far smaller masses than Adam, but assumes that every matrix is a layer's weights.
     """
-    rate = optax.warmup_cosine_decay_schedule(
-        0.1 * learning_rate, learning_rate, steps // 20, steps + 1, learning_rate / 50
+
+    peak: AnyArray
+    steps: AnyArray
+    layered: bool = eqx.field(static=True)
+
+    def _rate(self, count: Array) -> Array:
+        """Up from a tenth of the peak over a twentieth of the updates, and then down a cosine to a fiftieth."""
+        warm = self.steps // 20
+        falling = (1 + jnp.cos(np.pi * jnp.minimum((count - warm) / (self.steps + 1 - warm), 1))) / 2
+        share = jnp.where(count < warm, 0.1 + 0.9 * count / jnp.maximum(warm, 1), 0.02 + 0.98 * falling)
+        return (self.peak * share).astype(real_dtype())
+
+    def _rule(self) -> optax.GradientTransformation:
+        muon = functools.partial(optax.contrib.muon, beta=0.9, consistent_rms=0.3, adam_b2=0.99)
+        rule = muon(self._rate) if self.layered else optax.adam(self._rate, b2=0.99)
+        return optax.chain(optax.clip_by_global_norm(1.0), rule)
+
+    def init(self, parameters: PyTree) -> PyTree:
+        return self._rule().init(parameters)
+
+    def update(self, gradient: PyTree, state: PyTree, parameters: PyTree = None) -> tuple[PyTree, PyTree]:
+        return self._rule().update(gradient, state, parameters)
+
+
+def default_optimizer(learning_rate: float, steps: int, *, layered: bool) -> Optimizer:
+    return cast(
+        Optimizer, DefaultOptimizer(np.asarray(learning_rate, real_dtype()), np.asarray(steps, np.int32), layered)
     )
-    rule = (
-        optax.contrib.muon(rate, beta=0.9, consistent_rms=0.3, adam_b2=0.99) if layered else optax.adam(rate, b2=0.99)
-    )
-    return optax.chain(optax.clip_by_global_norm(1.0), rule)
 
 
 def _is_key(leaf: object) -> bool:

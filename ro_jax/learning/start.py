@@ -24,6 +24,7 @@ from ..phi.local_neural import LocalNeural
 from ..phi.neural import Neural
 from ..planning.plan import Plan
 from ..runtime.checkpoints import Checkpoint
+from .units import in_any_units
 
 
 class _SwitchedCut(Neural):
@@ -76,11 +77,11 @@ class StartingPhi(NamedTuple):
     def for_validation(self, phi: Phi) -> Phi:
         """The baseline or a snapshot, in a form that is the same for all of them."""
         if jax.tree.structure(self.baseline) == jax.tree.structure(self.phi):
-            return phi
+            return in_any_units(phi)
         is_on = phi is not self.baseline
         network = phi if is_on else eqx.combine(self.parameters, self.rest)
         fields = {field.name: getattr(network, field.name) for field in dataclasses.fields(Neural)}
-        return assembled(_SwitchedCut, **fields, is_on=np.asarray(is_on))
+        return in_any_units(assembled(_SwitchedCut, **fields, is_on=np.asarray(is_on)))
 
 
 def _channels_that_repeat(plan: Plan) -> int:

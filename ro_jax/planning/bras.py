@@ -4,7 +4,7 @@ import numpy as np
 
 from .._numerics.transforms.tracing import is_traced, nodes_of
 from ..equation.in_time.functions import Constant, Table, TimeFunction
-from ..equation.master import MasterEquation, parts_of
+from ..equation.master import MasterEquation, has_rate_matrix, parts_of
 from ..kernel.backend import Method
 from ..phi.unraveling import Unraveling
 
@@ -20,18 +20,22 @@ def _is_negative(rate: TimeFunction) -> bool | None:
     return bool(values.min() < -_ROUNDING * abs(values).max())
 
 
+def is_never_negative(eq: MasterEquation) -> bool:
+    """Whether that is known of every rate."""
+    return not has_rate_matrix(eq) and set(map(_is_negative, nodes_of(parts_of(eq)[2], TimeFunction))) <= {False}
+
+
 def with_bra(eq: MasterEquation, unraveling: Unraveling, method: Method) -> tuple[Unraveling, Method]:
     """From what is known of the rates so far, which is all once they are tabulated over the steps."""
     if not unraveling.diffuses:
         return unraveling, method
     rates = parts_of(eq)[2]
-    signs = set(map(_is_negative, nodes_of(rates, TimeFunction)))
     if method.bond is not None or not method.paired:
-        if True in signs:
+        if any(map(_is_negative, nodes_of(rates, TimeFunction))):
             raise ValueError(
                 f"with {'`bond`' if method.bond else 'this solver'}, `Diffusive` takes no negative rate, "
                 "for which a trajectory needs a bra beside its ket. Use jumps: leave out `phi`, or learn one."
             )
         return unraveling, method
     least_noise = 0.0 if is_traced(rates) else None
-    return Unraveling(unraveling.phi, unraveling.cut_by, 1, least_noise), method._replace(bra=bool(signs - {False}))
+    return Unraveling(unraveling.phi, unraveling.cut_by, 1, least_noise), method._replace(bra=not is_never_negative(eq))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from .._numerics.machine.platform import on_accelerator
 from .._numerics.transforms.tracing import rematerialised, search, select
 from .._numerics.types import Tree
 from ..equation.in_time.functions import Moment
@@ -47,12 +48,16 @@ def integrate(
     With a `block` size the loop can be differentiated in reverse mode. It then stores one carry
     for each block and each step within a block, so memory grows as the square root of the steps.
 
-    In place of a grid, moments that are stacked have a save after every step. A `block` then stores only the carries.
+    In place of a grid, moments that are stacked have a save after every step. A `block` then stores only the carries,
+    and a CPU skips the steps of length zero.
     """
     if isinstance(grid, Moment):
 
         def and_record(carry: Tree, moment: Moment) -> tuple[Tree, Record]:
-            carry = step(carry, moment)
+            if on_accelerator():
+                carry = step(carry, moment)
+            else:
+                carry = jax.lax.cond(moment.step > 0, step, lambda same, _: same, carry, moment)
             return carry, record(carry, jnp.int32(moment.number + 1))
 
         last, rows = jax.lax.scan(rematerialised(and_record, prevent_cse=False) if block else and_record, carry, grid)
