@@ -1,5 +1,6 @@
 """`ro.phi.Diffusive` against jumps. The parts are sixteen, twenty, free, fidelity, sites and failing."""
 
+import functools
 import resource
 import sys
 import warnings
@@ -28,8 +29,8 @@ def variance(run):
     return run._scatter.error.max() ** 2 * run.ntraj
 
 
-def to_an_error(n, ntraj):
-    seconds, run = timed(lambda: sample(models.ringing(n), DIFFUSIVE, ntraj))
+def to_an_error(n, ntraj, dt):
+    seconds, run = timed(lambda: sample(models.ringing(n), DIFFUSIVE, ntraj, dt))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     header("sites", "trajectories", "at 4, 8, 12", "largest error bar", "step error", "time", "peak memory")
     means = run.expect["z"][1:].round(3).tolist()
@@ -38,18 +39,21 @@ def to_an_error(n, ntraj):
 
 
 def sixteen():
-    seconds, error = to_an_error(16, 300)
-    header("jumps", "variance", "E[w²]", "warm, each", "time to that error, extrapolated", "ratio")
+    """At the default steps. The variance of jumps does not depend on the step, and comes from longer ones."""
+    seconds, error = to_an_error(16, 112, None)
+    header("jumps", "variance", "warm, each", "time to that error, extrapolated", "ratio")
+    model = models.ringing(16)
     for phi in ro.phi.Local(), ro.phi.Counting():
         with warnings.catch_warnings(action="ignore", category=ro.AccuracyWarning):
-            sample(models.ringing(16), phi, 2)
-            elapsed, run = timed(lambda phi=phi: sample(models.ringing(16), phi, 256))
-        needed = elapsed / 256 * variance(run) / error**2
-        row(type(phi).__name__, variance(run), 256 / run.ess[-1], elapsed / 256, needed, needed / seconds)
+            spread = variance(sample(model, phi, 1024))
+            few, more = (timed(functools.partial(sample, model, phi, ntraj, None))[0] for ntraj in (4, 36))
+            each = (more - few) / 32
+        needed = each * spread / error**2
+        row(type(phi).__name__, spread, each, needed, needed / seconds)
 
 
 def twenty():
-    to_an_error(20, 64)
+    to_an_error(20, 64, 0.4)
 
 
 def free():
@@ -89,16 +93,16 @@ def fidelity():
     cost = seconds / 256 * 2 * values.reshape(-1, 2).mean(1).var(ddof=1)
     header("solver", "fidelity", "variance", "seconds each", "time to equal error, over ours")
     row("`Diffusive`", values.mean(), cost * 256 / seconds, seconds / 256, 1)
-    seconds, values = ours(ro.phi.Counting(), 512)
+    seconds, values = ours(ro.phi.Counting(), 2048)
     spread = values.var(ddof=1)
-    row("`Counting`", values.mean(), spread, seconds / 512, seconds / 512 * spread / cost)
+    row("`Counting`", values.mean(), spread, seconds / 2048, seconds / 2048 * spread / cost)
     # It makes the jumps of `Counting`, whose larger sample gives the variance.
     seconds, values = theirs(qt.mcsolve, 48, method="adams", rtol=1e-4, nsteps=10**6, norm_steps=200)
     row("`mcsolve`", values.mean(), spread, seconds / 48, seconds / 48 * spread / cost)
     # With the phase i, as a user who knows this method would give it.
     jumps = [1j * jump for jump in jumps]
-    seconds, values = theirs(qt.ssesolve, 12, method="rouchon", dt=0.02)
-    row("`ssesolve`", values.mean(), values.var(ddof=1), seconds / 12, seconds / 12 * values.var(ddof=1) / cost)
+    seconds, values = theirs(qt.ssesolve, 24, method="rouchon", dt=0.02)
+    row("`ssesolve`", values.mean(), values.var(ddof=1), seconds / 24, seconds / 24 * values.var(ddof=1) / cost)
 
 
 class Overlap:
