@@ -370,7 +370,7 @@ def diffusive_register(rng, trial):
 RUNS = dict.fromkeys([positive, signed, detuned, weak_noise, pulsed, to_a_target, reverse_jumps, redfield], 75)
 RUNS |= dict.fromkeys([laboratory, far_apart, currents, correlations], 75)
 RUNS |= dict.fromkeys([spectra, oscillator, register, steady, window, chain], 25)
-RUNS |= dict.fromkeys([diffusive, diffusive_large_mass, diffusive_not_hermitian], 150) | {diffusive_register: 50}
+RUNS |= {diffusive: 150, diffusive_register: 50, diffusive_not_hermitian: 150, diffusive_large_mass: 150}
 """In each precision."""
 
 

@@ -129,6 +129,10 @@ def build_parser() -> argparse.ArgumentParser:
     witness.add_argument("--ntraj", type=number, metavar="N", help="default: what the tolerance needs")
     witness.add_argument("--tolerance", type=number, default=0.02, help="for the verdict 'physical' (default: 0.02)")
 
+    floor = _command(group, "floor", commands.floor, "bound the negative-rate mass of every unraveling from below")
+    _problem(floor)
+    floor.add_argument("--ntraj", type=number, default=20_000, metavar="N", help="to sample Φ's mass (default: 2e4)")
+
     compare = _command(group, "compare", commands.compare, "find the unraveling that reaches an error soonest")
     _problem(compare)
     compare.add_argument("--error", type=number, default=0.01, help="the standard error to reach (default: 0.01)")

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ..analysis.compare import compare as run_compare
+from ..analysis.floor import floor as find_floor
 from ..analysis.witness import witness as run_witness
 from ..equation.types import PathLike
 from ..io.migration import migrate as migrate_file
@@ -165,6 +166,12 @@ def witness(options: Namespace) -> int:
     if report.direction is not None:
         show(f"ξ = {np.array2string(report.direction, precision=4, suppress_small=True)}")
     return _VERDICT_CODES[report.verdict]
+
+
+def floor(options: Namespace) -> None:
+    model = build_model(find_model(options.problem), options)
+    settings = {name: getattr(options, name) for name in ("ntraj", "key", "precision")}
+    show(find_floor(model.eq, model.state, model.ts, find_phi(options.phi), **settings))
 
 
 def compare(options: Namespace) -> None:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from .._numerics.types import AnyArray
 from ..analysis.divisibility import divisibility
+from ..analysis.floor import Floor
 from ..analysis.snapshots import analysis_plan, channels_at
 from ..equation.master import MasterEquation
 from ..equation.types import TimesLike
@@ -140,11 +141,12 @@ def learning(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def mass(runs: Mapping[str, Run], ax: Axes | None = None) -> Axes:
+def mass(runs: Mapping[str, Run], ax: Axes | None = None, *, floor: Floor | None = None) -> Axes:
     """The negative-rate mass that each run has gathered up to each time, with bands of two standard errors.
 
     Args:
         runs: by their labels, such as {"W": before, "learned": after}.
+        floor: from `ro.floor`, to shade what lies under it.
 
     Examples:
         >>> model = ro.models.phase_covariant()
@@ -157,6 +159,10 @@ def mass(runs: Mapping[str, Run], ax: Axes | None = None) -> Axes:
     ax = axes_for(ax)
     for label, run in runs.items():
         with_band(ax, run.ts, run.negative_mass, run.negative_mass_stderr, f"{label}: {run.negative_mass[-1]:.2g}")
+    if floor is not None:
+        check_type(floor, Floor, "floor")
+        heights = np.append(0, np.cumsum(floor.rate * np.diff(floor.knots)))
+        ax.fill_between(floor.knots, heights, color="0.85", zorder=0, label=f"floor: {floor.mass:.2g}")
     ax.set(xlabel="time", ylabel="negative-rate mass")
     ax.legend(frameon=False)
     return ax

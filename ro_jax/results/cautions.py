@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from .._numerics.types import AnyArray, Scalar
 from ..errors import warn
@@ -50,15 +51,19 @@ def warn_of_divisor(mean: AnyArray, variance: AnyArray) -> None:
         )
 
 
-def warn_of_tails(scatter: Scatter, means: AnyArray, pairs: float) -> None:
-    """With a bra a value has no bound. If the sample spans more than states could, and one pair makes a third of its
-    variance, then larger ones are likely to be missing.
+def warn_of_tails(scatter: Scatter, means: AnyArray, mass: Scalar, pairs: float) -> None:
+    """With a bra a value has no bound, and a sample may lack the large ones. There are two signs of that.
+
+    It spans more than states could, and one pair makes a third of its variance. Or the `mass` of one site is so large
+    that it cannot have seen them: that mass stretches a value by a log-normal factor with σ² = 4 × mass, whose
+    variance comes from draws 2σ out.
     """
     peak = np.maximum(scatter.highest - means, means - scatter.lowest)
     is_unbounded = scatter.highest - scatter.lowest > np.where(scatter.reach > 0, scatter.reach, np.inf)
-    if (is_unbounded & (3 * peak**2 > (pairs * scatter.error) ** 2)).any():
+    farthest = -scipy.special.ndtri(1 / max(pairs, 20))
+    if (is_unbounded & (3 * peak**2 > (pairs * scatter.error) ** 2)).any() or (len(means) and 16 * mass > farthest**2):
         warn(
-            "the tails of `Diffusive` are heavy here: one pair of trajectories makes a third of the variance, and the "
+            "the tails of `Diffusive` are heavy here: its variance comes from a few pairs of trajectories, and the "
             "error bars may be too small. That happens where negative rates are strong, or in a channel that is not "
             "Hermitian. Use more trajectories, or another Φ: see `ro.compare`."
         )

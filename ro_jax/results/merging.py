@@ -194,7 +194,7 @@ def _combined_runs(runs: Sequence[Run], model: Run, record: Json) -> Run:
     merged = make_run(found, model.ts, model.dt, model._layout, model._identity, record)
     warn_of_bias(found.bias, model.dt, 0, found.ntraj)
     if members > 1:
-        warn_of_tails(found.scatter, found.means, found.ntraj / 2)
+        warn_of_tails(found.scatter, found.means, 0, found.ntraj / 2)  # Each part has been warned of its mass.
     warn_of_truncation(merged.truncation_error, found.resolution())
     if (
         found.window_bias is not None

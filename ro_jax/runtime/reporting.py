@@ -75,7 +75,8 @@ def checked(result: Tree, found: Estimate, plan: Plan, grid: Grid, *, throw: boo
     if found.truncation is not None:
         when_known(warn_of_truncation, TRUNCATION_CONSTANT * found.truncation[1], found.resolution())
     if found.members > 1:
-        when_known(functools.partial(warn_of_tails, pairs=found.ntraj / 2), *frozen((found.scatter, found.means)))
+        mass = xp.minimum(found.tallies.mass[-1], plan.mean(plan.scales.gain))
+        when_known(functools.partial(warn_of_tails, pairs=found.ntraj / 2), *frozen((found.scatter, found.means, mass)))
     if has_windows(plan.problem.eq):
         when_known(warn_of_windows, plan.window_bias, found.resolution()[-1])
     if found.divisor is not None:

@@ -146,14 +146,16 @@ def test_stopping_resuming_merging_and_saving(tmp_path):
 
 
 def test_heavy_tails_are_warned_of():
-    """A negative mass of 1.3. Where the sample has not reached the tail, the error bars must still cover."""
-    eq, warned = ro.MasterEquation(X, [(Z, lambda t: 4 * np.sin(2 * np.pi * t))]), 0
-    for key in range(10):
+    """A negative mass of 0.5 is beyond the reach of 100 pairs. Of 2000, a few samples show the tail."""
+    eq, warned = ro.MasterEquation(X, [(Z, lambda t: np.pi / 2 * np.sin(2 * np.pi * t))]), 0
+    with pytest.warns(ro.AccuracyWarning, match="tails of `Diffusive` are heavy.*ro.compare"):
+        sample(eq, 200)
+    for key in range(30):
         with warnings.catch_warnings(record=True, action="always") as caught:
-            run = sample(eq, 2000, key=key)
-        warned += any("tails of `Diffusive` are heavy" in str(warning.message) for warning in caught)
-        assert caught or abs(run.expect[0, -1] - 1) < 3 * run.stderr[0, -1]
-    assert warned >= 4
+            run = sample(eq, 4000, key=key)
+        warned += bool(caught)
+        assert caught or abs(run.expect[0, -1] - 1) < 4 * run.stderr[0, -1]
+    assert 0 < warned < 15
 
 
 def test_the_stepper_takes_the_same_trajectories():

@@ -18,7 +18,7 @@ def test_no_run_is_wrong_without_a_warning(family, options):
     runs = 15 if family is problems.steady else 100
     covered, warned, worst = problems.tally([problems.outcome(family, seed, **options) for seed in range(runs)])
     assert covered >= 0.93 and worst < 5
-    assert warned <= (0.25 if family is problems.diffusive_not_hermitian else 0.1)
+    assert warned <= (0.35 if family is problems.diffusive_not_hermitian else 0.1)
 
 
 @pytest.mark.slow
