@@ -64,6 +64,8 @@ class CostlyRateOperator(abc.ABC):
     def leaps(self, flow: Flow[PyTree], u: Array, v: Array) -> tuple[Leap, Leap]:
         """Gathering the few needs a loop of unknown length, which reverse mode and accelerators cannot have."""
         method = self.backend.method
+        if self.backend.differentiable and not method.branchless:
+            return self._leaps_of_all(u, v)
         if self.backend.differentiable or (method.branchless and not method.thinned):
             return both_leaps(flow, self, u, v)
         unseen, looked = self._screened(u)
@@ -90,15 +92,28 @@ class CostlyRateOperator(abc.ABC):
             return unseen._replace(watched=watched), u < watched
         return unseen, (u < watched) | (gain > 0)
 
-    def _leaps_of_few(self, looked: Bool[Array, " n"], u: Array, v: Array) -> tuple[Leap, Leap]:
+    def _chance(self, few: Callable[[PyTree], PyTree], x: PyTree, u: Array, v: Array, is_first: Array) -> Leap:
         """The two chances are turns of one loop, since the spectrum and the jump take most of a compilation."""
+        flow = self.flow_of(few, x, held=is_first)
+        R = flow.rate_operator(x)
+        return or_drifted(flow, R, x, leap(R, draw(R, few(jnp.where(is_first, u, v)), jnp.where(is_first, 1.0, 0.5))))
+
+    def _leaps_of_all(self, u: Array, v: Array) -> tuple[Leap, Leap]:
+        def chance(x: PyTree, is_first: Array) -> tuple[PyTree, Leap]:
+            new = self._chance(lambda same: same, x, u, v, is_first)
+            return new.state, new._replace(state=None)
+
+        states, both = jax.lax.scan(chance, self.state, jnp.array([True, False]))
+        first, second = (jax.tree.map(lambda a, i=i: a[i], both)._replace(state=states) for i in range(2))
+        return first, second
+
+    def _leaps_of_few(self, looked: Bool[Array, " n"], u: Array, v: Array) -> tuple[Leap, Leap]:
         n = len(u)
         size = max(n // (_GROUPS if self.backend.method.thinned else _GROUPS_UNTHINNED), 1)
 
         def chance(carry: tuple[PyTree, Array], is_first: Array) -> tuple[tuple[PyTree, Array], Array]:
             states, needed = carry
             order = positions(needed, n + size)
-            uniforms = jnp.where(is_first, u, v)
 
             def group(i: Array, found: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
                 lanes = jax.lax.dynamic_slice_in_dim(order, i * size, size)
@@ -106,10 +121,7 @@ class CostlyRateOperator(abc.ABC):
                 def few(tree: Tree) -> Tree:
                     return jax.tree.map(lambda a: a.at[..., lanes].get(mode="clip"), tree)
 
-                x = few(found[0])
-                flow = self.flow_of(few, x, held=is_first)
-                R = flow.rate_operator(x)
-                new = or_drifted(flow, R, x, leap(R, draw(R, few(uniforms), jnp.where(is_first, 1.0, 0.5))))
+                new = self._chance(few, few(found[0]), u, v, is_first)
                 parts = new.state, jnp.stack([new.rate, *new.sizes[:3], *([] if new.branch is None else [new.branch])])
                 return jax.tree.map(lambda full, part: full.at[..., lanes].set(part, mode="drop"), found, parts)
 

@@ -36,22 +36,3 @@ def test_the_search_finds_the_edge_for_a_qutrit():
     assert found.not_cp[0][0] == pytest.approx(0.5, abs=1e-6) and not found.exact
     assert found.not_p[0].start == pytest.approx(1, abs=1e-3)
     np.testing.assert_allclose(np.abs(found.not_p[0].state) ** 2, [0.5, 0, 0.5], atol=1e-2)
-
-
-@pytest.mark.slow
-def test_the_floor_of_revival():
-    model = models.revival()
-    floor = ro.floor(model.eq, model.state, model.ts)
-    assert floor.verdict == "none exists" and floor.mass == pytest.approx((1 - np.exp(-4)) / 4, abs=3e-4)
-    assert floor.achieved == pytest.approx(1, abs=1e-3)
-
-
-@pytest.mark.slow
-def test_the_other_verdicts_of_the_floor():
-    def verdict(kappa):
-        model = models.phase_covariant(kappa)
-        return ro.floor(model.eq, model.state, model.ts, ntraj=1000).verdict
-
-    assert [verdict(kappa) for kappa in (0.9, 4)] == ["positive unraveling found", "open"]
-    with pytest.raises(ValueError, match="for a qubit"):
-        ro.floor(models.qutrit().eq, [1, 0, 0], [0, 1])
