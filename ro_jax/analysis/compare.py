@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._checks import as_key, as_positive, check_concrete
@@ -81,7 +82,7 @@ class Comparison:
         def number(value: float, form: str) -> str:
             return "" if math.isnan(value) else form.format(value)
 
-        cells = [("", "variance", "a trajectory", f"to {self.error:g}", "trajectories")]
+        cells: list[tuple[str, ...]] = [("", "variance", "a trajectory", f"to {self.error:g}", "trajectories")]
         for row in self.rows.values():
             variance = number(row.variance, "{:.2g}" + "*" * row.few_events)
             times = (number(value, "{:.2g} s") for value in (row.time_each, row.time))
@@ -169,7 +170,7 @@ def measured(
     **options: Any,
 ) -> Row:
     """The row of one Φ."""
-    keys = jax.random.split(jax.random.wrap_key_data(as_key(key), impl="threefry2x32"), 3)
+    keys = jax.random.split(jax.random.wrap_key_data(jnp.asarray(as_key(key)), impl="threefry2x32"), 3)
 
     def run(i: int, limit: float) -> Run:
         return unravel(eq, state, ts, phi, observables, key=keys[i], time_limit=limit, progress=False, **options)

@@ -123,7 +123,7 @@ def _units(z: np.ndarray) -> np.ndarray:
 def _coordinates(z: np.ndarray) -> np.ndarray:
     """Re + Im of zz†, which fix a Hermitian matrix."""
     outer = z[:, :, None] * z[:, None].conj()
-    return (outer.real + outer.imag).reshape(len(z), -1)
+    return (np.real(outer) + np.imag(outer)).reshape(len(z), -1)
 
 
 def _descended(

@@ -151,7 +151,7 @@ def bounds(eq: MasterEquation, state: StateLike, ts: TimesLike, phi: PhiLike | N
     knots = np.resize(knots, max(len(knots), 2))
     times = (knots[1:] + knots[:-1]) / 2
     unscanned = map_nodes(lambda f: f.function, plan.problem.eq, Scanned)
-    rhos = np.asarray(solve_master(unscanned, state, np.append(first, times)).rho[1:], complex)
+    rhos = np.asarray(solve_master(unscanned, state, np.append(first, times)).rho, complex)[1:]
     jumps, rates = channels_at(plan, times)
     by_site = problem.unraveling.cut_by == "site"
     supports = local_supports(problem.eq, problem.unraveling.block)[2] if by_site else [()] * rates.shape[1]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -29,7 +29,7 @@ class DefaultOptimizer(eqx.Module):
     steps: AnyArray
     layered: bool = eqx.field(static=True)
 
-    def _rate(self, count: Array) -> Array:
+    def _rate(self, count: Any) -> Any:
         """Up from a tenth of the peak over a twentieth of the updates, and then down a cosine to a fiftieth."""
         warm = self.steps // 20
         falling = (1 + jnp.cos(np.pi * jnp.minimum((count - warm) / (self.steps + 1 - warm), 1))) / 2

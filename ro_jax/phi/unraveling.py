@@ -74,7 +74,7 @@ class Unraveling(eqx.Module):
 
     def phase_offsets(self, eq: MasterEquation) -> Float[Array, " m"]:
         phases = self.phi.phases if isinstance(self.phi, Diffusive) else None
-        return jnp.resize(jnp.zeros(1) if phases is None else phases, channel_count(eq))
+        return jnp.resize(jnp.zeros(1) if phases is None else phases, (channel_count(eq),))
 
     @property
     def runs_user_code(self) -> bool:

@@ -1,7 +1,7 @@
 """Diffusion of a ket on the whole space, and what it shares with that of a register."""
 
 import abc
-import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -70,10 +70,9 @@ class Diffusing(Backend[Sides[Side]]):
         return tuning._replace(rough=False, workspace=tuning.workspace * 2, pilot=max(tuning.pilot, 2))
 
 
-def normalised(x: Sides[Side], trace: Float[Array, "..."]) -> Sides[Side]:
+def normalised(x: Sides[Any], trace: Float[Array, " n"]) -> Sides[Any]:
     scale = jax.lax.rsqrt(abs(trace))
-    ket, bra = x.ket, x.bra
-    return Sides(operator.mul(ket, scale), None if bra is None else operator.mul(bra, scale * jnp.sign(trace)))
+    return Sides(x.ket * scale, None if x.bra is None else x.bra * (scale * jnp.sign(trace)))
 
 
 class DiffusingKets(Diffusing[ReIm]):

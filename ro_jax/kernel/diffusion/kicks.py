@@ -109,7 +109,7 @@ def hermitian_phase(mean: Array, square: Array, norm: Array) -> Array:
     return jnp.where(abs(spread) > 0.25 * (norm - abs(mean) ** 2), -jnp.angle(spread) / 2, 0)
 
 
-def terms(L: Callable[[Side], Any], L_dag: Callable[[Side], Any], g: Scalar, x: Any) -> list[Any]:
+def terms(L: Callable[[Any], Any], L_dag: Callable[[Any], Any], g: Scalar, x: Any) -> list[Any]:
     """T₀x, T₁x and T₂x."""
     once = L(x)
     twice = L(once)
@@ -138,7 +138,7 @@ def in_turn(
         return parts.map(lambda T: fused(T[0] + T[1] * x + T[2] * (x**2 - 1))), felt
 
     sides, each = jax.lax.scan(kick, sides, (turns, channels, noise.normals(len(turns.g))))
-    return sides, Felt(*(total(part, 0) for part in each[:3]), each.lowest.min(0))
+    return sides, Felt(*(total(part, 0) for part in each))._replace(lowest=each.lowest.min(0))
 
 
 def _drawn(overlaps: ReIm, turn: Turns, normal: Array) -> tuple[Array, Felt]:

@@ -16,13 +16,13 @@ from jaxtyping import Array, Complex, Float
 
 from ..._numerics.arrays.matrices import enlarged, kron
 from ..._numerics.arrays.reim import ReIm
-from ..._numerics.machine.platform import einsum
+from ..._numerics.machine.platform import einsum, matmul
 from ...equation.in_time.functions import Moment
 from ...operators.arranged import Arranged
 from ...operators.blocks import BLOCK_LEVELS, in_runs
 from ...operators.tensor import Dims, Support, size_on
 from ..propagator import Cache
-from ..sites.circuit import Circuit, layers_of
+from ..sites.circuit import Circuit, layers_of, times_matrices
 from ..sites.group import Group
 from ..sites.register import RegisterBackend
 from ..sites.sweep import Sweep
@@ -44,7 +44,20 @@ class Patch(NamedTuple):
     gate: Complex[Array, "p p"] | None = None
 
 
-class DiffusingRegister(Diffusing[Float[Array, "n 2d"]]):
+class Unfinished(NamedTuple):
+    """Kets that still lack the last gates of their step. Joining those to the first of the next spares a seventh."""
+
+    rows: Float[Array, "n 2d"]
+    gates: dict[Support, Complex[Array, "p p"]]
+
+    def __mul__(self, factors: Float[Array, " n"]) -> "Unfinished":  # pyright: ignore[reportIncompatibleMethodOverride]
+        return Unfinished(self.rows * factors[:, None], self.gates)
+
+    def arranged(self, dims: Dims) -> Arranged:
+        return times_matrices(Arranged.of_rows(self.rows, dims), list(self.gates), list(self.gates.values()))
+
+
+class DiffusingRegister(Diffusing[Unfinished]):
     by_site: ClassVar[bool] = True
     highest_order: ClassVar[int] = 4
 
@@ -52,36 +65,44 @@ class DiffusingRegister(Diffusing[Float[Array, "n 2d"]]):
     def jumping(self) -> RegisterBackend:
         return RegisterBackend(self.eq, self.unraveling, self.differentiable, self.method)
 
-    def side(self, psi: ReIm) -> Array:
-        return Arranged.of(psi, self.jumping.dims).rows()
+    def side(self, psi: ReIm) -> Unfinished:
+        streams = Streams(np.zeros(2, np.uint32), jnp.zeros(1, jnp.uint32))
+        shapes = jax.eval_shape(lambda: self._parts(streams, Moment(0, 0.0, 1.0))[-1])
+        gates = {block: jnp.eye(len(shape), dtype=shape.dtype) for block, shape in shapes.items()}
+        return Unfinished(Arranged.of(psi, self.jumping.dims).rows(), gates)
 
-    def kets(self, side: Array) -> ReIm:
-        return Arranged.of_rows(side, self.jumping.dims).kets()
+    def kets(self, side: Unfinished) -> ReIm:
+        return side.arranged(self.jumping.dims).kets()
 
-    def step(
-        self, x: Sides[Array], cache: Cache | None, streams: Streams, moment: Moment, *, straight_through: bool
-    ) -> tuple[Sides[Array], None, Outcome]:
+    def _parts(self, streams: Streams, moment: Moment) -> tuple[Sweep, list[Patch], Circuit, dict[Support, Array]]:
+        """Of a step, from its centre outward: the kicks, the circuit, and the gates at its two ends."""
         sweep = Sweep(self, streams, moment, straight_through=False, levelled=False).without_fields()
         H, order = sweep.now.hamiltonian, self.method.order
         # At fourth order the layer that comes first is at the centre too, and it should be the one with most sites.
         circuit = Circuit(H, layers_of(H)[:: 1 if order == 2 else -1], order, moment.step, sweep.half_step)
-        patches = _patches(sweep, circuit)
-        kets = x.map(lambda side: circuit.half(Arranged.of_rows(side, H.dims), second=False))
+        return sweep, _patches(sweep, circuit), circuit, circuit.take(0, BLOCK_LEVELS)
+
+    def step(
+        self, x: Sides[Unfinished], cache: Cache | None, streams: Streams, moment: Moment, *, straight_through: bool
+    ) -> tuple[Sides[Unfinished], None, Outcome]:
+        sweep, patches, circuit, ends = self._parts(streams, moment)
+        first = jax.tree.map(matmul, ends, x.ket.gates)
+        kets = x.map(lambda side: circuit.half(Unfinished(side.rows, first).arranged(sweep.now.dims), second=False))
         felt = []
         for patch in patches:
             kets, own = _kicked(sweep, patch, kets)
             felt.append(own)
-        x = kets.map(lambda side: circuit.half(side, second=True).rows())
-        trace = einsum("na,na->n", x.left, x.ket)
+        x = kets.map(lambda side: Unfinished(circuit.half(side, second=True).rows(), ends))
+        trace = einsum("na,na->n", x.left.rows, x.ket.rows)
         joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *felt)
-        return normalised(x, trace[:, None]), None, outcome_of(joined, trace, self)
+        return normalised(x, trace), None, outcome_of(joined, trace, self)
 
 
 def _patches(sweep: Sweep, circuit: Circuit) -> list[Patch]:
     """In their order. The gates that they take over leave the `circuit`."""
     dims, wider = sweep.now.dims, sweep.now.wider
     is_large = sweep.backend.eq.dim > _SMALL
-    gates = circuit.take_centre(BLOCK_LEVELS) if is_large and wider is None else {}
+    gates = circuit.take(-1, BLOCK_LEVELS) if is_large and wider is None else {}
     noisy = {site for site, channels in enumerate(sweep.now.single.channels) if channels.max() >= 0}
     left = sorted(noisy.difference(*gates)) if noisy or gates or wider else [0]
 
@@ -115,7 +136,7 @@ def _kicked(sweep: Sweep, patch: Patch, kets: Sides[Arranged]) -> tuple[Sides[Ar
         return M.transpose(2, 0, 1) if U is None else einsum("ab,bcn,cd->nad", U, M, U)
 
     both = matrices.map(gate)
-    return Sides(kets.ket.each_times(both.ket), kets.bra and kets.bra.each_times(both.left)), felt
+    return Sides(kets.ket.each_times(both.ket), None if kets.bra is None else kets.bra.each_times(both.left)), felt
 
 
 def _part_of(rho: Complex[Array, "n p p"], sizes: Dims, i: int) -> ReIm:

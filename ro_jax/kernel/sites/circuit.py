@@ -97,15 +97,15 @@ class Circuit:
             for layer, share in self.stages
         ]
 
-    def take_centre(self, levels: int) -> dict[Support, Array]:
-        """The gates that end the first half, for the caller to apply, if they are matrices of up to so many levels."""
-        if not self.stages or (layer := self.stages[-1][0]).diagonal:
+    def take(self, stage: int, levels: int) -> dict[Support, Array]:
+        """The gates of one stage of both halves, for the caller to apply, if they have up to so many levels."""
+        if not self.stages or (layer := self.stages[stage][0]).diagonal:
             return {}
         sizes = [size_on(self.dims, block) for block in layer.blocks]
         if max(sizes) > levels:
             return {}
-        self.stages.pop()
-        gates = zip(layer.blocks, self.factors.pop(), sizes, strict=True)
+        self.stages.pop(stage)
+        gates = zip(layer.blocks, self.factors.pop(stage), sizes, strict=True)
         return {block: gate[:size, :size] for block, gate, size in gates}
 
     def half(self, kets: Arranged, *, second: bool) -> Arranged:

@@ -56,4 +56,4 @@ class _Control(diffrax.AbstractAdaptiveStepSizeController):
 
 def step_control(tolerance: Scalar, longest: AnyArray | None, stretches: Stretches) -> Any:
     inner = diffrax.PIDController(0.0, 1.0, dtmin=epsilon() / 2, dtmax=longest, force_dtmin=False)
-    return _Control(inner=inner, tolerance=tolerance, stretches=stretches)
+    return _Control(inner=inner, tolerance=tolerance, stretches=stretches)  # pyright: ignore[reportCallIssue]
