@@ -47,6 +47,5 @@ if __name__ == "__main__":
         model = CASES[name]()
         fit = ro.learn(model.eq, model.state, model.ts, observables=model.observables, key=1)
         ratios = fit.variance_after / fit.variance_before, fit.time_each_after / fit.time_each_before, fit.gain
-        row(
-            name, fit.mass_before, fit.mass_after, fit.floor, fit.verdict, len(fit.history), *ratios, round(fit.seconds)
-        )
+        floor = ro.floor(model.eq, model.state, model.ts, ntraj=100).mass if 4 < model.eq.dim <= 8 else fit.floor
+        row(name, fit.mass_before, fit.mass_after, floor, fit.verdict, len(fit.history), *ratios, round(fit.seconds))

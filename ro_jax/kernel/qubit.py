@@ -1,6 +1,8 @@
 """A qubit as a Bloch vector r, with the closed-form spectrum of R = a + b·σ."""
 
+import copy
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,15 +19,15 @@ from .._numerics.transforms.tracing import select
 from .._numerics.types import Scalar
 from ..equation.generator import Generator
 from ..equation.in_time.functions import Moment, pin
-from ..equation.master import MasterEquation, generator
+from ..equation.master import generator
 from ..operators.bloch import PAULI, Bloch, pauli_overlap
 from ..phi.base import QubitJumps, QubitPoint, for_each_ket
-from ..phi.unraveling import Unraveling
 from .backend import Tuning, WholeBackend
 from .flow import Flow, Jump, Leap, RateSizes
 from .propagator import Cache
+from .rare import updated_where
 from .spectrum import coupling
-from .step import both_leaps
+from .step import both_leaps, draw, leap
 
 _BASIS = np.concatenate([np.eye(2)[None], PAULI])
 # ½ tr(σ_μ L σ_ν M†) for L and M that are matrix units.
@@ -44,7 +46,7 @@ class QubitBackend(WholeBackend[Bloch]):
         return gap.dot(gap) / 4
 
     def flow(self, moment: Moment, cache: Cache | None = None, left: Scalar = 1.0) -> tuple["QubitFlow", None]:
-        return QubitFlow(pin(self.eq, moment), self.unraveling, moment.time, moment.step, left), None
+        return QubitFlow(self, moment, left), None
 
     def tuning(self, rows: int) -> Tuning:
         return Tuning(
@@ -64,9 +66,10 @@ class QubitRateOperator(NamedTuple):
     drift: Bloch
     values: tuple[Array, ...]
     targets: tuple[Bloch, ...]
+    flow: "QubitFlow"
 
     def leaps(self, flow: Flow[Bloch], u: Array, v: Array) -> tuple[Leap, Leap]:
-        return both_leaps(flow, self, u, v)
+        return both_leaps(self.flow.after(leap(self, draw(self, u, 1.0))), self, u, v)
 
     def sizes(self) -> RateSizes:
         below = [jnp.where(value < 0, value, 0) for value in self.values]
@@ -109,14 +112,18 @@ def transfer_matrix(now: Generator) -> Array:
 
 
 class QubitFlow:
-    """See `flow.Flow`."""
+    """See `flow.Flow`. A network is most of the cost of a step, so in sampling it is evaluated at the start alone, and
+    again for the few trajectories that jump. Held across a jump, it would leave a mass of 1e-3 in place of none.
+    """
 
-    def __init__(self, eq: MasterEquation, unraveling: Unraveling, t: Scalar, h: Scalar, left: Scalar = 1.0) -> None:
-        now = generator(eq, t)
-        self.eq = eq
-        self.unraveling = unraveling
-        self.t = t
-        self.h = h
+    def __init__(self, backend: QubitBackend, moment: Moment, left: Scalar) -> None:
+        self.backend = backend
+        self.eq = pin(backend.eq, moment)
+        self.unraveling = backend.unraveling
+        self.t = moment.time
+        self.h = h = moment.step
+        self.controls: Bloch | None = None
+        now = generator(self.eq, self.t)
         self.rotation = rotation(now, h)
         self.transfer = transfer_matrix(now.scaled(h * left))
         self.noise = 8 * epsilon() * stop_gradient(jnp.abs(self.transfer).sum())
@@ -125,7 +132,22 @@ class QubitFlow:
         return x if self.rotation is None else fused(Bloch(*(Bloch(*row).dot(x) for row in self.rotation)))
 
     def holding(self, x: Bloch) -> "QubitFlow":
-        return self
+        return self._with(self.unraveling.qubit_controls(self.eq, x, self.t)) if self.backend.method.thinned else self
+
+    def _with(self, controls: Bloch | None) -> "QubitFlow":
+        held = copy.copy(self)
+        held.controls = controls
+        return held
+
+    def after(self, jump: Leap) -> "QubitFlow":
+        """For the targets. It has to be right only where there was a jump."""
+        if self.controls is None or self.backend.differentiable or self.backend.method.branchless:
+            return self._with(None)
+
+        def at_targets(few: Callable[[Bloch], Bloch], _: Bloch) -> Bloch | None:
+            return self.unraveling.qubit_controls(self.eq, few(jump.state), self.t)
+
+        return self._with(updated_where(jump.rate != 0, at_targets, self.controls))
 
     def move(self, x: Bloch, velocity: Bloch, fraction: Scalar) -> Bloch:
         moved = x + velocity * fraction
@@ -143,7 +165,7 @@ class QubitFlow:
         a, *parts = ((row[0] + Bloch(*row[1:]).dot(x)) / 2 for row in self.transfer)
         b = Bloch(*parts)
         noise = self.noise
-        jumps = self.unraveling.qubit_jumps(self.eq, QubitPoint(x, a - b.dot(x), self.t, self.h))
+        jumps = self.unraveling.qubit_jumps(self.eq, QubitPoint(x, a - b.dot(x), self.t, self.h), self.controls)
         if jumps is None:
             psi = x.ket()
             vector = ReIm.of(for_each_ket(self.unraveling.phi, self.eq, psi, self.t) * self.h)
@@ -155,7 +177,7 @@ class QubitFlow:
         pull = b if jumps.vector is None else b - jumps.vector
         drift = (pull * 2 - Bloch(*self.transfer[0, 1:])).across(x)
         values = tuple(jnp.where(jnp.abs(rate) < noise, 0, rate) for rate in jumps.rates)
-        return QubitRateOperator(*fused((drift, values)), jumps.targets)
+        return QubitRateOperator(*fused((drift, values)), jumps.targets, self)
 
 
 def _spectrum(a: Array, b: Bloch, noise: Array) -> QubitJumps:

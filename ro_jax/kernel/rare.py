@@ -109,24 +109,16 @@ class CostlyRateOperator(abc.ABC):
 
     def _leaps_of_few(self, looked: Bool[Array, " n"], u: Array, v: Array) -> tuple[Leap, Leap]:
         n = len(u)
-        size = max(n // (_GROUPS if self.backend.method.thinned else _GROUPS_UNTHINNED), 1)
+        groups = _GROUPS if self.backend.method.thinned else _GROUPS_UNTHINNED
 
         def chance(carry: tuple[PyTree, Array], is_first: Array) -> tuple[tuple[PyTree, Array], Array]:
-            states, needed = carry
-            order = positions(needed, n + size)
-
-            def group(i: Array, found: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-                lanes = jax.lax.dynamic_slice_in_dim(order, i * size, size)
-
-                def few(tree: Tree) -> Tree:
-                    return jax.tree.map(lambda a: a.at[..., lanes].get(mode="clip"), tree)
-
+            def of_few(few: Callable[[PyTree], PyTree], found: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
                 new = self._chance(few, few(found[0]), u, v, is_first)
-                parts = new.state, jnp.stack([new.rate, *new.sizes[:3], *([] if new.branch is None else [new.branch])])
-                return jax.tree.map(lambda full, part: full.at[..., lanes].set(part, mode="drop"), found, parts)
+                return new.state, jnp.stack([new.rate, *new.sizes[:3], *([] if new.branch is None else [new.branch])])
 
-            blank = jnp.zeros((4 + by_channel, n), u.dtype)
-            states, numbers = jax.lax.fori_loop(0, (needed.sum() + size - 1) // size, group, (states, blank))
+            states, numbers = updated_where(
+                carry[1], of_few, (carry[0], jnp.zeros((4 + by_channel, n), u.dtype)), groups
+            )
             return (states, numbers[0] != 0), numbers
 
         by_channel = self.backend.unraveling.cut_by == "channel"
@@ -136,6 +128,19 @@ class CostlyRateOperator(abc.ABC):
             for numbers in both
         )
         return first, second
+
+
+def updated_where(needed: Bool[Array, " n"], of_few: Callable[..., PyTree], whole: Tree, groups: int = _GROUPS) -> Tree:
+    """With `of_few(few, whole)` for the `needed` trajectories. `few` takes a group of those from any pytree."""
+    size = max(len(needed) // groups, 1)
+    order = positions(needed, len(needed) + size)
+
+    def group(i: Array, whole: Tree) -> Tree:
+        lanes = jax.lax.dynamic_slice_in_dim(order, i * size, size)
+        parts = of_few(lambda tree: jax.tree.map(lambda a: a.at[..., lanes].get(mode="clip"), tree), whole)
+        return jax.tree.map(lambda full, part: full.at[..., lanes].set(part, mode="drop"), whole, parts)
+
+    return jax.lax.fori_loop(0, (needed.sum() + size - 1) // size, group, whole)
 
 
 def positions(needed: Bool[Array, " n"], length: int) -> Int[Array, " length"]:

@@ -109,8 +109,14 @@ class Neural(Shift):
         return fused(psi - chi + psi * psi.dot(chi)).dot(channels)
 
     def qubit_jumps(self, eq: MasterEquation, at: QubitPoint) -> QubitJumps:
+        return self.steered_jumps(at, self.qubit_controls(eq, at.r, at.t))
+
+    def qubit_controls(self, eq: MasterEquation, r: Bloch, t: Scalar) -> Bloch:
+        return fused(Bloch(*jnp.unstack(self._network(jnp.stack(r), t, eq.parameters))))
+
+    def steered_jumps(self, at: QubitPoint, controls: Bloch) -> QubitJumps:
         """With χ = u·σ ψ, R = w[|ψ⊥⟩⟨ψ⊥| + |u|²|ψ⟩⟨ψ| + u·σ] has rank one."""
-        u = fused(Bloch(*jnp.unstack(self._network(jnp.stack(at.r), at.t, eq.parameters)))).across(at.r)
+        u = controls.across(at.r)
         size = u.dot(u)
         target = (at.r * (size - 1) + u * 2) * (1 / (1 + size))
         return QubitJumps((at.w * (1 + size),), fused((target,)), u * at.w)

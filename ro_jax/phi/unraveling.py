@@ -1,6 +1,6 @@
 """What users pass as `phi`, taken apart: the vector field Φ, how R is cut into jumps, and which detectors watch."""
 
-from typing import Literal
+from typing import Literal, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from .._numerics.arrays.reim import ReIm
 from .._numerics.transforms.tracing import nodes_of
 from .._numerics.types import Scalar
 from ..equation.master import MasterEquation, channel_count
+from ..operators.bloch import Bloch
 from .base import Phi, PhiLike, QubitJumps, QubitPoint, for_each_ket
 from .counting import Counting
 from .custom import trial_call, wrapped
@@ -96,7 +97,14 @@ class Unraveling(eqx.Module):
     def shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm | None:
         return self.phi.channel_shifts(eq, psi, channels, t, controls) if self.offers("channel_shifts") else None
 
-    def qubit_jumps(self, eq: MasterEquation, at: QubitPoint) -> QubitJumps | None:
+    def qubit_controls(self, eq: MasterEquation, r: Bloch, t: Scalar) -> Bloch | None:
+        """As `controls`, for `qubit_jumps`."""
+        is_network = self.offers("qubit_jumps") and type(self.phi).qubit_jumps is Neural.qubit_jumps
+        return cast(Neural, self.phi).qubit_controls(eq, r, t) if is_network else None
+
+    def qubit_jumps(self, eq: MasterEquation, at: QubitPoint, controls: Bloch | None) -> QubitJumps | None:
+        if controls is not None:
+            return cast(Neural, self.phi).steered_jumps(at, controls)
         return self.phi.qubit_jumps(eq, at) if self.offers("qubit_jumps") else None
 
     def unitary(self, eq: MasterEquation, psi: ReIm, t: Scalar, controls: Array | None, size: int) -> ReIm | None:
