@@ -42,8 +42,8 @@ from ..runtime.checkpoints import Checkpoint
 from ..runtime.devices import cache_can_deadlock, to_host
 from ..runtime.driver import drive
 from ..runtime.progress import Progress, compilations_shown
-from .appraisal import Appraisal
-from .fit import LEAST_GAIN, NEAR_FLOOR, Fit
+from .appraisal import Appraisal, Stopping
+from .fit import Fit
 from .identity import identify_training
 from .optimizers import DefaultOptimizer, Optimizer, apply, checked_stamp, default_optimizer, initial_state
 from .start import StartingPhi
@@ -58,10 +58,6 @@ _LONG_TRAINING = 200
 """Updates. Quickly compiled ones take up to half as long again, which then costs more than their compilation saves."""
 _SELECTIONS = 6
 """Snapshots that are compared. Each costs a quarter of a validation."""
-_CLEAN = 60
-"""Updates in a row without a negative rate, after which there is no gradient left to follow."""
-_PATIENCE = 250
-"""Updates. Every problem of docs/learning.md that gains at all has gained a tenth by then."""
 
 
 @solver
@@ -175,9 +171,10 @@ def learn(
     now = to_host(now, widen=False)
     with compilations_shown(progress):
         arguments = *descent.for_compiled_code(*now[1:3]), np.zeros(2, np.uint32)
-        with updates.meanwhile(*arguments) if count else contextlib.nullcontext():
+        # By default there may be nothing to learn, which must not wait for the updates to compile.
+        with updates.meanwhile(*arguments) if steps else contextlib.nullcontext():
             before = _checked(judge.assess(start.baseline, VALIDATION))
-        stopping = _Stopping(before.mean, is_about_mass, appraisal) if steps is None else None
+        stopping = Stopping(before.mean, is_about_mass, appraisal) if steps is None else None
         job = _Training(descent._replace(loss=descent.loss.in_units_of(before.mean)), judge, stopping)
         now = stored.state(now) if stored.resumes else now._replace(best_value=job.assess(now.parameters))
         now, _ = drive(job, now, checkpoint=stored, progress=progress)
@@ -248,32 +245,6 @@ class _State(NamedTuple):
     best_value: Scalar
 
 
-class _Stopping(NamedTuple):
-    """When further updates are no use. It reads the history alone, so a resumed training stops where another would."""
-
-    before: float
-    is_about_mass: bool
-    appraisal: Appraisal
-
-    def is_due(self, history: np.ndarray, objective: str) -> bool:
-        if self.is_about_mass and self.before == 0:
-            return True
-        if len(history) < _CLEAN:
-            return False
-        lately = history[-_CLEAN:]
-        if self.is_about_mass and not lately.any():
-            return True
-        if len(history) >= _PATIENCE and history[_CLEAN:].mean() > self.before - LEAST_GAIN * abs(self.before):
-            return bool(lately.mean() > self.before - LEAST_GAIN * abs(self.before))
-        # Signed weights can take the mass below the floor, so it must also have stopped falling.
-        has_settled = (
-            len(history) >= 2 * _CLEAN and lately.mean() > (1 - LEAST_GAIN) * history[-2 * _CLEAN : -_CLEAN].mean()
-        )
-        return (
-            objective == "negative_mass" and has_settled and lately.mean() <= NEAR_FLOOR * self.appraisal.floor < np.inf
-        )
-
-
 @dataclasses.dataclass(frozen=True)
 class _Training:
     """A `Job`, which keeps the best of a few snapshots."""
@@ -282,7 +253,7 @@ class _Training:
     unit: ClassVar[str] = "update"
     descent: Descent
     judge: Judge
-    stopping: _Stopping | None
+    stopping: Stopping | None
 
     def assess(self, parameters: PyTree) -> float:
         return self.judge.assess(eqx.combine(parameters, self.descent.rest), SELECTION).mean

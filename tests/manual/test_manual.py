@@ -18,7 +18,7 @@ from ro_jax.solvers.options import ALLOWED, TRACED
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-COSTLY = "README.md", "learning.md", "gradients.md"
+COSTLY = "README.md", "learning.md", "gradients.md", "diffusion.md"
 
 
 def blocks(page, language):
