@@ -25,6 +25,7 @@ from .equation.types import OperatorLike, RateLike, StateLike
 from .errors import AccuracyWarning, EnsembleError, IntegrationError, NegativeRateError, Status, UnravelingError
 from .io.migration import migrate
 from .io.storage import load, save
+from .io.study import Sweep
 from .learning.fit import Fit
 from .results.correlations import Correlation, Spectrum
 from .results.merging import merge
@@ -41,6 +42,7 @@ from .solvers.unravel import unravel
 if _typing.TYPE_CHECKING:
     from . import plot
     from .learning.learn import learn
+    from .sweeps.sweep import sweep
 
 __version__ = _metadata.version("ro_jax")
 __all__ = [
@@ -74,6 +76,7 @@ __all__ = [
     "Steady",
     "StepInfo",
     "Stepper",
+    "Sweep",
     "Tabulated",
     "UnravelingError",
     "compare",
@@ -95,6 +98,7 @@ __all__ = [
     "spectrum",
     "steady_state",
     "step",
+    "sweep",
     "unravel",
     "use_cpu_cores",
     "witness",
@@ -105,8 +109,10 @@ def __getattr__(name: str) -> _typing.Any:
     # Matplotlib and Optax are slow to import, and most scripts need neither.
     if name == "plot":
         return _importlib.import_module(".plot", __name__)
-    if name == "learn":
-        return _importlib.import_module(".learning.learn", __name__).learn
+    if name in ("learn", "sweep"):
+        return getattr(
+            _importlib.import_module(".learning.learn" if name == "learn" else ".sweeps.sweep", __name__), name
+        )
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -70,15 +70,19 @@ def write(path: str | os.PathLike[str], kind: str, header: Json, arrays: Mapping
     write_atomically(path, lambda file: np.savez(file, header=np.array(text), **plain))
 
 
-def kind_of(path: str | os.PathLike[str]) -> str | None:
-    """What a file of any version holds. None if it is missing, or is not one of ours."""
+def header_of(path: str | os.PathLike[str]) -> Json:
+    """That of a file of any version. It is empty if the file is missing, or is not one of ours."""
     with (
         contextlib.suppress(OSError, KeyError, ValueError, TypeError, zipfile.BadZipFile, zlib.error),
         zipfile.ZipFile(as_path(path)) as archive,
         archive.open("header.npy") as file,
     ):
-        return json.loads(str(np.lib.format.read_array(file)))["kind"]
-    return None
+        return dict(json.loads(str(np.lib.format.read_array(file))))
+    return {}
+
+
+def kind_of(path: str | os.PathLike[str]) -> str | None:
+    return header_of(path).get("kind")
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Json, dict[str, np.ndarray]]:

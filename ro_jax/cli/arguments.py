@@ -7,19 +7,20 @@ from typing import Any, NoReturn
 
 from ..core.objectives import NAMES
 from ..kernel.step import GRADIENTS
+from ..sweeps.jobs import PHIS
 from . import commands
 from .benchmark import CASES, benchmark
 from .demo import demo
-from .problems import PHI_NAMES, number
+from .problems import number
 
 _EXAMPLES = """examples:
   ro-jax run eternal --ntraj 1e5 -o eternal.npz
   ro-jax learn phase_covariant --set kappa=7 --set theta=pi/8 -o fit.npz
   ro-jax run my_problem.py --phi fit.npz --target-stderr 1e-3 --checkpoint run.ckpt -o run.npz
-  ro-jax sweep run eternal --over key=0:9:10 -o runs
-  ro-jax merge runs/*.npz -o all.npz
+  ro-jax sweep run phase_covariant --over kappa=0.1:4:8:log --over key=1,2 -o study
+  ro-jax plot study -o study.png
 
-exit codes: 0 done, 1 the work or a write failed, 2 bad input, 3 unphysical, 4 inconclusive,
+exit codes: 0 done, 1 the work, a point or a write failed, 2 bad input, 3 unphysical, 4 inconclusive,
 130 or 143 stopped by a signal."""
 
 
@@ -31,12 +32,24 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
 
 
+class _Axis(argparse.Action):
+    """Makes a list of axes, each a list of assignments."""
+
+    def __call__(
+        self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: str | None = None
+    ) -> None:
+        namespace.over = (namespace.over or []) + ([[]] if option_string == "--over" else [])
+        if not namespace.over:
+            parser.error("--with must follow an --over")
+        namespace.over[-1].append(values)
+
+
 def _command(
     group: Any, name: str, function: Callable[[argparse.Namespace], int | None], summary: str
 ) -> argparse.ArgumentParser:
     parser = group.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
     parser.add_argument("--traceback", action="store_true", help="show where an error came from")
-    parser.set_defaults(command=function)
+    parser.set_defaults(command=function, job=name)
     return parser
 
 
@@ -52,7 +65,7 @@ def _problem(parser: argparse.ArgumentParser) -> None:
     add("problem", help="a model's name, or FILE.py[:NAME] that defines `model` or NAME")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter of the model, such as theta=pi/8")
     add("--times", metavar="START:STOP:COUNT", help="save times in place of the model's; or a list a,b,c")
-    add("--phi", help=f"the Φ: {', '.join(PHI_NAMES)}, a file written by `learn`, or FILE.py:NAME")
+    add("--phi", help=f"the Φ: {', '.join(PHIS)}, a file from `learn`, a folder from `sweep learn`, or FILE.py:NAME")
     add("--key", type=int, default=0, help="the random seed (default: 0)")
     _machine(parser)
 
@@ -62,15 +75,14 @@ def _batch(parser: argparse.ArgumentParser, sweep: bool) -> None:
     add = parser.add_argument
     add("--dt", type=number, help="the longest time step (default: chosen from the problem)")
     if sweep:
+        values = "a,b,c or START:STOP:COUNT, with :log for even ratios"
+        axis = {"action": _Axis, "dest": "over", "metavar": "NAME=VALUES"}
         add(
-            "--over",
-            required=True,
-            action="append",
-            metavar="NAME=VALUES",
-            help="`key` or a parameter; a,b,c or START:STOP:COUNT",
+            "--over", required=True, **axis, help=f"an axis: a parameter, or an option such as key. VALUES are {values}"
         )
-        add("-o", "--output", required=True, metavar="DIRECTORY", help="gets one file a value")
-        add("--checkpoint", action="store_true", help="keep a checkpoint beside each file, and resume from it")
+        add("--with", **axis, help="values that move with those of the last --over")
+        add("-o", "--output", required=True, metavar="FOLDER", help="gets one file a point")
+        add("--checkpoint", action="store_true", help="keep finished points' checkpoints, to add trajectories later")
     else:
         add("-o", "--output", metavar="FILE", help="save the result here")
         add("--checkpoint", metavar="FILE", help="keep the state here, and resume from it if it exists")
@@ -108,6 +120,8 @@ def _learn(parser: argparse.ArgumentParser, sweep: bool = False) -> None:
     add("--gradient", choices=GRADIENTS, help="default: what suits the Φ")
     add("--steps", type=number, metavar="N", help="the number of updates")
     add("--ntraj", type=number, metavar="N", help="trajectories in each update")
+    if sweep:
+        add("--warm-start", action="store_true", help="start each point from its neighbour's Φ")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -120,9 +134,9 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=importlib.metadata.version("ro_jax"))
     group = parser.add_subparsers(required=True, metavar="COMMAND")
     _command(group, "models", commands.list_models, "list the named models and their parameters")
-    _run(_command(group, "run", commands.run, "sample trajectories"))
-    _steady(_command(group, "steady", commands.steady, "find the steady state of a constant equation"))
-    _learn(_command(group, "learn", commands.learn, "learn a Φ"))
+    _run(_command(group, "run", commands.once, "sample trajectories"))
+    _steady(_command(group, "steady", commands.once, "find the steady state of a constant equation"))
+    _learn(_command(group, "learn", commands.once, "learn a Φ"))
 
     witness = _command(group, "witness", commands.witness, "decide whether the state stays physical")
     _problem(witness)
@@ -140,14 +154,22 @@ def build_parser() -> argparse.ArgumentParser:
     compare.add_argument("--dt", type=number, help="the longest time step (default: chosen from the problem)")
     compare.add_argument("--bond", type=number, metavar="N", help="use matrix product states of this bond dimension")
 
-    jobs = group.add_parser("sweep", help="repeat a job for each value of a parameter or of the key")
+    jobs = group.add_parser("sweep", help="repeat a job at every point of a grid")
     jobs = jobs.add_subparsers(required=True, metavar="JOB")
-    _run(_command(jobs, "run", commands.sweep_run, "sample for each value"), sweep=True)
-    _steady(_command(jobs, "steady", commands.sweep_steady, "find the steady state for each value"), sweep=True)
-    _learn(_command(jobs, "learn", commands.sweep_learn, "learn for each value"), sweep=True)
+    _run(_command(jobs, "run", commands.sweep, "sample at each point"), sweep=True)
+    _steady(_command(jobs, "steady", commands.sweep, "find the steady state at each point"), sweep=True)
+    _learn(_command(jobs, "learn", commands.sweep, "learn at each point"), sweep=True)
+
+    status = _command(group, "status", commands.status, "show what a sweep has done, and what failed or was warned of")
+    status.add_argument("folder", help="written by sweep")
+
+    export = _command(group, "export", commands.export, "write a sweep or a result as netCDF or CSV")
+    export.add_argument("file", help="the folder of a sweep, or a saved result")
+    export.add_argument("-o", "--output", required=True, metavar="TABLE", help="a .nc or .csv file")
+    export.add_argument("--merge", action="store_true", help="merge the points that differ only in their key")
 
     merge = _command(group, "merge", commands.merge, "combine saved runs, or steady states, of one problem")
-    merge.add_argument("files", nargs="+", metavar="FILE", help="runs made with different keys")
+    merge.add_argument("files", nargs="+", metavar="FILE", help="runs made with different keys, or their folder")
     merge.add_argument("-o", "--output", required=True, metavar="FILE", help="save the combined run here")
 
     migrate = _command(group, "migrate", commands.migrate, "let files of format 1 or 2 resume and merge")
@@ -155,8 +177,11 @@ def build_parser() -> argparse.ArgumentParser:
         "files", nargs="+", metavar="FILE", help="you vouch that each is of the problem you use it for"
     )
 
-    plot = _command(group, "plot", commands.plot, "draw a saved run or fit")
-    plot.add_argument("file", help="written by run, learn or merge")
+    plot = _command(group, "plot", commands.plot, "draw a saved run, fit or sweep")
+    plot.add_argument("file", help="written by run, learn, merge or sweep")
+    plot.add_argument(
+        "--at", action="append", default=[], metavar="NAME=VALUE", help="fix an axis, `time` or `observable`"
+    )
     plot.add_argument("-o", "--output", required=True, metavar="FIGURE", help="a .png, .pdf or .svg file")
 
     showcase = _command(group, "demo", demo, "learn a Φ for a qubit that is not P-divisible, and sample with it")

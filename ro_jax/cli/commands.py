@@ -1,31 +1,44 @@
 """What each command does."""
 
+import dataclasses
 import inspect
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 
 import jax
 import numpy as np
 
+from .._numerics.types import Json
 from ..analysis.compare import compare as run_compare
 from ..analysis.floor import floor as find_floor
 from ..analysis.witness import witness as run_witness
-from ..equation.types import PathLike
+from ..errors import UnravelingError
+from ..io.axes import axes_of
+from ..io.export import export as export_table
 from ..io.migration import migrate as migrate_file
 from ..io.storage import load, save
+from ..io.study import Sweep
 from ..learning.fit import Fit
-from ..learning.learn import learn as run_learn
-from ..models import Model
-from ..phi.base import PhiLike
+from ..results.labelled import HasLabels
 from ..results.merging import merge_named
 from ..results.run import Run, curves_of
 from ..results.steady import Steady
-from ..solvers.long_runs.steady import steady_state
-from ..solvers.unravel import unravel
+from ..sweeps.jobs import Job, Task
+from ..sweeps.sweep import run_sweep
 from .figures import draw_result, save_figure
-from .outputs import check_figure_path, check_output, claim_folder, inputs_of
-from .problems import assignment, build_model, find_model, find_phi, named_models, numbers
+from .outputs import TABLES, check_apart, check_output, check_path, inputs_of, source_text
+from .problems import (
+    assignment,
+    build_model,
+    find_model,
+    find_phi,
+    find_phis,
+    grid_of,
+    named_models,
+    numbers,
+    parameters_of,
+    value_of,
+)
 
 _TABLE_ROWS = 11
 """Every tenth of the run."""
@@ -64,93 +77,70 @@ def _summary(result: Run | Steady | Fit) -> str:
     return f"{_table(result)}\n{result}" if isinstance(result, Run) else str(result)
 
 
-def _sample(model: Model, phi: PhiLike | None, options: Namespace, key: int, checkpoint: PathLike | None) -> Run:
-    names = ("ntraj", "dt", "negative_rates", "target_stderr", "time_limit", "save_rho", "save_trajectories")
-    names += ("bond", "normalize", "memory", "save_jumps", "precision")
-    settings = {name: getattr(options, name) for name in names}
-    return unravel(model.eq, model.state, model.ts, phi, model.observables, key=key, checkpoint=checkpoint, **settings)
+_KEYWORDS = {
+    "run": "ntraj negative_rates target_stderr time_limit save_rho save_trajectories bond normalize memory save_jumps",
+    "steady": "target_stderr burn_in ntraj time_limit bond",
+    "learn": "objective gradient steps ntraj",
+}
+"""Of each job's solver, which are flags too."""
 
 
-def _average(model: Model, phi: PhiLike | None, options: Namespace, key: int, checkpoint: PathLike | None) -> Steady:
-    if options.times is not None:
+def _settings(options: Namespace) -> Json:
+    if options.job == "steady" and options.times is not None:
         raise ValueError("a steady state has no --times")
-    settings = {
-        name: getattr(options, name)
-        for name in ("target_stderr", "burn_in", "ntraj", "time_limit", "bond", "dt", "precision")
-    }
-    return steady_state(model.eq, model.state, model.observables, phi=phi, key=key, checkpoint=checkpoint, **settings)
+    return {name: getattr(options, name) for name in (*_KEYWORDS[options.job].split(), "key", "dt", "precision")}
 
 
-def _fit(model: Model, phi: PhiLike | None, options: Namespace, key: int, checkpoint: PathLike | None) -> Fit:
-    settings = {name: getattr(options, name) for name in ("objective", "gradient", "steps", "ntraj", "dt", "precision")}
-    settings |= {"observables": model.observables, "key": key, "checkpoint": checkpoint}
-    return run_learn(model.eq, model.state, model.ts, phi, **settings)
-
-
-def _store(path: PathLike | None, result: Run | Steady | Fit) -> None:
-    if path is not None and jax.process_index() == 0:
-        save(path, result)
-
-
-def _once(job: Callable[..., Run | Steady | Fit], kind: str, options: Namespace) -> None:
-    inputs = inputs_of(options)
+def once(options: Namespace) -> None:
+    settings = _settings(options)
     if options.output is not None:
-        check_output(options.output, kind, filter(None, [*inputs, options.checkpoint]))
+        kind = {"run": "run", "steady": "steady state", "learn": "fit"}[options.job]
+        check_output(options.output, kind, filter(None, [*inputs_of(options), options.checkpoint]))
     model = build_model(find_model(options.problem), options)
-    result = job(model, find_phi(options.phi), options, options.key, options.checkpoint)
+    result = Task(options.job, model, settings).run(phi=find_phi(options.phi), checkpoint=options.checkpoint)
     try:
-        _store(options.output, result)
+        if options.output is not None and jax.process_index() == 0:
+            save(options.output, result)
     finally:
         show(_summary(result))
 
 
-def run(options: Namespace) -> None:
-    _once(_sample, "run", options)
-
-
-def steady(options: Namespace) -> None:
-    _once(_average, "steady state", options)
-
-
-def learn(options: Namespace) -> None:
-    _once(_fit, "fit", options)
-
-
-def _sweep(job: Callable[..., Run | Steady | Fit], kind: str, options: Namespace) -> None:
-    if len(options.over) > 1:
-        raise ValueError(
-            "a sweep takes one --over. Run one sweep for each value of the other, each with its own folder."
-        )
-    name, text = assignment(options.over[0])
-    if name in dict(map(assignment, options.set)):
-        raise ValueError(f"{name} is in both --set and --over")
-    values = numbers(text)
+def sweep(options: Namespace) -> int:
     source = find_model(options.problem)
-    phi = find_phi(options.phi)
-    paths = [Path(options.output) / f"{name}={value:.12g}.npz" for value in values]
-    if len(set(paths)) < len(paths):
-        raise ValueError(f"--over repeats a value of {name}")
-    claim_folder(options, kind, name)
-    for path in paths:
-        check_output(path, kind, inputs_of(options))
-    for value, path in zip(values, paths, strict=True):
-        model = build_model(source, options, **({} if name == "key" else {name: value}))
-        checkpoint = path.with_suffix(".ckpt") if options.checkpoint else None
-        result = job(model, phi, options, value if name == "key" else options.key, checkpoint)
-        _store(path, result)
-        show(f"{path}: {result}")
+    axes = axes_of(grid_of(source, options.over))
+    check_apart(options.output, filter(None, [options.phi]))
+    names = [name for axis in axes for name in axis.names]
+    ts = None if options.times is None else numbers(options.times)
+    parameters, model = parameters_of(source, options), source if callable(source) else lambda: source
+    job = Job.of(options.job, model, names, parameters, _settings(options), find_phis(options.phi), ts)
+    job = dataclasses.replace(job, problem=options.problem, source=source_text(options.problem) or job.source)
+    warm_start = getattr(options, "warm_start", False)
+    failed = run_sweep(job, axes, options.output, warm_start=warm_start, keeps=options.checkpoint, progress=None)
+    show(load(options.output))
+    if failed:
+        raise UnravelingError(f"{len(failed)} of the points failed, the first with {failed[0]}")
+    return 0
 
 
-def sweep_run(options: Namespace) -> None:
-    _sweep(_sample, "run", options)
+def status(options: Namespace) -> int:
+    if not isinstance(study := load(options.folder), Sweep):
+        raise ValueError(f"{options.folder} is a file, and not the folder of a sweep")
+    if about := study.description:
+        settings = about["settings"] | about["settings"]["parameters"]
+        given = (f"{name}={value}" for name, value in settings.items() if value and name not in ("parameters", "ts"))
+        show(f"{about['job']} {about['problem']}: {', '.join(given)}")
+    show(study)
+    return int(any(point.status == "failed" for point in study.points))
 
 
-def sweep_steady(options: Namespace) -> None:
-    _sweep(_average, "steady state", options)
-
-
-def sweep_learn(options: Namespace) -> None:
-    _sweep(_fit, "fit", options)
+def export(options: Namespace) -> None:
+    check_path(options.output, [options.file], TABLES)
+    result = load(options.file)
+    if not isinstance(result, Sweep if options.merge else HasLabels):
+        fault = "has no keys to merge" if options.merge else "is no result"
+        raise ValueError(f"{options.file} holds a {type(result).__name__}, which {fault}")
+    export_table(result.merged() if isinstance(result, Sweep) and options.merge else result, options.output)
+    show(f"wrote {options.output}")
 
 
 def witness(options: Namespace) -> int:
@@ -181,12 +171,14 @@ def compare(options: Namespace) -> None:
 
 
 def merge(options: Namespace) -> None:
-    runs = [load(path) for path in options.files]
-    for path, result in zip(options.files, runs, strict=True):
+    # A folder stands for its finished points.
+    paths = [str(file) for given in map(Path, options.files) for file in sorted(given.glob("*=*.npz")) or [given]]
+    runs = list(map(load, paths))
+    for path, result in zip(paths, runs, strict=True):
         if not isinstance(result, Run | Steady):
             raise ValueError(f"{path} holds a {type(result).__name__}, and only runs and steady states can be merged")
-    check_output(options.output, "run" if isinstance(runs[0], Run) else "steady state", options.files)
-    merged = merge_named(runs, options.files)
+    check_output(options.output, "run" if isinstance(runs[0], Run) else "steady state", paths)
+    merged = merge_named(runs, paths)
     save(options.output, merged)
     show(_summary(merged))
 
@@ -197,6 +189,7 @@ def migrate(options: Namespace) -> None:
 
 
 def plot(options: Namespace) -> None:
-    check_figure_path(options.output, [options.file])
-    save_figure(draw_result(load(options.file), options.file), options.output)
+    check_path(options.output, [options.file])
+    at = {name: value_of(text) for name, text in map(assignment, options.at)}
+    save_figure(draw_result(load(options.file), options.file, at), options.output)
     show(f"wrote {options.output}")

@@ -9,7 +9,7 @@ from ..solvers.density_matrix.solve import solve_master
 from ..solvers.unravel import unravel
 from .commands import show
 from .figures import new_figure, save_figure
-from .outputs import check_figure_path
+from .outputs import check_path
 
 _NTRAJ = 20_000
 """Enough for smooth curves, and few enough for the error band of W to show."""
@@ -18,7 +18,7 @@ _NTRAJ = 20_000
 def demo(options: Namespace) -> None:
     from .. import plot
 
-    check_figure_path(options.output)
+    check_path(options.output)
     model = models.phase_covariant(kappa=4, theta=math.pi / 4)
     problem = (model.eq, model.state, model.ts)
     observables = {name: model.observables[name] for name in "xz"}

@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._archive import write_atomically
+from .._numerics.types import Json
+from ..io.study import Sweep
 from ..learning.fit import Fit
 from ..results.run import Run
 
@@ -22,9 +24,13 @@ def save_figure(figure: "Figure", path: str) -> None:
     write_atomically(path, lambda file: figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=140))
 
 
-def draw_result(result: object, path: str) -> "Figure":
+def draw_result(result: object, path: str, at: Json) -> "Figure":
     from .. import plot
 
+    if isinstance(result, Sweep):
+        return plot.sweep(result, at, new_figure(1))
+    if at:
+        raise ValueError(f"--at is for the folder of a sweep, and {path} is a file")
     if not isinstance(result, Run | Fit):
         raise ValueError(f"{path} holds a Φ or a steady state, which has no curves to plot")
     panels: list[Callable[..., object]] = [plot.learning] if isinstance(result, Fit) else [plot.means]

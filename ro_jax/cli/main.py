@@ -85,7 +85,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             with computing(getattr(options, "precision", None)):
                 return options.command(options) or 0
     except KeyboardInterrupt as stop:
-        resumable = getattr(options, "checkpoint", None)
+        resumable = getattr(options, "checkpoint", None) or hasattr(options, "over")
         _say("stopped", "run the same command again to resume" if resumable else "interrupted")
         code = 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
         if argv is None:
@@ -98,7 +98,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if options.traceback:
             raise
-        expected = isinstance(error, UnravelingError | ValueError | TypeError | OSError)
+        expected = isinstance(error, UnravelingError | ValueError | TypeError | OSError | ImportError)
         _say("error", error if expected else f"{type(error).__name__}: {error} (--traceback shows where)")
         return BAD_INPUT if isinstance(error, ValueError | TypeError) else FAILED
     finally:

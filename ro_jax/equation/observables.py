@@ -72,6 +72,11 @@ class Layout(eqx.Module):
         """The inverse of `join`."""
         return values if self.real else xp.concatenate([np.real(values), np.imag(values)])
 
+    @property
+    def keys(self) -> list[str] | list[int]:
+        """What selects each in labelled results: its name, or its position."""
+        return list(range(len(self.hermitian))) if self.names is None else list(map(str, self.names))
+
     def labels(self) -> list[str]:
         return [str(name) for name in self.names or (f"observable {i}" for i in range(len(self.hermitian)))]
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import _archive
 from .._checks import check_concrete
+from .._numerics.types import Json
 from ..equation.types import PathLike
 from ..learning.fit import Fit
 from ..phi.base import Packed, PhiLike, Storable
@@ -24,9 +25,11 @@ from ..phi.neural import Neural
 from ..phi.orthogonal import Orthogonal
 from ..phi.zero import Zero
 from ..results.correlations import Correlation, Spectrum, pack_fields, unpack_fields
-from ..results.packing import pack_run, pack_steady, unpack_run, unpack_steady
+from ..results.packing import pack_run, pack_steady, unpack_run, unpack_steady, with_parameters
 from ..results.run import Run
 from ..results.steady import Steady
+from .folder import Folder
+from .study import Sweep
 
 # Files name these classes by string, so the names must never change.
 _BUILT_IN: dict[str, type[Storable]] = {
@@ -72,43 +75,50 @@ def save(path: PathLike, value: Run | Steady | Correlation | Spectrum | Fit | Ph
     check_concrete(value, "`save` cannot go under `jit`, `vmap` or `grad`")
     if (kind := _archive.kind_of(path) or "").endswith("checkpoint"):
         raise ValueError(f"{path} holds a {kind}, which `save` does not replace. Use another path.")
+    _archive.write(path, *packed(value))
+
+
+def packed(value: Run | Steady | Correlation | Spectrum | Fit | PhiLike) -> tuple[str, Json, dict[str, Any]]:
+    """The kind, the header and the arrays of its file."""
     if isinstance(value, Run):
-        _archive.write(path, "run", *pack_run(value))
-    elif isinstance(value, Steady):
-        _archive.write(path, "steady state", *pack_steady(value))
-    elif isinstance(value, Correlation | Spectrum):
-        _archive.write(path, type(value).__name__.lower(), *pack_fields(value))
-    elif isinstance(value, Fit):
-        header, arrays = _pack_phi(value.phi)
-        arrays |= {name: getattr(value, name) for name in (*_FIT_NUMBERS, *_FIT_FIGURES, "history")}
-        _archive.write(path, "fit", {"phi": header, "objective": value.objective}, arrays)
-    else:
-        header, arrays = _pack_phi(value)
-        _archive.write(path, "phi", {"phi": header}, arrays)
+        return "run", *pack_run(value)
+    if isinstance(value, Correlation | Spectrum):
+        return type(value).__name__.lower(), *pack_fields(value)
+    if isinstance(value, Steady):
+        header, arrays = pack_steady(value)
+        return "steady state", header | {"parameters": value.parameters}, arrays
+    header, arrays = _pack_phi(value.phi if isinstance(value, Fit) else value)
+    if not isinstance(value, Fit):
+        return "phi", {"phi": header}, arrays
+    arrays |= {name: getattr(value, name) for name in (*_FIT_NUMBERS, *_FIT_FIGURES, "history")}
+    return "fit", {"phi": header, "objective": value.objective, "parameters": value.parameters}, arrays
 
 
 def load(path: PathLike, like: PhiLike | None = None) -> Any:
-    """Read what `save` wrote, in this release or an earlier one.
+    """Read what `save` wrote, in this release or an earlier one; or the folder of a sweep.
 
     Args:
-        path: the file.
+        path: the file or the folder.
         like: an instance of your own Φ module, whose arrays are replaced.
 
     Returns:
-        The Φ, `Fit`, `Run`, `Steady`, `Correlation` or `Spectrum`.
+        The Φ, `Fit`, `Run`, `Steady`, `Correlation`, `Spectrum` or `Sweep`.
 
     Examples:
         >>> ro.save("phi.npz", ro.phi.Orthogonal())
         >>> ro.load("phi.npz")
         Orthogonal()
     """
+    if _archive.as_path(path).is_dir():
+        return Sweep.of(Folder.read(path), functools.partial(load, like=like))
     header, arrays = _archive.read(path)
     kind = header["kind"]
     if kind not in (*_RESULTS, "fit", "phi"):
         raise ValueError(f"{path} holds a {kind}. A checkpoint is resumed by passing it as `checkpoint=`.")
     try:
         if kind in _RESULTS:
-            return _RESULTS[kind](header, arrays)
+            result = _RESULTS[kind](header, arrays)
+            return with_parameters(result, header["parameters"]) if "parameters" in header else result
         if header["phi"]["type"] == "custom" and like is None:
             raise _NeedsTemplate(
                 f"{path} holds the arrays of a {header['phi']['name']}. Pass an instance of it as `like=`."
@@ -118,7 +128,13 @@ def load(path: PathLike, like: PhiLike | None = None) -> Any:
             return phi
         values = {name: float(arrays[name]) for name in _FIT_NUMBERS}
         values |= {name: float(arrays.get(name, np.nan)) for name in _FIT_FIGURES}
-        return Fit(phi, history=arrays["history"], objective=header["objective"], **values)
+        return Fit(
+            phi,
+            history=arrays["history"],
+            objective=header["objective"],
+            **values,
+            parameters=header.get("parameters", {}),
+        )
     except _NeedsTemplate as error:
         raise ValueError(str(error)) from None
     except (KeyError, IndexError, TypeError, ValueError) as error:

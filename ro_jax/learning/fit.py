@@ -6,8 +6,10 @@ import textwrap
 
 import numpy as np
 
+from .._numerics.types import Json
 from ..core.objectives import ZERO_IF_POSITIVE
 from ..phi.base import PhiLike
+from ..results.labelled import HasLabels, Labelled
 
 LEAST_GAIN = 0.02
 """Of the objective. Less is within what the step of the validation changes."""
@@ -16,7 +18,7 @@ NEAR_FLOOR = 1.05
 
 
 @dataclasses.dataclass(frozen=True)
-class Fit:
+class Fit(HasLabels):
     """The result of `learn`. Printed, it says what happened and what to do next.
 
     A figure that was not measured, or that a stored fit lacks, is NaN.
@@ -41,6 +43,7 @@ class Fit:
         time_each_before: with `observables`, the seconds that a trajectory takes under the starting Φ.
         time_each_after: the same for `phi`.
         seconds: how long this call took to learn, with its compilation.
+        parameters: as for a `Run`.
 
     Examples:
         >>> model = ro.models.phase_covariant(kappa=4)
@@ -67,6 +70,11 @@ class Fit:
     time_each_before: float = math.nan
     time_each_after: float = math.nan
     seconds: float = math.nan
+    parameters: Json = dataclasses.field(default_factory=dict)
+
+    def _labelled(self) -> Labelled:
+        numbers = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.type is float}
+        return Labelled.of({}, {(): numbers | {"verdict": self.verdict}, ("update",): {"history": self.history}})
 
     @property
     def verdict(self) -> str:

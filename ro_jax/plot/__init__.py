@@ -3,6 +3,7 @@
 from .curves import learning, mass, means, populations, rates
 from .measurements import correlation, record, spectrum
 from .qubit import bloch, sphere_map
+from .studies import sweep
 
 __all__ = [
     "bloch",
@@ -15,4 +16,5 @@ __all__ = [
     "record",
     "spectrum",
     "sphere_map",
+    "sweep",
 ]

@@ -7,9 +7,10 @@ import equinox as eqx
 import numpy as np
 
 from .._numerics.types import AnyArray, Json, Scalar
+from .labelled import HasLabels, Labelled
 
 
-class Correlation(eqx.Module):
+class Correlation(eqx.Module, HasLabels):
     """The result of `correlation`.
 
     Attributes:
@@ -39,8 +40,11 @@ class Correlation(eqx.Module):
     truncation_error: AnyArray
     ntraj: float = eqx.field(static=True)
 
+    def _labelled(self) -> Labelled:
+        return _along("tau", self)
 
-class Spectrum(eqx.Module):
+
+class Spectrum(eqx.Module, HasLabels):
     """The result of `spectrum`.
 
     Attributes:
@@ -64,6 +68,16 @@ class Spectrum(eqx.Module):
     step_error: Scalar
     truncation_error: AnyArray
     ntraj: float = eqx.field(static=True)
+
+    def _labelled(self) -> Labelled:
+        return _along("omega", self)
+
+
+def _along(dim: str, result: Correlation | Spectrum) -> Labelled:
+    fields = pack_fields(result)[1]
+    points = fields.pop(f"{dim}s")
+    curves = {name: fields.pop(name) for name in ("expect", "stderr", "truncation_error")}
+    return Labelled.of({dim: points}, {(dim,): curves, (): fields})
 
 
 TwoTime = TypeVar("TwoTime", Correlation, Spectrum)

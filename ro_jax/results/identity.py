@@ -54,13 +54,13 @@ class Identity(NamedTuple):
         names = [name for name in shared if not self.parts[name].matches(other.parts[name])] if shared else ["equation"]
         return list(dict.fromkeys(name.partition(".")[0] for name in names))
 
-    def arrays(self, member: str = "") -> dict[str, np.ndarray]:
+    def arrays(self, member: str = "", prefix: str = "identity.") -> dict[str, np.ndarray]:
         """As a file holds it. `member` is the number of an equation of a family, and a dot."""
-        return {f"identity.{member}{name}": np.stack(part) for name, part in self.parts.items()}
+        return {f"{prefix}{member}{name}": np.stack(part) for name, part in self.parts.items()}
 
     @staticmethod
-    def from_arrays(arrays: dict[str, np.ndarray], member: str = "") -> "Identity | None":
-        prefix = f"identity.{member}"
+    def from_arrays(arrays: dict[str, np.ndarray], member: str = "", prefix: str = "identity.") -> "Identity | None":
+        prefix += member
         parts = {name.removeprefix(prefix): Fingerprint(*arrays[name]) for name in arrays if name.startswith(prefix)}
         return Identity(parts) if parts else None
 

@@ -12,6 +12,7 @@ from ..errors import Status, warn
 from .cautions import warn_of_bias, warn_of_tails, warn_of_truncation
 from .failure import Failure
 from .identity import Identity, same_times
+from .packing import with_parameters
 from .run import Estimate, Run, Tallies, make_run
 from .statistics import Divisor, Moments, Scatter
 from .steady import Steady, combined_steady, sample_of
@@ -63,7 +64,10 @@ def merge_named(results: Sequence[Any], names: Sequence[str]) -> Any:
             )
     coarsest = "single" if any(origin.provenance["precision"] == "single" for origin in origins) else "double"
     record = origins[model].provenance | {"streams": _distinct_streams(origins, names), "precision": coarsest}
-    return combined(results, results[model], record)
+    merged = combined(results, results[model], record)
+    first = results[0].parameters
+    shared = {name: first[name] for name in first if all(one.parameters.get(name) == first[name] for one in results)}
+    return with_parameters(merged, shared) if results[model].parameters else merged
 
 
 def _origin_of_run(run: Run, name: str) -> _Origin:

@@ -102,3 +102,10 @@ def unpack_steady(header: Json, arrays: dict[str, np.ndarray]) -> Steady:
     sums = Averages(unnamed("pairs", CoMoments, arrays), unnamed("others", Others, arrays), None, Failure())
     steady = Sample(sums, unnamed("averaging", Averaging, arrays), layout, identity, header["provenance"]).result()
     return dataclasses.replace(steady, **{name: layout.arrange(arrays[name]) for name in ("expect", "stderr", "bias")})
+
+
+def with_parameters(result: Any, parameters: Json) -> Any:
+    """A run, a steady state or a fit. A run keeps them as text, since it is a pytree."""
+    if isinstance(result, Run):
+        return dataclasses.replace(result, _provenance=json.dumps(result.provenance | {"parameters": parameters}))
+    return dataclasses.replace(result, parameters=parameters)

@@ -17,6 +17,7 @@ from ..equation.observables import Layout
 from ..errors import Status
 from .failure import Failure
 from .identity import Identity
+from .labelled import HasLabels, Labelled
 from .solution import Solution
 from .statistics import Divisor, Scatter
 
@@ -88,7 +89,7 @@ class Ensemble(eqx.Module):
     populations: AnyArray
 
 
-class Run(eqx.Module):
+class Run(eqx.Module, HasLabels):
     """The result of `unravel`. After a failure with `throw=False`, values beyond it are NaN.
 
     Attributes:
@@ -184,6 +185,32 @@ class Run(eqx.Module):
     def provenance(self) -> Json:
         """What is needed to repeat the run: keys, step, number of steps, precision, Φ and versions."""
         return json.loads(self._provenance)
+
+    @property
+    def parameters(self) -> Json:
+        """For a point of a sweep, the arguments of its model, and any option that was swept."""
+        return self.provenance.get("parameters", {})
+
+    def _labelled(self) -> Labelled:
+        by_time = "negative_mass", "negative_mass_stderr", "reverse_jumps", "direct_jumps", "ess"
+        kept, jumps = self.trajectories, self.jump_records
+        return Labelled.of(
+            {"observable": self._layout.keys, "time": self.ts},
+            {
+                ("observable", "time"): {"expect": self._expect, "stderr": self._stderr},
+                ("time",): {name: getattr(self, name) for name in by_time}
+                | {"truncation_error": None if self._truncation is None else self.truncation_error},
+                (): {"ntraj": self.ntraj, "dt": self.dt, "step_error": self.step_error},
+                ("time", "row", "column"): {"rho": self.rho},
+                ("trajectory", "time"): {"weights": kept and kept.weights},
+                ("trajectory", "time", "level"): {"kets": kept and kept.kets},
+                ("trajectory", "observable", "time"): {"conditional": kept and kept.expect},
+                ("trajectory", "detector", "interval"): {"currents": self.currents},
+                ("trajectory", "jump"): {
+                    f"jump_{name}": jumps and getattr(jumps, name) for name in ("times", "channels", "rates", "weights")
+                },
+            },
+        )
 
     def __repr__(self) -> str:
         mass = known(self.negative_mass)

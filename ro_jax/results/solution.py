@@ -6,9 +6,10 @@ import equinox as eqx
 
 from .._numerics.types import AnyArray
 from ..equation.observables import Layout
+from .labelled import HasLabels, Labelled
 
 
-class Solution(eqx.Module):
+class Solution(eqx.Module, HasLabels):
     """The result of `solve_master`.
 
     Attributes:
@@ -31,6 +32,10 @@ class Solution(eqx.Module):
     def expect(self) -> Any:
         """Means, of shape (observables, times), or a dict if the observables came in one."""
         return self._layout.arrange(self._expect, -2)
+
+    def _labelled(self) -> Labelled:
+        groups = {("observable", "time"): {"expect": self._expect}, ("time", "row", "column"): {"rho": self.rho}}
+        return Labelled.of({"observable": self._layout.keys, "time": self.ts}, groups)
 
     def __repr__(self) -> str:
         kept = None if self.rho is None else self.rho.shape

@@ -19,6 +19,7 @@ from ..errors import warn
 from .cautions import RARE_SIGMAS, warn_of_bias, warn_of_truncation
 from .failure import Failure
 from .identity import Identity
+from .labelled import HasLabels, Labelled
 from .run import TRUNCATION_CONSTANT
 from .statistics import CoMoments
 
@@ -33,7 +34,7 @@ NOTICEABLE = 1 / 3
 
 
 @dataclasses.dataclass(frozen=True)
-class Steady:
+class Steady(HasLabels):
     """The result of `steady_state`. The first three have one entry for each observable, or are dicts.
 
     Attributes:
@@ -45,6 +46,7 @@ class Steady:
         squared_weight: E[w²] with that window.
         ntraj: the number of trajectories, or infinity for the density matrix.
         dt: the step.
+        parameters: as for a `Run`.
 
     Examples:
         >>> model = ro.models.driven_decay()
@@ -62,6 +64,12 @@ class Steady:
     dt: float
     _layout: Layout = dataclasses.field(repr=False, compare=False)
     _sample: "Sample | None" = dataclasses.field(default=None, repr=False, compare=False)
+    parameters: Json = dataclasses.field(default_factory=dict, repr=False, compare=False)
+
+    def _labelled(self) -> Labelled:
+        means = {name: self._layout.as_array(getattr(self, name)) for name in ("expect", "stderr", "bias")}
+        numbers = {name: getattr(self, name) for name in ("burn_in", "memory", "squared_weight", "ntraj", "dt")}
+        return Labelled.of({"observable": self._layout.keys}, {("observable",): means, (): numbers})
 
 
 def exact_steady(means: AnyArray, layout: Layout) -> Steady:

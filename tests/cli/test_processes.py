@@ -233,13 +233,50 @@ def test_sweep_merge_and_plot_a_users_file(tmp_path, monkeypatch, capsys):
         assert message in errors and errors.count("\n") == 1
 
 
+LOGGED = """
+import os, pathlib
+import ro_jax as ro
+
+def model(kappa):
+    with open(pathlib.Path(__file__).with_name(f"{os.getpid()}.log"), "a") as log:
+        print(kappa, file=log)
+    return ro.models.phase_covariant(kappa)
+"""
+
+
 @pytest.mark.slow
-def test_a_sweep_of_learning_and_the_witness(environment, tmp_path):
-    sweep = ["sweep", "learn", "phase_covariant", "--over", "kappa=2,3", "--steps", "60", "--cores", "1"]
-    finish(start(environment, *sweep, "--checkpoint", "-o", tmp_path))
-    fits = [ro.load(tmp_path / f"kappa={kappa}.npz") for kappa in (2, 3)]
-    assert fits[0].before < fits[1].before and all(fit.after < fit.before / 2 for fit in fits)
-    assert (tmp_path / "kappa=2.ckpt").exists()
+def test_two_processes_share_a_sweep_and_one_is_killed_and_restarted(environment, tmp_path):
+    (tmp_path / "mine.py").write_text(LOGGED)
+    job = ["sweep", "run", tmp_path / "mine.py", "--over", "kappa=0.1:0.6:6", "--ntraj", "6e5", "--dt", "0.03"]
+    job += ["--cores", "1", "-o"]
+    shared = tmp_path / "shared"
+    victim = start(environment, *job, shared)
+    wait_for_write(victim, shared / "kappa=0.1.ckpt")
+    other = start(environment, *job, shared)
+    victim.send_signal(signal.SIGSTOP)
+    wait_for_write(other, shared / "kappa=0.2.ckpt")
+    assert [point.status for point in ro.load(shared).points[:3]] == ["running", "running", "missing"]
+    victim.kill()
+    finish(victim, -signal.SIGKILL)
+    assert ro.load(shared).points[0].status == "missing" and 0 < np.load(shared / "kappa=0.1.ckpt")["state.0"] < 6e5
+    again = start(environment, *job, shared)
+    finish(again), finish(other)
+    begun = [(tmp_path / f"{process.pid}.log").read_text().split() for process in (again, other)]
+    assert all(begun) and sorted(map(float, sum(begun, []))) == pytest.approx(np.linspace(0.1, 0.6, 6))
+    finish(start(environment, *job, tmp_path / "alone"))
+    assert ro.load(shared).to_xarray().equals(ro.load(tmp_path / "alone").to_xarray())
+    assert not list(shared.glob("*.ckpt"))
+
+
+@pytest.mark.slow
+def test_the_hosts_of_a_distributed_job_run_each_point_together(environment, tmp_path):
+    job = ["sweep", "run", "eternal", "--over", "key=1,2", "--cores", "1", "-o", tmp_path]
+    with slurm_tasks(environment, *job) as tasks:
+        assert ["2 done" in finish(task)[0] for task in tasks] == [True, False]
+
+
+@pytest.mark.slow
+def test_the_witness_tells_its_verdict_by_the_exit_code(environment):
     assert finish(start(environment, "witness", "overshoot"), 3)[0].startswith("unphysical")
     assert finish(start(environment, "witness", "eternal"))[0].startswith("physical")
 

@@ -67,14 +67,17 @@ def test_an_output_replaces_only_a_result_of_its_own_kind(command):
 
 
 def test_a_sweep_drops_overwrites_and_mixes_nothing(command, tmp_path):
-    assert "one --over" in command("sweep run mine.py --over rate=1,2 --over drive=0,1 -o runs")
+    assert "swept twice" in command("sweep run mine.py --over rate=1,2 --over rate=3 -o runs")
     assert not command("sweep run mine.py --over rate=1,2 -o runs")
-    assert "differs in set" in command("sweep run mine.py --set drive=1 --over rate=2,3 -o runs")
+    assert "differs in parameters" in command("sweep run mine.py --set drive=1 --over rate=2,3 -o runs")
     assert "differs in over" in command("sweep run mine.py --over drive=1 -o runs")
+    assert "differs in ntraj" in command("sweep run mine.py --over rate=1 --ntraj 100 --checkpoint -o runs")
     assert not command("sweep run mine.py --over rate=3 -o runs")
     assert "runs/rate=2.npz" in command("merge runs/rate=1.npz runs/rate=2.npz -o all.npz")
+    (tmp_path / "mine.csv").write_text("t,y")
+    assert "is not a table" in command("export runs -o mine.csv")
     (tmp_path / "mine.py").write_text(PROBLEM.replace("[1, 0], np", "[0, 1], np"))
-    assert "differs in problem" in command("sweep run mine.py --over rate=3 -o runs")
+    assert "differs in state" in command("sweep run mine.py --over rate=3 -o runs")
 
 
 def test_a_second_job_cannot_use_a_checkpoint_until_the_first_has_ended(tmp_path):

@@ -1,0 +1,129 @@
+"""The folder of a sweep: what it was run with, the state of each point, and the locks by which processes share it."""
+
+import contextlib
+import dataclasses
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import filelock
+
+from .._archive import FORMAT_VERSION, as_path, header_of, write_atomically
+from .._numerics.types import Json
+from ..equation.types import PathLike
+from .axes import Axis, check_size, recorded
+
+_MANIFEST = "sweep.json"
+_PATIENCE = 0.02
+"""Seconds to wait for a point. A look at its state holds its lock too, for far less than this."""
+REMEDY = "Use another folder, or delete this one."
+
+
+def write_json(path: Path, contents: Json) -> None:
+    write_atomically(path, lambda file: file.write(json.dumps(contents, indent=1, ensure_ascii=False).encode()))
+
+
+@dataclasses.dataclass(frozen=True)
+class Folder:
+    """`description` is empty for a folder of format 3 or earlier, whose files' names are all that it tells."""
+
+    path: Path
+    axes: list[Axis]
+    description: Json
+
+    @staticmethod
+    def read(given: PathLike) -> "Folder":
+        path = as_path(given)
+        if not (path / _MANIFEST).exists():
+            return Folder(path, [_axis_of_names(path)], {})
+        try:
+            description = json.loads((path / _MANIFEST).read_bytes())
+            axes = [Axis.of(tuple(axis["names"]), axis["values"]) for axis in description.pop("axes")]
+            version = int(description["version"])
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise ValueError(f"{path / _MANIFEST} is damaged: {type(error).__name__}: {error}") from error
+        if version > FORMAT_VERSION:
+            raise ValueError(f"{given} has format version {version}, and this ro_jax reads up to {FORMAT_VERSION}.")
+        check_size([len(axis.rows) for axis in axes])
+        return Folder(path, axes, description)
+
+    @staticmethod
+    @contextlib.contextmanager
+    def opened(given: PathLike) -> Iterator["Folder | None"]:
+        """What it holds, if that is worth protecting. The jobs of an array, which start at once, take turns in here."""
+        path = as_path(given)
+        (path / ".locks").mkdir(parents=True, exist_ok=True)
+        with filelock.FileLock(path / ".locks" / _MANIFEST):
+            has_work = any(path.glob("*=*.npz")) or any(path.glob("*=*.ckpt"))
+            if not (path / _MANIFEST).exists():
+                yield Folder.read(path) if has_work else None
+                return
+            folder = Folder.read(path)
+            # A sweep whose every point has failed may be run again with other settings.
+            is_void = not has_work and any(path.glob("*.failed")) and not folder.running()
+            yield None if is_void else folder
+            for record in path.glob("*.failed") if is_void else ():
+                record.unlink()
+
+    def extended(self, axes: Sequence[Axis]) -> list[Axis]:
+        """Its own axes in their order, with the values of the same axes added."""
+        given = {axis.names: axis for axis in axes}
+        if given.keys() != {axis.names for axis in self.axes}:
+            own = " × ".join(", ".join(axis.names) for axis in self.axes)
+            raise ValueError(f"{self.path} holds another sweep: it differs in over, which was {own}. {REMEDY}")
+        joined = [axis.including(given[axis.names]) for axis in self.axes]
+        check_size([len(axis.rows) for axis in joined])
+        return [Axis.of(*axis) for axis in joined]
+
+    def write(self) -> None:
+        axes = [{"names": names, "values": [list(map(recorded, row)) for row in rows]} for names, rows in self.axes]
+        write_json(
+            self.path / _MANIFEST, {"format": "ro_jax", "version": FORMAT_VERSION, **self.description, "axes": axes}
+        )
+
+    def file(self, name: str, suffix: str = "npz") -> Path:
+        return self.path / f"{name}.{suffix}"
+
+    def notes(self, name: str) -> Json:
+        """What a finished point tells of its run."""
+        return header_of(self.file(name)).get("point", {})
+
+    def error(self, name: str) -> str | None:
+        with contextlib.suppress(FileNotFoundError):
+            return json.loads(self.file(name, "failed").read_bytes())["error"]
+
+    @contextlib.contextmanager
+    def claimed(self, name: str, patience: float = _PATIENCE) -> Iterator[bool]:
+        """Whether the point is this process's. The system frees the lock of one that is killed."""
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(filelock.FileLock(self.path / ".locks" / name).acquire(patience, _PATIENCE / 4))
+            except filelock.Timeout:
+                yield False
+            else:
+                yield True
+
+    def running(self) -> set[str]:
+        def is_taken(name: str) -> bool:
+            # A colleague's folder may be read but not locked.
+            with contextlib.suppress(OSError), self.claimed(name, 0) as is_free:
+                return not is_free
+            return False
+
+        return set(filter(is_taken, (lock.name for lock in self.path.glob(".locks/*=*"))))
+
+
+def _axis_of_names(path: Path) -> Axis:
+    pairs = {tuple(file.stem.split("=", 1)) for suffix in ("npz", "ckpt") for file in path.glob(f"[!.]*=*.{suffix}")}
+    names = sorted({name for name, _ in pairs})
+    if len(names) != 1:
+        fault = f"holds sweeps over {' and '.join(names)}. Give each its own folder" if names else "holds no sweep"
+        raise ValueError(f"{path} has no {_MANIFEST}, and {fault}.")
+
+    def value_of(text: str) -> object:
+        for kind in (int, float):
+            with contextlib.suppress(ValueError):
+                return kind(text)
+        return text
+
+    return Axis((names[0],), [(value_of(text),) for _, text in sorted(pairs)]).in_order()

@@ -1,0 +1,1 @@
+"""Running one job at every point of a grid."""
