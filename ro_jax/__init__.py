@@ -27,6 +27,8 @@ from .io.migration import migrate
 from .io.storage import load, save
 from .io.study import Sweep
 from .learning.fit import Fit
+from .planning.feedback import Feedback
+from .results.conditioned import Conditioned
 from .results.correlations import Correlation, Spectrum
 from .results.merging import merge
 from .results.run import Run
@@ -36,6 +38,7 @@ from .runtime.devices import use_cpu_cores
 from .solvers.correlations.correlation import correlation
 from .solvers.correlations.spectrum import spectrum
 from .solvers.density_matrix.solve import solve_master
+from .solvers.filtering.condition import condition
 from .solvers.long_runs.steady import steady_state
 from .solvers.unravel import unravel
 
@@ -49,10 +52,12 @@ __all__ = [
     "AccuracyWarning",
     "Bath",
     "Comparison",
+    "Conditioned",
     "Correlation",
     "DerivativeError",
     "Divisibility",
     "EnsembleError",
+    "Feedback",
     "Fit",
     "Floor",
     "IntegrationError",
@@ -80,6 +85,7 @@ __all__ = [
     "Tabulated",
     "UnravelingError",
     "compare",
+    "condition",
     "correlation",
     "divisibility",
     "floor",

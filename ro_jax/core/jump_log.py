@@ -24,17 +24,26 @@ class Log(NamedTuple):
     def empty(n: int, room: int) -> "Log":
         return Log(jnp.full((n, room, 4), jnp.nan, float), jnp.zeros(n, jnp.int32))
 
-    def add(self, t: Scalar, rates: Float[Array, "slots n"], weights: Scalar, channels: Array | None) -> "Log":
-        """A rate of 0 is no jump."""
+    def add(
+        self,
+        t: Scalar,
+        rates: Float[Array, "slots n"],
+        weights: Scalar,
+        channels: Array | None,
+        lanes: Array | None = None,
+    ) -> "Log":
+        """A rate of 0 is no jump. `lanes` says whose they are, if not everyone's; one beyond the last is nobody."""
         n, room, _ = self.entries.shape
         if room == 0:
             return self
+        lanes = jnp.arange(n) if lanes is None else lanes
         entries = stop_gradient(
             jnp.stack(jnp.broadcast_arrays(t, rates, weights, -1 if channels is None else channels), -1)
         )
         counts = jnp.cumsum(rates != 0, axis=0, dtype=jnp.int32)
-        slots = jnp.where(rates != 0, self.number + counts - 1, room)
-        return Log(self.entries.at[jnp.arange(n), slots].set(entries, mode="drop"), self.number + counts[-1])
+        slots = jnp.where(rates != 0, self.number[lanes] + counts - 1, room)
+        number = self.number.at[lanes].add(counts[-1], mode="drop")
+        return Log(self.entries.at[lanes, slots].set(entries, mode="drop"), number)
 
     def after(self, batch: Batch, outcome: Outcome, moment: Moment) -> "Log":
         """With the jumps of the step that has led to this batch."""
@@ -48,7 +57,7 @@ class Log(NamedTuple):
         pairs = uniform(threefry(jnp.stack(batch.streams.words(moment.number)), slots, START)[0])
         pairs = pairs.reshape(-1, 2, pairs.shape[-1])
         shares = jnp.where((outcome.rates[1::2] != 0)[:, None], jnp.sort(pairs, axis=1), pairs).reshape(weights.shape)
-        parts = moment.time + moment.step * (shares - 0.5), outcome.rates / moment.step, weights, outcome.channels
+        parts = moment.time + moment.step * (shares - 0.5), outcome.clicks / moment.step, weights, outcome.channels
         return self.add(*(jnp.take_along_axis(part, jnp.argsort(shares, axis=0), axis=0) for part in parts))
 
     def records(self, *, by_channel: bool) -> JumpRecords:

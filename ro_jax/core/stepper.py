@@ -93,8 +93,8 @@ class StepInfo(NamedTuple):
         direct_jumps: how many jumps were made at positive rates.
         reverse_jumps: the same at negative rates.
         log_probability: of the outcome, for a likelihood-ratio gradient.
-        channel: with `ro.phi.Counting`, the position of the first channel that jumped. Otherwise −1.
-        clicks: with `Counting`, the jumps of each channel, of shape (channels,). A step may have several.
+        channel: with `ro.phi.Counting`, the position of the first channel that clicked. Otherwise −1.
+        clicks: with `Counting`, the jumps that were seen in each channel, of shape (channels,).
         currents: with `Homodyne` or `Heterodyne`, the mean currents over the step, of shape (detectors,).
     """
 
@@ -198,6 +198,8 @@ class Stepper(eqx.Module):
         """One step, around the time of the `moment`."""
         through = self.backend.differentiable and self.gradient == "straight_through"
         state, cache, did = self.backend.step(batch.state, batch.cache, batch.streams, moment, straight_through=through)
+        if (efficiency := self.backend.unraveling.efficiency(self.backend.eq)) is not None:
+            did = did.counted(jnp.asarray(efficiency), batch.streams.words(moment.number)[1])
         score = batch.score
         if through:
             # Each count gets the derivative of its expectation.
@@ -218,17 +220,18 @@ class Stepper(eqx.Module):
         tally: Callable[[Tree, Batch, Outcome, Moment], Tree] = lambda tallied, *_: tallied,
         *,
         before: Callable[[Batch, Tree, Moment], tuple[Batch, Tree]] = lambda batch, tallied, _: (batch, tallied),
+        after: Callable[[Batch, Tree, Moment], tuple[Batch, Tree]] = lambda batch, tallied, _: (batch, tallied),
         block: int | None = None,
     ) -> tuple[Batch, Tree, Saved]:
         """Through a grid: the last batch, what `tally` has made of the steps, and what `save` has made of each stop.
 
-        `before` may change the batch ahead of a step. `grid` and `block` are as for `integrate`.
+        `before` and `after` may change the batch around a step. `grid` and `block` are as for `integrate`.
         """
 
         def step(carry: tuple[Batch, Tree], moment: Moment) -> tuple[Batch, Tree]:
             batch, tallied = before(*carry, moment)
             batch, outcome = self.advance(batch, moment)
-            return batch, tally(tallied, batch, outcome, moment)
+            return after(batch, tally(tallied, batch, outcome, moment), moment)
 
         (batch, tallied), saved = integrate(step, lambda carry, s: save(*carry, s), (batch, tallied), grid, block)
         return batch, tallied, saved
@@ -244,12 +247,12 @@ def _step(stepper: Stepper, batch: Batch, t: Array, dt: Array, *, differentiable
     moment = Moment(0, t + dt / 2, dt, batch.steps)
     with jax.default_matmul_precision("highest"):
         batch, did = Stepper.of(backend, stepper.gradient).advance(batch._replace(cache=stepper._propagator), moment)
-    jumped = did.rates != 0
+    jumped = did.clicks != 0
     channel, clicks = jnp.full(len(batch.mass), -1, jnp.int32), None
     if did.channels is not None:
         channels = jnp.where(jumped, did.channels, -1).astype(jnp.int32)
         channel = jnp.take_along_axis(channels, jumped.argmax(0)[None], 0)[0]
-        clicks = (channels[..., None] == np.arange(channel_count(backend.eq))).sum(0, jnp.int32)
+        clicks = did.clicks_by_channel(channel_count(backend.eq))
     sign = 1 - 2 * (stop_gradient(did.reverse_jumps) % 2)
     weight = sign * jnp.exp(2 * did.mass + (0 if did.excess is None else did.excess))
     counts = did.mass, did.jumps - did.reverse_jumps, did.reverse_jumps, did.log_probability

@@ -161,7 +161,7 @@ def as_observables(
     reader.site_dims = dims
     reader.reads_observables = True
     parts = [_read(reader, item, listed.name(i), moving) for i, item in enumerate(listed.items)]
-    layout = Layout(listed.keys, tuple(_is_hermitian(part, ts) for part in parts))
+    layout = Layout(listed.keys, tuple(is_hermitian(part, ts) for part in parts))
 
     def table(spread: Spread) -> AnyArray:
         rows = [_over_time(spread, part, ts) for part in parts] * (1 if layout.real else 2)
@@ -206,7 +206,7 @@ def _factors(coefficient: TimeFunction | None, count: int) -> AnyArray:
     return np.ones(count) * (coefficient.value if isinstance(coefficient, Constant) else 1)
 
 
-def _is_hermitian(part: Converted, ts: AnyArray) -> bool:
+def is_hermitian(part: Converted, ts: AnyArray) -> bool:
     """At every save time. False also where it cannot be told, since a complex mean loses nothing."""
     if not isinstance(part, OperatorSum):
         defect = non_hermiticity(part)

@@ -4,17 +4,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._numerics.arrays.guarded import divide
-from .._numerics.arrays.random import rescrambled, uniform
+from .._numerics.arrays.random import rescrambled, threefry, uniform
 from .._numerics.transforms.primitives import derivative_only, fused
 from .._numerics.transforms.tracing import add, select
 from .._numerics.types import Scalar
 from .flow import Flow, Leap, RateOperator, RateSizes, State, jump_odds
 
 GRADIENTS = ("score", "straight_through")
+_COUNTER_KEY = np.array([0x6A09E667, 0xF3BCC908], np.uint32)
+"""Digits of √2. It scrambles the random bits of a step into those of its counters."""
 
 
 class Outcome(NamedTuple):
@@ -43,6 +46,24 @@ class Outcome(NamedTuple):
     """∫ I dt."""
     diffusion: Float[Array, " n"] | None = None
     """The detectors' back-action, which counts as the expected jumps do."""
+    missed: Bool[Array, "slots n"] | None = None
+    """The jumps that a counter has not seen."""
+
+    @property
+    def clicks(self) -> Float[Array, "slots n"]:
+        """The `rates` of the jumps that were seen."""
+        return self.rates if self.missed is None else jnp.where(self.missed, 0, self.rates)
+
+    def counted(self, efficiency: Float[Array, " m"], bits: UInt32[Array, " n"]) -> "Outcome":
+        """Each jump is seen with the efficiency of its channel."""
+        chances = efficiency[self.channels]
+        missed = uniform(threefry(_COUNTER_KEY, bits[None], jnp.arange(len(chances))[:, None])[0]) > chances
+        likelihoods = jnp.where(self.rates != 0, jnp.where(missed, 1 - chances, chances), 1)
+        return self._replace(missed=missed, log_probability=self.log_probability + jnp.log(likelihoods).sum(0))
+
+    def clicks_by_channel(self, count: int) -> Int[Array, "n m"]:
+        assert self.channels is not None
+        return ((self.clicks != 0)[..., None] & (self.channels[..., None] == np.arange(count))).sum(0, jnp.int32)
 
 
 def advance(

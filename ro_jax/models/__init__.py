@@ -6,7 +6,7 @@ Parameters may be traced, so a model can be differentiated or mapped over them.
 
 from .base import Model
 from .baths import fmo, spin_boson, transport
-from .levels import caldeira_leggett, coupled_pair, kerr, qutrit, redfield_pair
+from .levels import caldeira_leggett, coupled_pair, dispersive, kerr, kerr_cavity, qutrit, redfield_pair
 from .qubits import driven_decay, driven_pauli, eternal, jaynes_cummings, overshoot, phase_covariant, revival
 from .registers import chain, crosstalk, noisy_ising, register, ringing, rydberg, xxz
 
@@ -16,12 +16,14 @@ __all__ = [
     "chain",
     "coupled_pair",
     "crosstalk",
+    "dispersive",
     "driven_decay",
     "driven_pauli",
     "eternal",
     "fmo",
     "jaynes_cummings",
     "kerr",
+    "kerr_cavity",
     "noisy_ising",
     "overshoot",
     "phase_covariant",

@@ -71,6 +71,38 @@ def kerr(d: int = 32) -> Model:
     return Model(MasterEquation(H, [(a, 1.0), (a.T, 0.09)]), _coherent(n), save_times(), {"n": a.T @ a})
 
 
+def kerr_cavity(d: int = 50) -> Model:
+    """A driven Kerr cavity in a warm bath, with about 100 jumps a trajectory.
+
+    H = 0.1 a†a + 0.025 a†²a² + 2(a + a†), with a at the rate 1.2 and a† at 0.2, from the vacuum. It is the benchmark of
+    QuantumToolbox.jl (Mercurio et al., arXiv:2504.21440).
+
+    Examples:
+        >>> ro.models.kerr_cavity().eq
+        MasterEquation(dim=50, channels=2)
+    """
+    n = np.arange(as_count(d, "d", 2, 2**20), dtype=float)
+    a = scipy.sparse.diags_array(np.sqrt(n[1:]), offsets=1, format="csr")
+    H = scipy.sparse.diags_array(0.1 * n + 0.025 * n * (n - 1)) + 2 * (a + a.T)
+    return Model(MasterEquation(H, [(a, 1.2), (a.T, 0.2)]), 1.0 * (n == 0), np.linspace(0, 10, 100), {"n": a.T @ a})
+
+
+def dispersive() -> Model:
+    """A transmon b of 3 levels, far detuned from a driven cavity a of 10: fast phases, and few jumps.
+
+    H = 60 b†b − 6 b†²b² + 5(a†b + b†a) + 0.4(a + a†), with a at the rate 1 and b at 0.01, from one excitation in b.
+
+    Examples:
+        >>> ro.models.dispersive().eq
+        MasterEquation(dim=30, channels=2)
+    """
+    a, b = np.kron(np.diag(np.sqrt(np.arange(1, 10)), 1), np.eye(3)), np.kron(np.eye(10), np.diag([1, 2**0.5], 1))
+    H = 60 * b.T @ b - 6 * b.T @ b.T @ b @ b + 5 * (a.T @ b + b.T @ a) + 0.4 * (a + a.T)
+    return Model(
+        MasterEquation(H, [(a, 1.0), (b, 0.01)]), np.eye(30)[1], np.linspace(0, 20, 101), {"transmon": b.T @ b}
+    )
+
+
 def _coherent(levels: np.ndarray) -> np.ndarray:
     """Of amplitude 2."""
     state = np.exp(levels * math.log(2) - scipy.special.gammaln(levels + 1) / 2)

@@ -1,6 +1,16 @@
 """The unraveling of a photon counter."""
 
-from ..equation.master import MasterEquation, has_rate_matrix
+from collections.abc import Sequence
+from typing import Self
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+from .._numerics.types import AnyArray, Scalar
+from ..equation.master import MasterEquation, channel_count, has_rate_matrix
+from .base import Packed
+from .detectors import as_efficiency
 from .zero import Zero
 
 
@@ -12,6 +22,10 @@ class Counting(Zero):
     With `save_jumps`, `run.jump_records.channels` holds each jump's position in the list of channels.
     A channel with a negative rate flips the sign of the weight.
 
+    Args:
+        efficiency: the share η of the jumps that is seen: one number, or one for each channel. Records then hold
+            only those, and a channel with η > 0 must not have a negative rate. The means do not depend on it.
+
     Examples:
         >>> eq = ro.MasterEquation(None, [(np.diag([1, -1]), 0.0), ([[0, 0], [1, 0]], 1.0)])
         >>> run = ro.unravel(eq, [1, 0], [0, 30], ro.phi.Counting(), ntraj=2, save_jumps=2)
@@ -19,6 +33,26 @@ class Counting(Zero):
         [[1, -1], [1, -1]]
     """
 
+    efficiency: AnyArray | None = None
+
+    def __init__(self, efficiency: Scalar | Sequence[float] | None = None) -> None:
+        self.efficiency = None if efficiency is None else as_efficiency(efficiency)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({'' if self.efficiency is None else f'efficiency={self.efficiency}'})"
+
+    def trainable_mask(self) -> PyTree[bool]:
+        return jax.tree.map(lambda leaf: leaf is not self.efficiency and eqx.is_inexact_array(leaf), self)
+
+    def packed(self) -> Packed:
+        return Packed({}, {} if self.efficiency is None else {"efficiency": self.efficiency})
+
+    @classmethod
+    def unpacked(cls, stored: Packed) -> Self:
+        return cls(stored.arrays.get("efficiency"))
+
     def check_equation(self, eq: MasterEquation) -> None:
         if has_rate_matrix(eq):
             raise ValueError("`Counting` needs a list of channels, and the equation has a rate matrix. Diagonalise it.")
+        if self.efficiency is not None and self.efficiency.shape not in ((), (count := channel_count(eq),)):
+            raise ValueError(f"`efficiency` must be one number, or one for each of the {count} channels")

@@ -42,7 +42,11 @@ class Watched(Orthogonal):
         self.phases = as_array(phases, "the phases")
         if self.phases.shape != (len(self.channels),) or self.phases.dtype.kind == "c":
             raise ValueError("the phase of each channel must be one real number")
-        self.efficiency = xp.repeat(_efficiencies(efficiency, len(numbers)), each)
+        if (values := as_efficiency(efficiency)).shape not in ((), (len(numbers),)):
+            raise ValueError(
+                f"`efficiency` must be a real number, or one for each of the {len(numbers)} measured channels"
+            )
+        self.efficiency = xp.repeat(values * np.ones(len(numbers)), each)
 
     def detectors(self) -> Detectors:
         return Detectors(self.channels, self.phases, self.efficiency / self.channels.count(self.channels[0]))
@@ -69,13 +73,13 @@ class Watched(Orthogonal):
         )
 
 
-def _efficiencies(efficiency: object, count: int) -> Float[AnyArray, " count"]:
+def as_efficiency(efficiency: object) -> AnyArray:
     values = as_array(efficiency, "efficiency")
-    if values.shape not in ((), (count,)) or values.dtype.kind == "c":
-        raise ValueError(f"`efficiency` must be a real number, or one for each of the {count} measured channels")
-    if (numbers := known(values)) is not None and (numbers.min() < 0 or numbers.max() > 1):
+    if values.dtype.kind == "c":
+        raise ValueError("`efficiency` must be real")
+    if (numbers := known(values)) is not None and ((numbers < 0) | (numbers > 1)).any():
         raise ValueError(f"`efficiency` must be between 0 and 1, got {numbers.tolist()}")
-    return values * np.ones(count)
+    return values
 
 
 class Homodyne(Watched):

@@ -4,12 +4,13 @@ from typing import Literal, cast
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays.matrices import orthonormalised
 from .._numerics.arrays.reim import ReIm
 from .._numerics.transforms.tracing import nodes_of
-from .._numerics.types import Scalar
+from .._numerics.types import AnyArray, Scalar
 from ..equation.master import MasterEquation, channel_count
 from ..operators.bloch import Bloch
 from .base import Phi, PhiLike, QubitJumps, QubitPoint, for_each_ket
@@ -67,6 +68,11 @@ class Unraveling(eqx.Module):
     @property
     def detectors(self) -> Detectors | None:
         return self.phi.detectors() if isinstance(self.phi, Watched) else None
+
+    def efficiency(self, eq: MasterEquation) -> Float[AnyArray, " m"] | None:
+        """Of the counter on each channel, if one was given."""
+        given = self.phi.efficiency if isinstance(self.phi, Counting) and self.cut_by == "channel" else None
+        return None if given is None else given * np.ones(channel_count(eq))
 
     @property
     def diffuses(self) -> bool:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._numerics.machine.platform import matmul, total
 from .._numerics.transforms.tracing import map_nodes, padded, power_of_two
-from .._numerics.types import AnyArray
+from .._numerics.types import AnyArray, Tree
 from ..equation.in_time.functions import Moment, Table
 from ..equation.in_time.sampled import Sampled
 from ..equation.master import is_constant
@@ -20,7 +20,6 @@ from ..equation.observables import FEW_ROWS, Layout, Observables
 from ..operators.site_states import SiteStates
 from .grid import Grid
 from .problem import Problem
-from .step_size import BiasModel
 
 _TIMES = 512
 """A plot seldom has more, and the sums of so many save times take a microsecond each."""
@@ -87,9 +86,11 @@ def with_times(problem: Problem, times: int) -> Problem:
     return problem.replace(ts=padded(problem.ts, times), observables=observables)
 
 
-def padded_grid(grid: Grid, model: BiasModel, times: int) -> tuple[Grid, BiasModel]:
+def padded_grid(grid: Grid, by_interval: Tree, times: int) -> tuple[Grid, Tree]:
     """There is room for as many edges as save times."""
     intervals = max(power_of_two(len(grid.knots)), 2 * _TIMES)
-    knots, widths, firsts, *parts = (padded(part, intervals) for part in (grid.knots, grid.widths, grid.firsts, *model))
+    *parts, by_interval = jax.tree.map(
+        lambda part: padded(part, intervals), (grid.knots, grid.widths, grid.firsts, by_interval)
+    )
     used = np.asarray(len(grid.saves), np.int32)
-    return Grid(knots, widths, firsts, padded(grid.saves, times), used=used), BiasModel(*parts)
+    return Grid(*parts, padded(grid.saves, times), used=used), by_interval

@@ -47,6 +47,8 @@ class Plan(NamedTuple):
     traced: bool
     failure: Failure
     culprit: str | None
+    other_bias: float = 0.0
+    """What a method leaves that the scales do not tell."""
 
     @property
     def span(self) -> AnyArray:
@@ -69,6 +71,11 @@ class Plan(NamedTuple):
         ranges = frozen(self.problem.observables.ranges).max(1)
         limit = float(np.finfo(real_dtype()).tiny) ** (0.8 / power)
         return self.failing_if(((ranges > 0) & ((ranges < limit) | (ranges > 1 / limit))).any())
+
+    def for_feedback(self) -> "Plan":
+        """H turns the operators of the policy, as it does the channels. The scan has found all else to be finite."""
+        frequency = xp.maximum(self.scales.frequency, 2 * self.scales.energy)
+        return self._replace(scales=self.scales._replace(frequency=frequency), culprit=self.culprit or "feedback")
 
     def check_concrete(self, name: str) -> None:
         if self.traced:

@@ -21,6 +21,7 @@ from ..equation.observables import Layout, Listed, Observables, as_observables
 from ..equation.states import Start, structure_with_state
 from ..equation.types import ObservablesLike, StateLike, TimesLike
 from ..kernel.backend import Backend, Method, Tuning
+from ..kernel.feedback import Controller
 from ..kernel.starts import Streams
 from ..phi.base import PhiLike
 from ..phi.custom import example_arguments
@@ -42,6 +43,7 @@ class Problem(Workload):
     stamp: Stamp = eqx.field(static=True)
     method: Method = eqx.field(static=True)
     delays: Float[Array, " times"] | None = None
+    feedback: Controller | None = None
 
     def backend(self, *, differentiable: bool = False) -> Backend[PyTree]:
         return self.method.backend(self.eq, self.unraveling, differentiable=differentiable)

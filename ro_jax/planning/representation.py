@@ -32,6 +32,7 @@ from ..operators.extended import Entropy
 from ..operators.site_sum import SiteSum
 from ..operators.tensor import Dims, Support, size_on
 from ..phi.base import PhiLike
+from ..phi.counting import Counting
 from ..phi.custom import for_call, name_of
 from ..phi.detectors import Watched
 from ..phi.local import Local
@@ -94,7 +95,7 @@ def represented(
 
 
 def _guarded(phi: PhiLike) -> PhiLike:
-    if not isinstance(phi, Watched) or not is_traced(efficiency := phi.efficiency):
+    if not isinstance(phi, Watched | Counting) or (efficiency := phi.efficiency) is None or not is_traced(efficiency):
         return phi
     guard = no_derivative((), efficiency.sum(), _AT_EDGE, jnp.any(abs(efficiency - 0.5) > 0.5 - _EDGE))
     return eqx.tree_at(lambda phi: phi.efficiency, phi, efficiency + guard)

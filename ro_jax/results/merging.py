@@ -91,12 +91,15 @@ def _origin_of_steady(steady: Steady, name: str) -> _Origin:
 
 def _differences(ours: _Origin, theirs: _Origin) -> list[str]:
     """The first kind that is found, since the later kinds follow from the earlier."""
-    options = "negative_rates", "bond", "memory", "normalize"
+    options = "negative_rates", "bond", "memory", "normalize", "feedback"
     # A run that does not say how its step was chosen goes with any default step. Rounding may tip that choice.
     may_differ = "automatic_step" not in theirs.provenance or (
         theirs.provenance["automatic_step"] and ours.provenance["precision"] != theirs.provenance["precision"]
     )
-    any_step = ours.provenance.get("automatic_step") and may_differ
+    # Waiting times have no step, and go with any that was not the user's choice.
+    waits = any(origin.provenance.get("waiting_times") for origin in (ours, theirs))
+    may_differ = may_differ or (waits and theirs.provenance["automatic_step"])
+    any_step = ours.provenance.get("automatic_step", waits) and may_differ
     kinds = (
         [name for name in options if ours.provenance.get(name) != theirs.provenance.get(name)],
         [] if same_times(ours.ts, theirs.ts) else ["ts"],

@@ -52,7 +52,9 @@ def conclude(
 def with_errors_of_plan(found: Estimate, plan: Plan, grid: Grid) -> Estimate:
     """The failure and the bias that the trajectories do not see."""
     failed = plan.failure.earliest(found.failure)
-    return found._replace(failure=frozen(failed), bias=frozen(found.bias + step_size.averaging_bias(plan, grid)))
+    return found._replace(
+        failure=frozen(failed), bias=frozen(found.bias + step_size.averaging_bias(plan, grid) + plan.other_bias)
+    )
 
 
 def checked(result: Tree, found: Estimate, plan: Plan, grid: Grid, *, throw: bool) -> Tree:

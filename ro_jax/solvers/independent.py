@@ -2,12 +2,15 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .._numerics import xp
 from .._numerics.transforms.tracing import frozen, known, when_known
-from .._numerics.types import KeyWords, Scalar
+from .._numerics.types import Scalar
 from ..equation.master import channel_count
 from ..equation.states import Drawn, Start
 from ..errors import Status, warn
@@ -16,6 +19,7 @@ from ..planning.grid import Grid, Spacing
 from ..planning.plan import Plan
 from ..planning.problem import Problem
 from ..planning.tabulation import on_grid
+from ..planning.waiting import waiting_for
 from ..results.cautions import WeightChecks, warn_of_weights
 from ..results.run import Estimate, Run, Tallies
 from ..results.statistics import Divisor, Moments, Scatter
@@ -29,7 +33,7 @@ from .long_runs.forgetting import Rerun
 from .long_runs.windows import Memory, with_windows
 from .options import Options
 from .pilot import default_density
-from .records import Recording
+from .records import Recording, record_chunk
 from .sampling import (
     ACTIVITY,
     JUMPS,
@@ -42,14 +46,15 @@ from .sampling import (
     for_any_times,
     sample_chunk,
 )
+from .waiting import Quiet, bare, chunking_for, is_resolved, record_waits, sample_waits
 from .walk import Settings
 
 LEAST_FOR_TARGET = 500
 """With fewer trajectories, an error bar that is small by chance would stop a run too often."""
 _WORK_A_BATCH = 10**9
 """Steps × numbers in the states, between two visits to the host. That is a second or a few."""
-_IDLE_WORK = 2 * 10**8
-"""Up to so much work, a whole chunk for a few trajectories takes less time than compiling for their number."""
+_IDLE_WORK = 3 * 10**7
+"""Up to so much work, a whole chunk takes under a tenth of a second. A few trajectories then get one, and its code."""
 _MOST_CHUNKS = 256
 """In a batch. A device adds them up in its own precision, and the host adds the batches in double."""
 
@@ -59,34 +64,24 @@ def run_independent(plan: Plan, options: Options, rerun: Rerun) -> Run:
     gradient = options.gradient if plan.traced else "score"
     settings = Settings(options.negative_rates == "raise", options.save_rho, gradient, normalize=options.normalize)
     used = {"bond": options.bond, "memory": options.memory, "normalize": options.normalize or None}
+    used["feedback"] = plan.problem.feedback and True
     identity = run_identity(plan)
     if identity is not None:
         checkpoint.claim(
             used | {"negative_rates": settings.strict, "save_rho": settings.save_rho}, plan.ts, [identity], options.dt
         )
 
-    chunking = _chunking(plan, options).in_pairs(plan.problem.method.paired)
-    spacing = checkpoint.spacing() if checkpoint.resumes else _spacing(plan, options, chunking, settings)
-    plan, grid = step_size.checked_grid(plan, spacing, throw=options.throw)
-    problem = on_grid(plan.for_steps(spacing.longest), grid)
-    if problem.method.bra:
-        problem = _with_bra(problem, plan, options)
-
-    derivatives = (
-        Derivatives.of(plan.problem, problem, grid, options.ntraj, throw=options.throw) if plan.traced else None
-    )
+    job, problem, plan, grid, spacing, derivatives = _by_waiting_times(
+        plan, options, settings, checkpoint
+    ) or _by_steps(plan, options, settings, checkpoint)
     if derivatives is None:
         checkpoint.note([spacing])
-        job = _sampling(plan, problem, grid, checkpoint.key, chunking, settings, options)
         totals, status = job.run(checkpoint)
         found = estimate_of(totals, problem, status)
     else:
-        chunking = chunking._replace(block=block_size(grid))
-        job = _sampling(plan, derivatives.problem, grid, checkpoint.key, chunking, settings, options)
         totals = job.sample(0, int(options.ntraj))
-        found = derivatives.with_kicks(
-            estimate_of(totals, derivatives.problem, Status.OK), grid, checkpoint.key, chunking
-        )
+        found = estimate_of(totals, problem, Status.OK)
+        found = found if problem.feedback else derivatives.with_kicks(found, grid, checkpoint.key, job.chunking)
     if options.memory is not None and totals.shorter is not None:
         found = Memory(options.memory, rerun).with_bias(found, totals.shorter, plan)
     trajectories, jumps, currents = job.records(totals.ntraj) if isinstance(job, Recording) else (None,) * 3
@@ -101,10 +96,101 @@ def run_independent(plan: Plan, options: Options, rerun: Rerun) -> Run:
     )
     record |= {name: value for name, value in used.items() if value is not None}
     record |= {"pairs": True, "bra": problem.method.bra} if problem.method.paired else {}
+    record |= {"waiting_times": True} if job.reduce is sample_waits else {}
     found = found._replace(trajectories=trajectories, jump_records=jumps, currents=currents)
     run = conclude(found, plan, grid, spacing, identity, record, throw=options.throw)
     _warn_of_sample(run, totals.independent(found.members), options, checkpoint)
-    return run if derivatives is None else derivatives.completed(run, kicked=True)
+    return run if derivatives is None else derivatives.completed(run, kicked=not problem.feedback)
+
+
+class _Way(NamedTuple):
+    """How a run is made. `problem` sizes its error bars, and `plan` has what the steps leave out."""
+
+    job: Sampling[Totals]
+    problem: Problem
+    plan: Plan
+    grid: Grid
+    spacing: Spacing
+    derivatives: Derivatives | None = None
+
+
+def _by_steps(plan: Plan, options: Options, settings: Settings, checkpoint: Checkpoint) -> _Way:
+    chunking = _chunking(plan, options).in_pairs(plan.problem.method.paired)
+    spacing = checkpoint.spacing() if checkpoint.resumes else _spacing(plan, options, chunking, settings)
+    plan, grid = step_size.checked_grid(plan, spacing, throw=options.throw)
+    problem = on_grid(plan.for_steps(spacing.longest), grid)
+    problem = _with_bra(problem, plan, options) if problem.method.bra else problem
+    derivatives = None
+    if plan.traced:
+        derivatives = Derivatives.of(plan.problem, problem, grid, options.ntraj, throw=options.throw)
+        problem, chunking = derivatives.problem, chunking._replace(block=block_size(grid))
+    stops, windows = (grid, None) if options.memory is None else with_windows(grid, plan.problem.ts, options.memory)
+    model = step_size.bias_model(plan, grid)
+    chunks = 1 if plan.traced else chunks_a_batch(problem, grid, chunking.lanes)
+    job = _sampling(
+        sample_chunk, (problem, stops, model, settings, windows), problem, checkpoint, chunking, options, chunks
+    )
+    if not plan.traced and windows is None:
+        job = dataclasses.replace(
+            job,
+            context=(*for_any_times(problem, grid, model, settings), settings, None),
+            unpadded=lambda totals: totals.trimmed(len(problem.ts), problem.observables.rows),
+        )
+    if options.recorded:
+        settings = settings._replace(room=options.save_jumps, currents=bool(options.save_currents))
+        recorder = problem, stops, model, settings, windows, bool(options.save_trajectories)
+        job = Recording(**vars(job), record=record_chunk, recorder=recorder)
+    return _Way(job, problem, plan, grid, spacing, derivatives)
+
+
+def _by_waiting_times(plan: Plan, options: Options, settings: Settings, checkpoint: Checkpoint) -> _Way | None:
+    """None unless they are right, and sooner. A checkpoint goes on in the way that it began."""
+    problem, begun = plan.problem, checkpoint.settings.get("waiting")
+    is_plain = not (plan.traced or plan.failure.code or options.bond or options.memory or problem.feedback)
+    if (
+        problem.unraveling.cut_by != "channel"
+        or not is_plain
+        or not (begun if checkpoint.resumes else options.dt is None)
+    ):
+        return None
+    if (waiting := waiting_for(plan, options.bias, insists=checkpoint.resumes)) is None:
+        return None
+    quiet = Quiet.of(problem, waiting, save_rho=options.save_rho)
+    if not is_resolved(waiting, quiet, problem):
+        return None
+    quiet = None if options.recorded or begun == "plain" else quiet
+    spacing = Spacing.even(waiting.tables.ticks.max())
+    checkpoint.note([spacing], waiting="plain" if quiet is None else "with a jump")
+
+    def unpadded(totals: Totals) -> Totals:
+        totals = totals.trimmed(len(problem.ts), problem.observables.rows)
+        return totals if quiet is None else quiet.joined(totals)
+
+    sampled = problem if quiet is None else problem.replace(start=quiet.start_of_others())
+    padded, *grid = for_any_times(sampled, waiting.grid, waiting.intervals, settings)
+    context = bare(padded), *grid, settings, waiting.tables, quiet and quiet.chances
+    sized = problem if quiet is None else quiet.for_error_bars(problem)
+    chunking = chunking_for(problem, options)
+    work = chunking.lanes * (int(waiting.grid.steps) + 10 * plan.mean(plan.scales.damping)) * (problem.eq.dim + 8) ** 2
+    chunks = int(np.clip(4 * _WORK_A_BATCH // work, 1, _MOST_CHUNKS))
+    job = dataclasses.replace(
+        _sampling(sample_waits, context, sized, checkpoint, chunking, options, chunks), unpadded=unpadded
+    )
+    if options.recorded:
+        recorder = (
+            bare(problem),
+            waiting.grid,
+            waiting.intervals,
+            settings._replace(room=options.save_jumps),
+            waiting.tables,
+        )
+        kept = problem.unraveling.efficiency(problem.eq), bool(options.save_trajectories)
+        job = Recording(**vars(job), record=record_waits, recorder=(*recorder, *kept))
+    # Nothing is averaged or split, so the series leave the only bias.
+    exact = plan._replace(
+        scales=jax.tree.map(np.zeros_like, plan.scales), other_bias=waiting.bias * (quiet.others if quiet else 1)
+    )
+    return _Way(job, sized, exact, waiting.grid, spacing)
 
 
 def _with_bra(problem: Problem, plan: Plan, options: Options) -> Problem:
@@ -157,29 +243,19 @@ def chunks_a_batch(problem: Problem, grid: Grid, lanes: int) -> int:
 
 
 def _sampling(
-    plan: Plan, problem: Problem, grid: Grid, key: KeyWords, chunking: Chunking, settings: Settings, options: Options
+    reduce: Callable[..., Totals],
+    context: tuple[object, ...],
+    problem: Problem,
+    checkpoint: Checkpoint,
+    chunking: Chunking,
+    options: Options,
+    chunks: int,
 ) -> Sampling[Totals]:
-    """`problem` is that of the plan, on the grid."""
-    stops, windows = (grid, None) if options.memory is None else with_windows(grid, plan.problem.ts, options.memory)
-
     def largest_error(totals: Totals) -> float:
         with np.errstate(all="ignore"):
             return float(estimate_of(totals, problem, Status.OK).reported()[1].max())
 
-    model = step_size.bias_model(plan, grid)
-    context = problem, stops, model, settings, windows
-    chunks = 1 if plan.traced else chunks_a_batch(problem, grid, chunking.lanes)
-    job = Sampling(sample_chunk, context, key, chunking, options, largest_error, LEAST_FOR_TARGET, chunks)
-    if not plan.traced and windows is None:
-        job = dataclasses.replace(
-            job,
-            context=(*for_any_times(problem, grid, model, settings), settings, None),
-            unpadded=lambda totals: totals.trimmed(len(problem.ts), problem.observables.rows),
-        )
-    if not options.recorded:
-        return job
-    settings = settings._replace(room=options.save_jumps, currents=bool(options.save_currents))
-    return Recording(**vars(job), recorder=(problem, stops, model, settings, windows, bool(options.save_trajectories)))
+    return Sampling(reduce, context, checkpoint.key, chunking, options, largest_error, LEAST_FOR_TARGET, chunks)
 
 
 def _warn_of_sample(run: Run, totals: Totals, options: Options, checkpoint: Checkpoint) -> None:

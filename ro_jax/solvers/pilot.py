@@ -54,7 +54,8 @@ def default_density(
         return parts if padded_for is None or plan.traced else for_any_times(*parts, padded_for)
 
     numbered = Numbered.of(PILOT_KEY, 0, count)
-    if is_traced(spacing, plan.ts, plan.edges) or not step_size.is_uneven(plan):
+    # A policy acts at the save times, so its pilot cannot have others.
+    if is_traced(spacing, plan.ts, plan.edges) or plan.problem.feedback or not step_size.is_uneven(plan):
         shares_program = chunking.block is None and not plan.problem.method.branchless
         sums = over_chunks(reduce, numbered, chunking if shares_program else small, *context(plan, padded_for), *rest)
         return asked.density(step_size.refinement(sums.step_bias, bias))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
@@ -65,8 +66,9 @@ def record_chunk(
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Recording(Sampling[Totals]):
-    """Its first trajectories go through `record_chunk`, whose arguments are `recorder`."""
+    """Its first trajectories go through `record`, whose arguments are `recorder`."""
 
+    record: Callable[..., tuple[Totals, Recorded]]
     recorder: tuple[Problem, *tuple[object, ...]]
     parts: dict[int, Recorded] = dataclasses.field(default_factory=dict)
     """By the number of their first trajectory."""
@@ -81,7 +83,7 @@ class Recording(Sampling[Totals]):
         sums = []
         for start in range(first, end, size):
             numbered = Numbered.of(self.key, start, min(start + size, end))
-            new, self.parts[start] = sums_and_records(record_chunk, numbered, chunking, *self.recorder)
+            new, self.parts[start] = sums_and_records(self.record, numbered, chunking, *self.recorder)
             sums.append(new.counted(min(size, end - start)))
         if end < stop or not sums:
             sums.append(super().sample(end, stop))

@@ -206,9 +206,7 @@ def walked(
     return totals._replace(moments=totals.moments._replace(count=count), shorter=shorter, failure=failure), last, kept
 
 
-def for_any_times(
-    problem: Problem, grid: Grid, model: BiasModel, settings: Settings
-) -> tuple[Problem, Grid, BiasModel]:
+def for_any_times(problem: Problem, grid: Grid, model: Tree, settings: Settings) -> tuple[Problem, Grid, Tree]:
     """What `sample_chunk` needs, padded if the method allows that. Its sums are then to be `trimmed`."""
     if problem.method.branchless:
         return problem, grid, model

@@ -19,6 +19,7 @@ from ..errors import warn
 from ..phi.base import PhiLike
 from ..planning.currents import for_currents
 from ..planning.entering import on_this_device
+from ..planning.feedback import Feedback, with_feedback
 from ..planning.plan import make_plan
 from ..planning.problem import Problem, prepare
 from ..planning.step_size import with_best_order
@@ -48,6 +49,7 @@ def unravel(
     negative_rates: str = "weights",
     gradient: str = "score",
     *,
+    feedback: Feedback | None = None,
     bond: int | None = None,
     normalize: bool = False,
     memory: float | None = None,
@@ -81,10 +83,12 @@ def unravel(
             `time_limit`. With reverse jumps, `math.inf` gives the deterministic limit. `Diffusive` rounds
             it up to an even number.
         key: an int or a JAX key. Trajectory i depends on the key and i alone.
-        dt: the longest step. None chooses steps that follow the equation, with a bias of a few times 1e-4.
+        dt: the longest step. None chooses steps that follow the equation, with a bias of a few times 1e-4;
+            or for `Counting`, waiting times where those are sooner.
         negative_rates: "weights" for signed weights, "reverse" for reverse jumps on an ensemble,
             or "raise" to stop at the first negative rate.
         gradient: what JAX's derivatives give: "score" is unbiased, "straight_through" is not.
+        feedback: a `Feedback`, by which clicks or currents steer each trajectory.
         bond: hold each trajectory as a matrix product state of this bond dimension. None is a state vector.
         normalize: divide the means by the mean weight. That keeps the trace at 1, and often lowers the variance.
         memory: weigh each trajectory by what its weight did in the last `memory` of time only. This bounds the
@@ -121,11 +125,15 @@ def unravel(
     )  # fmt: skip
     problem = prepare(eq, state, ts, phi, observables, bond=options.bond, whole=options.reverse, pairs=True)
     problem = problem.replace(method=problem.method._replace(thinned=negative_rates != "raise"))
+    if feedback is not None and (options.reverse or options.bond or options.memory):
+        raise ValueError('`feedback` cannot be used with `bond`, `memory` or negative_rates="reverse"')
+    problem = with_feedback(problem, eq, feedback)
     options = _fitted(problem, options.for_observables(problem.observables))
     problem = problem.for_long_run() if _is_long(options) else problem
     (local, words), axes = on_this_device((problem, as_key(key)))
     plan = make_plan(local, words, throw=throw).for_sampling()
-    plan = for_currents(plan) if options.recorded and local.unraveling.detectors is not None else plan
+    plan = for_currents(plan) if (options.recorded or feedback) and local.unraveling.detectors is not None else plan
+    plan = plan.for_feedback() if feedback else plan
     plan = with_best_order(plan, options.dt)
     if plan.traced:
         options.check_allowed(TRACED)

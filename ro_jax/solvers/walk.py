@@ -12,12 +12,14 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, PyTree
 
 from .._numerics.machine.precision import real_dtype
+from .._numerics.transforms.tracing import search, select
 from .._numerics.types import AnyArray, Scalar, Tree
 from ..core.jump_log import Log
 from ..core.stepper import Batch, Stepper
 from ..equation.in_time.functions import Moment, pin
-from ..equation.master import generator
+from ..equation.master import channel_count, generator
 from ..errors import Status
+from ..kernel.feedback import Control
 from ..kernel.starts import Streams
 from ..kernel.step import Outcome
 from ..planning.grid import Grid
@@ -66,6 +68,7 @@ class Tally(NamedTuple):
     measured: _MeasuredRates | None
     log: Log | None
     charges: Float[Array, "detectors n"] | None
+    control: Control | None
 
 
 Carry: TypeAlias = tuple[Batch, Tally]
@@ -108,8 +111,11 @@ class Walk:
 
     @property
     def _measured_channels(self) -> np.ndarray:
-        detectors = self.problem.unraveling.detectors
-        return np.array(() if detectors is None else detectors.channels, int)
+        """Counters are detectors if they have an efficiency, or feed a policy."""
+        if (detectors := self.problem.unraveling.detectors) is not None:
+            return np.array(detectors.channels, int)
+        counts = self.problem.feedback or self.problem.unraveling.efficiency(self.problem.eq) is not None
+        return np.arange(channel_count(self.problem.eq) if counts else 0)
 
     def start(self) -> Carry:
         zeros = jnp.zeros(self.chunking.lanes, real_dtype())
@@ -122,11 +128,16 @@ class Walk:
             measured=_MeasuredRates(rates, rates + np.inf) if len(rates) else None,
             log=Log.empty(len(zeros), self.settings.room) if self.settings.room else None,
             charges=rates[:, None] * zeros if self.settings.currents else None,
+            control=self.problem.feedback and self.problem.feedback.start(len(zeros)),
         )
 
     def _tallied(self, grid: Grid, carry: Tally, batch: Batch, outcome: Outcome, moment: Moment) -> Tally:
         j = grid.interval(moment.number)
         bias = accumulate_bias(carry.bias, outcome.pace, self.model.turns[j], self.model.stretches[j])
+        if (control := carry.control) is not None:
+            bias += control.bias(outcome.pace + self.model.turns[j]) * self.model.stretches[j] ** 2
+            signal = outcome.clicks_by_channel(len(control.signal)).T if outcome.charges is None else outcome.charges
+            control = control._replace(signal=control.signal + signal, elapsed=control.elapsed + moment.step)
         fine = jnp.isfinite(bias)
         rate = carry.rate
         if rate is not None:
@@ -135,12 +146,37 @@ class Walk:
         measured = carry.measured
         if measured is not None:
             rates = generator(pin(self.problem.eq, moment), moment.time).rates
+            if (efficiency := self.problem.unraveling.efficiency(self.problem.eq)) is not None:
+                rates *= efficiency
             measured = measured.after(*stop_gradient((rates[self._measured_channels], moment.time)))
         events = outcome.activity + (0 if outcome.diffusion is None else outcome.diffusion * self.model.collapses[j])
         activity = outcome.pace if self.settings.counts_pace else stop_gradient(events)
         log = carry.log and carry.log.after(batch, outcome, moment)
         charges = jax.tree.map(jnp.add, carry.charges, outcome.charges) if self.settings.currents else None
-        return Tally(bias, carry.activity + activity, carry.healthy + fine, rate, measured, log, charges)
+        return Tally(bias, carry.activity + activity, carry.healthy + fine, rate, measured, log, charges, control)
+
+    def _turned(self, batch: Batch, tally: Tally, moment: Moment) -> Carry:
+        """By half a step of the policy's amplitudes."""
+        if self.problem.feedback is None or tally.control is None:
+            return batch, tally
+        backend = self.stepper.backend
+        psi, control = self.problem.feedback.turned(tally.control, backend.decode(batch.state), moment.step / 2)
+        return batch._replace(state=backend.encode(psi)), tally._replace(control=control)
+
+    def _steered(self, grid: Grid, batch: Batch, tally: Tally, moment: Moment) -> Carry:
+        """A step that begins at a save time asks the policy first."""
+        if (feedback := self.problem.feedback) is None or (old := tally.control) is None:
+            return batch, tally
+        s = jnp.minimum(search(grid.saves, moment.number), len(grid.saves) - 1)
+        is_due, decided = (
+            jnp.asarray(grid.saves)[s] == moment.number,
+            functools.partial(feedback.decided, t=self.problem.ts[s]),
+        )
+        if self.problem.method.branchless:
+            control = select(is_due, decided(old), old)
+        else:
+            control = jax.lax.cond(is_due, decided, lambda same: same, old)
+        return self._turned(batch, tally._replace(control=control), moment)
 
     def along(
         self,
@@ -166,7 +202,10 @@ class Walk:
             return keep(now), snapshot(batch, tally, measured)
 
         tallied = functools.partial(self._tallied, grid)
-        batch, tally, saved = self.stepper.run(carry[0], grid, save, carry[1], tallied, block=self.chunking.block)
+        around = {"before": functools.partial(self._steered, grid), "after": self._turned}
+        batch, tally, saved = self.stepper.run(
+            carry[0], grid, save, carry[1], tallied, **around, block=self.chunking.block
+        )
         return (batch, tally), *saved
 
     def first_failure(self, last: Tally, grid: Grid) -> Failure:

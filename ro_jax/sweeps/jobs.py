@@ -33,7 +33,7 @@ from ..solvers.unravel import unravel
 
 SOLVERS: dict[str, Callable[..., Any]] = {"run": unravel, "steady": steady_state, "learn": learn}
 PHIS = {kind.__name__: kind for kind in (Orthogonal, Zero, FixedBasis, Local, Counting, Diffusive)}
-_NOT_OPTIONS = "eq", "state", "ts", "observables", "checkpoint", "progress", "throw"
+_NOT_OPTIONS = "eq", "state", "ts", "observables", "checkpoint", "progress", "throw", "feedback"
 
 
 def phi_from(given: Any) -> PhiLike | Sweep | None:
@@ -155,7 +155,7 @@ class Task:
         )
 
     def identity(self, known: Identity | None = None) -> Identity:
-        """What tells a change in the model or in Φ. A run has most of it `known`."""
+        """What tells a change in the model or in Φ. `known` takes the place of the costly part."""
         model, options = self.model, self.options
         if known is None:
             with computing(options["precision"] or "double"):

@@ -136,8 +136,10 @@ def _check_same(found: Folder, job: Job, description: Json, *, keeps: bool) -> N
     for place in done:
         if differences:
             break
-        stored = Identity.from_arrays(_archive.read(found.file(place.name))[1], prefix="point.")
-        if stored is not None:
+        arrays = _archive.read(found.file(place.name))[1]
+        if (stored := Identity.from_arrays(arrays, prefix="point.")) is not None:
+            own = Identity.from_arrays(arrays) if job.kind == "run" else None
+            stored = Identity(stored.parts | (own.parts if own else {}))
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                 differences = job.at(_as_given(place.values)).identity().differences(stored)
     if differences:
@@ -245,7 +247,8 @@ class _Worker:
                 task = self.job.at(place.values)
                 resumable = checkpoint if task.can_resume else None
                 result = task.run(phi=self._start(task, neighbour), checkpoint=resumable, progress=False)
-                identity = task.identity(result._identity if isinstance(result, Run) else None)
+                # A run stores most of its identity by itself.
+                identity = task.identity(Identity({}) if isinstance(result, Run) else None)
             kind, header, arrays = packed(with_parameters(result, parameters))
         except Exception as error:
             if leads:

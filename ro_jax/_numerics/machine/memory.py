@@ -1,6 +1,7 @@
 """How much memory there is for this process."""
 
 import contextlib
+import functools
 import math
 import os
 import re
@@ -17,6 +18,11 @@ _SMALL_CARD = 8 * 2**30
 """For an accelerator that does not tell its memory, as with XLA_PYTHON_CLIENT_ALLOCATOR=platform."""
 _RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE")
 """Where Open MPI, MPICH and Slurm say how many processes share a node. Slurm's reads like "4(x2),3"."""
+
+
+@functools.cache
+def _job_limit(root: Path) -> float:
+    return min(_job_limits(root), default=math.inf)
 
 
 def _job_limits(root: Path) -> Iterator[float]:
@@ -57,7 +63,7 @@ def _address_space() -> float:
 
 def host_memory(root: Path = Path("/")) -> float:
     """This process's share of the machine's or the job's. What is free changes by the minute, and does not count."""
-    shared = min([psutil.virtual_memory().total, *_job_limits(root)])
+    shared = min(psutil.virtual_memory().total, _job_limit(root))
     return _given("RO_JAX_MEMORY") or min(shared / _ranks(), _address_space())
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._numerics.arrays.random import normals, threefry
 from ..._numerics.arrays.reim import ReIm
 from ..._numerics.machine.compiling import Compiled
 from ..._numerics.transforms.tracing import nodes_of
@@ -16,6 +17,7 @@ from ...equation.master import MasterEquation, site_dims
 from ...equation.observables import Observables
 from ...equation.states import Chains, Drawn, Start
 from ...equation.sums import OperatorSum
+from ...kernel.feedback import Control, Controller
 from ...operators.generic import STATES, GenericStates
 from ...phi.base import Phi, for_each_ket
 from ...phi.custom import name_of
@@ -30,6 +32,8 @@ _MOST_DRAWS = 1024
 """A start that is a function is known by this many draws, so a change of 1% in a probability shows."""
 _BLOCK_ENTRIES = 2**22
 """Times and draws are taken in blocks of 64 MB."""
+_RECORDS = 256
+"""A policy is known by what it makes of so many."""
 _PHI_TIMES = 64
 """At which a user's Φ is called: two for each window of the equation."""
 
@@ -47,7 +51,27 @@ def identity_of(problem: Problem) -> Identity:
     parameters = np.asarray(problem.eq.parameters, float)
     parts["parameters"] = Fingerprint.of(parameters, tolerance() * abs(parameters))
     parts["phi"] = _of_phi(problem, ts, states)
+    if problem.feedback is not None:
+        decisions = _decisions(problem.feedback, ts)
+        parts["feedback.policy"] = of_array(decisions, max(10 * tolerance(of_function=True), OF_PHI))
+        parts["feedback.operators"] = of_array(problem.feedback.operators.apply(ReIm.of(states.kets())).join(), OF_PHI)
     return Identity(parts)
+
+
+@Compiled
+def _decisions(controller: Controller, ts: AnyArray) -> Array:
+    """A mixture of its amplitudes at each time, for records from the darkest to the brightest."""
+    control = controller.start(_RECORDS)
+    sizes = np.geomspace(0.01, 30, _RECORDS)
+
+    def decide(control: Control, at: tuple[Array, Array, Array]) -> tuple[Control, Array]:
+        s, t, elapsed = at
+        noise = normals(threefry(np.zeros(2, np.uint32), np.arange(_RECORDS), s)[0], controller.signals)[0]
+        signal = noise * sizes * jnp.sqrt(elapsed) if controller.of_currents else jnp.round(abs(noise) * sizes**0.5)
+        control = controller.decided(control._replace(signal=signal * (s > 0), elapsed=elapsed), t)
+        return control, jnp.nan_to_num(control.amplitudes) @ (mixing_weights(_RECORDS)[0] / (1 + sizes))
+
+    return jax.lax.scan(decide, control, (jnp.arange(len(ts)), ts, jnp.diff(ts, prepend=ts[:1])))[1][:-1]
 
 
 def _of_start(start: Start, states: GenericStates) -> Fingerprint:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float, Inexact
 
 from ..._numerics import xp
 from ..._numerics.arrays.chebyshev import NODES, ORDER, coefficients_of, evaluate
-from ..._numerics.machine.precision import real_dtype
+from ..._numerics.machine.precision import is_transformed, real_dtype
 from ..._numerics.transforms.primitives import derivative_only
 from ..._numerics.transforms.tracing import (
     concrete,
@@ -24,8 +25,8 @@ from ..._numerics.transforms.tracing import (
     search,
 )
 from ..._numerics.types import AnyArray, Index, Scalar
-from ...equation.in_time.derived import Derived
-from ...equation.in_time.functions import Host, Moment, Pinned, TimeFunction, UserFunction
+from ...equation.in_time.derived import Compact, Derivation, Derived
+from ...equation.in_time.functions import Host, Moment, Pinned, TimeFunction, Traceable, UserFunction
 from ...equation.master import MasterEquation, edges_of, map_jump_functions
 from .closer import is_opaque
 from .panels import Features
@@ -50,33 +51,34 @@ class Scanned(TimeFunction):
     features: Features
     squared: bool = eqx.field(static=True)
     traced: bool = eqx.field(static=True)
+    polynomials: "Series | None" = None
+    """They give the values of a costly function, if they stand for it throughout."""
 
     @staticmethod
     def of(function: UserFunction, ts: AnyArray, declared: AnyArray, *, squared: bool = False) -> "Scanned":
-        value = None if is_traced(ts) else function.sample(np.asarray(ts[:1] + ts[-1:]) / 2)
         opaque = is_opaque(function)
+        is_derived = isinstance(function, Traceable) and nodes_of(function, Derivation) and not is_transformed()
+        looked_at = Compact.of(cast(Traceable, function)) if is_derived else function
+        value = None if is_traced(ts) else looked_at.sample(np.asarray(ts[:1] + ts[-1:]) / 2)
         if value is None or is_traced(frozen(value)):
             features = traced_scan(outline_of(function, ts), ts, declared, opaque=opaque)
         elif ts[0] == ts[-1]:
             features = Features(ts[np.array([0, -1])])
         else:
             edges = np.zeros(0) if is_traced(declared) else np.asarray(declared)
-            outline = outline_of(function, ts)
+            outline = outline_of(looked_at, ts)
             features = scan(outline, np.asarray(ts), edges, 1 + squared, opaque=opaque)
-            if outline is not function and (len(features.tails) or features.failure.code):
+            if outline is not looked_at and (len(features.tails) or features.failure.code):
                 # A singularity is integrated by its power, which has to be the function's own.
                 features = scan(function, np.asarray(ts), edges, 1 + squared, opaque=opaque)
         scanned = Scanned(function, features, squared, value is None or is_traced(value))
         is_driven = isinstance(function, Derived) and nodes_of(function.derivation.value, UserFunction)
-        return scanned._interpolated() if is_driven and not scanned.traced else scanned
-
-    def _interpolated(self) -> "Scanned":
-        """A costly function gives way to its polynomials, wherever those stand for it throughout."""
-        features = self.features
-        if len(features.tails) or features.failure.code or (series := self.series()) is None:
-            return self
-        function = Host(functools.partial(series.on_host), self.function.name, self.shape, self.function.traced)
-        return dataclasses.replace(self, function=function)
+        if not (is_derived or is_driven) or scanned.traced or len(features.tails) or features.failure.code:
+            return scanned
+        series = dataclasses.replace(scanned, function=looked_at).series()
+        if is_driven and series is not None:
+            function = Host(functools.partial(series.on_host), function.name, function.shape, function.traced)
+        return dataclasses.replace(scanned, function=function, polynomials=series)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -89,6 +91,8 @@ class Scanned(TimeFunction):
         """Finite beside a singularity, where it keeps the function's integral."""
         if is_traced(times):
             return jax.vmap(self.in_compiled_code().__call__)(times)
+        if self.polynomials is not None:
+            return self.polynomials.on_host(times).reshape(len(times), *self.shape)
         return self.function.sample(_outside_tails(times, self.features.tails))
 
     def in_compiled_code(self) -> TimeFunction:
@@ -99,8 +103,8 @@ class Scanned(TimeFunction):
     def series(self) -> "Series | None":
         """Its polynomials, if the panels are known and they fit in memory."""
         bounds = self.features.bounds
-        if is_traced(bounds) or len(bounds) * ORDER * self.function.size > _MAX_SERIES_ENTRIES:
-            return None
+        if self.polynomials or is_traced(bounds) or len(bounds) * ORDER * self.function.size > _MAX_SERIES_ENTRIES:
+            return self.polynomials
         widths = np.diff(bounds)
         values = self.sample((bounds[:-1, None] + widths[:, None] * NODES).ravel())
         coefficients = coefficients_of(values.reshape(len(widths), ORDER, -1))
@@ -196,7 +200,7 @@ class Series(TimeFunction):
     def __call__(self, t: Scalar) -> Array:
         return self.at(*self.locate(t)[:2])
 
-    def on_host(self, t: float) -> AnyArray:
+    def on_host(self, t: Scalar) -> AnyArray:
         """In double precision."""
         panel, x, _ = self.locate(np.asarray(t))
         return evaluate(self.coefficients[panel], np.clip(x, 0, 1))

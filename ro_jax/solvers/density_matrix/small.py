@@ -1,6 +1,8 @@
 """A density matrix by SciPy, for a job that takes less time than Diffrax would take to compile."""
 
+import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy
@@ -10,8 +12,9 @@ from ..._numerics.machine.precision import is_double
 from ..._numerics.transforms.tracing import nodes_of
 from ...equation.in_time.functions import Table
 from ...equation.in_time.sampled import Sampled
-from ...equation.master import channel_count
+from ...equation.master import channel_count, is_constant
 from ...equation.states import definite
+from ...operators.real_forms import as_hermitian, as_real
 from ...planning.plan import Plan
 from ...planning.scanning.scanned import Scanned
 from ...planning.stretches import Stretches
@@ -30,13 +33,21 @@ _ANGLES = np.pi * (np.arange(2 * ORDER) + 0.5) / (2 * ORDER)
 """Of the Chebyshev nodes on a stretch. A channel is a product of the polynomials of its rate and its operator."""
 
 
+def _has_exponential(plan: Plan) -> bool:
+    """Negative rates may amplify rounding, which only a second solution with other steps can show."""
+    eq = plan.problem.eq
+    return is_constant(eq) and eq.dim**6 * len(np.unique(np.diff(plan.ts))) <= 2**24 and not plan.scales.gain.any()
+
+
 def is_small(plan: Plan, stretches: Stretches) -> bool:
     eq, functions = plan.problem.eq, nodes_of(plan.problem.eq, Scanned)
     if plan.traced or not is_double() or any(f.function.size * len(f.features.bounds) > 2**16 for f in functions):
         return False
     entries = (2 * channel_count(eq) + 1) * eq.dim**2
     slopes = 50 * plan.mean(plan.scales.energy + plan.scales.damping) + 60 * stretches.used + len(plan.ts) / 4
-    return bool(slopes * (1 + entries * (eq.dim + 2 * ORDER * bool(functions)) / 2e4) <= _MOST_WORK)
+    return _has_exponential(plan) or bool(
+        slopes * (1 + entries * (eq.dim + 2 * ORDER * bool(functions)) / 2e4) <= _MOST_WORK
+    )
 
 
 def _series(plan: Plan, stretches: Stretches) -> tuple[np.ndarray, np.ndarray]:
@@ -67,6 +78,18 @@ def _series(plan: Plan, stretches: Stretches) -> tuple[np.ndarray, np.ndarray]:
     return analysis @ values, fastest.reshape(len(starts), -1).max(1)
 
 
+def _by_exponentials(
+    slope: Callable[..., np.ndarray], series: np.ndarray, y: np.ndarray, gaps: np.ndarray
+) -> np.ndarray:
+    """ρ after each of the gaps, and at the end of the stretch."""
+    d = math.isqrt(len(y))
+    generator = as_real(np.array([slope(0, unit, series) for unit in as_hermitian(np.eye(d * d))]).reshape(-1, d, d)).T
+    lengths, kinds = np.unique(gaps, return_inverse=True)
+    propagators = scipy.linalg.expm(lengths[:, None, None] * generator)
+    states = itertools.accumulate(kinds, lambda x, kind: propagators[kind] @ x, initial=as_real(y.reshape(d, d)))
+    return as_hermitian(np.array(list(states)[1:]))
+
+
 def on_host(plan: Plan, stretches: Stretches, tolerance: float, *, save_rho: bool) -> tuple[Saved, Ending]:
     problem, d = plan.problem, plan.problem.eq.dim
     ts, m = np.asarray(problem.ts), channel_count(problem.eq)
@@ -84,6 +107,10 @@ def on_host(plan: Plan, stretches: Stretches, tolerance: float, *, save_rho: boo
     y, owners = rho[0].flatten(), np.searchsorted(stretches.starts[: int(stretches.used)], ts) - 1
     for j, (series, fastest) in enumerate(zip(*_series(plan, stretches), strict=True) if ts[-1] > ts[0] else ()):
         shares = np.minimum((ts[owners == j] - stretches.starts[j]) / stretches.widths[j], 1)
+        if _has_exponential(plan):
+            states = _by_exponentials(slope, series, y, np.diff(shares, prepend=0, append=1))
+            rho[owners == j], y = states[:-1], states[-1].ravel()
+            continue
         stops, places = np.unique(np.append(shares, 1), return_inverse=True)
         limits = {"rtol": max(tolerance, 1e-13), "atol": 1e-4 * tolerance, "max_step": turn / max(fastest, 1)}
         with np.errstate(all="ignore"):

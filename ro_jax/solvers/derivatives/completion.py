@@ -23,8 +23,9 @@ from .times import moving_times
 from .weak import too_rare, weak_parts
 
 _ONLY_MEANS = (
-    "only `expect` and `rho` of weighted trajectories without `bond` have a derivative by {}. `negative_mass`, the "
-    "numbers of jumps, single trajectories and reverse jumps do not, and a correlation only with `ntraj=math.inf`."
+    "only `expect` and `rho` of weighted trajectories without `bond` or `feedback` have a derivative by {}. "
+    "`negative_mass`, the numbers of jumps, single trajectories and reverse jumps do not, and a correlation "
+    "only with `ntraj=math.inf`."
 )
 _TIMES = _ONLY_MEANS.format("a save time or an edge")
 _WEAK = _ONLY_MEANS.format("a rate or a population that is zero, or too small for `ntraj` to sample") + (
