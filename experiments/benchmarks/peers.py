@@ -68,6 +68,8 @@ def qutip(name, seed, seconds, error, exact):
         # Tolerances a hundred times looser than the defaults still leave the bias below the sampling error.
         options = {"method": method, "progress_bar": False, "keep_runs_results": True, "atol": 1e-6, "rtol": 1e-4}
         options["norm_steps"] = 200
+        if method == "diag":  # It is exact, and has no tolerances.
+            del options["atol"], options["rtol"]
         if signed:
             pairs = [(L, qt.coefficient(rate) if callable(rate) else rate) for L, rate in channels]
             solver = qt.NonMarkovianMCSolver(H, pairs, options=options)
@@ -82,7 +84,7 @@ def qutip(name, seed, seconds, error, exact):
 
     trial = 1 if name in ("chain", "register") else 40
     label, sample, batches = _fastest(
-        {method: sampler(method) for method in ("adams", "vern7", "dop853")}, trial, seconds
+        {method: sampler(method) for method in ("adams", "vern7", "dop853", *["diag"] * (not signed))}, trial, seconds
     )
     began = time.perf_counter()
     values = sample(batches * trial)

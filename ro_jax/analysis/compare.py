@@ -1,6 +1,7 @@
 """Which unraveling reaches an error soonest, by short runs of each."""
 
 import dataclasses
+import functools
 import math
 import time
 import warnings
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import as_key, as_positive, check_concrete
-from ..equation.master import MasterEquation, has_rate_matrix
+from ..equation.master import MasterEquation, has_rate_matrix, site_dims
 from ..equation.types import KeyLike, ObservablesLike, StateLike, TimesLike
 from ..errors import AccuracyWarning, UnravelingError
 from ..phi.base import PhiLike
@@ -22,6 +23,7 @@ from ..phi.diffusive import Diffusive
 from ..planning.problem import prepare
 from ..results.merging import merge
 from ..results.run import Run
+from ..results.solution import Solution
 from ..runtime.calls import solver
 from ..solvers.density_matrix.solve import solve_master
 from ..solvers.unravel import unravel
@@ -30,6 +32,8 @@ Result = TypeVar("Result")
 
 _LARGEST_DENSITY = 256
 """Beyond this dimension, a run of `solve_master` is no longer short."""
+_FEWEST_SITES, _LEAST_BOND = 6, 4
+"""For a density matrix in MPS form. On fewer sites the whole one is quick."""
 _FEW_EVENTS = 1.25
 """A variance rests on few events if allowing for those not seen makes it larger by this factor."""
 _FEW_TRAJECTORIES = 50
@@ -40,7 +44,7 @@ class Row(NamedTuple):
     """One way to solve the problem. What does not apply is NaN.
 
     Attributes:
-        name: that of the Φ, or "solve_master".
+        name: that of the Φ, or "solve_master", perhaps with its bond.
         phi: the Φ, or None.
         variance: the squared error bar times the number of trajectories, at its largest over observables and times.
         time_each: the seconds that one more trajectory adds to a run.
@@ -109,7 +113,8 @@ def compare(
     bond: int | None = None,
     precision: str | None = None,
 ) -> Comparison:
-    """Try the default Φ, `Counting`, `Diffusive` and your own, and `solve_master` up to d = 256.
+    """Try the default Φ, `Counting`, `Diffusive` and your own, and `solve_master`: up to d = 256, and with `bond`
+    on six sites or more.
 
     What a result costs is the variance times the time for a trajectory. The times are those of this machine, now.
 
@@ -150,9 +155,29 @@ def compare(
         rows.append(measured(name, phi, eq, state, ts, observables, expected=refusals, **settings))
     if eq.dim <= _LARGEST_DENSITY:
         rows.append(_tried("solve_master", solved, expected=(ValueError, TypeError)))
+    if len(site_dims(problem.eq) or ()) >= _FEWEST_SITES:
+        solve = functools.partial(solve_master, eq, state, ts, observables, progress=False, precision=precision)
+        rows.append(_tried("solve_master, bond", lambda: _with_bond(solve, error, seconds), (ValueError, TypeError)))
     if not any(row.ntraj for row in rows):
         raise UnravelingError(f"no unraveling could be run. {rows[0].name}: {rows[0].remarks[-1]}")
     return Comparison({row.name: row for row in sorted(rows, key=lambda row: (math.isnan(row.time), row.time))}, error)
+
+
+def _with_bond(solve: Callable[..., Solution], error: float, seconds: float) -> Row:
+    """The least bond, of 4, 8 and so on, that meets the error by its own estimate. Each takes some five times as long
+    as the last, so it gives up after one that took over `seconds`.
+    """
+    bond = _LEAST_BOND
+    while True:
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            solve(bond=bond)
+            solution, elapsed = _timed(functools.partial(solve, bond=bond))
+        name, off = f"solve_master, bond {bond}", float(np.max(np.asarray(solution._truncation_error)))
+        if off <= error:
+            return Row(name, None, time=elapsed)
+        if elapsed > seconds:
+            return Row(name, None, remarks=(f"it took {elapsed:.2g} s, and may still be off by {off:.1g}",))
+        bond *= 2
 
 
 def measured(

@@ -8,7 +8,7 @@ from .base import Model
 from .baths import fmo, spin_boson, transport
 from .levels import caldeira_leggett, coupled_pair, dispersive, kerr, kerr_cavity, qutrit, redfield_pair
 from .qubits import driven_decay, driven_pauli, eternal, jaynes_cummings, overshoot, phase_covariant, revival
-from .registers import chain, crosstalk, noisy_ising, register, ringing, rydberg, xxz
+from .registers import chain, crosstalk, ising_grid, noisy_ising, register, ringing, rydberg, xxz
 
 __all__ = [
     "Model",
@@ -21,6 +21,7 @@ __all__ = [
     "driven_pauli",
     "eternal",
     "fmo",
+    "ising_grid",
     "jaynes_cummings",
     "kerr",
     "kerr_cavity",

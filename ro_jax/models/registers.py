@@ -59,16 +59,22 @@ def chain(n: int = 4, on_sites: bool = False) -> Model:
     return Model(eq, np.eye(1, 2**n)[0], save_times(), {"z1": local(SIGMA_Z, 0, dims)})
 
 
-def _on_sites(n: int, terms: tuple[np.ndarray, np.ndarray | None], rates: Sequence[RateLike], ket: AnyArray) -> Model:
-    """An open chain with σ₊, σ₋ and σz on every site, and the Bloch vector of a middle site as its observables."""
+def _on_sites(
+    n: int,
+    terms: tuple[np.ndarray, np.ndarray | None],
+    rates: Sequence[RateLike],
+    ket: AnyArray,
+    pairs: Sequence[tuple[int, int]] | None = None,
+    middle: int | None = None,
+) -> Model:
+    """With σ₊, σ₋ and σz on every site, and the Bloch vector of a middle one to measure. By default, a chain."""
     coupling, field = terms
     sites = Sites([2] * as_count(n, "n"))
-    each = range(len(sites))
-    H = [sites.op(coupling, (j, j + 1)) for j in each[:-1]] + [sites.op(field, j) for j in each if field is not None]
+    each, middle = range(len(sites)), len(sites) // 2 if middle is None else middle
+    H = [sites.op(coupling, pair) for pair in pairs or itertools.pairwise(each)]
+    H += [sites.op(field, j) for j in each if field is not None]
     channels = [(sites.op(L, j), rate) for j in each for L, rate in zip((UP, DOWN, SIGMA_Z), rates, strict=True)]
-    observables = {
-        name: sites.op(A, len(sites) // 2) for name, A in zip("xyz", (SIGMA_X, SIGMA_Y, SIGMA_Z), strict=True)
-    }
+    observables = {name: sites.op(A, middle) for name, A in zip("xyz", (SIGMA_X, SIGMA_Y, SIGMA_Z), strict=True)}
     return Model(MasterEquation(H, channels), sites.product([ket] * len(sites)), save_times(), observables)
 
 
@@ -91,6 +97,21 @@ def register(n: int = 3, coupling: str = "zz", kappa: Scalar = 2.0) -> Model:
     """
     check_choice(coupling, "coupling", tuple(_COUPLINGS))
     return _on_sites(n, _COUPLINGS[coupling], phase_covariant_rates(kappa), qubit_ket(math.pi / 8))
+
+
+def ising_grid(rows: int = 3, columns: int = 3, kappa: Scalar = 2.0) -> Model:
+    """An open grid, numbered row by row, with H = ¼ Σ σzσz + ¼ Σ σx, and the channels and the start of `register`.
+
+    The observables are on the site in row `rows // 2` and column `columns // 2`.
+
+    Examples:
+        >>> ro.models.ising_grid(8, 8).eq
+        MasterEquation(sites=64, channels=192)
+    """
+    grid = np.arange(as_count(rows, "rows") * as_count(columns, "columns")).reshape(int(rows), -1)
+    pairs = [pair for lines in (grid, grid.T) for line in lines.tolist() for pair in itertools.pairwise(line)]
+    terms, middle = (np.kron(SIGMA_Z, SIGMA_Z) / 4, SIGMA_X / 4), int(grid[len(grid) // 2, grid.shape[1] // 2])
+    return _on_sites(grid.size, terms, phase_covariant_rates(kappa), qubit_ket(math.pi / 8), pairs, middle)
 
 
 def noisy_ising(n: int = 4) -> Model:

@@ -93,6 +93,10 @@ class Grid(eqx.Module):
     def steps(self) -> AnyArray:
         return self.saves[-1]
 
+    def refined(self, factor: int) -> "Grid":
+        """With each step cut into so many."""
+        return Grid(self.knots, self.widths / factor, self.firsts * factor, self.saves * factor)
+
     def interval(self, i: Index) -> AnyArray:
         return search(self.firsts, i, "right") - 1
 

@@ -143,7 +143,7 @@ def for_backend(operator: Operator, name: str, backend: Backend[PyTree]) -> Oper
     if backend.method.bond is None:
         return on_whole_space(total)(0.0)
     local = cast(SiteSum, localised(total, site_dims(backend.eq) or (), name)(0.0))
-    _check_neighbours([(f"a term of `{name}`", term.support) for term in local.joined(block).terms], block)
+    _check_pairs([(f"a term of `{name}`", term.support) for term in local.joined(block).terms], block, neighbours=True)
     return local
 
 
@@ -155,19 +155,19 @@ def _is_local(eq: MasterEquation) -> bool:
     return has_windows(eq) or max(size_on(dims, support) for support in channels) <= _WIDEST_BY_DEFAULT
 
 
-def _check_neighbours(named: list[tuple[str, Support]], block: int) -> None:
+def _check_pairs(named: list[tuple[str, Support]], block: int, *, neighbours: bool = False) -> None:
     for name, support in named:
-        if support[-1] - support[0] > 1:
+        if len(support) > 2 or (neighbours and support[-1] - support[0] > 1):
             raise ValueError(
-                f"with `bond`, operators act on one site or on two neighbours, but {name} acts on the "
-                f"{'sites' if block == 1 else 'blocks'} {list(support)}. Reorder or merge sites, or use `bond=None`."
+                f"with `bond`, such an operator acts on one site or on two{' neighbours' * neighbours}, but {name} "
+                f"acts on the {'sites' if block == 1 else 'blocks'} {list(support)}. Merge sites, or use `bond=None`."
             )
 
 
 def _check_chain(eq: MasterEquation, block: int, bond: int) -> None:
     dims, terms, channels = local_supports(eq, block)
-    _check_neighbours([("a term of `H`", support) for support in terms], block)
-    _check_neighbours([(f"`channels[{i}]`", support) for i, support in enumerate(channels)], block)
+    _check_pairs([("a term of `H`", support) for support in terms], block)
+    _check_pairs([(f"`channels[{i}]`", support) for i, support in enumerate(channels)], block)
     needed = chain_numbers(dims, useful_bond(dims, bond)) * real_dtype().itemsize
     check_bytes(needed, f"a state at bond = {bond} on {len(dims)} sites", "Use a smaller `bond`.", on_device=True)
 

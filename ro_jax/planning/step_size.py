@@ -114,6 +114,13 @@ def expected_density(plan: Plan, bias: float = DEFAULT_BIAS) -> AnyArray:
     return xp.maximum(_local_demand(plan, bias).density(), _around(plan, from_jumps))
 
 
+def first_density(plan: Plan) -> AnyArray:
+    """For a solver that then measures its bias by halving the steps. The scales overstate a density matrix's."""
+    scales = plan.scales
+    density = xp.maximum(_local_demand(plan, _PLAIN_BIAS).resolution, _around(plan, scales.damping + scales.frequency))
+    return xp.maximum(if_uneven(plan, density, density.max()), 1)
+
+
 def is_uneven(plan: Plan) -> AnyArray:
     """Whether even steps would be many, and several times too many."""
     density = expected_density(plan)

@@ -11,6 +11,8 @@ from .statistics import Scatter
 
 RARE_SIGMAS = 4.5
 """Chance puts a mean this many standard errors off once in 100 000 times."""
+VISIBLE = 5e-3
+"""A density matrix has no error bars, so what it leaves out is reported once a plot would show it."""
 
 
 def warn_of_bias(bias: Scalar, dt: Scalar, product: Scalar, ntraj: float) -> None:

@@ -27,14 +27,27 @@ class Solution(eqx.Module, HasLabels):
     rho: AnyArray | None
     _expect: AnyArray
     _layout: Layout
+    _truncation_error: AnyArray | None = None
+    _step_error: AnyArray | None = None
 
     @property
     def expect(self) -> Any:
         """Means, of shape (observables, times), or a dict if the observables came in one."""
         return self._layout.arrange(self._expect, -2)
 
+    @property
+    def truncation_error(self) -> Any:
+        """With `bond`: an estimate of the error that it leaves in each mean, by their change at half the bond."""
+        return self._layout.arrange(0 * self._expect if self._truncation_error is None else self._truncation_error, -2)
+
+    @property
+    def step_error(self) -> Any:
+        """With `bond`: the same for the step, by their change at half the step."""
+        return self._layout.arrange(0 * self._expect if self._step_error is None else self._step_error, -2)
+
     def _labelled(self) -> Labelled:
-        groups = {("observable", "time"): {"expect": self._expect}, ("time", "row", "column"): {"rho": self.rho}}
+        means = {"expect": self._expect, "truncation_error": self._truncation_error, "step_error": self._step_error}
+        groups = {("observable", "time"): means, ("time", "row", "column"): {"rho": self.rho}}
         return Labelled.of({"observable": self._layout.keys, "time": self.ts}, groups)
 
     def __repr__(self) -> str:

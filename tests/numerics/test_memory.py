@@ -2,7 +2,7 @@ import pytest
 
 import ro_jax as ro
 from ro_jax import _checks
-from ro_jax._numerics.machine.memory import host_memory
+from ro_jax._numerics.machine.memory import _job_limit, host_memory
 
 
 @pytest.mark.parametrize(
@@ -18,6 +18,7 @@ def test_the_limit_of_a_job_counts(line, files, tmp_path):
         path = (tmp_path / "sys/fs/cgroup" / name).resolve()
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(f"{text}\n")
+    _job_limit.cache_clear()
     assert host_memory(tmp_path) == 2**28
 
 

@@ -62,10 +62,10 @@ def test_the_means(kind):
 @pytest.mark.x64
 @pytest.mark.parametrize("kind", DETECTORS)
 def test_the_gradient_is_unbiased(kind):
-    slope = jax.jit(jax.grad(lambda gain, key: steered(kind, gain, ntraj=8192, dt=0.025, key=key).expect[0, -1]))
-    slopes = np.array([slope(1.0, key) for key in jax.random.split(jax.random.key(0), 32)])
+    slope = jax.jit(jax.grad(lambda gain, key: steered(kind, gain, ntraj=8192, dt=0.04, key=key).expect[0, -1]))
+    slopes = np.array([slope(1.0, key) for key in jax.random.split(jax.random.key(0), 40)])
     expected = (exact(kind, 1.001) - exact(kind, 0.999))[0, -1] / 0.002
-    assert abs(slopes.mean() - expected) < 4 * slopes.std() / 32**0.5 < 0.02 * abs(expected)
+    assert abs(slopes.mean() - expected) < 4 * slopes.std() / 40**0.5 < 0.02 * abs(expected)
 
 
 def test_a_checkpoint_and_merge_know_the_policy(tmp_path):

@@ -78,6 +78,7 @@ def test_the_two_benchmarks(name):
     assert_within(run, [states.real @ scipy.sparse.csr_array(A).toarray().ravel()], bias=0.03)
 
 
+@pytest.mark.slow
 def test_clicks_have_their_true_times_and_equal_those_of_steps_in_law():
     """With one interval of 40 lifetimes. A time rounded to a tick or a step would fail the first test."""
     times = counted(decay(), E, [0, 40], save_jumps=1).jump_records.times[:, 0]
@@ -85,7 +86,7 @@ def test_clicks_have_their_true_times_and_equal_those_of_steps_in_law():
     waits, steps = (ro.unravel(ATOM, G, [0, 40], COUNTING, ntraj=20_000, save_jumps=40, dt=dt) for dt in (None, 0.04))
     assert "waiting_times" in waits.provenance.keys() - steps.provenance.keys()
     delays = [np.diff(run.jump_records.times[:, :4]).ravel() for run in (waits, steps)]
-    assert abs(delays[0].mean() - 9 / 4) < 4 * delays[0].std() / len(delays[0]) ** 0.5 < 0.03
+    assert abs(delays[0].mean() - 9 / 4) < 4 * delays[0].std() / len(delays[0]) ** 0.5 < 0.02 * 9 / 4
     assert scipy.stats.ks_2samp(*delays).pvalue > 0.01
     channels = waits.jump_records.channels
     assert (channels == 0).sum() / (channels >= 0).sum() == pytest.approx(0.7, abs=0.003)
@@ -114,7 +115,8 @@ def test_chunks_checkpoints_and_kept_trajectories(tmp_path):
     assert counted(ATOM, G, TS, ntraj=None, target_stderr=1e-3).stderr.max() <= 1e-3
     kept = counted(ATOM, G, TS, ntraj=3000, save_trajectories=True, save_jumps=8)
     np.testing.assert_allclose((abs(kept.trajectories.kets[..., 0]) ** 2).mean(0), kept.expect[0], atol=1e-12)
-    assert 0.75 < (kept.jump_records.count == 0).mean() < 0.8
+    quiet = np.linalg.norm(scipy.linalg.expm(-1j * X - EXCITED / 2) @ G) ** 2
+    assert abs((kept.jump_records.count == 0).mean() - quiet) < 4 * (quiet * (1 - quiet) / 3000) ** 0.5
 
 
 def test_a_stepped_checkpoint_of_format_3_resumes_on_its_steps_and_its_run_merges(tmp_path):

@@ -1,9 +1,4 @@
-"""A chain as a matrix product state of fixed bond dimension.
-
-Between steps, every tensor but the first is a right isometry. A step sweeps the centre to the right and back. At each
-bond it joins two tensors, acts on them, and cuts them apart again, keeping the largest Schmidt values. A spare site at
-the right end lets the last real site be treated like the others.
-"""
+"""The ket of a chain as a matrix product state of fixed bond dimension."""
 
 import functools
 import math
@@ -17,17 +12,17 @@ from jaxtyping import Array, Complex, Float
 
 from ..._numerics.arrays.guarded import divide
 from ..._numerics.arrays.reim import ReIm
-from ..._numerics.machine.platform import einsum, matmul, total
+from ..._numerics.machine.platform import einsum, total
 from ..._numerics.machine.precision import complex_dtype, real_dtype
 from ..._numerics.transforms.refusals import not_differentiable
-from ..._numerics.types import AnyArray
+from ..._numerics.transforms.tracing import select
 from ...equation.in_time.functions import Moment
 from ...equation.master import site_dims
 from ...equation.observables import Observables
 from ...equation.states import Chains, Start
 from ...operators.base import Operator
-from ...operators.site_sum import SiteSum, joined_dims
-from ...operators.tensor import Dims, Support, reduced_state
+from ...operators.site_sum import SiteSum, joined_dims, sum_rows
+from ...operators.tensor import Dims, reduced_state
 from ..backend import Backend, Tuning
 from ..propagator import Cache
 from ..starts import Streams, draw_index
@@ -35,8 +30,8 @@ from ..step import Outcome
 from .chain_operators import applied_to_chain
 from .chain_states import ChainStates, environments, single_states
 from .group import Group
+from .moves import Moves, applied, swept, with_identity
 from .sweep import Marginals, Sweep, first_marginals, summed
-from .truncation import cut
 
 _NO_GRADIENT = (
     "a run with `bond` has no derivative: truncation is not smooth where Schmidt values cross. "
@@ -112,27 +107,28 @@ class ChainBackend(Backend[Chain]):
     ) -> tuple[Chain, None, Outcome]:
         sweep = Sweep(self, streams, moment, straight_through=False, levelled=True)
         now = sweep.now
-        sites = [(site, site + 1) for site in range(len(now.dims))]
+        moves = Moves.of(len(now.dims), [*now.bonds, *(now.wider.supports if now.wider else ())])
         size = now.dims[0] ** 2
-        gates = sweep.half_step(_by_bond(now.couplings if now.bonds else np.zeros((0, size, size)), now.bonds, sites))
+        gates = with_identity(sweep.half_step(now.couplings if now.bonds else np.zeros((0, size, size))))
+        gates = gates[moves.rows_in(now.bonds)]
 
-        def pairs(*, backward: bool) -> Group | None:
-            groups = sweep.wider(backward=backward)
-            return now.wider and jax.tree.map(lambda part: _by_bond(part, now.wider.supports, sites), groups)  # pyright: ignore
+        def pairs(*, backward: bool) -> _Due | None:
+            if now.wider is None:
+                return None
+            rows = moves.rows_in(now.wider.supports)
+            return _Due.of(sweep.wider(backward=backward), rows, rows < len(now.wider.supports))
 
-        rightward = functools.partial(_rightward, sweep)
-        start = x.tensors[0], x.marginals
-        bonds = x.tensors[1:], gates, pairs(backward=False), sweep.single()
-        (centre, marginals), (left, lost, outcomes) = jax.lax.scan(rightward, start, bonds)
-        leftward = functools.partial(_leftward, sweep, marginals)
-        centre, (right, more, later) = jax.lax.scan(leftward, centre, (left, gates, pairs(backward=True)), reverse=True)
-        tensors = not_differentiable(jnp.concatenate([centre[None], right]), _NO_GRADIENT)
-        amplitudes = x.amplitudes + jnp.sqrt(lost) + jnp.sqrt(more)
-        return (
-            Chain(tensors, marginals, x.discarded + total(lost + more, 0), amplitudes),
-            None,
-            summed(outcomes + later),
+        singles = _Due.of(sweep.single(), moves.bond, moves.closes)
+        there, back = (gates, pairs(backward=False), singles), (gates, pairs(backward=True))
+        tensors, marginals, lost, outcomes = swept(
+            x.tensors, moves, functools.partial(_forward, sweep), x.marginals, there, self.method, backward=False
         )
+        tensors, _, more, later = swept(
+            tensors, moves, functools.partial(_backward, sweep), marginals, back, self.method, backward=True
+        )
+        amplitudes = x.amplitudes + sum_rows(jnp.sqrt(lost) + jnp.sqrt(more), moves.bond.tolist(), len(now.dims))
+        x = Chain(not_differentiable(tensors, _NO_GRADIENT), marginals, x.discarded + total(lost + more, 0), amplitudes)
+        return x, None, summed(outcomes + later)
 
     def tuning(self, rows: int) -> Tuning:
         side = self.bond * max(self.dims)
@@ -158,59 +154,54 @@ def chain_numbers(dims: Dims, bond: int) -> int:
     return 12 * (len(dims) + 1) * bond**2 * max(dims) + 16 * (bond * max(dims)) ** 2
 
 
-def _by_bond(values: AnyArray, supports: Sequence[Support], bonds: Sequence[Support]) -> Array:
-    """A row for every bond, with zeros for those that have none."""
-    row_of = {support: row for row, support in enumerate(supports)}
-    padding = np.zeros((1, *values.shape[1:]), values.dtype)
-    return jnp.concatenate([values, padding])[np.array([row_of.get(bond, len(values)) for bond in bonds])]
+class _Due(NamedTuple):
+    """A group for each move, and whether it is that move's turn. None says that it always is."""
+
+    group: Group
+    is_due: np.ndarray | None
+
+    @staticmethod
+    def of(groups: Group | None, rows: np.ndarray, is_due: np.ndarray) -> "_Due":
+        each = jax.tree.map(lambda part: jnp.asarray(part)[np.where(is_due, rows, 0)], groups)
+        return _Due(each, None if is_due.all() else is_due)
 
 
-def _joined(left: Array, right: Array) -> Complex[Array, "n bond p*p bond"]:
-    n, bond, levels, _ = left.shape
-    return matmul(left.reshape(n, -1, bond), right.reshape(n, bond, -1)).reshape(n, bond, levels**2, bond)
-
-
-def _applied(matrix: Complex[Array, "#n p p"], block: Complex[Array, "n a p b"]) -> Array:
-    if block.shape[2] > 4:
-        return einsum("...pq,...aqb->...apb", matrix, block)
-    return functools.reduce(
-        jnp.add, (matrix[:, None, :, q, None] * block[:, :, None, q] for q in range(block.shape[2]))
-    )
-
-
-def _acted(sweep: Sweep, group: Group, block: Array, marginals: Marginals) -> tuple[Array, Marginals, Outcome]:
+def _acted(sweep: Sweep, due: _Due, block: Array, marginals: Marginals) -> tuple[Array, Marginals, Outcome]:
     """A group's part of the step, on a centre of shape (n, anything, p, anything)."""
-    n, _, levels, _ = block.shape
-    kets = ReIm.of(block.transpose(2, 1, 3, 0).reshape(levels, -1, n))
-    matrix, marginals, outcome = sweep.act(group, reduced_state(kets), marginals)
-    return _applied(matrix.join().transpose(2, 0, 1), block), marginals, outcome
+
+    def act() -> tuple[Array, Marginals, Outcome]:
+        n, _, levels, _ = block.shape
+        kets = ReIm.of(block.transpose(2, 1, 3, 0).reshape(levels, -1, n))
+        matrix, after, outcome = sweep.act(due.group, reduced_state(kets), marginals)
+        return applied(matrix.join().transpose(2, 0, 1), block), after, outcome
+
+    if due.is_due is None:
+        return act()
+    act = jax.jit(act)  # It is then traced once, for its shapes and for the branch.
+    idle = block, marginals, jax.tree.map(jnp.zeros_like, jax.eval_shape(act)[2])
+    if sweep.backend.method.branchless:
+        return select(jnp.asarray(due.is_due), act(), idle)
+    return jax.lax.cond(due.is_due, act, lambda: idle)
 
 
-def _rightward(
-    sweep: Sweep, carry: tuple[Array, Marginals], at: tuple[Array, Array, Group | None, Group]
-) -> tuple[tuple[Array, Marginals], tuple[Array, Array, list[Outcome]]]:
-    centre, marginals = carry
-    following, gate, pair, single = at
-    n, bond, levels, _ = centre.shape
-    block = _applied(gate[None], _joined(centre, following))
+def _forward(
+    sweep: Sweep, block: Array, marginals: Marginals, at: tuple[Array, _Due | None, _Due]
+) -> tuple[Array, Marginals, list[Outcome]]:
+    gate, pair, single = at
+    block, outcomes = applied(gate[None], block), []
+    if pair is not None:
+        block, _, outcome = _acted(sweep, pair, block, marginals)
+        outcomes.append(outcome)
+    first, marginals, outcome = _acted(sweep, single, block.reshape(*block.shape[:2], sweep.now.dims[0], -1), marginals)
+    return first.reshape(block.shape), marginals, [*outcomes, outcome]
+
+
+def _backward(
+    sweep: Sweep, block: Array, marginals: Marginals, at: tuple[Array, _Due | None]
+) -> tuple[Array, Marginals, list[Outcome]]:
+    gate, pair = at
     outcomes = []
     if pair is not None:
         block, _, outcome = _acted(sweep, pair, block, marginals)
         outcomes.append(outcome)
-    block, marginals, outcome = _acted(sweep, single, block.reshape(n, bond, levels, -1), marginals)
-    isometry, rest, lost = cut(block.reshape(n, bond * levels, -1), bond, sweep.backend.method)
-    return (rest.reshape(centre.shape), marginals), (isometry.reshape(centre.shape), lost, [*outcomes, outcome])
-
-
-def _leftward(
-    sweep: Sweep, marginals: Marginals, centre: Array, at: tuple[Array, Array, Group | None]
-) -> tuple[Array, tuple[Array, Array, list[Outcome]]]:
-    preceding, gate, pair = at
-    n, bond, levels, _ = centre.shape
-    block = _joined(preceding, centre)
-    outcomes = []
-    if pair is not None:
-        block, _, outcome = _acted(sweep, pair, block, marginals)
-        outcomes.append(outcome)
-    isometry, rest, lost = cut(_applied(gate[None], block).reshape(n, bond * levels, -1).mT, bond, sweep.backend.method)
-    return rest.mT.reshape(centre.shape), (isometry.mT.reshape(centre.shape), lost, outcomes)
+    return applied(gate[None], block), marginals, outcomes

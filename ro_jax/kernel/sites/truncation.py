@@ -23,6 +23,7 @@ def leading(
         order = jnp.argsort(values.T)
         values = jnp.take_along_axis(values.T, order, axis=1)
         vectors = jnp.take_along_axis(vectors.join().transpose(2, 0, 1), order[:, None], axis=2)
+        vectors = vectors if jnp.iscomplexobj(rho) else vectors.real
     else:
         values, vectors = each_matrix(library_eigh, rho)
     lost = jnp.where(values > 16 * epsilon(), values, 0)[:, :-bond].sum(1)

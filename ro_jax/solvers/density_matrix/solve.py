@@ -11,13 +11,13 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
-from ..._checks import as_positive, as_times, check_bytes
+from ..._checks import as_count, as_positive, as_times, check_bytes
 from ..._numerics import xp
 from ..._numerics.machine.precision import USE_DOUBLE, complex_dtype, epsilon, is_double
 from ..._numerics.transforms.tracing import frozen, is_traced, known, when_known
 from ..._numerics.transforms.varying import leaving
 from ..._numerics.types import AnyArray
-from ...equation.master import MasterEquation, check_equation, has_windows, structure_of_equation
+from ...equation.master import MasterEquation, check_equation, has_windows, site_dims, structure_of_equation
 from ...equation.observables import Layout, Listed
 from ...equation.reading.callbacks import StateFunction, is_state_function
 from ...equation.reading.reader import is_function
@@ -27,19 +27,20 @@ from ...errors import IntegrationError, Status, warn
 from ...planning.entering import on_this_device
 from ...planning.motion import jump_guard
 from ...planning.plan import Plan, make_plan
-from ...planning.problem import prepare
+from ...planning.problem import Problem, prepare
+from ...planning.step_size import DEFAULT_BIAS
 from ...planning.stretches import Stretches
-from ...results.cautions import warn_of_windows
+from ...results.cautions import VISIBLE, warn_of_windows
 from ...results.failure import REMEDIES
 from ...results.solution import Solution
 from ...runtime.calls import solver
+from ...runtime.progress import compilations_shown
+from .chain import solve_chain
 from .evolution import Ending, Saved, Task, evolve
 from .small import is_small, on_host
 
 _AUTOMATIC_RHO_BYTES = 2**26
 """ρ is kept unasked only where nobody would notice the memory."""
-_VISIBLE = 5e-3
-"""There are no error bars here, so an approximation of the equation is reported once a plot would show it."""
 
 
 @solver
@@ -51,6 +52,9 @@ def solve_master(
     *,
     save_rho: bool | None = None,
     tolerance: float | None = None,
+    bond: int | None = None,
+    dt: float | None = None,
+    progress: bool | None = None,
     precision: str | None = None,
 ) -> Solution:
     """Integrate the density matrix itself, with adaptive steps: by SciPy if the job is small, and otherwise by
@@ -59,6 +63,9 @@ def solve_master(
 
     ρ stays Hermitian. A warning says if its trace drifts, or if negative rates amplify the errors of the steps.
 
+    With `bond`, ρ of a register is a matrix product state, and the cost is linear in the number of sites. It is run
+    again with a smaller bond and with shorter steps, which give its errors. That has no derivatives.
+
     Args:
         eq: the equation.
         state: the state at `ts[0]`: a ket, a density matrix, or a list of pairs (ket, probability).
@@ -66,7 +73,11 @@ def solve_master(
         observables: an operator, a function f(t, ρ), or a list or dict of these.
         save_rho: keep ρ at every save time. None keeps it if there are no observables, or if that
             takes less than 64 MiB.
-        tolerance: the error allowed in a step: 1e-10 in double precision and 1e-6 in single.
+        tolerance: the error allowed in a step: 1e-10 in double precision and 1e-6 in single. With `bond`, the
+            bias that all the steps may leave in a mean of size 1: 2.5e-4.
+        bond: the bond dimension of ρ. None holds all of it.
+        dt: with `bond`, the longest step. None shortens the steps until they meet the `tolerance`.
+        progress: with `bond`, show a progress bar. None shows one on a terminal.
         precision: as for `unravel`.
 
     Returns:
@@ -78,7 +89,17 @@ def solve_master(
         0.1353
     """
     check_equation(eq)
-    check_bytes(20 * eq.dim**2 * complex_dtype().itemsize, f"`solve_master` at d = {eq.dim}", "Use `ro.unravel`.")
+    tolerance = None if tolerance is None else as_positive(tolerance, "tolerance")
+    if bond is not None:
+        if save_rho:
+            raise ValueError("`save_rho` cannot be used with `bond`, which never holds the whole of ρ")
+        problem = prepare(eq, state, ts, None, observables, bond=as_count(bond, "bond"))
+        return _on_chain(problem, None if dt is None else as_positive(dt, "dt"), tolerance or DEFAULT_BIAS, progress)
+    if dt is not None:
+        raise ValueError("`dt` is for `bond`. Without that the steps are adaptive, and follow `tolerance`.")
+    extent = f"d = {eq.dim}" if (dims := site_dims(eq)) is None else f"{len(dims)} sites"
+    remedy = "Use `bond=` on a register, or `ro.unravel`."
+    check_bytes(20 * eq.dim**2 * complex_dtype().itemsize, f"`solve_master` at {extent}", remedy)
     listed = Listed.of(observables)
     callbacks = _callbacks(listed, eq, state, ts)
     blank = scipy.sparse.csr_array((eq.dim, eq.dim)) if callbacks else None
@@ -96,7 +117,7 @@ def solve_master(
         f"`solve_master` at d = {eq.dim}",
         "Use `ro.unravel`, or `save_rho=False`.",
     )
-    tolerance = default_tolerance() if tolerance is None else as_positive(tolerance, "tolerance")
+    tolerance = tolerance or default_tolerance()
 
     given_ts = problem.moving_ts
     problem, axes = on_this_device(problem)
@@ -107,6 +128,23 @@ def solve_master(
     if callbacks and rho is not None:
         expect, layout = _with_callbacks(expect, layout, callbacks, given_ts, rho)
     return Solution(given_ts, rho if save_rho else None, expect, layout)
+
+
+def _on_chain(problem: Problem, dt: float | None, tolerance: float, progress: bool | None) -> Solution:
+    if not problem.observables.rows:
+        raise ValueError("with `bond`, `solve_master` needs at least one of `observables`")
+    problem.observables.check_linear("`solve_master`")
+    with compilations_shown(progress):
+        plan = make_plan(problem)
+        plan.check_concrete("solve_master(..., bond=)")
+        if plan.failure.code:
+            raise plan.failure.exception(plan.culprit)
+        solved = solve_chain(plan, problem.method.bond or 1, dt, tolerance, progress)
+    if has_windows(problem.eq):
+        warn_of_windows(plan.window_bias, VISIBLE)
+    layout = problem.observables.layout
+    means, *errors = map(layout.join, solved)
+    return Solution(problem.ts, None, means, layout, *map(abs, errors))
 
 
 def default_tolerance() -> float:
@@ -166,7 +204,7 @@ def checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> Saved:
         guard = jump_guard(plan.problem)
         saved = jax.tree.map(lambda leaf: leaf + guard, saved)
     if has_windows(plan.problem.eq):
-        when_known(warn_of_windows, plan.window_bias, _VISIBLE)
+        when_known(warn_of_windows, plan.window_bias, VISIBLE)
     # Negative rates can amplify an error by up to exp(2∫gain). A looser solution shows whether they do.
     looser = saved.checks
     gain = known(plan.mean(plan.scales.gain))

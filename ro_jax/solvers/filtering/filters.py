@@ -244,6 +244,9 @@ def filter_all(task: Task, records: PyTree) -> tuple[Found, Failure, Array]:
         logarithm = state.power * last.scale + jnp.log(state.trace(last.x))
         return Found(jnp.where(last.is_possible, logarithm, -np.inf), rows, last.missed, last.most)
 
-    records = jax.tree.map(lambda part: padded(part, batches * batch), records)
-    found = jax.lax.map(one, records, batch_size=batch if batch > 1 else None)
-    return jax.tree.map(lambda part: part[:count], found), _negative_rate(fixed, constant=constant), asked
+    # A large state goes alone, and its loops then have their own lengths.
+    shape = (batches, batch) if batch > 1 else (batches,)
+    records = jax.tree.map(lambda part: padded(part, batches * batch).reshape(*shape, *part.shape[1:]), records)
+    found = jax.lax.map(jax.vmap(one) if batch > 1 else one, records)
+    found = jax.tree.map(lambda part: part.reshape(batches * batch, *part.shape[len(shape) :])[:count], found)
+    return found, _negative_rate(fixed, constant=constant), asked
