@@ -20,6 +20,7 @@ def fits(count=200):
     header("records of one fit", "bias of drive; rate, in standard errors of the mean", "95% intervals that cover")
     for title, phi, ts, each, options in [
         ("10 of clicks", ro.phi.Counting(0.5), np.array([0.0, 100]), 10, {"save_jumps": 48}),
+        ("100 of clicks", ro.phi.Counting(0.5), np.array([0.0, 100]), 100, {"save_jumps": 64}),
         ("40 of 200 bins", ro.phi.Homodyne({0: np.pi / 2}, 0.5), np.linspace(0, 20, 201), 40, {"save_currents": True}),
     ]:
         run = ro.unravel(atom(TRUE), GROUND, ts, phi, ntraj=count * each, key=7, **options)
@@ -60,7 +61,8 @@ def speed(records=1000, bins=1000):
         )
     method = min(times, key=times.get)
     print(
-        f"value and gradient: first {first:.1f} s, warm {ours:.2f} s; QuTiP's {method} {times[method]:.0f} s, extrapolated from one record: {times[method] / ours:.0f}×"
+        f"value and gradient: first {first:.1f} s, warm {ours:.2f} s; QuTiP's {method} {times[method]:.0f} s, "
+        f"extrapolated from one record: {times[method] / ours:.0f}×"
     )
 
 

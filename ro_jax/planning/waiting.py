@@ -75,16 +75,12 @@ def _pieces(plan: Plan) -> tuple[np.ndarray, np.ndarray] | None:
     return np.append(bounds[:-1][is_new], bounds[-1]), kinds[is_new]
 
 
-def _is_sooner(plan: Plan, intervals: int, rungs: float, matrices: float) -> bool:
-    """By rough times in ns, which `experiments/counting.py choice` checks. Both count jumps by the largest damping."""
+def _is_sooner(plan: Plan, products: float, matrices: float) -> bool:
+    """By rough times in ns, which `experiments/counting.py choice` checks. `products` are those of a trajectory."""
     d, m = plan.problem.eq.dim, channel_count(plan.problem.eq)
-    product = 0.25 * d**2 + 4 * d
-    events = plan.mean(plan.scales.damping)
-    waits = product * (
-        intervals + (events + min(events, intervals)) * (rungs + ORDER + m) + 2 * d * matrices / _TRAJECTORIES
-    )
-    step = 60 * d * (len(site_dims(plan.problem.eq) or ()) / 4 if plan.problem.by_site else 1 + m / 3)
-    return bool(waits < step * (intervals + plan.mean(expected_density(plan))))
+    waits = (0.25 * d**2 + 4 * d) * (products + 2 * d * matrices / _TRAJECTORIES)
+    step = 30 * d if plan.problem.by_site else 20 * d * (m + 3)
+    return bool(waits < step * (len(plan.ts) + len(plan.edges) + plan.mean(expected_density(plan))))
 
 
 def waiting_for(plan: Plan, bias: float, *, insists: bool = False) -> Waiting | None:
@@ -102,14 +98,17 @@ def waiting_for(plan: Plan, bias: float, *, insists: bool = False) -> Waiting | 
     _, firsts, wholes = np.unique(np.column_stack([ladders, rounded]), axis=0, return_index=True, return_inverse=True)
     count, wholes = kinds.max() + 1, wholes.ravel()
     # A series misses angle⁵/720 of a ket on average, at each jump and at the end of each interval that has one.
-    jumps = max(plan.mean(plan.scales.damping), 1)
+    sites = len(site_dims(problem.eq) or ()) if problem.by_site else 1  # The scales are then those of one.
+    jumps = max(sites * plan.mean(plan.scales.damping), 1)
     events = jumps + min(jumps, int(grid.steps))
     angle = min((720 * bias / events) ** 0.2, _LONGEST_TICK)
-    turns = (2 * plan.scales.energy + plan.scales.damping).max() * lengths.max() / plan.span
+    turns = sites * (2 * plan.scales.energy + plan.scales.damping).max() * lengths.max() / plan.span
     rungs = math.log2(max(turns / angle, 1))
     if 4 * d * d * (count * (rungs + m + 3) + len(firsts)) > _MOST_NUMBERS:
         return None
-    if not (insists or _is_sooner(plan, int(grid.steps), rungs, count * rungs + 10 * len(firsts))):
+    # Picking one of several ladders copies it, at each interval.
+    products = int(grid.steps) * (1 + (count > 1) * (rungs + m) / 8) + events * (rungs + ORDER + m)
+    if not (insists or _is_sooner(plan, products, count * (rungs + m) + 10 * len(firsts))):
         return None
 
     middles = ((bounds[:-1] + bounds[1:]) / 2)[np.unique(kinds, return_index=True)[1]]

@@ -152,7 +152,7 @@ def _walked(
 
     def step(carry: tuple[Waiters, Log | None], moment: Moment) -> tuple[Waiters, Log | None]:
         kind, whole = (part[grid.interval(moment.number)] for part in intervals)
-        ladder, tick = jax.tree.map(lambda part: part[kind], tables[:2])
+        ladder, tick = jax.tree.map(lambda part: part[kind if len(part) > 1 else 0], tables[:2])
 
         def note(log: Log | None, click: Click) -> Log | None:
             is_seen = efficiency is None or rescrambled(click.bits) <= efficiency[click.channels]

@@ -41,9 +41,9 @@ def unravel(model, **options):
     return ro.unravel(model.eq, model.state, model.ts, **options)
 
 
-def far_apart():
+def three_at_once():
     sites = ro.Sites([2] * 4)
-    eq = ro.MasterEquation(sites.op(np.kron(X, X), (0, 2)), [(sites.op(DOWN, 0), 1)])
+    eq = ro.MasterEquation(sites.op(np.kron(X, np.kron(X, X)), (0, 1, 2)), [(sites.op(DOWN, 0), 1)])
     return ro.models.Model(eq, sites.product([E] * 4), [0, 1])
 
 
@@ -54,7 +54,7 @@ def sloped(kappa):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: unravel(far_apart(), bond=2), r"a term of `H` acts on the sites \[0, 2\]"),
+        (lambda: unravel(three_at_once(), bond=2), r"a term of `H` acts on the sites \[0, 1, 2\]"),
         (lambda: unravel(ro.models.register(60)), "state vector of 60 sites.*GiB"),
         (lambda: unravel(ro.models.register(60), bond=10**5), "bond = 100000 on 60 sites.*GiB"),
         (lambda: unravel(ro.models.register(3), bond=2, phi=ro.phi.Zero()), "`bond` cannot take `Zero`"),

@@ -101,9 +101,9 @@ class Steps(NamedTuple):
             return x, carry[1] + scale
 
         carry, most = (x, jnp.zeros((), real_dtype())), largest(count)
-        return (
-            _bounded(most, one, carry, 0, MOST_STEPS) if self.differentiable else jax.lax.fori_loop(0, most, one, carry)
-        )
+        if not self.differentiable:
+            return jax.lax.fori_loop(0, most, one, carry)
+        return rematerialised(lambda carry: _bounded(most, one, carry, 0, MOST_STEPS), prevent_cse=False)(carry)
 
     def _step(self, slope_at: Callable[[Scalar], Linear], x: Array, a: Array, b: Array) -> Array:
         h = b - a
@@ -140,7 +140,7 @@ def _bounded(count: Array, body: Callable[[Array, Tree], Tree], carry: Tree, fir
 
 
 def long_scan(body: Callable[[Tree, Tree], tuple[Tree, Array]], carry: Tree, inputs: Tree) -> tuple[Tree, Array]:
-    """`jax.lax.scan`, whose derivative keeps about twice the square root of its length in carries."""
+    """`jax.lax.scan`, whose derivative keeps only about the square root of its length in turns."""
     length = len(jax.tree.leaves(inputs)[0])
     side = math.isqrt(length - 1) + 1
     rows = -(-length // side)
@@ -154,7 +154,7 @@ def long_scan(body: Callable[[Tree, Tree], tuple[Tree, Array]], carry: Tree, inp
         return select(at[0] < length, new, carry), output
 
     def block(carry: Tree, at: tuple[Array, Tree]) -> tuple[Tree, Array]:
-        return jax.lax.scan(rematerialised(guarded, prevent_cse=False), carry, at)
+        return jax.lax.scan(guarded, carry, at)
 
     carry, outputs = jax.lax.scan(rematerialised(block, prevent_cse=False), carry, (numbers, blocks))
     return carry, outputs.reshape(rows * side, outputs.shape[-1])[:length]
