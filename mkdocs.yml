@@ -35,6 +35,6 @@ plugins:
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 nav:
   - index.md
-  - Learn: [method.md, phi.md, learning.md, own.md, sites.md, diffusion.md, baths.md, measurements.md, gradients.md, analysis.md]
+  - Learn: [solvers.md, method.md, phi.md, learning.md, own.md, sites.md, diffusion.md, baths.md, measurements.md, records.md, gradients.md, analysis.md]
   - Use: [peers.md, time.md, accuracy.md, batch.md, performance.md]
   - Reference: [api.md, formats.md, architecture.md]

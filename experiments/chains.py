@@ -69,7 +69,7 @@ def distant(n=8):
             name,
             "`unravel`, bond 8",
             abs(run.expect - exact).max(),
-            (abs(run.expect - exact) / run.stderr)[:, 1:].max(),
+            (abs(run.expect - exact)[:, 1:] / run.stderr[:, 1:]).max(),
         )
 
 
@@ -81,7 +81,7 @@ def trajectories():
     options = {"dt": 0.1, "bond": 4, "target_stderr": 0.03, "time_limit": 780}
     seconds, run = timed(lambda: ro.unravel(*problem, fit.phi, large.observables, **options))
     exact = ro.solve_master(*problem, large.observables, bond=32, dt=0.1)
-    distance = (abs(run._expect - exact._expect) / run._stderr)[:, 1:].max()
+    distance = (abs(run._expect - exact._expect)[:, 1:] / run._stderr[:, 1:]).max()
     print(f"6 × 6 in {seconds:.0f} s: {run}, E[w²] = {run.ntraj / run.ess[-1]:.2g}, {distance:.1f} standard errors off")
 
 

@@ -92,7 +92,8 @@ for j in range(n):
 for j in range(n - 1):
     system.add_nn_hamiltonian(j, z / 2, z)
 settings = oqupy.PtTebdParameters(dt=0.1, order=2, epsrel=float(sys.argv[1]))
-solver = oqupy.PtTebd(oqupy.AugmentedMPS([np.outer(ket, ket)] * n), system, [None] * n, settings, dynamics_sites=[n // 2])
+start = oqupy.AugmentedMPS([np.outer(ket, ket)] * n)
+solver = oqupy.PtTebd(start, system, [None] * n, settings, dynamics_sites=[n // 2])
 states = solver.compute(30, progress_type="silent")["dynamics"][n // 2].states
 print([time.perf_counter() - began, *(float((np.trace(z @ rho) / np.trace(rho)).real) for rho in states)])
 """

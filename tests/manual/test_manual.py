@@ -48,9 +48,11 @@ def test_the_python_examples_of_a_page_run(page, tmp_path):
 
 @pytest.mark.slow
 def test_the_command_line_example_runs(tmp_path):
-    (script,) = blocks(ROOT / "docs" / "batch.md", "sh")
+    script = "".join(blocks(ROOT / "docs" / "batch.md", "sh"))
+    (tmp_path / "mine.py").write_text(blocks(ROOT / "docs" / "batch.md", "python")[0])
     run(["bash", "-ec", script], tmp_path, PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     assert ro.load(tmp_path / "all.npz").ntraj == 40_000 and (tmp_path / "all.png").exists()
+    assert (tmp_path / "study.csv").read_text().count("\n") == 1 + 9 * 4 * 31
 
 
 def public_objects():

@@ -126,7 +126,10 @@ class ChainBackend(Backend[Chain]):
         tensors, _, more, later = swept(
             tensors, moves, functools.partial(_backward, sweep), marginals, back, self.method, backward=True
         )
-        amplitudes = x.amplitudes + sum_rows(jnp.sqrt(lost) + jnp.sqrt(more), moves.bond.tolist(), len(now.dims))
+        # The moves at one bond cut between different sites, so their amplitudes add in quadrature.
+        amplitudes = x.amplitudes + sum(
+            jnp.sqrt(sum_rows(part, moves.bond.tolist(), len(now.dims))) for part in (lost, more)
+        )
         x = Chain(not_differentiable(tensors, _NO_GRADIENT), marginals, x.discarded + total(lost + more, 0), amplitudes)
         return x, None, summed(outcomes + later)
 
