@@ -1,6 +1,6 @@
 """Which solver reaches an error of 0.01 soonest, over the size of a chain and the strength of its noise.
 
-`measure [STRENGTH ...]` keeps its times in which_solver.json, `draw` makes the table and the figure from those, and
+`measure [STRENGTH ...]` adds the times that which_solver.json lacks, `draw` makes the table and the figure, and
 `oqupy` times that package, here or in the Python that OQUPY_PYTHON names.
 """
 
@@ -46,7 +46,12 @@ def measure(*strengths):
         small = chain(3, strength)
         learned = ro.learn(small.eq, small.state, small.ts, steps=200).phi
         for n in SIZES:
-            model, options = chain(n, strength), {"seconds": 2, "dt": 0.1, "bond": 8 if n > 20 else None}
+            if STORED.exists() and f"{n} {strength}" in json.loads(STORED.read_text()):
+                continue
+            model, options = (
+                chain(n, strength),
+                {"seconds": 2 if n < 10 else 8, "dt": 0.1, "bond": 8 if n > 20 else None},
+            )
             table = ro.compare(model.eq, model.state, model.ts, model.observables["z"], {"learned": learned}, **options)
             print(n, strength, table, sep="\n", flush=True)
             found = {name: [one.time, bool(one.remarks or one.few_events)] for name, one in table.rows.items()}

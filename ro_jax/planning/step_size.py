@@ -115,9 +115,14 @@ def expected_density(plan: Plan, bias: float = DEFAULT_BIAS) -> AnyArray:
 
 
 def first_density(plan: Plan) -> AnyArray:
-    """For a solver that then measures its bias by halving the steps. The scales overstate a density matrix's."""
-    scales = plan.scales
-    density = xp.maximum(_local_demand(plan, _PLAIN_BIAS).resolution, _around(plan, scales.damping + scales.frequency))
+    """For a solver that then measures its bias by halving the steps. For a density matrix the scales overstate
+    it, most of all that of changing rates.
+    """
+    scales = plan.scales._replace(slope=plan.scales.slope / 10)
+    density = xp.maximum(
+        _local_demand(plan._replace(scales=scales), _PLAIN_BIAS / 10).resolution,
+        _around(plan, scales.damping + scales.frequency),
+    )
     return xp.maximum(if_uneven(plan, density, density.max()), 1)
 
 

@@ -37,6 +37,8 @@ _MARGIN = 10
 """If the bond discards far less than the smaller one, its error is less too: by at least the root of their ratio, with
 this to spare.
 """
+_TRACE_A_WEIGHT = 100
+"""Ordinary truncation moves the trace by up to about half so many times the weight that it discards."""
 
 
 class Curves(NamedTuple):
@@ -149,7 +151,7 @@ def solve_chain(plan: Plan, bond: int, dt: float | None, tolerance: float, progr
         truncation = share * abs(main.rows - check.rows)
         # A part of ρ that is far more mixed than the rest has next to no weight in any truncation. Every bond then
         # loses it alike, which only the trace shows.
-        is_lost = (main.drift > check.drift / 2) & (main.drift > 1e-6)
+        is_lost = (main.drift > check.drift / 2) & (main.drift > 1e-6 + _TRACE_A_WEIGHT * main.discarded)
         truncation = np.maximum(truncation, is_lost * np.minimum(main.drift, 1) * problem.observables.ranges / 2)
         coarse, cheaper = (check, other) if share == 1 and other < bond else (main, bond)
         steps = 4 / 3 * abs(coarse.rows - runs.run(cheaper, grid.refined(2)).rows)
@@ -157,8 +159,8 @@ def solve_chain(plan: Plan, bond: int, dt: float | None, tolerance: float, progr
             grains, abs(main.rows).max(1, keepdims=True).clip(0, problem.observables.ranges.max(1, keepdims=True))
         )
         by_step, by_bond = (float(np.max(error / np.where(sizes > 0, sizes, np.inf))) for error in (steps, truncation))
-        # Truncation depends on the step too, so a difference that it can explain says nothing of the step.
-        if dt is not None or not by_step > max(tolerance, 3 * by_bond):
+        # Truncation depends on the step too, so a small difference that it can explain says nothing of the step.
+        if dt is not None or not by_step > max(tolerance, by_bond, min(3 * by_bond, VISIBLE)):
             break
         grid = grid.refined(min(math.ceil(1.1 * math.sqrt(by_step / tolerance)), 16))
 
