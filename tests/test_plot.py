@@ -49,6 +49,13 @@ def test_mass_draws_each_run():
         ro.plot.mass(run)
 
 
+def test_mass_shades_up_to_the_floor():
+    model = ro.models.revival()
+    floor = ro.floor(model.eq, model.state, model.ts)
+    shade = ro.plot.mass({}, floor=floor).collections[0].get_paths()[0].vertices
+    assert shade[:, 1].max() == pytest.approx(floor.mass) == pytest.approx(0.2465, rel=1e-3)
+
+
 def test_the_drift_on_the_map_is_that_of_decay_and_precession():
     """Without a jump, decay at the rate 1 gives dz/dt = −(1 − z²)/2, and H = σz turns the azimuth at the rate 2."""
     eq, points = ro.MasterEquation(np.diag([1, -1]), [([[0, 0], [1, 0]], 1.0)]), fibonacci_points(20)
