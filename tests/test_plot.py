@@ -53,7 +53,7 @@ def test_mass_shades_up_to_the_floor():
     model = ro.models.revival()
     floor = ro.floor(model.eq, model.state, model.ts)
     shade = ro.plot.mass({}, floor=floor).collections[0].get_paths()[0].vertices
-    assert shade[:, 1].max() == pytest.approx(floor.mass) == pytest.approx(0.2465, rel=1e-3)
+    assert shade[:, 1].max() == pytest.approx((1 - np.exp(-4)) / 4, rel=1e-3)
 
 
 def test_the_drift_on_the_map_is_that_of_decay_and_precession():

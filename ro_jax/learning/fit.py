@@ -129,8 +129,10 @@ class Fit(HasLabels):
         if self.floor == math.inf:
             return "ρ leaves the physical states, so no Φ can be positive. See `ro.witness`."
         if self._is_at_floor:
-            where = "at" if self.mass_after > self.floor / NEAR_FLOOR else "below, as only signed weights can be,"
-            return f"The mass is {where} the floor of {self.floor:.3g}. No Φ is positive, so little is left to gain."
+            where = f"at the floor of {self.floor:.2g}"
+            if self.mass_after <= self.floor / NEAR_FLOOR:
+                where = f"below the floor of {self.floor:.2g}, as only signed weights can be"
+            return f"The mass is {where}. No Φ is positive, so little is left to gain."
         known = (
             "" if math.isnan(self.floor) else f"The mass is {self.mass_after:.2g}, and its floor is {self.floor:.2g}. "
         )

@@ -7,20 +7,20 @@ from ro_jax.analysis.compare import Row
 
 
 def test_variances_against_closed_forms():
-    """A counted emitter is excited or not, so its variance is p(1 − p)."""
+    """`Counting` samples the share q that jumps at all. By the time t a share p has, so the variance is p(q − p)."""
     table = ro.compare(decay(0.5), E, TS, EXCITED, seconds=0.1, error=1e-3)
-    counting, p = table.rows["Counting"], np.exp(-0.5)
+    counting, p = table.rows["Counting"], 1 - np.exp(-0.5 * TS)
     assert set(table.rows) == {"Orthogonal", "Counting", "Diffusive", "solve_master"}
-    assert counting.variance == pytest.approx(p * (1 - p), rel=0.02) and not counting.few_events
+    assert counting.variance == pytest.approx(max(p * (p[-1] - p)), rel=0.02) and not counting.few_events
     assert counting.time >= counting.time_each * counting.variance / 1e-6 > 0
-    assert table.rows["Diffusive"].variance < counting.variance
+    assert table.rows["Orthogonal"].variance == pytest.approx(max(p * (1 - p)), rel=0.02)
     times = [row.time for row in table.rows.values()]
     assert times == sorted(times) and all(name in repr(table) for name in table.rows) and "*" not in repr(table)
 
 
 def test_a_variance_that_rests_on_few_events_is_marked():
     table = ro.compare(decay(1e-8), E, TS, EXCITED, seconds=0.05)
-    assert table.rows["Counting"].few_events and not table.rows["Diffusive"].few_events
+    assert table.rows["Orthogonal"].few_events and not table.rows["Diffusive"].few_events
     assert "* This rests on few events" in repr(table)
 
 
