@@ -120,7 +120,7 @@ def first_density(plan: Plan) -> AnyArray:
     """
     scales = plan.scales._replace(slope=plan.scales.slope / 10)
     density = xp.maximum(
-        _local_demand(plan._replace(scales=scales), _PLAIN_BIAS / 10).resolution,
+        _local_demand(plan._replace(scales=scales), _PLAIN_BIAS / 3).resolution,
         _around(plan, scales.damping + scales.frequency),
     )
     return xp.maximum(if_uneven(plan, density, density.max()), 1)
