@@ -40,6 +40,22 @@ def chain(n, strength):
     return dataclasses.replace(model, eq=ro.MasterEquation(H, channels), ts=np.linspace(0, 6, 7))
 
 
+def larger_bonds(model, limit):
+    """`compare` soon gives up on the bond. Go on until a run takes longer than the limit."""
+    for bond in (32, 64, 128):
+        seconds, found = timed(
+            lambda bond=bond: ro.solve_master(
+                model.eq, model.state, model.ts, model.observables["z"], bond=bond, dt=0.1
+            )
+        )
+        print(f"bond {bond}: {seconds:.0f} s, {found.truncation_error.max():.2g}", flush=True)
+        if found.truncation_error.max() <= 0.01:
+            return {f"solve_master, bond {bond}": [seconds, False]}
+        if seconds > limit:
+            break
+    return {}
+
+
 def measure(*strengths):
     warnings.simplefilter("ignore", ro.AccuracyWarning)
     for strength in map(float, strengths or STRENGTHS):
@@ -55,6 +71,8 @@ def measure(*strengths):
             table = ro.compare(model.eq, model.state, model.ts, model.observables["z"], {"learned": learned}, **options)
             print(n, strength, table, sep="\n", flush=True)
             found = {name: [one.time, bool(one.remarks or one.few_events)] for name, one in table.rows.items()}
+            if any("bond" in name and math.isnan(time) for name, (time, _) in found.items()):
+                found |= larger_bonds(model, 30)
             stored = json.loads(STORED.read_text()) if STORED.exists() else {}
             STORED.write_text(json.dumps(stored | {f"{n} {strength}": found}, indent=1, sort_keys=True))
 

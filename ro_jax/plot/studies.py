@@ -14,7 +14,7 @@ from ..io.study import Sweep
 from ..results.labelled import Labelled, Variable
 from .curves import check_type
 
-_MOST_CURVES = 8
+_MOST_CURVES = 12
 _MOST_ROWS = 8
 
 

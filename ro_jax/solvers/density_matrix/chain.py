@@ -159,8 +159,8 @@ def solve_chain(plan: Plan, bond: int, dt: float | None, tolerance: float, progr
             grains, abs(main.rows).max(1, keepdims=True).clip(0, problem.observables.ranges.max(1, keepdims=True))
         )
         by_step, by_bond = (float(np.max(error / np.where(sizes > 0, sizes, np.inf))) for error in (steps, truncation))
-        # Truncation depends on the step too, so a small difference that it can explain says nothing of the step.
-        if dt is not None or not (by_step > max(tolerance, 3 * by_bond) or by_bond <= VISIBLE < by_step):
+        # Truncation depends on the step too, and erratically, so what it can explain says nothing of the step.
+        if dt is not None or by_bond > VISIBLE or not by_step > max(tolerance, min(3 * by_bond, VISIBLE)):
             break
         grid = grid.refined(min(math.ceil(1.1 * math.sqrt(by_step / tolerance)), 16))
 
