@@ -48,7 +48,7 @@ class Controller(eqx.Module):
     def start(self, n: int) -> Control:
         zeros = jnp.zeros(n, real_dtype())
         count = self.policy.shape[0] - len(self.memory)
-        rows = jnp.tile(zeros, (count, 1)), self.memory[:, None] + zeros, jnp.tile(zeros, (self.signals, 1))
+        rows = jnp.tile(zeros, (count, 1)), zeros + self.memory[:, None], jnp.tile(zeros, (self.signals, 1))
         return Control(*rows, zeros[0], zeros, zeros)
 
     def decided(self, control: Control, t: Scalar) -> Control:

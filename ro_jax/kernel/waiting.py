@@ -113,7 +113,8 @@ def _to_next_event(
         * jax.lax.rsqrt(jnp.where(is_dark, norm, weight))[:, None]
     )
     new = uniform(for_threshold), x.spent - jnp.log(x.thresholds), x.jumps + 1
-    x = Waiters(jnp.where(reaches[:, None], after, kets), *select(reaches, new, tuple(x[1:4])), x.numbers)
+    old = x.thresholds, x.spent, x.jumps
+    x = Waiters(jnp.where(reaches[:, None], after, kets), *select(reaches, new, old), x.numbers)
     return x, left, Click(lanes, left, jnp.where(reaches, weight / norm, 0), channels, for_channel)
 
 
@@ -137,10 +138,10 @@ def across(
         x, left, log = carry
         # Those with most time left go first, so that few stragglers have a block to themselves.
         lengths, lanes = jax.lax.top_k(left.astype(jnp.float32), block)
-        some = jax.tree.map(lambda part: part[lanes], (x, left))
+        some, rest = jax.tree.map(lambda part: part[lanes], (x, left))
         lanes = jnp.where(lengths > 0, lanes, n)
-        *some, click = _to_next_event(ladder, key, *some, lanes)
-        x, left = jax.tree.map(lambda part, new: part.at[lanes].set(new, mode="drop"), (x, left), tuple(some))
+        some, rest, click = _to_next_event(ladder, key, some, rest, lanes)
+        x, left = jax.tree.map(lambda part, new: part.at[lanes].set(new, mode="drop"), (x, left), (some, rest))
         return x, left, note(log, click)
 
     start = x._replace(kets=jnp.where(is_due[:, None], x.kets, trial)), jnp.where(is_due, ticks, 0), log

@@ -160,7 +160,8 @@ def learn(
     plain = start.baseline if phi is not None else Local() if problem.by_site else Orthogonal()
     is_about_mass = all(term in objectives.ZERO_IF_POSITIVE and weight > 0 for term, weight in loss.terms)
     if phi is None and is_about_mass and steps is None and is_never_negative(finer.schedule.eq):
-        return Fit(plain, 0.0, 0.0, 0.0, 0.0, np.zeros(0), objectives.describe(loss.terms), finest, *[0.0] * 5)
+        objective = objectives.describe(loss.terms)
+        return Fit(plain, 0.0, 0.0, 0.0, 0.0, np.zeros(0), objective, finest, 0.0, 0.0, 0.0, 0.0, floor=0.0)
 
     has_floor = is_about_mass and len(plans) == 1 and not isinstance(problem.start, Drawn)
     appraisal = Appraisal(as_family(eq)[0], state, ts, plain, has_floor)

@@ -158,7 +158,7 @@ class SiteSum(OnSites):
         supports = (term.support for term in self.terms) if self.mixing is None else self.mixing
         return frozenset(support for support in supports if len(support) > 1)
 
-    def __mul__(self, factor: Scalar) -> "SiteSum":
+    def __mul__(self, factor: Scalar | complex) -> "SiteSum":
         return jax.tree.map(lambda matrices: matrices * factor, self)
 
     def moved_to(self, support_of: Callable[[Term], Support | None]) -> Iterator[Block]:

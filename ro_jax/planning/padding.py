@@ -89,8 +89,8 @@ def with_times(problem: Problem, times: int) -> Problem:
 def padded_grid(grid: Grid, by_interval: Tree, times: int) -> tuple[Grid, Tree]:
     """There is room for as many edges as save times."""
     intervals = max(power_of_two(len(grid.knots)), 2 * _TIMES)
-    *parts, by_interval = jax.tree.map(
+    knots, widths, firsts, by_interval = jax.tree.map(
         lambda part: padded(part, intervals), (grid.knots, grid.widths, grid.firsts, by_interval)
     )
     used = np.asarray(len(grid.saves), np.int32)
-    return Grid(*parts, padded(grid.saves, times), used=used), by_interval
+    return Grid(knots, widths, firsts, padded(grid.saves, times), used=used), by_interval

@@ -157,7 +157,7 @@ def _is_local(eq: MasterEquation) -> bool:
 
 def _check_pairs(named: list[tuple[str, Support]], block: int, *, neighbours: bool = False) -> None:
     for name, support in named:
-        if len(support) > 2 or (neighbours and support[-1] - support[0] > 1):
+        if len(support) > 2 or (neighbours and max(support, default=0) - min(support, default=0) > 1):
             raise ValueError(
                 f"with `bond`, such an operator acts on one site or on two{' neighbours' * neighbours}, but {name} "
                 f"acts on the {'sites' if block == 1 else 'blocks'} {list(support)}. Merge sites, or use `bond=None`."

@@ -48,7 +48,7 @@ class Quiet(NamedTuple):
     start: Pure | Mixed
     chances: Float[np.ndarray, " k"]
     survival: Float[np.ndarray, " times"]
-    rows: Float[np.ndarray, "times rows"]
+    rows: Float[AnyArray, "times rows"]
     """Its share of each mean."""
     rho: np.ndarray | None
 
@@ -95,7 +95,7 @@ class Quiet(NamedTuple):
         mean[:, ACTIVITY] += np.maximum(1 - self.survival, 0) / q
         return totals._replace(
             moments=totals.moments._replace(mean=mean, squares=squares * factors**2),
-            rho=None if totals.rho is None else self.rho + q * totals.rho,
+            rho=None if totals.rho is None or self.rho is None else self.rho + q * totals.rho,
             lowest=self.rows + q * totals.lowest,
             highest=self.rows + q * totals.highest,
         )

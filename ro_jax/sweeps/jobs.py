@@ -6,7 +6,7 @@ import inspect
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -97,7 +97,15 @@ class Job:
                 raise TypeError(f"a sweep writes down its settings, so `{name}` must be a number or a string")
         name = getattr(model, "__name__", type(model).__name__)
         job = Job(
-            kind, model, parameters, defaults | options, frozenset(swept), phi_from(phi), ts, name, source_of(model)
+            kind,
+            cast(Callable[..., Model], model),
+            parameters,
+            defaults | options,
+            frozenset(swept),
+            phi_from(phi),
+            ts,
+            name,
+            source_of(model),
         )
         if isinstance(job.phi, Sweep) and (lacking := set(job.phi.names) - {*names, *job.parameters_at({}), *defaults}):
             raise ValueError(f"the folder of Φs is over {', '.join(sorted(lacking))}, which this sweep has no value of")

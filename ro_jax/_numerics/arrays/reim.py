@@ -31,7 +31,7 @@ class ReIm:
     __array_ufunc__ = None
 
     @staticmethod
-    def of(z: Scalar) -> "ReIm":
+    def of(z: Scalar | complex) -> "ReIm":
         z = jnp.asarray(z, complex_dtype())
         return ReIm(z.real, z.imag)
 
@@ -63,7 +63,7 @@ class ReIm:
     def __sub__(self, other: "ReIm") -> "ReIm":
         return ReIm(self.re - other.re, self.im - other.im)
 
-    def __mul__(self, factor: "Scalar | ReIm") -> "ReIm":
+    def __mul__(self, factor: "Scalar | complex | ReIm") -> "ReIm":
         if not isinstance(factor, ReIm):
             if not jnp.iscomplexobj(factor):
                 return ReIm(self.re * factor, self.im * factor)

@@ -86,7 +86,7 @@ def swept(
     def either(flag: Array, plain: bool, yes: Array, no: Array) -> Array:
         return (yes if plain else no) if is_plain else jnp.where(flag, yes, no)
 
-    def move(state: tuple[Array, Tree], at: tuple[Array, Array, Array, PyTree]) -> tuple[tuple[Array, Tree], PyTree]:
+    def move(state: tuple[Array, Tree], at: PyTree) -> tuple[tuple[Array, Tree], PyTree]:
         (tensors, carry), (position, swaps, is_rightward, own) = state, at
 
         def swapped(block: Array) -> Array:

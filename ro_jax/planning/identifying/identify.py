@@ -64,7 +64,7 @@ def _decisions(controller: Controller, ts: AnyArray) -> Array:
     control = controller.start(_RECORDS)
     sizes = np.geomspace(0.01, 30, _RECORDS)
 
-    def decide(control: Control, at: tuple[Array, Array, Array]) -> tuple[Control, Array]:
+    def decide(control: Control, at: tuple[Array, AnyArray, Array]) -> tuple[Control, Array]:
         s, t, elapsed = at
         noise = normals(threefry(np.zeros(2, np.uint32), np.arange(_RECORDS), s)[0], controller.signals)[0]
         signal = noise * sizes * jnp.sqrt(elapsed) if controller.of_currents else jnp.round(abs(noise) * sizes**0.5)

@@ -87,7 +87,7 @@ def _by_exponentials(
     lengths, kinds = np.unique(gaps, return_inverse=True)
     propagators = scipy.linalg.expm(lengths[:, None, None] * generator)
     states = itertools.accumulate(kinds, lambda x, kind: propagators[kind] @ x, initial=as_real(y.reshape(d, d)))
-    return as_hermitian(np.array(list(states)[1:]))
+    return np.asarray(as_hermitian(np.array(list(states)[1:])))
 
 
 def on_host(plan: Plan, stretches: Stretches, tolerance: float, *, save_rho: bool) -> tuple[Saved, Ending]:

@@ -108,13 +108,13 @@ def condition(
         remedy = "A ket serves only if the start is pure, and every channel is seen with the efficiency 1."
         check_bytes(needed, f"`condition` on a density matrix of d = {eq.dim}", remedy)
         problem = prepare(eq, state, ts, None, observables, whole=True) if problem.by_site else problem
-    (problem, *others), axes = on_this_device((problem, records, seen, amounts))
-    plan = make_plan(problem, *others)
+    (problem, records, seen, amounts), axes = on_this_device((problem, records, seen, amounts))
+    plan = make_plan(problem, records, seen, amounts)
     if amounts is not None and order is None:
         turn = (plan.scales.damping + plan.scales.frequency).max() * xp.diff(plan.ts).max() / plan.span
         when_known(_warn_of_bins, turn)
     kind = Density if not is_ket else RegisterKet if problem.by_site else Ket
-    found = leaving(_filtered(plan, kind, *others, order), axes)
+    found = leaving(_filtered(plan, kind, records, seen, amounts, order), axes)
     layout = problem.observables.layout
     return Conditioned(times, found.log_likelihood, layout.join(found.rows.mT, 1), layout)
 

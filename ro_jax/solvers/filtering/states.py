@@ -67,7 +67,7 @@ def _drift(now: Generator, drive: Drive | None, columns: ReIm) -> ReIm:
     return drift + now.jumps.blockwise(columns[None] * once - now.channels(columns) * twice)
 
 
-def _sandwiched(now: Generator, rates: Array, rho: ReIm) -> Array:
+def _sandwiched(now: Generator, rates: AnyArray, rho: ReIm) -> Array:
     """Σ rates · LρL†."""
     return now.jumps.blockwise((now.channels(rho) * rates[:, None, None]).conj().swapaxes(1, 2)).join()
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..._numerics.arrays.chebyshev import NODES
 from ..._numerics.arrays.guarded import divide
@@ -114,7 +114,7 @@ class Steps(NamedTuple):
         # A jump at an end of the step lies outside it.
         margin = jnp.minimum(16 * epsilon() * abs(self.grid.knots).max(), h / 2)
 
-        def stage(slopes: Array, at: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        def stage(slopes: Array, at: PyTree) -> tuple[Array, None]:
             i, node, row = at
             slope = slope_at(jnp.clip(a + node * h, a + margin, b - margin))
             return slopes.at[i].set(h * slope(x + einsum("s,s...->...", row, slopes))), None
@@ -139,7 +139,7 @@ def _bounded(count: Array, body: Callable[[Array, Tree], Tree], carry: Tree, fir
     return jax.lax.scan(rematerialised(part, prevent_cse=False), carry, starts)[0]
 
 
-def long_scan(body: Callable[[Tree, Tree], tuple[Tree, Array]], carry: Tree, inputs: Tree) -> tuple[Tree, Array]:
+def long_scan(body: Callable[[Tree, PyTree], tuple[Tree, Array]], carry: Tree, inputs: PyTree) -> tuple[Tree, Array]:
     """`jax.lax.scan`, whose derivative keeps only about the square root of its length in turns."""
     length = len(jax.tree.leaves(inputs)[0])
     side = math.isqrt(length - 1) + 1
