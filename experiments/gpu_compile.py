@@ -111,6 +111,13 @@ def sampling(model, ntraj=2**16, phi=None, **options):
     return program_of(job, chunks, "compiled_chunks"), STEPS
 
 
+def waiting_times():
+    """A save interval counts as a step."""
+    model = ro.models.kerr_cavity()
+    job = functools.partial(ro.unravel, model.eq, model.state, model.ts, ro.phi.Counting(), model.observables, 2**16)
+    return program_of(job, chunks, "compiled_chunks"), len(model.ts)
+
+
 def correlation():
     """Half of the steps come before the four branches."""
     model, A = ro.models.qutrit(), np.eye(3, k=1)
@@ -148,6 +155,7 @@ ROWS = {
     "qutrit": ("sampling `qutrit`", lambda: sampling(ro.models.qutrit())),
     "kerr": ("sampling `kerr(128)`", lambda: sampling(ro.models.kerr(128))),
     "homodyne": ("homodyne `kerr(32)`", lambda: sampling(ro.models.kerr(32), phi=ro.phi.Homodyne({0: 0}))),
+    "waiting": ("`kerr_cavity` by waiting times", waiting_times),
     "correlation": ("a correlation of `qutrit`", correlation),
     "register": ("sampling `register(8)`", lambda: sampling(ro.models.register(8))),
     "chain": ("sampling `register(30)`, bond 4", lambda: sampling(ro.models.register(30), 2**12, bond=4)),
