@@ -48,7 +48,8 @@ def test_records_agree_with_those_of_mcsolve(clicks):
     which = np.concatenate(theirs.col_which)
     assert abs(ours.mean() - which.mean()) < 4 * (0.21 / len(which)) ** 0.5
     assert abs(ours.mean() - 0.3) < 4 * (0.21 / len(ours)) ** 0.5
-    assert scipy.stats.ks_2samp(clicks.times[:, 2], [times[2] for times in theirs.col_times]).pvalue > 0.001
+    third = np.fmin(clicks.times[:, 2], 30)  # About one trajectory in 20 000 has none.
+    assert scipy.stats.ks_2samp(third, [times[2] for times in theirs.col_times]).pvalue > 0.001
     assert ((clicks.channels >= 0) == np.isfinite(clicks.times)).all()
 
 
