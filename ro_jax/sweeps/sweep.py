@@ -132,7 +132,7 @@ def _check_same(found: Folder, job: Job, description: Json, *, keeps: bool) -> N
     free = _EFFORT if can_go_on and job.kind != "learn" else ()
     differences = [name for name in ours if name not in free and theirs.get(name) != ours[name]]
     if description["source"] is not None and found.description["source"] == description["source"]:
-        done = done[:: len(done) // _SAMPLES + 1] + done[-1:]
+        done = done[: -1 : len(done) // _SAMPLES + 1] + done[-1:]
     for place in done:
         if differences:
             break

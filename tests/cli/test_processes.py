@@ -234,12 +234,14 @@ def test_sweep_merge_and_plot_a_users_file(tmp_path, monkeypatch, capsys):
 
 
 LOGGED = """
-import os, pathlib
+import os, pathlib, traceback
 import ro_jax as ro
 
 def model(kappa):
-    with open(pathlib.Path(__file__).with_name(f"{os.getpid()}.log"), "a") as log:
-        print(kappa, file=log)
+    # A process that joins late also makes the models of finished points, to compare them.
+    if any(frame.name == "settled" for frame in traceback.extract_stack()):
+        with open(pathlib.Path(__file__).with_name(f"{os.getpid()}.log"), "a") as log:
+            print(kappa, file=log)
     return ro.models.phase_covariant(kappa)
 """
 

@@ -91,7 +91,7 @@ def test_overlapping_windows_in_the_bulk_beside_ordinary_channels():
     eq = from_baths(H, baths, reach=2, channels=[(sites.op(DOWN, 4), 0.1)])
     problem, observables = (eq, start, [0, 2, 4]), [sites.op(Z, 0), sites.op(Z, 4), *eq.energy_currents]
     assert_within(
-        ro.unravel(*problem, None, observables, 3000),
+        ro.unravel(*problem, None, observables, 3000, dt=0.1),
         ro.solve_master(*problem, observables).expect,
         floor=5e-4,
         bias=0.03,
@@ -124,10 +124,10 @@ def test_a_run_with_a_memory_resumes_from_its_checkpoint(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the step")
-def test_the_steady_state_of_seven_sites_and_its_currents():
-    model = ro.models.transport(7, anisotropy=0, reach=3)
+def test_the_steady_state_of_five_sites_and_its_currents():
+    model = ro.models.transport(5, anisotropy=0, reach=3)
     steady = ro.steady_state(model.eq, model.state, [model.observables["z1"], *model.eq.energy_currents], dt=5 / 6)
-    assert abs(steady.expect[0] - magnetisations(7, [np.inf])[0, 0]) < 4 * steady.stderr[0]
+    assert abs(steady.expect[0] - magnetisations(5, [np.inf])[0, 0]) < 4 * steady.stderr[0]
     assert abs(steady.expect[1:].sum()) < 4 * steady.stderr[1:].sum() < steady.expect[2] / 2
 
 

@@ -80,7 +80,9 @@ def test_distant_terms_at_full_bond_and_a_truncation_error_that_covers(kind):
     np.testing.assert_allclose(ro.solve_master(*problem, bond=16).expect, exact, atol=2.5e-4)
     with pytest.warns(ro.AccuracyWarning, match="truncation"):
         truncated = ro.solve_master(*problem, bond=8)
-    assert 1e-3 < abs(truncated.expect - exact).max() < truncated.truncation_error.max()
+    # With all pairs, the bonds 4 and 8 agree by chance on the second observable.
+    errors = abs(truncated.expect - exact).max(1)
+    assert errors.max() > 1e-3 and (errors < truncated.truncation_error.max(1)).all()
 
 
 @pytest.mark.slow

@@ -37,6 +37,10 @@ _MARGIN = 10
 """If the bond discards far less than the smaller one, its error is less too: by at least the root of their ratio, with
 this to spare.
 """
+_ERROR_A_WEIGHT = 10
+"""Two bonds that are both far too small can agree by chance. A mean is then off by up to about so many times the weight
+that a site has discarded.
+"""
 _TRACE_A_WEIGHT = 100
 """Ordinary truncation moves the trace by up to about half so many times the weight that it discards."""
 
@@ -46,7 +50,7 @@ class Curves(NamedTuple):
 
     rows: Float[np.ndarray, "rows times"]
     drift: Float[np.ndarray, " times"]
-    discarded: float
+    discarded: Float[np.ndarray, " times"]
 
 
 class Solved(NamedTuple):
@@ -107,7 +111,7 @@ class _Runs:
         problem, x = on_grid(self.plan.problem, grid), self._first(bond)
         # A projector is measured as any other string is.
         observables = map_nodes(lambda string: dataclasses.replace(string, kets=None), problem.observables, String)
-        rows, traces, done = [], [], 0
+        rows, traces, discarded, done = [], [], [], 0
         with progress_bar(self.progress, Progress(0, int(grid.steps)), f"bond {bond}", "step") as bar:
             for s, stop in enumerate(grid.saves.tolist()):
                 for i in range(done, stop):
@@ -118,8 +122,9 @@ class _Runs:
                 means, log_trace = _measured(x, observables, Moment(*map(np.asarray, problem.save(s))))
                 rows.append(np.asarray(means) @ cast(Chains, problem.start).probabilities)
                 traces.append(np.asarray(log_trace))
+                discarded.append(float(x.discarded.max()))
                 done = stop
-        return Curves(np.array(rows).T, abs(np.array(traces) - traces[0]).max(1), float(x.discarded.max()))
+        return Curves(np.array(rows).T, abs(np.array(traces) - traces[0]).max(1), np.array(discarded))
 
 
 def solve_chain(plan: Plan, bond: int, dt: float | None, tolerance: float, progress: bool | None) -> Solved:
@@ -146,12 +151,14 @@ def solve_chain(plan: Plan, bond: int, dt: float | None, tolerance: float, progr
             raise IntegrationError(
                 "ρ is no longer finite, or has lost its trace. Use a larger `bond` or a smaller `dt`."
             )
-        check = runs.run(other, grid) if main.discarded else main
-        share = min(_MARGIN * math.sqrt(main.discarded / (check.discarded or main.discarded or 1)), 1)
-        truncation = share * abs(main.rows - check.rows)
+        lost = main.discarded[-1]
+        check = runs.run(other, grid) if lost else main
+        share = min(_MARGIN * math.sqrt(lost / (check.discarded[-1] or lost or 1)), 1)
+        least_error = _ERROR_A_WEIGHT * grains * main.discarded / len(dims)
+        truncation = np.maximum(share * abs(main.rows - check.rows), least_error)
         # A part of ρ that is far more mixed than the rest has next to no weight in any truncation. Every bond then
         # loses it alike, which only the trace shows.
-        is_lost = (main.drift > check.drift / 2) & (main.drift > 1e-6 + _TRACE_A_WEIGHT * main.discarded)
+        is_lost = (main.drift > check.drift / 2) & (main.drift > 1e-6 + _TRACE_A_WEIGHT * lost)
         truncation = np.maximum(truncation, is_lost * np.minimum(main.drift, 1) * problem.observables.ranges / 2)
         coarse, cheaper = (check, other) if share == 1 and other < bond else (main, bond)
         steps = 4 / 3 * abs(coarse.rows - runs.run(cheaper, grid.refined(2)).rows)
