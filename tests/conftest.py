@@ -15,6 +15,13 @@ import psutil
 import pytest
 from hypothesis import HealthCheck, settings
 
+# With cores of its own, a worker's XLA starts no threads that compete with those of the other workers.
+if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
+    cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) % len(cores) :: workers])
+# Tracing makes millions of small objects, and the collector would look at them far too often.
+gc.set_threshold(20_000, 20, 20)
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
