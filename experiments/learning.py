@@ -39,13 +39,15 @@ CASES = {
     "fmo": models.fmo,
     "caldeira_leggett": models.caldeira_leggett,
 }
+SHORTER = {"fmo": 50, "caldeira_leggett": 50}
+"""The number of updates, where the default takes too long."""
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ro.AccuracyWarning)
     header("model", "mass of W", "learned", "floor", "verdict", "updates", "variance", "time each", "gain", "seconds")
     for name in sys.argv[1:] or CASES:
         model = CASES[name]()
-        fit = ro.learn(model.eq, model.state, model.ts, observables=model.observables, key=1)
+        fit = ro.learn(model.eq, model.state, model.ts, observables=model.observables, key=1, steps=SHORTER.get(name))
         ratios = fit.variance_after / fit.variance_before, fit.time_each_after / fit.time_each_before, fit.gain
         floor = ro.floor(model.eq, model.state, model.ts, ntraj=100).mass if 4 < model.eq.dim <= 8 else fit.floor
         row(name, fit.mass_before, fit.mass_after, floor, fit.verdict, len(fit.history), *ratios, round(fit.seconds))
