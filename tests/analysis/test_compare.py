@@ -14,6 +14,7 @@ def test_variances_against_closed_forms():
     assert counting.variance == pytest.approx(max(p * (p[-1] - p)), rel=0.02) and not counting.few_events
     assert counting.time >= counting.time_each * counting.variance / 1e-6 > 0
     assert table.rows["Orthogonal"].variance == pytest.approx(max(p * (1 - p)), rel=0.02)
+    assert table.rows["Diffusive"].variance < table.rows["Orthogonal"].variance
     times = [row.time for row in table.rows.values()]
     assert times == sorted(times) and all(name in repr(table) for name in table.rows) and "*" not in repr(table)
 

@@ -169,14 +169,14 @@ def test_the_stepper_takes_the_same_trajectories():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*was zero, or constant")
-@pytest.mark.parametrize("rates, keys", [((0.3, 0.1), 8), ((0.3, 0.0), 40), ((0.0, 0.0), 8), ((0.3, -0.05), 8)])
-def test_derivatives_along_the_path_also_at_a_rate_of_zero(rates, keys):
+@pytest.mark.parametrize("rates", [(0.3, 0.1), (0.3, 0.0), (0.0, 0.0), (0.3, -0.05)])
+def test_derivatives_along_the_path_also_at_a_rate_of_zero(rates):
     """The third channel's rate passes through zero in the middle of a step."""
     at, step = np.array([*rates, 1.0, 0.0]), 1e-3 * np.eye(4)
-    found = np.array([gradient(at, key) for key in range(keys)])
+    found = np.array([gradient(at, key) for key in range(8)])
     differences = [ro.solve_master(pulsed(at + h), PLUS, [0, 1], Y).expect[0, 1] for h in (*step, *-step)]
     slopes = np.subtract(*np.split(np.array(differences), 2)) / 2e-3
-    error = found.std(0, ddof=1) / keys**0.5
+    error = found.std(0, ddof=1) / 8**0.5
     assert (abs(found.mean(0) - slopes) < 5 * error + 3e-3).all() and error.max() < 0.01
 
 
@@ -189,7 +189,7 @@ def pulsed(p):
 @jax.jit
 @jax.grad
 def gradient(p, key):
-    return ro.unravel(pulsed(p), PLUS, [0, 1], DIFFUSIVE, Y, 20_000, key, dt=1 / 31).expect[0, 1]
+    return ro.unravel(pulsed(p), PLUS, [0, 1], DIFFUSIVE, Y, 100_000, key, dt=1 / 31).expect[0, 1]
 
 
 @pytest.mark.slow
