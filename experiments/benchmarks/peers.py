@@ -47,15 +47,15 @@ def problem(name, kappa=4):
 
 
 def _fastest(candidates, trial, seconds):
-    """Time every candidate on `trial` trajectories, and sample with the fastest for about `seconds`."""
-    timings = {}
+    """Time each candidate on `trial` trajectories, which may be a dict. The fastest, and its trials in `seconds`."""
+    trials, timings = trial if isinstance(trial, dict) else dict.fromkeys(candidates, trial), {}
     for label, sample in candidates.items():
-        sample(trial)
+        sample(trials[label])
         began = time.perf_counter()
-        sample(trial)
-        timings[label] = (time.perf_counter() - began) / trial
+        sample(trials[label])
+        timings[label] = (time.perf_counter() - began) / trials[label]
     label = min(timings, key=timings.get)
-    return label, candidates[label], max(int(seconds / timings[label] / trial), 1)
+    return label, candidates[label], max(int(seconds / timings[label] / trials[label]), 1)
 
 
 def qutip(name, seed, seconds, error, exact):
@@ -91,7 +91,8 @@ def qutip(name, seed, seconds, error, exact):
     return _summary(f"QuTiP `{'nm_' * signed}mcsolve`, {label}", values, time.perf_counter() - began)
 
 
-def dynamiqs(name, seed, seconds, error, exact):
+def dynamiqs(name, seed, seconds, error, exact, batches=None):
+    """`batches` are the trajectories that Euler and Event take at once."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -118,14 +119,12 @@ def dynamiqs(name, seed, seconds, error, exact):
         return float(TS[1]) / max(int(TS[1] / coarse * bias / error), 1)
 
     # On the oscillator, stability limits Euler's step first.
-    step, trial = (longest_euler_step(), 1000) if name == "driven_decay" else (0.001, 100)
-    candidates = {
-        f"Euler {step:.2g}": sampler(dq.method.EulerJump(dt=step)),
-        "Event": sampler(dq.method.Event(dtmax=0.05)),
-    }
-    label, sample, batches = _fastest(candidates, trial, seconds)
+    step, batch = (longest_euler_step(), 1000) if name == "driven_decay" else (0.001, 100)
+    methods = {f"Euler {step:.2g}": dq.method.EulerJump(dt=step), "Event": dq.method.Event(dtmax=0.05)}
+    trials = dict(zip(methods, batches or (batch, batch), strict=True))
+    label, sample, repeats = _fastest({label: sampler(method) for label, method in methods.items()}, trials, seconds)
     began = time.perf_counter()
-    values = np.concatenate([sample(trial) for _ in range(batches)])
+    values = np.concatenate([sample(trials[label]) for _ in range(repeats)])
     return _summary(f"dynamiqs `jssesolve`, {label}", values, time.perf_counter() - began)
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from .._numerics import xp
 from .._numerics.arrays.reim import ReIm
-from .._numerics.machine.platform import matmul
+from .._numerics.machine.platform import matmul, on_accelerator
 from .._numerics.machine.precision import complex_dtype, epsilon, real_dtype
 from .._numerics.transforms.primitives import derivative_only
 from .._numerics.transforms.tracing import rematerialised, select
@@ -23,6 +23,8 @@ from ..operators.dense import Dense
 
 MATRIX_DIMENSION = 64
 """Up to here, forming exp(−iHh/2) in each step costs less than a series on a chunk of kets."""
+_MATRIX_DIMENSION_ON_ACCELERATOR = 256
+"""There each term of a series waits for memory, and a large product does not."""
 _MAX_SQUARINGS = 40
 """They reach a phase of 1e11, of which double precision leaves few digits."""
 _MAX_TERMS = 192
@@ -35,7 +37,8 @@ MAX_SERIES_ANGLE = 100.0
 
 def uses_matrix(H: Operator, *, constant: bool) -> bool:
     """Whether the propagator is formed as a matrix. Otherwise a series is applied to the kets."""
-    return not H.is_diagonal and (H.shape[0] <= MATRIX_DIMENSION or (constant and isinstance(H, Dense)))
+    largest = _MATRIX_DIMENSION_ON_ACCELERATOR if on_accelerator() else MATRIX_DIMENSION
+    return not H.is_diagonal and (H.shape[0] <= largest or (constant and isinstance(H, Dense)))
 
 
 class Loops(NamedTuple):

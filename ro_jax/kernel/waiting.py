@@ -86,7 +86,8 @@ def _within_tick(ladder: Ladder, kets: Array, thresholds: Array, most: Array) ->
         return jnp.where(jnp.polyval(norm, later) >= thresholds, later, time)
 
     reaches = jnp.polyval(norm, most) < thresholds
-    time = jnp.where(reaches, jax.lax.fori_loop(0, _BISECTIONS, halved, jnp.ldexp(most, -1 - _BISECTIONS)), most)
+    found = jax.lax.fori_loop(0, _BISECTIONS, halved, jnp.ldexp(most, -1 - _BISECTIONS), unroll=on_accelerator())
+    time = jnp.where(reaches, found, most)
     return sum(term * time[:, None] ** k for k, term in enumerate(terms)), time, reaches  # pyright: ignore[reportReturnType]
 
 

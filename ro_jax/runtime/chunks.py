@@ -23,6 +23,8 @@ _CACHE_BYTES = 2**18
 """Half of a usual second-level cache, for the largest array of a step."""
 _CHUNK_BYTES = 2**28
 """For the workspace of a chunk on a CPU, so that a run stays within about a gigabyte."""
+_FULL_CARD = 2**24
+"""Numbers in the largest array of a step. An H100 then spends its time on the work, and not on starting kernels."""
 
 
 class Chunking(NamedTuple):
@@ -93,16 +95,16 @@ def lanes_in_memory(tuning: Tuning) -> int:
 
 
 def choose_chunking(
-    tuning: Tuning, ntraj: int, chunk: int | None = None, *, traced: bool = False, may_stop: bool = False
+    tuning: Tuning, ntraj: int, chunk: int | None = None, *, traced: bool = False, stride: float | None = None
 ) -> Chunking:
     """A traced run stays on one device. Its `block` is still to be set from its grid.
 
-    On an accelerator, a derivative needs room for the states that it stores, and a run that `may_stop` early
-    should not have to finish a huge chunk first.
+    On an accelerator, a derivative needs room for the states that it stores. A run that may stop early takes no more
+    than its `stride` at once, nor more than keeps the card busy.
     """
     lanes = default_lanes(tuning)
-    if on_accelerator():
-        lanes = max(lanes // 4, 1) if traced else min(lanes, 2**14) if may_stop else lanes
+    if on_accelerator() and (traced or stride):
+        lanes = _rounded_down(min(lanes, stride, _FULL_CARD / tuning.numbers) if stride else lanes / 4)
     lanes = chunk or lanes
     if traced:
         return Chunking(-(-ntraj // -(-ntraj // lanes)), 1, 0)

@@ -53,6 +53,8 @@ LEAST_FOR_TARGET = 500
 """With fewer trajectories, an error bar that is small by chance would stop a run too often."""
 _WORK_A_BATCH = 10**9
 """Steps × numbers in the states, between two visits to the host. That is a second or a few."""
+_CORES_A_CARD = 32
+"""An accelerator gets through so much more, roughly."""
 _IDLE_WORK = 3 * 10**7
 """Up to so much work, a whole chunk takes under a tenth of a second. A few trajectories then get one, and its code."""
 _MOST_CHUNKS = 256
@@ -220,7 +222,7 @@ def _chunking(plan: Plan, options: Options) -> Chunking:
         lanes = default_lanes(tuning)
         if lanes * (steps + len(plan.ts)) * problem.work_a_step() < _IDLE_WORK:
             tuning = tuning._replace(least_lanes=lanes)
-    return choose_chunking(tuning, int(options.ntraj), options.chunk, traced=plan.traced, may_stop=options.may_stop)
+    return choose_chunking(tuning, int(options.ntraj), options.chunk, traced=plan.traced, stride=options.stride())
 
 
 def _spacing(plan: Plan, options: Options, chunking: Chunking, settings: Settings) -> Spacing:
@@ -239,7 +241,7 @@ def _spacing(plan: Plan, options: Options, chunking: Chunking, settings: Setting
 
 def chunks_a_batch(problem: Problem, grid: Grid, lanes: int) -> int:
     work = lanes * (int(grid.steps) + len(problem.ts)) * problem.work_a_step()
-    return int(np.clip(_WORK_A_BATCH // work, 1, _MOST_CHUNKS))
+    return int(np.clip(_WORK_A_BATCH * _CORES_A_CARD**problem.method.branchless // work, 1, _MOST_CHUNKS))
 
 
 def _sampling(

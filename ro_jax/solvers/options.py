@@ -120,6 +120,17 @@ class Options:
         return self.target_stderr is not None or self.time_limit is not None
 
     @property
+    def for_target(self) -> float:
+        """The trajectories that `target_stderr` takes at a variance of ¼."""
+        return math.inf if self.target_stderr is None else 0.25 * (self.size / self.target_stderr) ** 2
+
+    def stride(self, variance: float = 0.25) -> float | None:
+        """By how many trajectories a run may pass its target. Far more would take its error bars below the bias that
+        was chosen for that target. None if it never stops early.
+        """
+        return max(self.for_target * variance / 2, 256) if self.may_stop else None
+
+    @property
     def deadline(self) -> float | None:
         """A reading of `time.monotonic`."""
         return None if self.time_limit is None else self.began + self.time_limit

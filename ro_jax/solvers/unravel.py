@@ -129,7 +129,8 @@ def unravel(
         raise ValueError('`feedback` cannot be used with `bond`, `memory` or negative_rates="reverse"')
     problem = with_feedback(problem, eq, feedback)
     options = _fitted(problem, options.for_observables(problem.observables))
-    problem = problem.for_long_run() if _is_long(options) else problem
+    is_long = not options.reverse and min(options.ntraj, options.for_target) > _LONG_RUN
+    problem = problem.for_long_run() if is_long else problem
     (local, words), axes = on_this_device((problem, as_key(key)))
     plan = make_plan(local, words, throw=throw).for_sampling()
     plan = for_currents(plan) if (options.recorded or feedback) and local.unraveling.detectors is not None else plan
@@ -152,12 +153,6 @@ def unravel(
         means = not_differentiable(jnp.asarray(run._expect), _NO_ENTROPY_DERIVATIVE)
         run = eqx.tree_at(lambda run: run._expect, run, means)
     return dataclasses.replace(leaving(run, axes), ts=problem.moving_ts) if plan.traced else run
-
-
-def _is_long(options: Options) -> bool:
-    """A tolerance counts as the trajectories that it takes at a variance of ¼."""
-    for_target = np.inf if options.target_stderr is None else 0.25 * (options.size / options.target_stderr) ** 2
-    return not options.reverse and min(options.ntraj, for_target) > _LONG_RUN
 
 
 def short_runs(eq: MasterEquation, phi: PhiLike | None, observables: ObservablesLike, options: Options) -> Rerun:

@@ -119,7 +119,7 @@ def chunking_for(problem: Problem, options: Options) -> Chunking:
     lanes = _LANES if d <= 256 else _LANES // 4
     tuning = Tuning(2 * d, lanes, 0, 0, 0, False, 0, workspace=4 * d * (problem.observables.rows + 4))
     chunk = options.chunk or (None if problem.method.branchless else lanes)
-    return choose_chunking(tuning, int(options.ntraj), chunk, may_stop=options.may_stop)
+    return choose_chunking(tuning, int(options.ntraj), chunk, stride=options.stride())
 
 
 def bare(problem: Problem) -> Problem:

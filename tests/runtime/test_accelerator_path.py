@@ -9,9 +9,7 @@ from helpers import random_problem
 
 import ro_jax as ro
 
-pytestmark = pytest.mark.x64
-
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ro_jax.AccuracyWarning")]
+pytestmark = [pytest.mark.x64, pytest.mark.slow, pytest.mark.filterwarnings("ignore::ro_jax.AccuracyWarning")]
 
 
 def on_both_paths(function, monkeypatch):
@@ -34,8 +32,8 @@ def six_levels():
 
 @pytest.mark.parametrize(
     ("model", "options"),
-    [(six_levels, {}), (lambda: ro.models.register(4, "ising", 0.5), {"bond": 2})],
-    ids=["dense", "chain"],
+    [(six_levels, {}), (lambda: ro.models.kerr(70), {}), (lambda: ro.models.register(4, "ising", 0.5), {"bond": 2})],
+    ids=["dense", "a matrix in place of a series", "chain"],
 )
 def test_sampling(model, options, monkeypatch):
     model = model()
@@ -47,18 +45,16 @@ def test_sampling(model, options, monkeypatch):
     np.testing.assert_allclose(*on_both_paths(sample, monkeypatch), atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_gradient_through_a_sparse_series(monkeypatch):
-    a = scipy.sparse.diags_array(np.sqrt(np.arange(1.0, 70)), offsets=1)
+    a = scipy.sparse.diags_array(np.sqrt(np.arange(1.0, 260)), offsets=1)
 
     def photons(p):
         eq = ro.MasterEquation([a.T @ a, (a + a.T, 0.7)], [(a, p[0]), (a.T, p[1])])
-        return ro.unravel(eq, np.eye(70)[2], [0, 0.2, 0.5], None, [a.T @ a], 32, dt=0.02).expect[0, -1]
+        return ro.unravel(eq, np.eye(260)[2], [0, 0.2, 0.5], None, [a.T @ a], 32, dt=0.02).expect[0, -1]
 
     np.testing.assert_allclose(*on_both_paths(lambda: jax.grad(photons)(jnp.array([0.5, 0.1])), monkeypatch), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_correlation_under_homodyne_detection(monkeypatch):
     eq, _, ket, (A, B) = random_problem(2, 3)
 
@@ -68,7 +64,6 @@ def test_a_correlation_under_homodyne_detection(monkeypatch):
     np.testing.assert_allclose(*on_both_paths(sample, monkeypatch), atol=1e-6)
 
 
-@pytest.mark.slow
 def test_training(monkeypatch):
     model = ro.models.phase_covariant()
     histories = on_both_paths(lambda: ro.learn(model.eq, model.state, model.ts, steps=13).history, monkeypatch)

@@ -90,7 +90,7 @@ class _Job:
         # A trajectory keeps its values in the branch and in the sum, and the sums over trajectories copy them twice.
         tuning = tuning._replace(workspace=2 * tuning.workspace + 4 * count)
         ntraj = int(self.options.ntraj)
-        return choose_chunking(tuning, ntraj, traced=self.plan.traced, may_stop=self.options.may_stop)
+        return choose_chunking(tuning, ntraj, traced=self.plan.traced, stride=self.options.stride())
 
     def _context(self, problem: Problem, grid: Grid, model: BiasModel) -> tuple[Problem, BiasModel, Branching]:
         part = functools.partial(grid.saving_at, branchless=problem.method.branchless)

@@ -53,6 +53,8 @@ from .relaxation import Goal, Relaxation, relaxation
 
 _LEAST = 128
 """Trajectories before an error bar may stop the run. Time averages are nearly normal, so fewer do than in `unravel`."""
+_VARIANCE = 1 / 32
+"""Of a trajectory's average over time, roughly."""
 _WORK_A_SECOND = 2e7
 """Steps × numbers in a state that a slow core gets through. It sizes the chunks of a run with a time limit."""
 _MOST_CHUNKS = 16
@@ -251,7 +253,7 @@ def _chunking(plan: Plan, options: Options) -> Chunking:
     # A trajectory keeps its ten tallies and its observables at every stop, and the windows copy them twice.
     tuning = tuning._replace(workspace=tuning.workspace + 3 * STOPS * (problem.observables.rows + 10), least_lanes=1)
     if problem.method.branchless:
-        return choose_chunking(tuning, int(options.ntraj), may_stop=True)
+        return choose_chunking(tuning, int(options.ntraj), stride=options.stride(_VARIANCE))
     chunking = choose_chunking(tuning, min(int(options.ntraj), 2 * _LEAST))
     if options.time_limit is None:
         return chunking
