@@ -10,11 +10,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from benchmarks import peers as theirs
+from benchmarks.peers import jssesolve
 from common import best_time, header, row, run_parts, timed
 
 import ro_jax as ro
 from ro_jax import models
+
+ERROR = 1e-3
 
 
 def sample(model, ntraj=None, phi=None, **options):
@@ -69,20 +71,20 @@ def large(n=24, ntraj=32):
 
 
 def peers():
-    """dynamiqs is extrapolated from its variance and its time a trajectory, with the fastest method and batch."""
-    header("model", "standard error", "ro_jax: first", "warm", "off", "dynamiqs", "its time", "ratio", "off")
-    # Euler keeps arrays over all its steps, so fewer of its trajectories fit on the card.
-    work = ("driven_decay", "z", 3e-4, (2**16, 2**19)), ("kerr", "n", 1e-3, (2**14, 2**16))
-    for name, observable, error, batches in work:
+    """The time of dynamiqs is extrapolated from one batch. Its steps are those of `benchmark.py`."""
+    import dynamiqs as dq
+
+    header("model", "ro_jax: compilation", f"time to {ERROR}", "off", "dynamiqs: compilation", "time", "off")
+    for name, observable, step, batch in (("driven_decay", "z", 0.002, 2**17), ("kerr", "n", 0.001, 2**16)):
         model = getattr(models, name)()
-        model = dataclasses.replace(model, observables={observable: model.observables[observable]})
-        (first, _), (warm, run) = (timed(lambda m=model, e=error: sample(m, target_stderr=e)) for _ in range(2))
-        exact = ro.solve_master(model.eq, model.state, model.ts, model.observables).expect[observable]
-        found = theirs.dynamiqs(name, 0, 3, error, exact, batches)
-        variance = np.array(found["square"]) - np.array(found["mean"]) ** 2
-        seconds = variance.max() / error**2 * found["seconds"] / found["count"]
-        off = (abs(found["mean"] - exact)[5::5] / np.sqrt(variance[5::5] / found["count"])).max()
-        row(name, error, first, warm, distance(run, model), found["label"], seconds, seconds / warm, float(off))
+        model = dataclasses.replace(model, observables={"A": model.observables[observable]})
+        (first, _), (warm, run) = (timed(lambda m=model: sample(m, target_stderr=ERROR)) for _ in range(2))
+        solve, keys = jssesolve(name, dq.method.EulerJump(dt=step)), jax.random.split(jax.random.key(0), batch)
+        (cold, _), (seconds, values) = (timed(lambda f=solve, keys=keys: np.asarray(f(keys))) for _ in range(2))
+        exact, variance = ro.solve_master(model.eq, model.state, model.ts, model.observables).expect["A"], values.var(0)
+        off = (abs(values.mean(0) - exact)[5::5] / np.sqrt(variance[5::5] / batch)).max()
+        theirs = cold - seconds, seconds * variance.max() / ERROR**2 / batch, float(off)
+        row(f"`{name}`", first - warm, warm, distance(run, model), *theirs)
 
 
 def chunks():

@@ -47,15 +47,15 @@ def problem(name, kappa=4):
 
 
 def _fastest(candidates, trial, seconds):
-    """Time each candidate on `trial` trajectories, which may be a dict. The fastest, and its trials in `seconds`."""
-    trials, timings = trial if isinstance(trial, dict) else dict.fromkeys(candidates, trial), {}
+    """Time every candidate on `trial` trajectories, and sample with the fastest for about `seconds`."""
+    timings = {}
     for label, sample in candidates.items():
-        sample(trials[label])
+        sample(trial)
         began = time.perf_counter()
-        sample(trials[label])
-        timings[label] = (time.perf_counter() - began) / trials[label]
+        sample(trial)
+        timings[label] = (time.perf_counter() - began) / trial
     label = min(timings, key=timings.get)
-    return label, candidates[label], max(int(seconds / timings[label] / trials[label]), 1)
+    return label, candidates[label], max(int(seconds / timings[label] / trial), 1)
 
 
 def qutip(name, seed, seconds, error, exact):
@@ -91,25 +91,30 @@ def qutip(name, seed, seconds, error, exact):
     return _summary(f"QuTiP `{'nm_' * signed}mcsolve`, {label}", values, time.perf_counter() - began)
 
 
-def dynamiqs(name, seed, seconds, error, exact, batches=None):
-    """`batches` are the trajectories that Euler and Event take at once."""
+def jssesolve(name, method):
+    """From keys to the observable in each trajectory."""
+    import dynamiqs as dq
+
+    def convert(operator):
+        return dq.asqarray(operator.full(), layout=dq.dia)
+
+    H, channels, state, observable = problem(name)
+    arguments = convert(H), [convert(math.sqrt(rate) * L) for L, rate in channels], dq.asqarray(state.full()), TS
+    options = {"exp_ops": [convert(observable)], "method": method, "save_states": False, "nmaxclick": 64}
+    return lambda keys: dq.jssesolve(*arguments, keys, **options).expects[:, 0].real
+
+
+def dynamiqs(name, seed, seconds, error, exact):
     import jax
 
     jax.config.update("jax_enable_x64", True)
     import dynamiqs as dq
 
-    H, channels, state, observable = problem(name)
     keys = iter(jax.random.split(jax.random.key(seed), 10_000))
 
     def sampler(method):
-        def convert(operator):
-            return dq.asqarray(operator.full(), layout=dq.dia)
-
-        arguments = convert(H), [convert(math.sqrt(rate) * L) for L, rate in channels], dq.asqarray(state.full()), TS
-        options = {"exp_ops": [convert(observable)], "method": method, "save_states": False, "nmaxclick": 64}
-        return lambda count: np.asarray(
-            dq.jssesolve(*arguments, jax.random.split(next(keys), count), **options).expects[:, 0].real
-        )
+        solve = jssesolve(name, method)
+        return lambda count: np.asarray(solve(jax.random.split(next(keys), count)))
 
     def longest_euler_step(coarse=0.05):
         """Euler is first order, so its bias is measured where that is large. The noise counts in its favour."""
@@ -119,12 +124,14 @@ def dynamiqs(name, seed, seconds, error, exact, batches=None):
         return float(TS[1]) / max(int(TS[1] / coarse * bias / error), 1)
 
     # On the oscillator, stability limits Euler's step first.
-    step, batch = (longest_euler_step(), 1000) if name == "driven_decay" else (0.001, 100)
-    methods = {f"Euler {step:.2g}": dq.method.EulerJump(dt=step), "Event": dq.method.Event(dtmax=0.05)}
-    trials = dict(zip(methods, batches or (batch, batch), strict=True))
-    label, sample, repeats = _fastest({label: sampler(method) for label, method in methods.items()}, trials, seconds)
+    step, trial = (longest_euler_step(), 1000) if name == "driven_decay" else (0.001, 100)
+    candidates = {
+        f"Euler {step:.2g}": sampler(dq.method.EulerJump(dt=step)),
+        "Event": sampler(dq.method.Event(dtmax=0.05)),
+    }
+    label, sample, batches = _fastest(candidates, trial, seconds)
     began = time.perf_counter()
-    values = np.concatenate([sample(trials[label]) for _ in range(repeats)])
+    values = np.concatenate([sample(trial) for _ in range(batches)])
     return _summary(f"dynamiqs `jssesolve`, {label}", values, time.perf_counter() - began)
 
 

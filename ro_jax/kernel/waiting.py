@@ -8,6 +8,7 @@ halvings of the interval to a *tick*, within which a Taylor series finds the ver
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -21,8 +22,27 @@ ORDER = 4
 """Of the series. A further term costs as much as a halving, and from here on gains less."""
 _BISECTIONS = 24
 """They find a time to 1e-7 of a tick."""
-_BLOCK = 64
+_BLOCK = 32
 """On a CPU, so many trajectories descend at once. Fewer make poor products, and more leave lanes idle at the end."""
+
+
+class Diagonals(eqx.Module):
+    """Square matrices side by side, each with `values[k, :, j]` in row j + `offsets[k]` of column j, cyclically."""
+
+    offsets: tuple[int, ...] = eqx.field(static=True)
+    values: Float[AnyArray, "k m 2d"]
+
+
+def _times(kets: Array, matrix: AnyArray | Diagonals) -> Array:
+    if not isinstance(matrix, Diagonals):
+        return matmul(kets, matrix)
+    # Without the barriers XLA works out the kets again for each diagonal.
+    twice, size = jax.lax.optimization_barrier(jnp.concatenate([kets, kets], axis=1)), kets.shape[1]
+    images = [
+        sum(twice[:, k : k + size] * row for k, row in zip(matrix.offsets, rows, strict=True))
+        for rows in matrix.values.swapaxes(0, 1)
+    ]
+    return jax.lax.optimization_barrier(jnp.concatenate(images, axis=1))
 
 
 class Ladder(NamedTuple):
@@ -31,8 +51,8 @@ class Ladder(NamedTuple):
     rungs: Float[AnyArray, "most 2d 2d"]
     """exp(2ᵏA), for k below `height`."""
     height: Int[AnyArray, ""]
-    generator: Float[AnyArray, "2d 2d"]
-    jumps: Float[AnyArray, "2d m*2d"]
+    generator: Float[AnyArray, "2d 2d"] | Diagonals
+    jumps: Float[AnyArray, "2d m*2d"] | Diagonals
     """The √γ L, side by side."""
 
 
@@ -77,7 +97,7 @@ def _within_tick(ladder: Ladder, kets: Array, thresholds: Array, most: Array) ->
     """The kets when they reach their thresholds, or after `most` of a tick; that time; and which have reached them."""
     terms = [kets]
     for k in range(1, ORDER + 1):
-        terms.append(matmul(terms[-1], ladder.generator) / k)
+        terms.append(_times(terms[-1], ladder.generator) / k)
     series = [sum(terms[j] * terms[k - j] for j in range(k + 1)) for k in range(ORDER + 1)]
     norm = jnp.stack([jnp.sum(coefficient, -1) for coefficient in series[::-1]])
 
@@ -99,7 +119,7 @@ def _to_next_event(
     kets, time, reaches = _within_tick(ladder, kets, x.thresholds, jnp.minimum(left, 1))
     left -= time
 
-    targets = matmul(kets, ladder.jumps).reshape(len(kets), -1, kets.shape[1])
+    targets = _times(kets, ladder.jumps).reshape(len(kets), -1, kets.shape[1])
     weights = inner(targets, targets)
     bounds = jnp.cumsum(weights, axis=1)
     for_threshold, for_channel = threefry(key, x.numbers, x.jumps + 1)

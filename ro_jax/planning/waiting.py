@@ -8,11 +8,12 @@ import scipy
 from jaxtyping import Complex, Float, Int
 
 from .._numerics.arrays.chebyshev import NODES
+from .._numerics.machine.platform import on_accelerator
 from .._numerics.machine.precision import DOUBLE_EPSILON, real_dtype
 from .._numerics.transforms.tracing import nodes_of, padded, power_of_two
 from .._numerics.types import AnyArray
 from ..equation.master import channel_count, site_dims
-from ..kernel.waiting import ORDER, Ladder
+from ..kernel.waiting import ORDER, Diagonals, Ladder
 from ..operators.real_forms import on_rows
 from .grid import Grid, Spacing, make_grid
 from .plan import Plan
@@ -137,6 +138,16 @@ def _tables(A: np.ndarray, L: np.ndarray, heights: np.ndarray, ticks: np.ndarray
     stack = padded(
         on_rows(np.array(rungs)).astype(real_dtype()), max(power_of_two(len(rungs)), 16) if is_small else len(rungs)
     )
-    ladders = Ladder(stack.swapaxes(0, 1), heights, on_rows(A), np.concatenate(on_rows(L).swapaxes(0, 1), axis=-1))
+    ladders = Ladder(stack.swapaxes(0, 1), heights, _side_by_side(A[:, None]), _side_by_side(L))
     wholes = padded(on_rows(propagators), max(power_of_two(len(propagators)), 8) if is_small else len(propagators))
     return Tables(ladders, ticks, wholes)
+
+
+def _side_by_side(matrices: Complex[np.ndarray, "ladders m d d"]) -> np.ndarray | Diagonals:
+    """On a CPU, by their diagonals if those are few, as for a cavity. That spares `kerr_cavity` a third."""
+    real = on_rows(matrices)
+    columns = np.arange(size := real.shape[-1])
+    offsets = np.unique(np.subtract(*np.nonzero(real.any((0, 1)))) % size)
+    if on_accelerator() or not 0 < len(offsets) * real.shape[1] <= min(size / 12, 16):
+        return np.concatenate(real.swapaxes(0, 1), axis=-1)
+    return Diagonals(tuple(offsets.tolist()), real[..., (columns + offsets[:, None]) % size, columns].swapaxes(1, 2))

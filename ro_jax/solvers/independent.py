@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from .._numerics import xp
 from .._numerics.transforms.tracing import frozen, known, when_known
@@ -57,6 +58,8 @@ _CORES_A_CARD = 32
 """An accelerator gets through so much more, roughly."""
 _IDLE_WORK = 3 * 10**7
 """Up to so much work, a whole chunk takes under a tenth of a second. A few trajectories then get one, and its code."""
+_UNTHREADED = 256
+"""Up to this dimension, one thread makes the matrices of waiting times in a fraction of a second."""
 _MOST_CHUNKS = 256
 """In a batch. A device adds them up in its own precision, and the host adds the batches in double."""
 
@@ -155,9 +158,11 @@ def _by_waiting_times(plan: Plan, options: Options, settings: Settings, checkpoi
         or not (begun if checkpoint.resumes else options.dt is None)
     ):
         return None
-    if (waiting := waiting_for(plan, options.bias, insists=checkpoint.resumes)) is None:
-        return None
-    quiet = Quiet.of(problem, waiting, save_rho=options.save_rho)
+    # The threads of NumPy's and SciPy's BLAS spin for a tenth of a second after their work, on the cores of the run.
+    with threadpool_limits(1 if problem.eq.dim <= _UNTHREADED else None):
+        if (waiting := waiting_for(plan, options.bias, insists=checkpoint.resumes)) is None:
+            return None
+        quiet = Quiet.of(problem, waiting, save_rho=options.save_rho)
     if not is_resolved(waiting, quiet, problem):
         return None
     quiet = None if options.recorded or begun == "plain" else quiet

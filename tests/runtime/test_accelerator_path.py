@@ -45,6 +45,14 @@ def test_sampling(model, options, monkeypatch):
     np.testing.assert_allclose(*on_both_paths(sample, monkeypatch), atol=1e-6)
 
 
+def test_a_run_does_not_pass_its_target_by_far(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    model = ro.models.driven_decay()
+    run = ro.unravel(model.eq, model.state, [0, 1], None, [model.observables["z"]], target_stderr=3e-3)
+    needed, at_most = run.ntraj * (run.stderr.max() / 3e-3) ** 2, 0.25 / 3e-3**2
+    assert needed <= run.ntraj <= needed + at_most / 8
+
+
 def test_a_gradient_through_a_sparse_series(monkeypatch):
     a = scipy.sparse.diags_array(np.sqrt(np.arange(1.0, 260)), offsets=1)
 

@@ -2,6 +2,7 @@
 
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -27,6 +28,7 @@ from helpers import (
 )
 
 import ro_jax as ro
+from ro_jax.kernel.waiting import Diagonals
 
 COUNTING = ro.phi.Counting()
 ATOM = ro.MasterEquation(X, [(DOWN, 0.7), (DOWN, 0.3)])
@@ -144,6 +146,17 @@ def test_sites_single_precision_and_the_way_of_an_accelerator(monkeypatch):
     np.testing.assert_allclose(counted(*problem, ntraj=20_000, precision="single").expect, run.expect, atol=1e-3)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     np.testing.assert_allclose(counted(*problem, ntraj=20_000, chunk=1000).expect, run.expect, atol=1e-10)
+
+
+def test_a_pulsed_cavity_held_by_its_diagonals_equals_the_full_matrices_of_an_accelerator(monkeypatch):
+    a = np.diag(np.sqrt(np.arange(1, 48)), 1)
+    drive = (1 + 2j) * a + (1 - 2j) * a.T, ro.Piecewise([0, 0.4, 0.9, 2], [1.0, 0.0, -0.5])
+    problem = ro.MasterEquation([a.T @ a, drive], [(a, 1.5), (a @ a, 0.2)]), np.eye(48)[3], TS, [a.T @ a, a]
+    with mock.patch("ro_jax.planning.waiting.Diagonals", wraps=Diagonals) as made:
+        run = counted(*problem, ntraj=200)
+        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+        np.testing.assert_allclose(counted(*problem, ntraj=200).expect, run.expect, atol=1e-9)
+    assert made.call_count == 2
 
 
 @pytest.mark.parametrize("dt", [None, 0.02])
