@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from ..operators.real_forms import as_hermitian, as_real
+
 _CANDIDATES = 1000
 """Random states, from the most promising of which each search also starts."""
 _ROUNDS = 30
@@ -98,9 +100,9 @@ def least_negative(
         if found.fun <= 1e-7:
             break
         # The dual is a form z†Yz below every column's cost. Lowered until that holds for all z, it is a bound.
-        dual = found.eqlin.marginals.reshape(rank, rank)
-        Y = (dual + dual.T + 1j * (dual - dual.T)) / 2
-        promising = np.argsort(prices / scale - _coordinates(candidates) @ dual.ravel())[: 4 * rank]
+        dual = found.eqlin.marginals
+        Y = np.asarray(as_hermitian(dual))
+        promising = np.argsort(prices / scale - _coordinates(candidates) @ dual)[: 4 * rank]
         seeds = np.vstack([columns[used], candidates[promising]])
         new, new_costs, slack = _descended(
             priced, Y, _units(seeds + 0.02 * rng.normal(size=(len(seeds), 2 * rank)).view(complex))
@@ -122,8 +124,7 @@ def _units(z: np.ndarray) -> np.ndarray:
 
 def _coordinates(z: np.ndarray) -> np.ndarray:
     """Re + Im of zz†, which fix a Hermitian matrix."""
-    outer = z[:, :, None] * z[:, None].conj()
-    return (np.real(outer) + np.imag(outer)).reshape(len(z), -1)
+    return np.asarray(as_real(z[:, :, None] * z[:, None].conj()))
 
 
 def _descended(

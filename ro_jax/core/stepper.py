@@ -273,11 +273,7 @@ def _either_step(stepper: Stepper, batch: Batch, t: Array, dt: Array) -> tuple[B
 
 
 _either_step.def_jvp(lambda primals, tangents: eqx.filter_jvp(_exact_step, primals, tangents))
-
-
-@Compiled
-def _quick_step(stepper: Stepper, batch: Batch, t: Array, dt: Array) -> tuple[Batch, StepInfo]:
-    return _either_step(stepper, batch, t, dt)
+_quick_step = Compiled(_either_step)
 
 
 def step(

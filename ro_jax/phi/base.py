@@ -13,7 +13,7 @@ from .._numerics.arrays.reim import ReIm
 from .._numerics.transforms.tracing import nodes_of
 from .._numerics.types import AnyArray, Json, Scalar
 from ..equation.in_time.tables import Piecewise, Tabulated
-from ..equation.master import MasterEquation
+from ..equation.master import MasterEquation, has_rate_matrix
 from ..operators.bloch import Bloch
 from .training import Training
 
@@ -145,6 +145,13 @@ class Storable(Protocol):
 def check_dimension(phi: Phi, dim: int, eq: MasterEquation) -> None:
     if dim != eq.dim:
         raise ValueError(f"`phi` is a {type(phi).__name__} for dimension {dim}, but the equation has {eq.dim}")
+
+
+def check_channels(phi: Phi, eq: MasterEquation) -> None:
+    if has_rate_matrix(eq):
+        raise ValueError(
+            f"`{type(phi).__name__}` needs a list of channels, and the equation has a rate matrix. Diagonalise it."
+        )
 
 
 def for_each_ket(function: PhiLike, eq: MasterEquation, psi: ReIm, t: Scalar) -> Inexact[Array, "... n"]:

@@ -8,8 +8,8 @@ import jax
 from jaxtyping import PyTree
 
 from .._numerics.types import AnyArray, Scalar
-from ..equation.master import MasterEquation, channel_count, has_rate_matrix
-from .base import Packed
+from ..equation.master import MasterEquation, channel_count
+from .base import Packed, check_channels
 from .detectors import as_efficiency
 from .zero import Zero
 
@@ -52,7 +52,6 @@ class Counting(Zero):
         return cls(stored.arrays.get("efficiency"))
 
     def check_equation(self, eq: MasterEquation) -> None:
-        if has_rate_matrix(eq):
-            raise ValueError("`Counting` needs a list of channels, and the equation has a rate matrix. Diagonalise it.")
+        check_channels(self, eq)
         if self.efficiency is not None and self.efficiency.shape not in ((), (count := channel_count(eq),)):
             raise ValueError(f"`efficiency` must be one number, or one for each of the {count} channels")

@@ -12,9 +12,9 @@ from .._checks import as_count
 from .._numerics import xp
 from .._numerics.transforms.tracing import assembled, known
 from .._numerics.types import AnyArray, Scalar
-from ..equation.master import MasterEquation, channel_count, has_rate_matrix, parts_of
+from ..equation.master import MasterEquation, channel_count, parts_of
 from ..equation.reading.arrays import as_array
-from .base import Packed
+from .base import Packed, check_channels
 from .orthogonal import Orthogonal
 
 
@@ -53,8 +53,7 @@ class Watched(Orthogonal):
 
     def check_equation(self, eq: MasterEquation) -> None:
         name = type(self).__name__
-        if has_rate_matrix(eq):
-            raise ValueError(f"`{name}` needs a list of channels, and the equation has a rate matrix. Diagonalise it.")
+        check_channels(self, eq)
         count = 0 if parts_of(eq)[1] is None else channel_count(eq)
         if max(self.channels) >= count:
             raise ValueError(f"`{name}` measures channel {max(self.channels)}, and the equation has {count}, from 0")

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._numerics.types import AnyArray, Scalar
-from ..equation.master import MasterEquation, channel_count, has_rate_matrix
+from ..equation.master import MasterEquation, channel_count
 from ..equation.reading.arrays import as_array
-from .base import Packed, Phi
+from .base import Packed, Phi, check_channels
 from .orthogonal import Orthogonal
 from .training import Effort, Training
 
@@ -40,10 +40,7 @@ class Diffusive(Orthogonal):
             raise ValueError("`phases` must be a list of real numbers")
 
     def check_equation(self, eq: MasterEquation) -> None:
-        if has_rate_matrix(eq):
-            raise ValueError(
-                "`Diffusive` needs a list of channels, and the equation has a rate matrix. Diagonalise it."
-            )
+        check_channels(self, eq)
         if self.phases is not None and channel_count(eq) % len(self.phases):
             raise ValueError(f"the {len(self.phases)} `phases` do not repeat to give {channel_count(eq)} channels")
 

@@ -27,6 +27,11 @@ def warn_of_bias(bias: Scalar, dt: Scalar, product: Scalar, ntraj: float) -> Non
         )
 
 
+def warn_of_target(error: Scalar, ntraj: float, target: float | None, slack: float = 1.0) -> None:
+    if target is not None and not error <= slack * target:
+        warn(f"after {ntraj} trajectories the standard error is {float(error):.2g}, above {target:g}")
+
+
 def warn_of_truncation(error: AnyArray, resolution: Scalar) -> None:
     """If it exceeds the `resolution` of the sample, which is for an observable of size 1."""
     if (np.asarray(error) > np.clip(resolution, 1e-4, 0.05)).any():

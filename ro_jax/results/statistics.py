@@ -1,6 +1,6 @@
 """Running means and variances that merge, after Chan, Golub and LeVeque, and error bars that allow for rare events."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics import xp
 from .._numerics.machine.precision import epsilon
-from .._numerics.transforms.tracing import frozen
-from .._numerics.types import AnyArray, Scalar
+from .._numerics.transforms.tracing import frozen, map_nodes
+from .._numerics.types import AnyArray, Scalar, Tree
 
 _ENOUGH_EVENTS = 20
 """From so many on, a count is close enough to normal for its own spread to serve."""
@@ -84,6 +84,13 @@ class CoMoments(NamedTuple):
         skewness = np.nan_to_num((self.third * _times(_outer(v), v)).sum((-1, -2, -3)) / (n * spread**3))
         # No sample has a skewness above √n. Rounding may give one where there is no spread.
         return student_factor(int(n)) * spread / n**0.5 * (1 + np.minimum(abs(skewness) / n**0.5, 1))
+
+
+def counted(sums: Tree, ntraj: int) -> Tree:
+    """With the exact number in all its moments. Single precision cannot count past 2²⁴."""
+    return map_nodes(
+        lambda part: part._replace(count=np.float64(ntraj)), sums, cast(type[Moments], Moments | CoMoments)
+    )
 
 
 def _outer(d: AnyArray) -> AnyArray:

@@ -104,9 +104,6 @@ class Averages(NamedTuple):
     def step_bias(self) -> Scalar:
         return self.others.step_bias
 
-    def counted(self, ntraj: int) -> "Averages":
-        return self._replace(pairs=self.pairs._replace(count=np.float64(ntraj)))
-
     def merge(self, other: "Averages") -> "Averages":
         pairs = self.pairs.merge(other.pairs)
         share = other.pairs.count / xp.maximum(pairs.count, 1)
@@ -114,9 +111,6 @@ class Averages(NamedTuple):
         return Averages(
             pairs, others, jax.tree.map(xp.add, self.first, other.first), self.failure.earliest(other.failure)
         )
-
-    def emptied(self) -> "Averages":
-        return self._replace(failure=self.failure._replace(time=self.failure.time + np.inf))
 
 
 def ratios_of(mean_pairs: AnyArray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from .._numerics.machine.compiling import Compiled
 from .._numerics.machine.memory import device_memory
 from .._numerics.machine.platform import devices, on_accelerator
 from .._numerics.machine.precision import real_dtype
-from .._numerics.transforms.tracing import frozen, power_of_two, rematerialised
+from .._numerics.transforms.tracing import frozen, power_of_two, rematerialised, select
 from .._numerics.types import AnyArray, Index, KeyWords
 from ..kernel.backend import Tuning
 from ..kernel.starts import Streams
@@ -63,10 +63,6 @@ class Summable(Protocol):
     """The result of some trajectories, as a pytree of arrays."""
 
     def merge(self, other: Self, /) -> Self: ...
-
-    def emptied(self) -> Self:
-        """From a pytree of zeros, the result of no trajectories."""
-        ...
 
 
 Sums = TypeVar("Sums", bound=Summable)
@@ -157,14 +153,14 @@ def compiled_chunks(
 
         def add(sums: Summable, j: Array) -> tuple[Summable, PyTree]:
             new, records = (chunk if chunking.block is None else rematerialised(chunk, prevent_cse=False))(jnp.int32(j))
-            return sums.merge(new), records
+            return select(j == 0, new, sums.merge(new)), records
 
         if isinstance(count, int) and count == 1:
             sums, records = chunk(jnp.int32(0))
             return sums, jax.tree.map(lambda rows: rows[None], records)
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), chunk.eval_shape(jnp.int32(0))[0])
         if isinstance(count, int):
-            return jax.lax.scan(add, zeros.emptied(), jnp.arange(count))
-        return jax.lax.fori_loop(0, count, lambda j, sums: add(sums, j)[0], zeros.emptied()), None
+            return jax.lax.scan(add, zeros, jnp.arange(count))
+        return jax.lax.fori_loop(0, count, lambda j, sums: add(sums, j)[0], zeros), None
 
     return on_each_device(on_device, chunking.devices, numbered, count, *args)

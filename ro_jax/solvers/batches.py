@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, Generic, Protocol, Self, TypeVar, cast
+from typing import ClassVar, Generic, Protocol, TypeVar, cast
 
 import numpy as np
 
 from .._numerics.types import KeyWords, Scalar
 from ..errors import Status
 from ..results.failure import Failure
+from ..results.statistics import counted
 from ..runtime.checkpoints import Checkpoint
 from ..runtime.chunks import Chunking, Numbered, Summable, over_chunks
 from ..runtime.driver import Job, drive
@@ -31,10 +32,6 @@ class Sampled(Summable, Protocol):
     @property
     def step_bias(self) -> Scalar:
         """The bias of the step, as the trajectories have measured it."""
-        ...
-
-    def counted(self, ntraj: int) -> Self:
-        """With the exact number. Single precision cannot count past 2²⁴."""
         ...
 
 
@@ -63,7 +60,7 @@ class Sampling(Generic[Totalled]):
 
     def sample(self, first: int, stop: int) -> Totalled:
         sums = over_chunks(self.reduce, Numbered.of(self.key, first, stop), self.chunking, *self.context)
-        return self.unpadded(sums).counted(stop - first)
+        return counted(self.unpadded(sums), stop - first)
 
     def advance(self, sums: Totalled | None) -> Totalled:
         done = 0 if sums is None else sums.ntraj

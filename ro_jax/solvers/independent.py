@@ -21,7 +21,7 @@ from ..planning.plan import Plan
 from ..planning.problem import Problem
 from ..planning.tabulation import on_grid
 from ..planning.waiting import waiting_for
-from ..results.cautions import WeightChecks, warn_of_weights
+from ..results.cautions import WeightChecks, warn_of_target, warn_of_weights
 from ..results.run import Estimate, Run, Tallies
 from ..results.statistics import Divisor, Moments, Scatter
 from ..runtime.checkpoints import Checkpoint
@@ -276,8 +276,8 @@ def _warn_of_sample(run: Run, totals: Totals, options: Options, checkpoint: Chec
             f"{float(run.step_error):.1g}, is too coarse for this `target_stderr`. "
             "Start a new checkpoint for a finer step."
         )
-    if run.status == Status.OK and not (error := float(run._layout.separate(run._stderr).max())) <= target:
-        warn(f"after all {run.ntraj} trajectories the standard error is {error:.2g}, above {target:g}")
+    if run.status == Status.OK:
+        warn_of_target(run._layout.separate(run._stderr).max(), run.ntraj, target)
 
 
 def start_chance(start: Start) -> Scalar:

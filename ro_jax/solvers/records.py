@@ -20,6 +20,7 @@ from ..planning.grid import Grid
 from ..planning.problem import Problem
 from ..planning.step_size import BiasModel
 from ..results.run import JumpRecords, Trajectories
+from ..results.statistics import counted
 from ..runtime.chunks import Chunking, Numbered, sums_and_records
 from .batches import Sampling
 from .sampling import Totals, Windows, walked
@@ -84,7 +85,7 @@ class Recording(Sampling[Totals]):
         for start in range(first, end, size):
             numbered = Numbered.of(self.key, start, min(start + size, end))
             new, self.parts[start] = sums_and_records(self.record, numbered, chunking, *self.recorder)
-            sums.append(new.counted(min(size, end - start)))
+            sums.append(counted(new, min(size, end - start)))
         if end < stop or not sums:
             sums.append(super().sample(end, stop))
         with np.errstate(all="ignore"):

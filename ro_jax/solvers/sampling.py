@@ -70,9 +70,6 @@ class Totals(NamedTuple):
     def step_bias(self) -> Scalar:
         return xp.nan_to_num(self.moments.mean[:, BIAS]).max()
 
-    def counted(self, ntraj: int) -> "Totals":
-        return self._replace(moments=self.moments._replace(count=np.float64(ntraj)))
-
     def independent(self, members: int) -> "Totals":
         """As sums over independent samples, if so many trajectories in a row make one."""
         count, mean, squares = self.moments
@@ -106,10 +103,6 @@ class Totals(NamedTuple):
         lowest, highest = cut((self.lowest, self.highest), rows)
         rho, truncation = cut((self.rho, self.truncation), None)
         return Totals(moments, rho, None, self.failure, lowest, highest, with_weight, None, truncation)
-
-    def emptied(self) -> "Totals":
-        never = self.failure._replace(time=self.failure.time + np.inf)
-        return self._replace(failure=never, lowest=self.lowest + np.inf, highest=self.highest - np.inf)
 
     def with_score(self) -> tuple[AnyArray, AnyArray | None]:
         """The means and ρ, with the likelihood-ratio term. Each trajectory's baseline is the others' mean."""

@@ -73,11 +73,6 @@ class BranchSums(NamedTuple):
     def step_bias(self) -> Scalar:
         return self.tallies.step_bias
 
-    def counted(self, ntraj: int) -> "BranchSums":
-        moments = {name: getattr(self, name) for name in ("values", "change", "squared_lengths", "truncation")}
-        counted = {name: part._replace(count=np.float64(ntraj)) for name, part in moments.items()}
-        return self._replace(tallies=self.tallies.counted(ntraj), **counted)
-
     def merge(self, other: "BranchSums") -> "BranchSums":
         return BranchSums(
             self.tallies.merge(other.tallies),
@@ -88,9 +83,6 @@ class BranchSums(NamedTuple):
             self.squared_lengths.merge(other.squared_lengths),
             self.truncation.merge(other.truncation),
         )
-
-    def emptied(self) -> "BranchSums":
-        return self._replace(tallies=self.tallies.emptied(), lowest=self.lowest + np.inf, highest=self.highest - np.inf)
 
 
 def _squared_lengths(

@@ -8,6 +8,7 @@ from ...equation.master import MasterEquation, is_constant, parity_of
 from ...equation.types import OperatorLike, StateLike
 from ...errors import warn
 from ...phi.base import PhiLike
+from ...results.cautions import warn_of_target
 from ...results.steady import NOTICEABLE
 from ..options import Options
 from .factors import Factor, are_equal, as_factor, size_of
@@ -58,9 +59,7 @@ def joined(parts: AnyArray) -> AnyArray:
 
 def warn_if_above_target(errors: AnyArray, ntraj: float, options: Options) -> None:
     """The window and the burn-in add a little to error bars that have just reached it."""
-    target = options.target_stderr
-    if target is not None and not errors.max() <= target * math.hypot(1, 2 * NOTICEABLE):
-        warn(f"after {ntraj} trajectories the standard error is {errors.max():.2g}, above {target:g}")
+    warn_of_target(errors.max(), ntraj, options.target_stderr, math.hypot(1, 2 * NOTICEABLE))
 
 
 def warn_if_truncated(truncation: AnyArray, errors: AnyArray, means: AnyArray) -> None:

@@ -49,9 +49,6 @@ class Change(NamedTuple):
     def merge(self, other: "Change") -> "Change":
         return jax.tree.map(jnp.add, self, other)
 
-    def emptied(self) -> "Change":
-        return self
-
 
 class SharedRun(NamedTuple):
     """What the further trajectories share with the run. None of it has a derivative."""

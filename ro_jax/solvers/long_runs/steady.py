@@ -21,7 +21,7 @@ from ...planning.identifying.identify import identity_of
 from ...planning.plan import Plan, make_plan
 from ...planning.problem import prepare
 from ...planning.tabulation import on_grid
-from ...results.cautions import RARE_SIGMAS, warn_of_windows
+from ...results.cautions import RARE_SIGMAS, warn_of_target, warn_of_windows
 from ...results.identity import Identity
 from ...results.run import versions
 from ...results.steady import (
@@ -121,8 +121,7 @@ def steady_state(
     if is_exact:
         return _from_density(_checked(brief_plan(eq, state, observables)))
     steady = LongRun(eq, state, observables, phi, options).averaged(burn_in)
-    if not (error := Choice.of(*sample_of(steady)[:2]).errors.max()) <= target_stderr:
-        warn(f"after {steady.ntraj} trajectories the standard error is {error:.2g}, above {target_stderr:g}")
+    warn_of_target(Choice.of(*sample_of(steady)[:2]).errors.max(), steady.ntraj, target_stderr)
     return steady
 
 
