@@ -60,23 +60,19 @@ def defects(superoperator: AnyArray) -> tuple[AnyArray, ...]:
     return tuple(sums.max() / size for sums, _ in _defects(superoperator))
 
 
-def defect_tolerance() -> float:
-    return max(1e-9, 100 * epsilon())
-
-
-def check_generator(superoperator: AnyArray, when: str = "") -> None:
+def check_generator(superoperator: AnyArray) -> None:
     if (matrix := known(superoperator)) is None:
         return
     # A matrix made in single precision, as dynamiqs does by default, is only that accurate.
     single = np.array_equal(matrix, matrix.astype(np.complex64))
-    rounding = (_SINGLE_ROUNDING if single else defect_tolerance()) * abs(matrix).max()
+    rounding = (_SINGLE_ROUNDING if single else max(1e-9, 100 * epsilon())) * abs(matrix).max()
     for (sums, terms), defect, kept in zip(
         _defects(matrix), defects(matrix), ("the trace", "Hermiticity"), strict=True
     ):
         # Single entries may have passed through single precision too, as those of QuTiP's `piqs` do.
         if (sums > rounding + _SINGLE_ROUNDING * terms).any():
             raise ValueError(
-                f"`superoperator` does not preserve {kept}{when}: the defect is {defect:.2g} of its largest entry. "
+                f"`superoperator` does not preserve {kept}: the defect is {defect:.2g} of its largest entry. "
                 "It must act on column-stacked density matrices, as in QuTiP."
             )
 

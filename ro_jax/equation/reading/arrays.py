@@ -83,10 +83,10 @@ def as_array(value: object, name: str) -> AnyArray:
     return plain_dense(as_numbers(value, name))
 
 
-def as_matrix(value: object, name: str, dim: int | None = None) -> Matrix:
+def as_matrix(value: object, name: str) -> Matrix:
     """A square matrix. Sparse input stays sparse."""
     matrix = as_numbers(value, name)
-    check_square(shape_of(matrix), name, dim)
+    check_square(shape_of(matrix), name)
     return matrix
 
 
