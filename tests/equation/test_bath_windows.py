@@ -91,7 +91,7 @@ def test_overlapping_windows_in_the_bulk_beside_ordinary_channels():
     eq = from_baths(H, baths, reach=2, channels=[(sites.op(DOWN, 4), 0.1)])
     problem, observables = (eq, start, [0, 2, 4]), [sites.op(Z, 0), sites.op(Z, 4), *eq.energy_currents]
     assert_within(
-        ro.unravel(*problem, None, observables, 3000, dt=0.1),
+        ro.unravel(*problem, None, observables, 3000, dt=0.1, chunk=16),
         ro.solve_master(*problem, observables).expect,
         floor=5e-4,
         bias=0.03,
