@@ -99,8 +99,11 @@ def choose_chunking(
     than its `stride` at once, nor more than keeps the card busy.
     """
     lanes = default_lanes(tuning)
-    if on_accelerator() and (traced or stride):
-        lanes = _rounded_down(min(lanes, stride, _FULL_CARD / tuning.numbers) if stride else lanes / 4)
+    if on_accelerator():
+        if stride:
+            lanes = _rounded_down(min(lanes, stride, _FULL_CARD / tuning.numbers))
+        elif traced:
+            lanes = _rounded_down(lanes / 4)
     lanes = chunk or lanes
     if traced:
         return Chunking(-(-ntraj // -(-ntraj // lanes)), 1, 0)
@@ -153,6 +156,7 @@ def compiled_chunks(
 
         def add(sums: Summable, j: Array) -> tuple[Summable, PyTree]:
             new, records = (chunk if chunking.block is None else rematerialised(chunk, prevent_cse=False))(jnp.int32(j))
+            # The zeros that the loop starts from give only the shapes: merged in, they would count as a minimum.
             return select(j == 0, new, sums.merge(new)), records
 
         if isinstance(count, int) and count == 1:

@@ -246,7 +246,8 @@ def _spacing(plan: Plan, options: Options, chunking: Chunking, settings: Setting
 
 def chunks_a_batch(problem: Problem, grid: Grid, lanes: int) -> int:
     work = lanes * (int(grid.steps) + len(problem.ts)) * problem.work_a_step()
-    return int(np.clip(_WORK_A_BATCH * _CORES_A_CARD**problem.method.branchless // work, 1, _MOST_CHUNKS))
+    cores = _CORES_A_CARD if problem.method.branchless else 1
+    return int(np.clip(_WORK_A_BATCH * cores // work, 1, _MOST_CHUNKS))
 
 
 def _sampling(
