@@ -1,22 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-# The tests spend most of their time compiling, and share what they have compiled.
-test test-plain test-slow notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.cache/jax
-
-.PHONY: demo test test-plain test-slow test-floors test-newest lint docs notebooks gpu-check
+.PHONY: demo test test-slow test-floors test-newest lint docs notebooks gpu-check
 
 demo: .venv/installed
 	$(BIN)/ro-jax demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not plain and not slow"
-
-test-plain: .venv/installed-dev
-	XLA_FLAGS= $(BIN)/pytest -q -n 2 --dist worksteal -m plain
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and not plain"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 # The oldest versions that pyproject.toml allows, in an environment of their own.
 test-floors:

@@ -1,4 +1,4 @@
-"""Operators, random equations and an oracle that shares no code with the package."""
+"""Operators, random matrices, and exact answers that share no code with the package."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,15 +16,6 @@ EXCITED = UP @ DOWN
 E, G = np.eye(2)
 PLUS = np.ones(2) / 2**0.5
 TS = np.linspace(0, 1, 4)
-
-
-def decay(rate=1.0, **options):
-    return ro.MasterEquation(None, [(DOWN, rate)], **options)
-
-
-def population(eq, state=E, ts=TS, **options):
-    """A run of the excited population. Calls of one shape share a compilation."""
-    return ro.unravel(eq, state, ts, observables=[EXCITED], **{"ntraj": 200_000} | options)
 
 
 def nonlinear(eq, psi, t):
@@ -75,17 +66,6 @@ def means(rho, observables):
     return np.real_if_close(np.einsum("aij,tji->at", np.array(observables), rho), 1e8)
 
 
-def assert_within(run, exact, sigmas=4, floor=1e-9, bias=0.02):
-    """Every mean is within `sigmas` standard errors, and those would show this `bias` in a mean of size 1 or more.
-
-    `floor` is for values that have no spread.
-    """
-    width = sigmas * np.abs(run._stderr).max() / max(np.abs(exact).max(), 1)
-    assert width <= bias, f"the error bars are too wide to show a bias below {width:.3f}"
-    distance = np.abs(run._expect - np.asarray(exact)) / (np.abs(run._stderr) + floor / sigmas)
-    assert distance.max() < sigmas, f"off by {distance.max():.1f} standard errors"
-
-
 def random_matrix(rng, d, hermitian=False):
     matrix = (rng.normal(size=(d, d)) + 1j * rng.normal(size=(d, d))) / np.sqrt(2 * d)
     return (matrix + matrix.conj().T) / 2 if hermitian else matrix
@@ -96,23 +76,18 @@ def random_ket(rng, d):
     return ket / np.linalg.norm(ket)
 
 
-def random_problem(seed, d):
-    """An equation with a time-dependent H and a rate of both signs, its superoperator, a ket and observables."""
-    rng = np.random.default_rng(seed)
-    H0, H1 = random_matrix(rng, d, True), random_matrix(rng, d, True)
-    operators, w = [random_matrix(rng, d) for _ in range(2)], rng.uniform(2, 4)
-    eq = ro.MasterEquation(
-        [H0, (H1, lambda t: np.sin(w * t))], [(operators[0], 0.8), (operators[1], lambda t: 0.4 * np.cos(w * t))]
-    )
-    ket = random_ket(rng, d)
-
-    def generator(t):
-        return liouvillian(H0 + np.sin(w * t) * H1, operators, [0.8, 0.4 * np.cos(w * t)])
-
-    return eq, generator, ket, [np.outer(ket, ket.conj()), random_matrix(rng, d, True)]
-
-
 def stationary(eq, observables):
     (rho,) = scipy.linalg.null_space(generator_of(eq, 0.0), 1e-10).T
     rho = rho.reshape(eq.dim, eq.dim).T
     return np.array([np.trace(A @ rho) / np.trace(rho) for A in observables]).real
+
+
+def differences(function, x, step=1e-4):
+    """The derivatives by the entries of x, along the last axis."""
+    return np.stack([(function(x + h) - function(x - h)) / (2 * step) for h in step * np.eye(len(x))], axis=-1)
+
+
+def progress_of(checkpoint):
+    """The trajectories or updates that a checkpoint holds, from the array that docs/formats.md names."""
+    with np.load(checkpoint) as arrays:
+        return int(arrays["state.0"])

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import ro_jax as ro
-from ro_jax.analysis.sphere import drift_at, fibonacci_points
 
 STORED = Path(__file__).parent / "stored_files" / "format_1"
 
@@ -54,13 +53,6 @@ def test_mass_shades_up_to_the_floor():
     floor = ro.floor(model.eq, model.state, model.ts)
     shade = ro.plot.mass({}, floor=floor).collections[0].get_paths()[0].vertices
     assert shade[:, 1].max() == pytest.approx((1 - np.exp(-4)) / 4, rel=1e-3)
-
-
-def test_the_drift_on_the_map_is_that_of_decay_and_precession():
-    """Without a jump, decay at the rate 1 gives dz/dt = −(1 − z²)/2, and H = σz turns the azimuth at the rate 2."""
-    eq, points = ro.MasterEquation(np.diag([1, -1]), [([[0, 0], [1, 0]], 1.0)]), fibonacci_points(20)
-    (x, y, z), (vx, vy, vz) = points.T, drift_at(eq, ro.phi.Zero(), 0.0, points).T
-    np.testing.assert_allclose([vz, x * vy - y * vx], [-(1 - z**2) / 2, 2 * (1 - z**2)], atol=1e-12)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Installs the package beside other versions of its dependencies, and runs the main job with them.
+"""Installs the package beside other versions of its dependencies, and runs a fit, a gradient and a register with them.
 
 `floors` takes the oldest that pyproject.toml allows. `newest` takes the newest, which need a newer Python. That is
 the one that runs this script if it will do, and otherwise comes from conda-forge through micromamba.
@@ -14,9 +14,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 NEW_PYTHON = (3, 13)
-MAIN_JOB = """
+JOB = """
 import warnings
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import ro_jax as ro
 
@@ -33,10 +35,6 @@ ro.plot.means(run, exact).figure.savefig("means.png")
 eq = ro.MasterEquation.from_baths([[1, 0], [0, -1]], [([[0, 1], [1, 0]], lambda w: 1 / (1 + w * w))])
 np.testing.assert_allclose(ro.solve_master(eq, [1, 0], [0, 1]).rho[1, 0, 0], (1 + np.exp(-0.4)) / 2, atol=1e-4)
 print(fit, run.provenance["versions"])
-"""
-GRADIENT_AND_REGISTER = """
-import jax
-import jax.numpy as jnp
 
 DOWN, EXCITED = np.eye(2, k=-1), np.diag([1.0, 0])
 
@@ -78,7 +76,7 @@ def new_python(directory):
     return directory / "bin" / "python"
 
 
-def run(base, pins, job, directory):
+def run(base, pins, directory):
     python = directory / "venv" / "bin" / "python"
     # Each build gets a copy of the source, since two in one folder would overwrite each other's files.
     source = shutil.copytree(ROOT, directory / "source", ignore=shutil.ignore_patterns(".*", "build", "site"))
@@ -86,17 +84,17 @@ def run(base, pins, job, directory):
     subprocess.run([python, "-m", "pip", "install", "--quiet", "--no-compile", source, *pins], check=True)
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     cache = directory / "cache"
-    subprocess.run([python, "-c", job], cwd=directory, env=environment | {"RO_JAX_CACHE": str(cache)}, check=True)
+    subprocess.run([python, "-c", JOB], cwd=directory, env=environment | {"RO_JAX_CACHE": str(cache)}, check=True)
     assert list(cache.rglob("*-cache")), "No compiled code was kept."
 
 
 def floors(directory):
     needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    run(sys.executable, [name.replace(">=", "==") for name in needed], MAIN_JOB, directory)
+    run(sys.executable, [name.replace(">=", "==") for name in needed], directory)
 
 
 def newest(directory):
-    run(new_python(directory / "python"), [], MAIN_JOB + GRADIENT_AND_REGISTER, directory)
+    run(new_python(directory / "python"), [], directory)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from helpers import EXCITED, TS, E, X, Y, decay, nonlinear
+from helpers import EXCITED, TS, E, X, Y, nonlinear
+from shapes import decay
 
 import ro_jax as ro
 from ro_jax.analysis.compare import Row

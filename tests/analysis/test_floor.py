@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import PLUS, Z, random_matrix
+from helpers import PLUS, Z
 
 import ro_jax as ro
 from ro_jax import models
-from ro_jax.analysis.decompositions import Channels, negativity
 
 pytestmark = pytest.mark.slow
 
@@ -65,13 +64,3 @@ def test_by_site_the_floors_of_independent_qubits_add_up():
     eq = ro.MasterEquation(None, [(sites.op(Z, j), fading) for j in range(2)])
     floor = floor_of(models.Model(eq, sites.product([PLUS] * 2), [0, np.pi]))
     assert floor.by_site and [floor.mass, floor.upper] == pytest.approx([(1 - np.exp(-2.8)) / 2] * 2, rel=0.02)
-
-
-def test_the_slope_of_the_cost_against_finite_differences():
-    rng = np.random.default_rng(0)
-    groups = [Channels(np.array([random_matrix(rng, 4) for _ in range(3)]), random_matrix(rng, 3, True))]
-    kets, direction = rng.normal(size=(2, 20, 8)).view(complex)
-    cost, slope = negativity(groups, kets)
-    change = (negativity(groups, kets + 1e-6 * direction)[0] - negativity(groups, kets - 1e-6 * direction)[0]) / 2e-6
-    assert cost.min() > 0
-    np.testing.assert_allclose(2 * (slope * direction.conj()).sum(1).real, change, atol=1e-6)

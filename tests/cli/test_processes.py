@@ -13,10 +13,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import stationary
+from assertions import rows
+from helpers import progress_of, stationary
 
 import ro_jax as ro
-from ro_jax.cli import benchmark, main
+from ro_jax.cli import main
 
 PROBLEM = """
 import numpy as np
@@ -28,17 +29,7 @@ def model(rate=1.0):
 """
 
 
-@pytest.fixture(scope="module")
-def environment(tmp_path_factory):
-    """The processes share their compilations."""
-    cache = {
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("cache")),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
-    return os.environ | cache
-
-
-def start(environment, *words):
+def start(*words, environment=None):
     command = [sys.executable, "-m", "ro_jax", *map(str, words)]
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
@@ -63,32 +54,42 @@ def interrupt(process, checkpoint, how):
 
 
 @pytest.mark.slow
-def test_a_killed_sampling_run_resumes_to_the_same_result(environment, tmp_path):
-    job, checkpoint = ["run", "eternal", "--ntraj", "1e6", "--dt", "0.008", "--cores", "2"], tmp_path / "state"
-    resumable = [*job, "--checkpoint", checkpoint, "-o", tmp_path / "resumed"]
-    output, errors = finish(start(environment, *job, "-o", tmp_path / "twin"))
-    assert "status=ok, ntraj=1000000" in output and errors == ""
-    assert interrupt(start(environment, *resumable), checkpoint, signal.SIGTERM).count("\n") == 1
-    interrupt(start(environment, *resumable), checkpoint, signal.SIGKILL)
-    assert 0 < np.load(checkpoint)["state.0"] < 1e6
-    finish(start(environment, *resumable))
+def test_a_killed_sampling_run_resumes_to_the_same_result(tmp_path):
+    """A time limit makes the batches short. The interrupted runs cannot finish, however fast the machine is."""
+    job, checkpoint = ["run", "eternal", "--time-limit", "1e6", "--dt", "0.02", "--cores", "2"], tmp_path / "state"
+    resumable = [*job, "--checkpoint", checkpoint, "-o", tmp_path / "resumed", "--ntraj"]
+    assert interrupt(start(*resumable, 1e9), checkpoint, signal.SIGTERM).count("\n") == 1
+    first = progress_of(checkpoint)
+    interrupt(start(*resumable, 1e9), checkpoint, signal.SIGKILL)
+    assert 0 < first < progress_of(checkpoint)
+    ntraj = progress_of(checkpoint) + 100_001
+    finish(start(*resumable, ntraj))
+    output, errors = finish(start(*job, "-o", tmp_path / "twin", "--ntraj", ntraj))
+    assert f"status=ok, ntraj={ntraj}" in output and errors == ""
     np.testing.assert_equal(*(jax.tree.leaves(ro.load(tmp_path / name)) for name in ("resumed", "twin")))
 
 
+LEARNING = "learn", "phase_covariant", "--steps", "80"
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    """The fit of one process with two devices. Training amplifies the rounding of a sum taken in another order."""
+    path = tmp_path_factory.mktemp("unbroken") / "fit"
+    finish(start(*LEARNING, "--cores", "2", "-o", path))
+    return ro.load(path)
+
+
 @pytest.mark.slow
-def test_a_killed_learning_run_resumes_to_the_same_result(environment, tmp_path):
-    job, checkpoint = (
-        ["learn", "phase_covariant", "--set", "kappa=7", "--steps", "120", "--cores", "2"],
-        tmp_path / "state",
-    )
-    resumable = [*job, "--checkpoint", checkpoint, "-o", tmp_path / "resumed"]
-    interrupt(start(environment, *resumable), checkpoint, signal.SIGKILL)
-    assert 0 < np.load(checkpoint)["state.0"] < 120
-    finish(start(environment, *resumable))
-    finish(start(environment, *job, "-o", tmp_path / "twin"))
-    resumed, twin = ro.load(tmp_path / "resumed"), ro.load(tmp_path / "twin")
+def test_a_killed_learning_run_resumes_to_the_same_result(unbroken, tmp_path):
+    checkpoint = tmp_path / "state"
+    resumable = [*LEARNING, "--cores", "2", "--checkpoint", checkpoint, "-o", tmp_path / "resumed"]
+    interrupt(start(*resumable), checkpoint, signal.SIGKILL)
+    assert 0 < progress_of(checkpoint) < 80
+    finish(start(*resumable))
+    resumed = ro.load(tmp_path / "resumed")
     np.testing.assert_equal(
-        *((fit.history, fit.after, list(map(np.asarray, jax.tree.leaves(fit.phi)))) for fit in (resumed, twin))
+        *((fit.history, fit.after, list(map(np.asarray, jax.tree.leaves(fit.phi)))) for fit in (resumed, unbroken))
     )
     assert resumed.after < resumed.before / 5
 
@@ -128,17 +129,19 @@ def test_two_hosts_and_four_devices_change_the_result_by_rounding_only(tmp_path)
         for i, host in enumerate(hosts):
             finish(host)
             shared = ro.load(tmp_path / str(i))
-            np.testing.assert_allclose([shared._expect, shared._stderr], [alone._expect, alone._stderr], atol=1e-11)
+            np.testing.assert_allclose(
+                [rows(shared.expect), rows(shared.stderr)], [rows(alone.expect), rows(alone.stderr)], atol=1e-11
+            )
     finally:
         for host in hosts:
             host.kill()
 
 
 @contextlib.contextmanager
-def slurm_tasks(environment, *words):
+def slurm_tasks(*words):
     """Two processes on loopback, with the variables that `srun` would set."""
     port = free_port()
-    job = without_proxies(environment) | {
+    job = without_proxies(os.environ) | {
         "SLURM_JOB_ID": "1",
         "SLURM_STEP_NODELIST": "127.0.0.1",
         "SLURM_NTASKS": "2",
@@ -146,7 +149,7 @@ def slurm_tasks(environment, *words):
         "JAX_COORDINATOR_PORT": port,
         "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}",
     }
-    tasks = [start(job | {"SLURM_PROCID": str(i)}, *words, "--distributed") for i in range(2)]
+    tasks = [start(*words, "--distributed", environment=job | {"SLURM_PROCID": str(i)}) for i in range(2)]
     try:
         yield tasks
     finally:
@@ -155,27 +158,25 @@ def slurm_tasks(environment, *words):
 
 
 @pytest.mark.slow
-def test_learning_on_two_hosts_survives_sigterm_and_equals_learning_on_one(environment, tmp_path):
-    job, checkpoint = ["learn", "phase_covariant", "--steps", "60", "--cores", "1"], tmp_path / "state"
-    shared = [*job, "--checkpoint", checkpoint, "-o", tmp_path / "shared"]
-    with slurm_tasks(environment, *shared) as tasks:
+def test_learning_on_two_hosts_survives_sigterm_and_equals_learning_on_one(unbroken, tmp_path):
+    checkpoint = tmp_path / "state"
+    shared = [*LEARNING, "--cores", "1", "--checkpoint", checkpoint, "-o", tmp_path / "shared"]
+    with slurm_tasks(*shared) as tasks:
         wait_for_write(tasks[0], checkpoint)
         for task in tasks:
             task.terminate()
         assert any("to resume" in line for line in tasks[0].stderr)
-    assert 0 < np.load(checkpoint)["state.0"] < 60
-    with slurm_tasks(environment, *shared) as tasks:
+    assert 0 < progress_of(checkpoint) < 80
+    with slurm_tasks(*shared) as tasks:
         assert ["Fit(" in finish(task)[0] for task in tasks] == [True, False]
-    # Two devices here too: training amplifies the rounding of a sum taken in another order.
-    finish(start(environment, *job[:-1], "2", "-o", tmp_path / "alone"))
-    two, one = ro.load(tmp_path / "shared"), ro.load(tmp_path / "alone")
-    np.testing.assert_allclose([*two.history, two.before, two.after], [*one.history, one.before, one.after], atol=1e-8)
-    finish(start(environment, *job, "-o", tmp_path / "single"))
-    np.testing.assert_allclose(two.history[:20], ro.load(tmp_path / "single").history[:20], atol=1e-8)
+    two, model = ro.load(tmp_path / "shared"), ro.models.phase_covariant()
+    np.testing.assert_allclose(*([*fit.history, fit.before, fit.after] for fit in (two, unbroken)), atol=1e-8)
+    one_device = ro.learn(model.eq, model.state, model.ts, steps=80)
+    np.testing.assert_allclose(two.history[:20], one_device.history[:20], atol=1e-8)
 
 
 @pytest.mark.slow
-def test_the_slurm_script_of_the_manual_checkpoints_and_requeues(environment, tmp_path):
+def test_the_slurm_script_of_the_manual_checkpoints_and_requeues(tmp_path):
     """With stand-ins for Slurm's three commands."""
     manual = (Path(__file__).parents[2] / "docs" / "batch.md").read_text()
     (script,) = re.findall(r"```slurm\n(.*?)```", manual, re.DOTALL)
@@ -188,23 +189,14 @@ def test_the_slurm_script_of_the_manual_checkpoints_and_requeues(environment, tm
     for name, body in stand_ins.items():
         (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
         (tmp_path / name).chmod(0o755)
-    variables = environment | {"SLURM_JOB_ID": "7", "PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
+    variables = os.environ | {"SLURM_JOB_ID": "7", "PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
     job = subprocess.Popen(["bash", "-c", script], cwd=tmp_path, env=variables, stderr=subprocess.PIPE, text=True)
     try:
         wait_for_write(job, tmp_path / "run.ckpt")
     finally:
         job.send_signal(signal.SIGUSR1)
     assert "to resume" in job.communicate(timeout=120)[1]
-    assert (tmp_path / "asked").read_text() == "requeue 7\n" and np.load(tmp_path / "run.ckpt")["state.0"] > 0
-
-
-def test_the_benchmark_reports_a_speed_and_notices_a_wrong_answer(monkeypatch, capsys):
-    jax.devices()
-    assert main(["benchmark", "qubit", "--seconds", "0.3"]) == 0
-    assert "| qubit | 1 × cpu | double | 200 |" in capsys.readouterr().out
-    monkeypatch.setitem(benchmark.CASES, "qubit", benchmark.CASES["qubit"]._replace(exact=ro.models.driven_decay))
-    assert main(["benchmark", "qubit", "--seconds", "0.3"]) == 1
-    assert "WRONG" in capsys.readouterr().out
+    assert (tmp_path / "asked").read_text() == "requeue 7\n" and progress_of(tmp_path / "run.ckpt") > 0
 
 
 def test_sweep_merge_and_plot_a_users_file(tmp_path, monkeypatch, capsys):
@@ -234,63 +226,87 @@ def test_sweep_merge_and_plot_a_users_file(tmp_path, monkeypatch, capsys):
 
 
 LOGGED = """
-import os, pathlib, traceback
+import dataclasses, os, pathlib, sys, time
 import ro_jax as ro
 
-def model(kappa):
-    # A process that joins late also makes the models of finished points, to compare them.
-    if any(frame.name == "settled" for frame in traceback.extract_stack()):
-        with open(pathlib.Path(__file__).with_name(f"{os.getpid()}.log"), "a") as log:
-            print(kappa, file=log)
-    return ro.models.phase_covariant(kappa)
+here = pathlib.Path(__file__).parent
+
+
+def on_writing(event, arguments):
+    # Each process logs the results that it writes, and that of the second point waits for the test.
+    if event == "os.rename" and (name := pathlib.Path(arguments[1]).name).endswith(".npz"):
+        with open(here / f"{os.getpid()}.log", "a") as log:
+            print(name, file=log)
+        while name == "end=0.2.npz" and not (here / "go").exists():
+            time.sleep(0.01)
+
+
+sys.addaudithook(on_writing)
+
+
+def model(end):
+    return dataclasses.replace(ro.models.phase_covariant(0.5), ts=[0, end])
 """
 
 
 @pytest.mark.slow
-def test_two_processes_share_a_sweep_and_one_is_killed_and_restarted(environment, tmp_path):
+def test_two_processes_share_a_sweep_and_one_is_killed_and_restarted(tmp_path):
     (tmp_path / "mine.py").write_text(LOGGED)
-    job = ["sweep", "run", tmp_path / "mine.py", "--over", "kappa=0.1:0.6:6", "--ntraj", "6e5", "--dt", "0.03"]
+    job = ["sweep", "run", tmp_path / "mine.py", "--over", "end=3,0.2,0.3,0.4", "--ntraj", "6e5", "--dt", "0.03"]
     job += ["--cores", "1", "-o"]
     shared = tmp_path / "shared"
-    victim = start(environment, *job, shared)
-    wait_for_write(victim, shared / "kappa=0.1.ckpt")
-    other = start(environment, *job, shared)
-    victim.send_signal(signal.SIGSTOP)
-    wait_for_write(other, shared / "kappa=0.2.ckpt")
-    assert [point.status for point in ro.load(shared).points[:3]] == ["running", "running", "missing"]
-    victim.kill()
-    finish(victim, -signal.SIGKILL)
-    assert ro.load(shared).points[0].status == "missing" and 0 < np.load(shared / "kappa=0.1.ckpt")["state.0"] < 6e5
-    again = start(environment, *job, shared)
-    finish(again), finish(other)
-    begun = [(tmp_path / f"{process.pid}.log").read_text().split() for process in (again, other)]
-    assert all(begun) and sorted(map(float, sum(begun, []))) == pytest.approx(np.linspace(0.1, 0.6, 6))
-    finish(start(environment, *job, tmp_path / "alone"))
+
+    def statuses():
+        return {point.values["end"]: point.status for point in ro.load(shared).points}
+
+    with contextlib.ExitStack() as cleanup:
+
+        def started():
+            cleanup.callback((process := start(*job, shared)).kill)
+            return process
+
+        victim = started()
+        wait_for_write(victim, shared / "end=3.ckpt")
+        victim.send_signal(signal.SIGSTOP)
+        other = started()
+        wait_for_write(other, tmp_path / f"{other.pid}.log")
+        assert statuses() == {3: "running", 0.2: "running", 0.3: "missing", 0.4: "missing"}
+        victim.kill()
+        finish(victim, -signal.SIGKILL)
+        assert statuses()[3] == "missing" and 0 < progress_of(shared / "end=3.ckpt") < 6e5
+        again = started()
+        wait_for_write(again, tmp_path / f"{again.pid}.log")
+        (tmp_path / "go").touch()
+        finish(again), finish(other)
+    written = [(tmp_path / f"{process.pid}.log").read_text().split() for process in (again, other)]
+    assert sorted(sum(written, [])) == ["end=0.2.npz", "end=0.3.npz", "end=0.4.npz", "end=3.npz"]
+    finish(start(*job, tmp_path / "alone"))
     assert ro.load(shared).to_xarray().equals(ro.load(tmp_path / "alone").to_xarray())
     assert not list(shared.glob("*.ckpt"))
 
 
 @pytest.mark.slow
-def test_the_hosts_of_a_distributed_job_run_each_point_together(environment, tmp_path):
+def test_the_hosts_of_a_distributed_job_run_each_point_together(tmp_path):
     job = ["sweep", "run", "eternal", "--over", "key=1,2", "--cores", "1", "-o", tmp_path]
-    with slurm_tasks(environment, *job) as tasks:
+    with slurm_tasks(*job) as tasks:
         assert ["2 done" in finish(task)[0] for task in tasks] == [True, False]
 
 
 @pytest.mark.slow
-def test_the_witness_tells_its_verdict_by_the_exit_code(environment):
-    assert finish(start(environment, "witness", "overshoot"), 3)[0].startswith("unphysical")
-    assert finish(start(environment, "witness", "eternal"))[0].startswith("physical")
+def test_the_witness_tells_its_verdict_by_the_exit_code():
+    assert finish(start("witness", "overshoot"), 3)[0].startswith("unphysical")
+    assert finish(start("witness", "eternal"))[0].startswith("physical")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("encoding", ["cp1252", pytest.param("ascii", marks=pytest.mark.slow)])
-def test_the_command_writes_to_a_terminal_without_greek(environment, encoding):
-    narrow = environment | {"PYTHONIOENCODING": encoding}
-    assert "Phi" in finish(start(narrow, "run", "--help"))[0]
-    assert "Phi" in finish(start(narrow, "run", "eternal", "--phi", "missing"), 2)[1]
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_the_command_writes_to_a_terminal_without_greek(encoding):
+    narrow = os.environ | {"PYTHONIOENCODING": encoding}
+    assert "Phi" in finish(start("run", "--help", environment=narrow))[0]
+    assert "Phi" in finish(start("run", "eternal", "--phi", "missing", environment=narrow), 2)[1]
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_loads_no_peer():
     check = (
         "import sys, jax; before = dict(jax.config.values); import ro_jax; "

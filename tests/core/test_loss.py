@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import TS, E, G, decay
+from helpers import TS, E, G
+from shapes import decay
 
 import ro_jax as ro
 
@@ -33,6 +34,7 @@ class Stay(eqx.Module):
         return self.rate**2 * psi
 
 
+@pytest.mark.slow
 def test_its_value_and_gradient_have_their_closed_forms_and_a_second_call_compiles_nothing(compilations):
     loss = ro.Loss(decay(), E, TS, "jumps", "score", 100_000)
     jax.value_and_grad(loss)(Stay(jnp.array(0.3)), 0)
@@ -59,6 +61,7 @@ def test_a_function_is_followed_when_what_it_captures_changes_or_is_differentiat
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_the_basis_of_a_split_is_not_trained_and_reverse_jumps_are_counted():
     model = ro.models.driven_pauli()
     loss = ro.Loss(model.eq, model.state, model.ts, "reverse_jump_frequency")

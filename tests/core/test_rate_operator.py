@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DOWN, E, Turned, Z, decay, generator_of, nonlinear, random_ket, random_matrix
+from helpers import DOWN, E, Turned, Z, generator_of, nonlinear, random_ket, random_matrix
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from shapes import decay
 
 import ro_jax as ro
 
@@ -50,6 +51,7 @@ def whole(rng, d, unit=1.0):
     return ro.MasterEquation(unit * random_matrix(rng, d, True), [(random_matrix(rng, d), rate) for rate in rates])
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize(
     "d, name",
     [(2, name) for name in ("Orthogonal", "Zero", "Counting", "function", "FixedBasis", "Neural", "own cut")]
@@ -66,6 +68,7 @@ def test_the_identity_on_the_whole_space(d, name, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("name", ["Local", "Counting", "LocalNeural", "blocks"])
 def test_the_identity_by_site(name):
     """On unequal sites, with a channel on two that are not neighbours."""
@@ -80,12 +83,14 @@ def test_the_identity_by_site(name):
         assert_adds_up(eq, PHIS[name](eq, rng), random_ket(rng, eq.dim))
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("unit", [1e-30, 1e12])
 def test_it_holds_in_any_units(unit):
     rng = np.random.default_rng(0)
     assert assert_adds_up(whole(rng, 7, unit), None, random_ket(rng, 7), unit=unit).negative > 0.01 * unit
 
 
+@pytest.mark.unoptimised
 def test_it_has_derivatives_and_maps_over_kets():
     def negative(rate, angle):
         return ro.rate_operator(

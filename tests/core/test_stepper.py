@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import DOWN, EXCITED, PLUS, E, G, Turned, X, Z, decay, liouvillian, means, random_ket, random_matrix
+from helpers import DOWN, EXCITED, PLUS, E, G, Turned, X, Z, liouvillian, means, random_ket, random_matrix
+from shapes import decay
 
 import ro_jax as ro
 
@@ -87,6 +88,7 @@ def test_both_estimators_give_the_derivative_of_decay(door, gradient):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_batch_goes_on_under_another_hamiltonian_with_its_derivative():
     def excited(drives):
         def step(batch, drive):
@@ -102,6 +104,7 @@ def test_a_batch_goes_on_under_another_hamiltonian_with_its_derivative():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_phi_may_hold_a_differentiated_value_in_its_closure():
     def jumps(rate):
         stepper = ro.Stepper(decay(), lambda eq, psi, t: rate * psi, "straight_through")

@@ -5,11 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.integrate
-from helpers import DOWN, EXCITED, E, G, X, Z, assert_within
+from assertions import assert_within
+from helpers import DOWN, EXCITED, E, G, X, Z
+from shapes import driven_qubit
 
 import ro_jax as ro
 
-pytestmark = pytest.mark.plain
+pytestmark = pytest.mark.slow
 
 LONG = np.linspace(0, 5e5, 50)
 PULSES = {
@@ -23,7 +25,7 @@ PULSES = {
 
 @pytest.mark.parametrize("pulse", PULSES.values(), ids=PULSES)
 def test_a_pulse_far_shorter_than_the_run(pulse):
-    eq = ro.MasterEquation([(np.pi / 40 * X, pulse)], [(DOWN, 2e-6)])
+    eq = driven_qubit(drive=(np.pi / 40 * X, pulse), channels=[(DOWN, 2e-6)])
     exact = np.exp(-2e-6 * (LONG - 110)) * (LONG > 0)
     np.testing.assert_allclose(ro.solve_master(eq, G, LONG, EXCITED).expect[0], exact, atol=1e-4)
     assert_within(ro.unravel(eq, G, LONG, None, EXCITED, 40_000), [exact])
@@ -69,7 +71,7 @@ def time_ordered(H, A, c, nu, rho, ts):
 
 @pytest.mark.parametrize("c, nu", [(0.05, 0.5), (0.2 - 0.1j, 3 + 2j)])
 def test_a_drive_faster_than_the_bath(c, nu):
-    H, ts = [5 * Z, (X, lambda t: 2 * np.cos(10 * t))], np.array([0, 1, 3.0])
+    H, ts = [5 * Z, (X, lambda t: 2 * np.cos(10 * t))], np.array([0, 0.5, 1.5])
     exact = np.einsum("ij,tji", Z, time_ordered(lambda t: 5 * Z + 2 * np.cos(10 * t) * X, Z, c, nu, np.outer(G, G), ts))
     eq = ro.MasterEquation.from_baths(H, [(Z, ro.Bath([c], [nu]))], transient=True)
     np.testing.assert_allclose(ro.solve_master(eq, G, ts, Z).expect[0], exact.real, atol=1e-5)

@@ -1,6 +1,7 @@
 """No command or call loses a file, mixes two pieces of work, or blames the wrong thing."""
 
 import os
+import re
 import resource
 import signal
 import subprocess
@@ -9,13 +10,14 @@ import threading
 
 import numpy as np
 import pytest
-from helpers import DOWN, EXCITED, TS, E, assert_within, decay, population
+from assertions import assert_within
+from helpers import DOWN, EXCITED, TS, E
+from shapes import decay, population
 
 import ro_jax as ro
-from ro_jax._numerics.machine.memory import host_memory
 from ro_jax.cli import main
 
-pytestmark = pytest.mark.plain
+pytestmark = pytest.mark.slow
 
 PROBLEM = """
 import numpy as np
@@ -107,12 +109,20 @@ model = ro.models.qutrit()
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits that it is ignored.
 
 
-def before_compiling(event, duration, **_):
-    if event.endswith("to_mlir_module_duration") and duration > 0.1:
-        threading.Timer(0.3, os.kill, (os.getpid(), int(os.environ["SIGNAL"]))).start()
+def began(event, value, **_):
+    global timer
+    if event.endswith("backend_compile_duration"):
+        timer = threading.Timer(0.2, os.kill, (os.getpid(), int(os.environ["SIGNAL"])))
+        timer.start()
 
 
-jax.monitoring.register_event_duration_secs_listener(before_compiling)
+def ended(event, duration, **_):
+    if event.endswith("backend_compile_duration"):
+        timer.cancel()
+
+
+jax.monitoring.register_scalar_listener(began)
+jax.monitoring.register_event_duration_secs_listener(ended)
 """
 
 
@@ -150,30 +160,45 @@ def test_a_limit_on_the_address_space_refuses_a_run_at_once():
 
 
 def test_the_ranks_of_a_node_share_its_memory_and_the_user_has_the_last_word(monkeypatch):
-    whole = host_memory()
+    def limit():
+        with pytest.raises(ValueError) as refusal:
+            ro.unravel(decay(), E, range(9999), ntraj=1e9, save_trajectories=True)
+        return str(refusal.value)
+
+    def gibibytes():
+        return float(re.search(r"the limit is (\S+) GiB", limit())[1].replace(",", ""))
+
+    whole = gibibytes()
     monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "4(x16),3")
-    assert host_memory() == whole / 4
+    assert gibibytes() == pytest.approx(whole / 4, rel=0.01)
     monkeypatch.setenv("RO_JAX_MEMORY", "1.5")
-    assert host_memory() == 1.5 * 2**30
+    assert gibibytes() == 1.5
     monkeypatch.setenv("RO_JAX_MEMORY", "plenty")
-    with pytest.raises(ValueError, match="RO_JAX_MEMORY"):
-        host_memory()
+    assert "RO_JAX_MEMORY must be" in limit()
 
 
 PINNED = """
+import pathlib
 import jax
 import ro_jax as ro
-from ro_jax._numerics.machine.platform import devices
 
 ro.use_cpu_cores(2)
 model = ro.models.eternal()
-both = ro.unravel(model.eq, model.state, model.ts, None, model.observables)
+
+
+def sample(folder):
+    # JAX writes out each program, which says how many devices it spreads over.
+    jax.config.update("jax_dump_ir_to", folder)
+    run = ro.unravel(model.eq, model.state, model.ts, None, model.observables)
+    return run.expect["x"], any("num_partitions = 2" in path.read_text() for path in pathlib.Path(folder).iterdir())
+
+
+both, is_spread = sample("both")
 with jax.default_device(jax.devices()[1]):
-    assert list(devices()) == jax.devices()[1:]
-    one = ro.unravel(model.eq, model.state, model.ts, None, model.observables)
-assert abs(one.expect["x"] - both.expect["x"]).max() < 1e-12
+    one, is_still_spread = sample("one")
+assert is_spread and not is_still_spread and abs(one - both).max() < 1e-12
 """
 
 
-def test_a_default_device_pins_the_run():
-    subprocess.run([sys.executable, "-c", PINNED], check=True, timeout=300)
+def test_a_default_device_pins_the_run(tmp_path):
+    subprocess.run([sys.executable, "-c", PINNED], cwd=tmp_path, check=True, timeout=300)

@@ -10,7 +10,7 @@ from helpers import DOWN, EXCITED, UP, E, G, X, Z, generator_of, liouvillian, ra
 
 import ro_jax as ro
 
-pytestmark = pytest.mark.plain
+pytestmark = pytest.mark.slow
 
 
 def lowering(d):
@@ -86,6 +86,7 @@ def test_an_operator_of_odd_parity_is_refused_and_an_even_one_ignores_a_spectato
     assert ro.spectrum(on_leads(DOWN), G, [0.4], UP, DOWN, **options).expect[0] == pytest.approx(16.05, abs=0.01)
 
 
+@pytest.mark.unoptimised
 def test_an_operator_that_needs_more_than_the_bond_is_reported():
     sites = ro.Sites([2] * 6)
     eq, down = (
@@ -107,6 +108,7 @@ def test_a_current_that_turns_within_a_step():
     assert (abs(currents.mean(0)) < 4 * currents.std(0) / 2000**0.5).all()
 
 
+@pytest.mark.unoptimised
 def test_a_pulsed_measurement():
     """The two eigenstates get the same noise, and opposite signals."""
     eq = ro.MasterEquation(None, [(Z, lambda t: 0.002 * np.sin(3 * t) ** 8)])

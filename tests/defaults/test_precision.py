@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import qutip
-from helpers import DOWN, EXCITED, PLUS, TS, UP, E, G, X, Z, assert_within, decay, population
+from assertions import assert_within
+from helpers import DOWN, EXCITED, PLUS, TS, UP, E, G, X, Z
+from shapes import decay, population, qubit
 
 import ro_jax as ro
 
-pytestmark = pytest.mark.plain
+pytestmark = pytest.mark.slow
 
 W, RABI = 2 * np.pi * 5, 2 * np.pi * 0.005
 
@@ -56,7 +58,7 @@ def test_a_thermal_population_is_right_relative_to_itself():
 @pytest.mark.parametrize("unit", [1e-24, 1e24])
 def test_error_bars_and_steps_are_the_same_in_any_unit(unit):
     def run(unit, **options):
-        return ro.unravel(ro.MasterEquation(X, [(DOWN, 1.0)]), E, [0, 2], None, unit * Z, **options)
+        return ro.unravel(qubit(X, [(DOWN, 1.0)]), E, [0, 2], None, unit * Z, **options)
 
     np.testing.assert_allclose(run(unit, ntraj=2000).stderr / unit, run(1, ntraj=2000).stderr, rtol=1e-6, atol=1e-12)
     scaled, plain = run(unit, target_stderr=5e-3 * unit), run(1, target_stderr=5e-3)
@@ -83,7 +85,7 @@ def test_levels_that_differ_by_the_rounding_of_the_input_are_degenerate(given):
 @pytest.mark.parametrize("precision", [None, "single"])
 def test_a_checkpoint_of_other_early_times_is_refused(precision, tmp_path):
     def run(*ts):
-        eq = ro.MasterEquation(5 * Z, [(DOWN, 1e-3)])
+        eq = qubit(5 * Z, [(DOWN, 1e-3)])
         return ro.unravel(eq, PLUS, ts, None, X, 100, checkpoint=tmp_path / "state", precision=precision)
 
     run(0, 0.01, 0.02, 500)

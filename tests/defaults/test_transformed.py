@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import EXCITED, TS, E, X, Z, decay
+from helpers import EXCITED, TS, E, X, Z
+from shapes import decay
 
 import ro_jax as ro
 
-pytestmark = pytest.mark.plain
+pytestmark = pytest.mark.slow
 
 NAMED = {"e": EXCITED, "z": Z}
 
@@ -32,6 +33,7 @@ def test_a_name_picks_its_observable_under_vmap(rates, tmp_path):
         assert found.trajectories.expect.shape == (*rates.shape, 3, 2, len(TS))
 
 
+@pytest.mark.unoptimised
 def test_a_changed_derivative_rule_is_followed():
     @jax.custom_jvp
     def same(x):
@@ -48,6 +50,7 @@ def test_a_changed_derivative_rule_is_followed():
         assert jax.grad(mean_z)(0.3) == pytest.approx(-2 * factor * np.sin(0.6), rel=1e-4)
 
 
+@pytest.mark.unoptimised
 def test_the_count_of_jumps_has_no_silent_derivative():
     def jumps(rate):
         return ro.unravel(decay(rate), E, TS, ntraj=64, dt=0.1, save_jumps=2).jump_records.count.mean()
@@ -58,6 +61,7 @@ def test_the_count_of_jumps_has_no_silent_derivative():
         jax.grad(jax.jit(jumps))(1.0).block_until_ready()
 
 
+@pytest.mark.unoptimised
 def test_the_mass_has_no_silent_derivative_into_a_null_space():
     def mass(rate):
         eq = ro.MasterEquation.from_rate_matrix(None, [X, Z], jnp.diag(jnp.stack([-0.1, rate])))

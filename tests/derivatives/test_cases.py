@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import DOWN, EXCITED, PLUS, UP, E, G, X, Y, Z, decay, liouvillian
+from assertions import assert_unbiased
+from helpers import DOWN, EXCITED, PLUS, UP, E, G, X, Y, Z, differences, liouvillian
+from shapes import decay
 
 import ro_jax as ro
-from ro_jax.planning.motion import jump_guard
-from ro_jax.planning.plan import make_plan
-from ro_jax.planning.problem import prepare
 
 pytestmark = pytest.mark.x64
 
@@ -28,6 +27,7 @@ def by_trajectories(eq, state=G, ts=(0, 1), observable=EXCITED, key=0):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("solver", [by_master, by_trajectories])
 def test_edges_of_dynamiqs_that_coincide_with_each_other_and_with_a_save_time(solver):
     import dynamiqs as dq
@@ -40,6 +40,7 @@ def test_edges_of_dynamiqs_that_coincide_with_each_other_and_with_a_save_time(so
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_pulse_that_ends_with_the_run_under_vmap():
     def population(T):
         return by_master(ro.MasterEquation([(X, lambda t: ro.Piecewise([0, T], [1.0])(t))]), ts=[0, T])
@@ -48,52 +49,54 @@ def test_a_pulse_that_ends_with_the_run_under_vmap():
     np.testing.assert_allclose(jax.vmap(jax.grad(population))(lengths), np.sin(2 * lengths), atol=1e-7)
 
 
-def guarded(coefficient, edges=lambda T: None):
-    """What both solvers add to their results."""
-
-    def guard(T):
-        eq = ro.MasterEquation([(X, lambda t: coefficient(t, T))], edges=edges(T))
-        return T**2 + jump_guard(make_plan(prepare(eq, G, [0, 1])).problem)
-
-    return guard
+def driven_by(coefficient, edges=lambda T: None):
+    return lambda T: by_master(ro.MasterEquation([(X, lambda t: coefficient(t, T))], edges=edges(T)))
 
 
 def in_a_loop(t, T):
     return jax.lax.fori_loop(0, 2, lambda k, total: total + jnp.where(t < (k + 1) * T / 2, 1.0, 0), 0.0)
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.parametrize(
     "coefficient",
     [
         lambda t, T: jnp.where(t < T, 1, 0),
-        pytest.param(lambda t, T: 1.0 if t < T else 0.0, marks=pytest.mark.slow),
-        pytest.param(lambda t, T: jnp.where(t < T, 1 / T, 0), marks=pytest.mark.slow),
-        pytest.param(lambda t, T: t % T, marks=pytest.mark.slow),
-        pytest.param(lambda t, T: jnp.sign(jnp.sin(90 * t / T)), marks=pytest.mark.slow),
-        pytest.param(in_a_loop, marks=pytest.mark.slow),
+        lambda t, T: 1.0 if t < T else 0.0,
+        lambda t, T: jnp.where(t < T, 1 / T, 0),
+        lambda t, T: t % T,
+        lambda t, T: jnp.sign(jnp.sin(90 * t / T)),
+        in_a_loop,
     ],
 )
 def test_a_jump_that_moves_must_be_declared_as_moving(coefficient):
     for edges in (lambda T: None, lambda T: [0.7]):
         with pytest.raises(ro.DerivativeError, match=r"edges=\[T\]"):
-            jax.grad(guarded(coefficient, edges))(0.7)
+            jax.grad(driven_by(coefficient, edges))(0.7)
+
+
+def kink(t, T):
+    return jnp.where(t < T, jnp.sin(np.pi * t / T), 0)
 
 
 @pytest.mark.slow
-def test_what_stays_put_or_is_continuous_needs_no_declaration():
-    def kink(t, T):
-        return jnp.where(t < T, jnp.sin(np.pi * t / T), 0)
-
-    for coefficient in (lambda t, T: jnp.where(t < 0.5, T, 0), lambda t, T: jnp.sign(T * jnp.sin(5 * t)), kink):
-        assert jax.grad(guarded(coefficient))(0.7) == pytest.approx(1.4)
-    assert jax.hessian(guarded(kink, lambda T: [T]))(0.7) == pytest.approx(2)
-    with pytest.raises(ro.DerivativeError, match="kink"):
-        jax.hessian(guarded(kink))(0.7)
-    with pytest.raises(ro.DerivativeError, match="coincide"):
-        jax.grad(guarded(kink, lambda T: [T, 1.4 - T]))(0.7)
+@pytest.mark.unoptimised
+@pytest.mark.parametrize(
+    "coefficient, area, slope",
+    [
+        (lambda t, T: jnp.where(t < 0.5, T, 0), 0.35, 0.5),
+        (lambda t, T: jnp.sign(T * jnp.sin(5 * t)), 2 * np.pi / 5 - 1, 0),
+        (kink, 1.4 / np.pi, 2 / np.pi),
+    ],
+)
+def test_what_stays_put_or_is_continuous_needs_no_declaration(coefficient, area, slope):
+    """The population is sin² of the pulse's area, whose derivative is the slope."""
+    assert jax.jacfwd(driven_by(coefficient))(0.7) == pytest.approx(np.sin(2 * area) * slope, abs=1e-6)
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("solver", [by_master, by_trajectories])
 def test_both_solvers_refuse_a_moving_jump_in_compiled_code(solver):
     with pytest.raises(Exception, match=r"edges=\[T\]"):
@@ -108,6 +111,7 @@ def test_second_derivatives_of_trajectories_are_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_second_derivatives_through_a_bath_are_right_or_refused():
     def population(gap, strength):
         return by_master(ro.MasterEquation.from_baths(gap * Z / 2, [(X, ro.Bath([strength], [1.0]))]), E)
@@ -119,6 +123,7 @@ def test_second_derivatives_through_a_bath_are_right_or_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("solver", [by_master, by_trajectories])
 def test_a_short_resonant_pulse_at_an_amplitude_of_zero(solver):
     """Neither the coefficient nor ρ moves, so only the derivative shows what the steps have to resolve."""
@@ -131,17 +136,6 @@ def test_a_short_resonant_pulse_at_an_amplitude_of_zero(solver):
 
     expected = 0.05 * np.pi**0.5
     assert jax.grad(coherence)(0.0) == pytest.approx(expected, rel=1e-5 if solver is by_master else 5e-3)
-
-
-def assert_unbiased(derivative, expected, keys=24):
-    samples = np.array([derivative(key) for key in range(keys)])
-    errors = samples.std(0, ddof=1) / keys**0.5
-    assert (abs(samples.mean(0) - expected) < 4 * errors + 2e-4).all(), (samples.mean(0), expected, errors)
-    assert (4 * errors < 0.03 * np.max(np.abs(expected))).all(), errors
-
-
-def differences(function, size):
-    return np.array([(function(step) - function(-step)) / 2e-5 for step in 1e-5 * np.eye(size)])
 
 
 def evolved(superoperator, rho, observable):
@@ -163,14 +157,15 @@ def test_the_null_spaces_of_a_rate_matrix_and_of_a_density_matrix():
         return evolved(liouvillian(H, list(np.tensordot(vectors.T, jumps, 1)), rates), rho, A)
 
     @jax.jit
-    @jax.grad
+    @jax.jacfwd
     def derivative(x, key):
         B, rho = parts(x)
         return ro.unravel(
             ro.MasterEquation.from_rate_matrix(H, jumps, B), rho, [0, 1], None, [A], 4096, key, dt=0.1
         ).expect[0, 1]
 
-    assert_unbiased(lambda key: derivative(jnp.zeros(2), key), differences(exact, 2), 64)
+    samples = [derivative(jnp.zeros(2), key) for key in range(64)]
+    assert_unbiased(samples, differences(exact, np.zeros(2)), floor=2e-4, bias=0.03)
 
 
 @pytest.mark.slow
@@ -184,8 +179,11 @@ def test_an_error_budget_at_rates_of_zero_and_at_weak_ones_beside_a_fast_hamilto
         eq = ro.MasterEquation(H, list(zip(jumps, rates, strict=True)))
         return ro.unravel(eq, PLUS, [0, 1], None, [fidelity], 4096, key).expect[0, 1]
 
-    expected = differences(lambda rates: evolved(liouvillian(H, jumps, rates), np.outer(PLUS, PLUS), fidelity), 3)
-    assert_unbiased(lambda key: budget(jnp.array([0, 1e-5, -1e-6]), key), expected)
+    def exact(rates):
+        return evolved(liouvillian(H, jumps, rates), np.outer(PLUS, PLUS), fidelity)
+
+    samples = [budget(jnp.array([0, 1e-5, -1e-6]), key) for key in range(24)]
+    assert_unbiased(samples, differences(exact, np.zeros(3)), floor=2e-4, bias=0.03)
     with pytest.raises(ro.DerivativeError, match="too small"):
         jax.grad(lambda rate: ro.unravel(decay(rate), E, [0, 1], ntraj=4096).direct_jumps[1])(0.0)
 
@@ -232,6 +230,7 @@ SHARDED = """
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("solver", ["trajectories", "master"])
 def test_shard_map_over_keys_and_parameters_equals_the_loop(solver):
     subprocess.run([sys.executable, "-c", textwrap.dedent(SHARDED).replace("SOLVER", solver)], check=True, timeout=600)

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.integrate
-from helpers import DOWN, EXCITED, UP, X, Y, Z
+from assertions import assert_unbiased
+from helpers import DOWN, EXCITED, UP, X, Y, Z, differences
 
 import ro_jax as ro
 
@@ -42,7 +43,15 @@ SPACES = {
     "state vector": (lambda A: np.eye(3, 2) @ A @ np.eye(2, 3), HOP + HOP.T, np.eye(3, 2)),
     "register": (lambda A: np.kron(A, np.eye(2)), 0.8 * np.kron(X, X), np.eye(4)[:, ::2]),
 }
-LARGER = list(SPACES)[1:]
+WITHOUT_DERIVATIVE = (
+    "stderr",
+    "negative_mass",
+    "negative_mass_stderr",
+    "direct_jumps",
+    "reverse_jumps",
+    "ess",
+    "step_error",
+)
 
 
 def library(space, x):
@@ -91,10 +100,6 @@ def independent(space, x):
     return np.array([*means, rhos[ts[-1]][0, 0].real, ts[-1]])
 
 
-def differences(function, x, step=1e-4):
-    return np.stack([(function(x + h) - function(x - h)) / (2 * step) for h in step * np.eye(len(x))], axis=-1)
-
-
 @functools.cache
 def exact(space):
     return differences(functools.partial(independent, space), AT)
@@ -109,20 +114,24 @@ def master(x):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_solve_master_to_second_order():
-    """The Hessian is forward over reverse, so its first derivatives are those of reverse mode."""
+    """The Hessian is forward over reverse, so its first derivatives are those of reverse mode.
+
+    It is applied to directions in which every input changes, so an error in any of its entries shows.
+    """
     weights = np.array([0.3, 0.5, 1, 0.7, 0.2])
-
-    def both(x):
-        return (jax.grad(lambda x: weights @ master(x))(x),) * 2
-
-    second, first = jax.jit(jax.jacfwd(both, has_aux=True))(AT)
-    np.testing.assert_allclose(first, weights @ exact("qubit"), atol=1e-6)
+    both = jax.jit(lambda direction: jax.jvp(jax.grad(lambda x: weights @ master(x)), (AT,), (direction,)))
     slopes = functools.partial(differences, lambda x: weights @ independent("qubit", x), step=2e-4)
-    np.testing.assert_allclose(second, differences(slopes, AT, 2e-4), atol=1e-5, rtol=1e-5)
+    for direction in np.random.default_rng(0).choice([-1.0, 1], (3, len(AT))):
+        first, second = both(direction)
+        np.testing.assert_allclose(first, weights @ exact("qubit"), atol=1e-6)
+        expected = (slopes(AT + 1e-4 * direction) - slopes(AT - 1e-4 * direction)) / 2e-4
+        np.testing.assert_allclose(second, expected, atol=1e-5, rtol=1e-5)
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_solve_master_in_forward_mode():
     np.testing.assert_allclose(jax.jacfwd(master)(AT), exact("qubit"), atol=1e-6)
 
@@ -136,44 +145,28 @@ def trajectories(space, x, key, ntraj):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("space", "ntraj", "keys"),
-    [("qubit", 4096, 48), *((space, 512, 120) for space in LARGER)],
+    ("space", "ntraj", "keys"), [("qubit", 4096, 36), ("state vector", 512, 120), ("register", 512, 72)]
 )
-def test_trajectories_in_reverse_mode(space, ntraj, keys):
-    """Four standard errors are at most 3% of the largest derivative of an output."""
-    weights = np.array([[0, 0, 1, 0, 0], [1, 1, 0, 1, 1]])[: 2 if space == "qubit" else 1]
-    derivative = jax.jit(jax.jacrev(lambda x, key: weights @ trajectories(space, x, key, ntraj)[0]))
-    samples = np.array([derivative(AT, key) for key in range(keys)])
-    expected = weights @ exact(space)
-    errors = samples.std(0, ddof=1) / keys**0.5
-    # The step leaves a bias of a few times 1e-4.
-    assert (abs(samples.mean(0) - expected) < 4 * errors + 1e-3).all(), (samples.mean(0), expected, errors)
-    assert (4 * errors < 0.03 * abs(expected).max(1, keepdims=True)).all(), errors
+def test_trajectories_in_both_modes(space, ntraj, keys):
+    """Reverse mode is sampled until four standard errors are 3% of the largest derivative. Forward mode must then
+    equal it for one key, along a direction in which every input changes, and give NaN for what has no derivative.
+    """
+    weights = np.array([[0, 0, 1, 0, 0], [1, 1, 0, 1, 1]] if space == "qubit" else [[0.3, 0.3, 1, 0.3, 0.3]])
+    reverse = jax.jit(jax.jacrev(lambda x, key: weights @ trajectories(space, x, key, ntraj)[0]))
+    samples = np.array([reverse(AT, key) for key in range(keys)])
+    for found, expected in zip(samples.swapaxes(0, 1), weights @ exact(space), strict=True):
+        # The step leaves a bias of a few times 1e-4.
+        assert_unbiased(found, expected, floor=1e-3, bias=0.03)
 
+    @functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+    def forward(direction, key):
+        return jax.jvp(lambda x: trajectories(space, x, key, ntraj), (AT,), (direction,))[1]
 
-@pytest.mark.slow
-@pytest.mark.parametrize("space", ["qubit", *LARGER])
-def test_trajectories_in_forward_mode(space):
-    """Along one direction, in which every input changes. What has no derivative by all of them is NaN."""
     direction = np.cos(np.arange(len(AT)))
-
-    @jax.jit
-    def derivative(key):
-        return jax.jvp(lambda x: trajectories(space, x, key, 512), (AT,), (direction,))[1]
-
-    samples, runs = zip(*map(derivative, range(24)), strict=True)
-    errors = np.std(samples, 0, ddof=1) / 24**0.5
-    assert (abs(np.mean(samples, 0) - exact(space) @ direction) < 4 * errors + 1e-3).all() and errors.max() < 0.03
-    for name in (
-        "stderr",
-        "negative_mass",
-        "negative_mass_stderr",
-        "direct_jumps",
-        "reverse_jumps",
-        "ess",
-        "step_error",
-    ):
-        assert np.isnan(getattr(runs[0], name)).all(), name
+    change, run = forward(direction, 0)
+    np.testing.assert_allclose(weights @ change, samples[0] @ direction, atol=1e-8)
+    for name in WITHOUT_DERIVATIVE:
+        assert np.isnan(getattr(run, name)).all(), name
 
 
 def decayed(rate, **options):
@@ -215,6 +208,7 @@ def test_each_output_of_a_run_has_its_derivative_or_refuses():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_the_infinite_ensemble_follows_a_rate_and_refuses_a_time_and_a_rate_of_zero():
     def population(x):
         eq = ro.MasterEquation(None, [(DOWN, x[0]), (UP, x[1])] if len(x) == 2 else [(DOWN, x[0])])

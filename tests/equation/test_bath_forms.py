@@ -1,8 +1,5 @@
 """The secular, driven and paired forms of `brmesolve`."""
 
-import itertools
-import math
-
 import jax
 import numpy as np
 import pytest
@@ -10,8 +7,6 @@ import qutip as qt
 from helpers import DOWN, E, X, Z, generator_of, stationary
 
 import ro_jax as ro
-from ro_jax.equation.baths.levels import Levels
-from ro_jax.planning.scanning.scanned import scan_equation
 
 TIGHT = {"atol": 1e-11, "rtol": 1e-9, "nsteps": 10**6}
 
@@ -71,11 +66,12 @@ def burst(t):
     return 4000.0 if 0.40031 < t < 0.40056 else 0.0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("H", "coupling", "spectrum"),
     [
-        pytest.param(Z / 2, [X, lambda t: burst(t) ** 0.5], lambda w: 1.0 * (w > 0), marks=pytest.mark.slow),
-        pytest.param([Z / 2, lambda t: 1], X, lambda t, w: burst(t) * (w > 0), marks=pytest.mark.slow),
+        (Z / 2, [X, lambda t: burst(t) ** 0.5], lambda w: 1.0 * (w > 0)),
+        ([Z / 2, lambda t: 1], X, lambda t, w: burst(t) * (w > 0)),
         ([Z / 2, lambda t: 1 + burst(t) / 4000], X, lambda w: 4000.0 * (w > 1.5)),
     ],
     ids=["coupling", "spectrum", "levels"],
@@ -83,27 +79,6 @@ def burst(t):
 def test_a_short_burst_of_damping_is_found(H, coupling, spectrum):
     found = ro.solve_master(from_baths(H, [(coupling, spectrum)]), E, [0, 1], [np.diag([1, 0])]).expect
     assert found[0, 1] == pytest.approx(np.exp(-1), 1e-4)
-
-
-@pytest.mark.parametrize(
-    ("double", "spectrum", "cutoff"),
-    [(False, ohmic, -1), (True, ohmic, 0.1), (True, lambda w: 0.1, -1)],
-    ids=["single precision", "no shift", "no negative channel"],
-)
-def test_a_driven_bath_is_diagonalised_at_few_times(double, spectrum, cutoff, monkeypatch):
-    """Rounding must not be taken for a feature in time."""
-    calls, levels_of = itertools.count(), Levels.of
-
-    def counted(*args):
-        if next(calls) > 3000:
-            pytest.fail("the scan does not end")
-        return levels_of(*args)
-
-    monkeypatch.setattr(Levels, "of", counted)
-    with jax.enable_x64(double):
-        eq = from_baths([Z / 2, [X, lambda t: math.cos(t / 3)]], [(Z, spectrum)], sec_cutoff=cutoff)
-        scan_equation(eq, np.array([0.0, 5]))
-    assert next(calls) > 100
 
 
 @pytest.mark.parametrize("cutoff", [-1, 0.1])

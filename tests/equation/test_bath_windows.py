@@ -3,8 +3,9 @@
 import jax
 import numpy as np
 import pytest
+from assertions import assert_within
 from free_fermions import magnetisations
-from helpers import DOWN, E, G, X, Y, Z, assert_within, generator_of, means, oracle, random_matrix, stationary
+from helpers import DOWN, E, G, X, Y, Z, generator_of, means, oracle, random_matrix, stationary
 
 import ro_jax as ro
 
@@ -78,9 +79,8 @@ def test_a_slow_cold_bath_in_a_narrow_window_is_warned_of():
 def test_a_chain_of_nine_sites_follows_the_free_fermions():
     model, ts = ro.models.transport(9, anisotropy=0, reach=3), [0, 3, 6]
     z = [ro.Sites([2] * 9).op(Z, j) for j in (0, 4, 8)]
-    run = ro.unravel(model.eq, model.state, ts, None, z, 2000, dt=0.3, normalize=True)
-    assert_within(run, magnetisations(9, ts)[[0, 4, 8]], floor=1e-3, bias=0.03)
-    assert run.stderr.max() < 0.007
+    run = ro.unravel(model.eq, model.state, ts, None, z, 3500, dt=0.3, normalize=True)
+    assert_within(run, magnetisations(9, ts)[[0, 4, 8]], floor=1e-3)
 
 
 @pytest.mark.slow
@@ -88,14 +88,10 @@ def test_a_chain_of_nine_sites_follows_the_free_fermions():
 def test_overlapping_windows_in_the_bulk_beside_ordinary_channels():
     sites, H, start = chain(5)
     baths = [(sites.op(X, 2), FAST), (sites.op(X, 0), SLOW_AND_COLD)]
-    eq = from_baths(H, baths, reach=2, channels=[(sites.op(DOWN, 4), 0.1)])
-    problem, observables = (eq, start, [0, 2, 4]), [sites.op(Z, 0), sites.op(Z, 4), *eq.energy_currents]
-    assert_within(
-        ro.unravel(*problem, None, observables, 3000, dt=0.1, chunk=16),
-        ro.solve_master(*problem, observables).expect,
-        floor=5e-4,
-        bias=0.03,
-    )
+    eq = from_baths(H, baths, reach=1, channels=[(sites.op(DOWN, 4), 0.1)])
+    problem, observables = (eq, start, [0, 1.5, 3]), [sites.op(Z, 0), sites.op(Z, 4), *eq.energy_currents]
+    run = ro.unravel(*problem, None, observables, 10_000, dt=0.1)
+    assert_within(run, ro.solve_master(*problem, observables).expect, floor=5e-4)
 
 
 @pytest.mark.slow
@@ -106,20 +102,24 @@ def test_windows_that_change_in_time_are_sampled(driven):
     eq = from_baths(
         [H, (sites.op(X, 1), np.sin)] if driven else H, [(sites.op(X, 0), FAST)], reach=2, transient=not driven
     )
-    problem, observables = (eq, start, [0, 1, 3]), [sites.op(Z, 0), sites.op(Z, 3)]
+    problem, observables = (eq, start, [0, 1, 2]), [sites.op(Z, 0), sites.op(Z, 3)]
     exact = ro.solve_master(*problem, observables, tolerance=1e-7).expect
-    assert_within(ro.unravel(*problem, None, observables, 2000), exact, floor=5e-4, bias=0.04)
+    assert_within(ro.unravel(*problem, None, observables, 7200), exact, floor=5e-4)
 
 
 @pytest.mark.slow
-def test_a_run_with_a_memory_resumes_from_its_checkpoint(tmp_path):
-    model, ts = ro.models.transport(4, anisotropy=0, reach=3), [0, 100, 150]
-    options = {"observables": model.observables, "memory": 70, "normalize": True, "dt": 0.5}
-    ro.unravel(model.eq, model.state, ts, ntraj=512, checkpoint=tmp_path / "run.ckpt", **options)
-    run = ro.unravel(model.eq, model.state, ts, ntraj=2048, checkpoint=tmp_path / "run.ckpt", **options)
-    assert_within(run, magnetisations(4, ts)[:1], bias=0.07)
+def test_a_run_with_a_memory_has_the_weights_of_its_window_and_resumes(tmp_path):
+    model, ts = ro.models.transport(4, anisotropy=0, reach=3), [0, 30, 80, 100, 150]
+    problem, path = (model.state, ts, None, model.observables), tmp_path / "run.ckpt"
+    options = {"memory": 70, "normalize": True, "dt": 0.5, "save_trajectories": True, "chunk": 128}
+    ro.unravel(model.eq, *problem, 256, checkpoint=path, **options)
+    run = ro.unravel(model.eq, *problem, 512, checkpoint=path, **options)
+    weights, values = run.trajectories.weights, run.trajectories.expect[:, 0]
+    windowed = weights[:, 3:] / weights[:, 1:3]
+    np.testing.assert_allclose(run.expect["z1"][3:], (windowed * values[:, 3:]).sum(0) / windowed.sum(0), atol=1e-9)
+    assert (abs(run.expect["z1"] - magnetisations(4, ts)[0]) < 4 * run.stderr["z1"] + 1e-9).all()
     with pytest.raises(ValueError, match="equation"):
-        ro.unravel(ro.models.transport(4, 0, 2).eq, model.state, ts, checkpoint=tmp_path / "run.ckpt", **options)
+        ro.unravel(ro.models.transport(4, 0, 2).eq, *problem, 512, checkpoint=path, **options)
 
 
 @pytest.mark.slow
@@ -131,6 +131,7 @@ def test_the_steady_state_of_five_sites_and_its_currents():
     assert abs(steady.expect[1:].sum()) < 4 * steady.stderr[1:].sum() < steady.expect[2] / 2
 
 
+@pytest.mark.unoptimised
 @pytest.mark.x64
 def test_a_window_has_derivatives_by_the_hamiltonian_and_the_bath():
     def channels(p):

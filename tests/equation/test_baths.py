@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import qutip as qt
 import scipy.integrate
-from helpers import DOWN, PLUS, E, X, Z, assert_within, generator_of, random_ket, random_matrix
+from assertions import assert_within
+from helpers import DOWN, PLUS, E, X, Z, differences, generator_of, random_ket, random_matrix
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -143,8 +144,10 @@ def test_derivatives_at_a_degenerate_spectrum_match_finite_differences(transient
         return (plus @ weights @ plus.conj().T - minus @ weights @ minus.conj().T + eq.hamiltonian(0.8))[0, 1].real
 
     p = np.array([0.0, 0.3, 2, 0.5])
-    differences = [(number(p + step) - number(p - step)) / 2e-5 for step in 1e-5 * np.eye(4)]
-    np.testing.assert_allclose(jax.jit(jax.grad(number))(jnp.asarray(p)), differences, atol=1e-6)
+    # An environment has none of the last three parameters, and is fitted anew at each call.
+    varied = 1 if bath else 4
+    exact = differences(lambda q: number(np.append(q, p[varied:])), p[:varied], 1e-5)
+    np.testing.assert_allclose(jax.jit(jax.grad(number))(jnp.asarray(p)), np.pad(exact, (0, 4 - varied)), atol=1e-6)
 
 
 @pytest.mark.slow

@@ -7,10 +7,11 @@ import pytest
 import qutip as qt
 import scipy.interpolate
 import scipy.sparse
-from helpers import DOWN, EXCITED, PLUS, TS, E, G, X, Z, assert_within, decay, population
+from assertions import assert_within
+from helpers import DOWN, EXCITED, PLUS, TS, E, G, X, Z
+from shapes import decay, population
 
 import ro_jax as ro
-from ro_jax.planning.problem import prepare
 
 
 def test_an_observable_is_hermitian_only_if_it_is_at_every_save_time():
@@ -20,15 +21,17 @@ def test_an_observable_is_hermitian_only_if_it_is_at_every_save_time():
     for result in (ro.unravel(eq, state, ts, None, observables, 2), ro.solve_master(eq, state, ts, observables)):
         np.testing.assert_allclose(result.expect[0, :6], [0, 0, -0.5j, -0.5j, -0.5j, 0], atol=1e-12)
     rotating = [[(DOWN, lambda t: np.exp(1j * t)), (DOWN.T, lambda t: np.exp(-1j * t))]]
-    assert prepare(eq, state, ts, None, rotating).observables.layout.real
+    assert ro.unravel(eq, state, ts, None, rotating, 2).expect.dtype == float
 
 
+@pytest.mark.slow
 def test_a_large_time_dependent_observable_stays_sparse():
     """Dense, it would take 256 GiB."""
     dims = [2] * 17
-    observable = [(ro.local(X, 3, dims), np.cos)]
-    problem = prepare(ro.MasterEquation(ro.local(Z, 0, dims)), np.eye(1, 2**17)[0], TS, None, [observable])
-    assert problem.observables.layout.real
+    eq, observable = ro.MasterEquation(ro.local(Z, 0, dims)), [(ro.local(X, 3, dims), np.cos)]
+    run = ro.unravel(eq, np.full(2**17, 2**-8.5), TS, None, [observable], 1, dt=0.5)
+    assert run.expect.dtype == float
+    np.testing.assert_allclose(run.expect[0], np.cos(TS))
 
 
 def test_subsystems_in_another_order_are_refused_with_both_names():

@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 import scipy.interpolate
 import scipy.sparse
-from helpers import DOWN, EXCITED, E, X, Y, Z, decay, generator_of, liouvillian, random_matrix
+from helpers import DOWN, EXCITED, E, X, Y, Z, generator_of, liouvillian, random_matrix
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from shapes import decay
 
 import ro_jax as ro
-from ro_jax._numerics.arrays.reim import ReIm
-from ro_jax.operators.sparse import Sparse
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -145,19 +144,6 @@ def test_what_is_not_a_generator_is_refused():
         ro.MasterEquation.from_liouvillian(1j * good)
     with pytest.raises(ValueError, match="`B` must be Hermitian"):
         ro.MasterEquation.from_rate_matrix(None, [X, Z], [[1, 1], [0, 1]])
-
-
-@pytest.mark.x64
-@settings(max_examples=5)
-@given(seeds, st.sampled_from(["banded", "ragged", "diagonal"]))
-def test_sparse_products_match_dense_ones(seed, kind):
-    rng, i = np.random.default_rng(seed), np.arange(12)
-    mask = {"banded": abs(i - i[:, None]) < 2, "ragged": (i[:, None] == 0) | (i == 3), "diagonal": i == i[:, None]}[
-        kind
-    ]
-    matrix, kets = random_matrix(rng, 12) * mask, random_matrix(rng, 12)
-    apply = jax.jit(lambda A, x: (A.apply(ReIm.of(x)).join(), A.adjoint().apply(ReIm.of(x)).join()))
-    np.testing.assert_allclose(apply(Sparse.of(matrix), kets), [matrix @ kets, matrix.conj().T @ kets], atol=1e-14)
 
 
 def test_local_places_an_operator_on_its_sites():

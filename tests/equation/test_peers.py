@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import qutip as qt
-from helpers import assert_within, generator_of, liouvillian
+from assertions import assert_within
+from helpers import generator_of, liouvillian
 
 import ro_jax as ro
 
@@ -23,7 +24,7 @@ def test_a_script_for_nm_mcsolve_carries_over():
         0.75 * qt.ket2dm((qt.basis(2, 0) + 1j * qt.basis(2, 1)).unit()) + qt.qeye(2) / 8,
         [qt.sigmay(), qt.sigmaz()],
     )
-    run = ro.unravel(ro.MasterEquation(H, ops_and_rates, args=args), rho, TS, observables=e_ops, ntraj=200_000)
+    run = ro.unravel(ro.MasterEquation(H, ops_and_rates, args=args), rho, TS, observables=e_ops, ntraj=100_000)
 
     terms = [
         qt.QobjEvo([qt.lindblad_dissipator(L), qt.coefficient(rate) if rate is spline else lambda t: 0.7])
@@ -48,7 +49,7 @@ def test_a_redfield_tensor_goes_straight_in():
     assert eq.rates(0.0).min() < 0
     np.testing.assert_allclose(generator_of(eq, 0.0), tensor.full(), atol=1e-13)
     exact = qt.brmesolve(H, start, TS, bath, e_ops=e_ops, sec_cutoff=-1, options=TIGHT)
-    assert_within(ro.unravel(eq, start, TS, observables=e_ops, ntraj=200_000), exact.expect)
+    assert_within(ro.unravel(eq, start, TS, observables=e_ops, ntraj=100_000), exact.expect)
     with pytest.raises(TypeError, match="fock_basis=True"):
         ro.MasterEquation.from_liouvillian(qt.bloch_redfield_tensor(H, bath))
     with pytest.raises(TypeError, match="from_liouvillian"):
@@ -77,7 +78,10 @@ def test_every_form_of_qobjevo_evaluates_alike():
     ]
     for form in forms:
         np.testing.assert_allclose(ro.MasterEquation(form).hamiltonian(0.7), form(0.7).full(), atol=1e-14)
-    np.testing.assert_array_equal(ro.MasterEquation(forms[3])._edges, times)
+    area = np.diff(times**2 / 2) @ [1, -2, 3]
+    turned = (-1j * area * (a + a.dag())).expm() @ qt.basis(3, 0)
+    found = ro.solve_master(ro.MasterEquation(forms[3]), qt.basis(3, 0), [0, 2]).rho[1]
+    np.testing.assert_allclose(found, turned.proj().full(), atol=1e-7)
     np.testing.assert_allclose(ro.MasterEquation(forms[0], args={"w": 1}).hamiltonian(0.7), forms[0](0.7, w=1).full())
 
 

@@ -74,3 +74,9 @@ def test_what_cannot_be_done_is_refused_with_the_reason(call, message):
 
 def test_sites_come_from_the_dims_of_a_qobj():
     assert ro.Sites(qt.tensor(qt.qeye(2), qt.destroy(3))).dims == (2, 3)
+
+
+def test_a_refusal_follows_the_memory_that_is_there(monkeypatch):
+    monkeypatch.setenv("RO_JAX_MEMORY", "0.0625")
+    with pytest.raises(ValueError, match=r"20 sites.* limit is 0.0625 GiB"):
+        unravel(ro.models.xxz(20))

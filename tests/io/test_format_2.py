@@ -29,6 +29,7 @@ def test_a_run_with_a_window_resumes_and_merges(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_chain_and_a_training_resume(tmp_path):
     stored = ro.load(STORED / "chain.npz")
     resumed = JOBS["count"](migrated("chain.ckpt", tmp_path), 16)
@@ -82,6 +83,7 @@ def test_a_file_resumes_and_merges_once_it_is_migrated_and_loses_nothing(name, j
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_training_with_its_own_objective_and_optimiser_resumes(tmp_path):
     path = migrated("objective.ckpt", tmp_path)
     np.testing.assert_allclose(MORE["train"](path).history, MORE["train"](None).history, rtol=1e-6)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from assertions import rows
 
 import ro_jax as ro
 
@@ -32,7 +33,7 @@ def test_an_exact_steady_state_and_a_truncated_correlation_open():
 @pytest.mark.parametrize("name", JOBS["RUNS"])
 def test_a_run_goes_on_from_its_checkpoint(name, tmp_path):
     stored, path = ro.load(STORED / f"{name}.npz"), shutil.copy(STORED / f"{name}.ckpt", tmp_path)
-    np.testing.assert_allclose(JOBS["sample"](name, path)._expect, stored._expect, atol=1e-12)
+    np.testing.assert_allclose(rows(JOBS["sample"](name, path).expect), rows(stored.expect), atol=1e-12)
     assert JOBS["sample"](name, path, 2000).ntraj == ro.merge([stored, JOBS["sample"](name, key=1)]).ntraj == 2000
 
 

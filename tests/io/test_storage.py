@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import DOWN, EXCITED, PLUS, TS, E, X, Y, Z, assert_within, decay, population
+from assertions import rows
+from helpers import DOWN, EXCITED, PLUS, TS, E, X, Y, Z
+from shapes import decay, driven_qubit, population
 
 import ro_jax as ro
 
@@ -67,7 +69,9 @@ def test_a_run_comes_back_and_numpy_alone_reads_it(tmp_path):
 def test_files_of_format_1_still_open(tmp_path):
     """They were written by `format_1/write.py`, and must never be written again."""
     run, ensemble, fit, split = (ro.load(STORED / f"{name}.npz") for name in ("run", "ensemble", "fit", "split"))
-    assert_within(run, [np.exp(-TS) / 2, np.exp(-TS / 2) / 2], bias=0.04)
+    with np.load(STORED / "run.npz") as stored:
+        np.testing.assert_array_equal([rows(run.expect), rows(run.stderr)], [stored["expect"], stored["stderr"]])
+    assert (abs(rows(run.expect) - np.exp([-TS, -TS / 2]) / 2) < 4 * abs(rows(run.stderr)) + 1e-9).all()
     assert (
         run.trajectories.kets.shape == (3, 4, 2)
         and run.jump_records.times.shape == (3, 8)
@@ -115,7 +119,7 @@ def test_a_full_disk_leaves_the_earlier_file(tmp_path, monkeypatch):
 
 def test_merging_pools_the_samples():
     """Against the statistics of all the trajectories together, with weights, so that each run has its own spread."""
-    eq = ro.MasterEquation(X, [(DOWN, 2.0), (Z, lambda t: -0.5 * t)])
+    eq = driven_qubit(X, channels=[(DOWN, 2.0), (Z, lambda t: -0.5 * t)])
     parts = [population(eq, ntraj=n, key=n, save_trajectories=True) for n in (1, 300, 5000)]
     pooled = ro.merge(parts)
     values = np.concatenate([run.trajectories.weights * run.trajectories.expect[:, 0] for run in parts])

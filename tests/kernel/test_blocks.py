@@ -1,50 +1,22 @@
 """The step of a long state vector: gates in blocks, noise in pairs of sites, and trajectories that stay quiet."""
 
 import functools
-import itertools
 
 import jax
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse.linalg
-from helpers import DOWN, PLUS, UP, E, G, X, Y, Z, assert_within, random_ket, random_matrix
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from assertions import assert_within
+from helpers import DOWN, PLUS, UP, E, G, X, Y, Z, random_ket, random_matrix
 
 import ro_jax as ro
-from ro_jax.equation.registers.sites import as_site_sum
-from ro_jax.kernel.sites import passes
-from ro_jax.kernel.sites.circuit import layers_of
 
 pytestmark = pytest.mark.x64
 
 
-@st.composite
-def registers(draw):
-    dims = draw(st.lists(st.integers(2, 4), min_size=3, max_size=12))
-    supports = st.lists(st.integers(0, len(dims) - 1), min_size=1, max_size=3, unique=True)
-    return dims, draw(st.lists(st.tuples(supports, st.booleans()), min_size=1, max_size=20))
-
-
-@settings(max_examples=60)
-@given(registers())
-def test_every_term_lies_in_one_layer_whose_gates_commute(register):
-    dims, terms = register
-    sites = ro.Sites(dims)
-    sizes = [np.prod([dims[site] for site in support]) for support, _ in terms]
-    H = sum(sites.op(np.eye(p) + mixes, support) for (support, mixes), p in zip(terms, sizes, strict=True))
-    layers = layers_of(as_site_sum(H))
-    assert sorted(support for layer in layers for support in layer.terms) == sorted(H.supports)
-    for layer in layers:
-        assert all(any(set(term) <= set(block) for block in layer.blocks) for term in layer.terms)
-        if layer.diagonal:
-            assert not any(H.matrices[H.supports.index(term)][0, 1] for term in layer.terms)
-        else:
-            assert sum(map(len, layer.blocks)) == len(set(itertools.chain(*layer.blocks)))
-
-
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_ring_with_unequal_sites_and_diagonal_terms_between_all_is_split_to_fourth_order():
     rng, sites = np.random.default_rng(0), ro.Sites([2, 3, 2, 2, 3, 2, 2])
     dims, n = sites.dims, len(sites)
@@ -56,40 +28,12 @@ def test_a_ring_with_unequal_sites_and_diagonal_terms_between_all_is_split_to_fo
     exact = scipy.sparse.linalg.expm_multiply(-24j * H.to_sparse(), start.to_ket())
 
     def error(dt):
-        run = ro.unravel(ro.MasterEquation(H), start, [0, 24], ntraj=2, dt=dt, save_trajectories=1)
+        run = ro.unravel(ro.MasterEquation(H), start, [0, 24], ntraj=2, dt=dt, save_trajectories=True)
         return np.linalg.norm(run.trajectories.kets[0, -1] - exact)
 
     with pytest.warns(ro.AccuracyWarning, match="the step"):
         coarse = error(0.5)
     assert coarse / error(0.125) == pytest.approx(4**4, rel=0.1)
-
-
-def entangling(dims):
-    """With rates of either sign, a drive, and channels on two sites that are not neighbours."""
-    rng, sites = np.random.default_rng(2), ro.Sites(dims)
-    H = [sites.op(2 * random_matrix(rng, dims[j] * dims[j + 1], True), (j, j + 1)) for j in range(len(dims) - 1)]
-    channels = [(sites.op(random_matrix(rng, dim), j), 0.5) for j, dim in enumerate(dims)]
-    channels += [(sites.op(Z, 0), lambda t: -0.2 * t)]
-    channels += [(sites.op(random_matrix(rng, dims[j] * dims[j + 2]), (j, j + 2)), 0.3) for j in (0, 1)]
-    start = sites.product([random_ket(rng, dim) for dim in dims])
-    return ro.MasterEquation([*H, (sites.op(X, 0), np.cos)], channels), start, [sites.op(Z, 0), sites.op(Y, 2)]
-
-
-@pytest.mark.parametrize(
-    "dims", [pytest.param([2] * 5, marks=pytest.mark.slow), pytest.param([2, 2, 2, 2, 3], marks=pytest.mark.slow)]
-)
-@pytest.mark.filterwarnings("ignore:the step")
-def test_matrix_products_make_the_trajectories_that_loops_make(dims, monkeypatch):
-    eq, start, observables = entangling(dims)
-
-    def sample(small, chunk):
-        monkeypatch.setattr(passes, "_SMALL", small)
-        return ro.unravel(eq, start, [0, 1], None, observables, 64, dt=0.1, chunk=chunk)
-
-    by_products, by_loops = sample(0, 16), sample(1000, 32)
-    assert by_loops.direct_jumps[-1] > 1 and by_loops.negative_mass[-1] > 0.005
-    np.testing.assert_allclose(by_products.expect, by_loops.expect, atol=1e-7)
-    np.testing.assert_allclose(by_products.negative_mass, by_loops.negative_mass, atol=1e-7)
 
 
 @pytest.mark.slow
@@ -110,6 +54,7 @@ def test_rare_jumps_by_channel_with_a_negative_rate_have_the_right_means_mass_an
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_quiet_trajectories_are_the_same_one_at_a_time():
     model = ro.models.xxz(3, rate=0.05)
     problem = model.eq, model.state, [0, 4], ro.phi.Counting(), [*model.observables.values()], 32
@@ -119,7 +64,7 @@ def test_quiet_trajectories_are_the_same_one_at_a_time():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("phi", [ro.phi.Counting(), pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("phi", [ro.phi.Counting(), None])
 def test_crosstalk_has_the_published_fidelities(phi):
     """Of Shen and Lidar, arXiv:2502.18929."""
     model = ro.models.crosstalk(10)
@@ -141,20 +86,14 @@ def test_a_ghz_state_of_thirty_sites_loses_its_parity_and_keeps_its_entropy():
     eq = ro.MasterEquation(None, [(sites.op(Z, j), 0.01) for j in range(n)])
     coherence, up, down = (sites.string(dict.fromkeys(range(n), A)) for A in (UP, np.outer(E, E), np.outer(G, G)))
     fidelity = (up + down + coherence + sites.string(dict.fromkeys(range(n), DOWN))) / 2
-    run = ro.unravel(eq, ghz(sites), ts, ro.phi.Counting(), [fidelity, sites.entropy(11)], 3000, dt=0.5, bond=2)
+    run = ro.unravel(eq, ghz(sites), ts, ro.phi.Counting(), [fidelity, sites.entropy(11)], 9000, dt=0.5, bond=2)
     assert run.expect.dtype.kind == "f"
-    assert_within(run, [(1 + np.exp(-0.02 * n * ts)) / 2, np.full(3, np.log(2))], bias=0.04)
+    assert_within(run, [(1 + np.exp(-0.02 * n * ts)) / 2, np.full(3, np.log(2))])
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        pytest.param({}, marks=pytest.mark.slow),
-        pytest.param({"bond": 6}, marks=pytest.mark.slow),
-        pytest.param({"phi": ro.phi.Zero()}, marks=pytest.mark.slow),
-    ],
-    ids=["register", "chain", "whole"],
-)
+@pytest.mark.slow
+@pytest.mark.unoptimised
+@pytest.mark.parametrize("options", [{}, {"bond": 6}, {"phi": ro.phi.Zero()}], ids=["register", "chain", "whole"])
 def test_strings_and_entropies_of_a_random_matrix_product_state(options):
     rng, sites = np.random.default_rng(3), ro.Sites([2, 3, 2, 2])
     shapes = [(1, 2, 3), (3, 3, 5), (5, 2, 2), (2, 2, 1)]
@@ -202,6 +141,7 @@ def test_bad_strings_cuts_and_tensors(call, message):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_an_entropy_has_no_derivative_by_time():
     def entropy(t):
         return ro.unravel(DECAY, ghz(SITES), [0, t], None, [SITES.entropy(1)], 8, dt=0.1).expect[0, 1]

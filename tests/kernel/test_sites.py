@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 import qutip as qt
 import scipy.linalg
-from helpers import DOWN, PLUS, UP, E, X, Y, Z, assert_within, random_ket, random_matrix
+from assertions import assert_unbiased, assert_within, rows
+from helpers import DOWN, PLUS, UP, E, X, Y, Z, differences
+from shapes import unequal_sites
 
 import ro_jax as ro
 
@@ -27,41 +29,40 @@ def shaken(phi, size=0.1):
     return jax.tree.map(lambda a: a + size * rng.normal(size=a.shape) if eqx.is_array(a) else a, phi)
 
 
-def unequal_sites():
-    """A qubit, a qutrit and a qubit, with a drive, a negative rate and a channel on two sites."""
-    rng, sites = np.random.default_rng(1), ro.Sites([2, 3, 2])
-    H = [sites.op(2 * random_matrix(rng, 6, True), pair) for pair in ((0, 1), (1, 2))] + [(sites.op(X, 0), np.cos)]
-    channels = [(sites.op(random_matrix(rng, dim), j), 0.6) for j, dim in enumerate(sites.dims)]
-    channels += [(sites.op(Z, 2), lambda t: -0.3 * t), (sites.op(random_matrix(rng, 6), (1, 2)), 0.5)]
-    observables = [sites.op(random_matrix(rng, 3, True), 1), sites.op(np.kron(Z, X), (0, 2)) + sites.op(Y, 2)]
-    return ro.MasterEquation(H, channels), sites.product([random_ket(rng, dim) for dim in sites.dims]), observables
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("bond", [None, 3])
-def test_unequal_sites_and_a_channel_on_two_of_them(bond):
+def test_unequal_sites_and_a_channel_on_two_of_them():
+    """The chain has the random numbers of the state vector, and splits H in another order. So few of its jumps
+    differ, and a small sample compares the two closely.
+    """
     eq, state, observables = unequal_sites()
-    run = ro.unravel(eq, state, TS, None, observables, 8000, dt=0.04, bond=bond)
-    assert_within(run, ro.solve_master(eq, state, TS, observables).expect)
-    assert run.stderr.max() < 0.012 and run.discarded[-1] < 1e-10
+
+    def sample(ntraj, bond=None):
+        return ro.unravel(eq, state, TS, None, observables, ntraj, dt=0.04, bond=bond)
+
+    assert_within(sample(32_000), ro.solve_master(eq, state, TS, observables).expect)
+    vector, chain = sample(1024), sample(1024, bond=3)
+    np.testing.assert_allclose(chain.expect, vector.expect, atol=4e-3)
+    assert chain.reverse_jumps[-1] > 0.02 and chain.discarded[-1] < 1e-10
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:a few large weights")
 def test_a_chain_at_full_bond_repeats_the_state_vector_under_a_steered_phi():
     """With diagonal couplings and no field, both take the same step from the same random numbers."""
     model = ro.models.register(4, "zz")
     phi = shaken(ro.phi.LocalNeural(model.eq, model.ts))
-    vector, chain = (
-        ro.unravel(model.eq, model.state, [0, 1], phi, model.observables, 4000, dt=0.025, bond=bond)
-        for bond in (None, 4)
-    )
-    for run in (vector, chain):
-        assert_within(run, np.array(list(ZZ.values()))[:, :2], bias=0.04)
-    np.testing.assert_allclose(chain.negative_mass, vector.negative_mass, atol=4 * vector.negative_mass_stderr[-1])
-    assert vector.stderr["x"].max() < 0.012
+
+    def sample(end, ntraj, bond=None):
+        return ro.unravel(model.eq, model.state, [0, end], phi, model.observables, ntraj, dt=0.025, bond=bond)
+
+    assert_within(sample(1, 32_000), np.array(list(ZZ.values()))[:, :2])
+    vector, chain = sample(2, 256), sample(2, 256, bond=4)
+    np.testing.assert_allclose(rows(chain.expect), rows(vector.expect), atol=1e-6)
+    assert chain.negative_mass[-1] == pytest.approx(vector.negative_mass[-1], abs=1e-6) and vector.reverse_jumps[-1] > 0
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("bond", [None, 2])
 @pytest.mark.filterwarnings("ignore:the step")
 def test_the_splitting_is_of_second_order(bond):
@@ -96,12 +97,12 @@ def test_truncation_is_reported_and_a_chain_resumes_merges_and_saves(tmp_path):
         with pytest.warns(ro.AccuracyWarning, match="truncation"):
             return ro.unravel(model.eq, model.state, model.ts, None, model.observables, ntraj, bond=1, **options)
 
-    options = {"chunk": 256, "checkpoint": tmp_path / "run.ckpt"}
-    sample(512, **options)
-    resumed, whole = sample(1024, **options), sample(1024, chunk=256)
+    options = {"chunk": 32, "checkpoint": tmp_path / "run.ckpt"}
+    sample(64, **options)
+    resumed, whole = sample(128, **options), sample(128, chunk=32)
     np.testing.assert_allclose(resumed.expect["z"], whole.expect["z"], atol=1e-12)
     ro.save(tmp_path / "run.npz", whole)
-    other = sample(1024, chunk=256, key=1)
+    other = sample(128, chunk=32, key=1)
     with pytest.warns(ro.AccuracyWarning, match="truncation"):
         merged = ro.merge([ro.load(tmp_path / "run.npz"), other])
     np.testing.assert_allclose(merged.discarded, (whole.discarded + other.discarded) / 2)
@@ -138,14 +139,12 @@ def test_the_gradient_on_a_register_is_that_of_the_density_matrix():
 
     p = jnp.array([0.8, 0.7])
     slope = jax.jit(jax.jacfwd(lambda p, key: final(ro.unravel, p, ntraj=4000, dt=0.05, key=key)))
-    slopes = np.array([slope(p, jax.random.key(key)) for key in range(16)])
-    exact = [(final(ro.solve_master, p + h) - final(ro.solve_master, p - h)) / 2e-4 for h in 1e-4 * np.eye(2)]
-    errors = slopes.std(0, ddof=1) / 4
-    assert (abs(slopes.mean(0) - exact) < 4 * errors).all() and (errors < 0.006).all()
+    slopes = np.array([slope(p, jax.random.key(key)) for key in range(48)])
+    assert_unbiased(slopes, differences(lambda p: final(ro.solve_master, p), p))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("gradient", [pytest.param("score", marks=pytest.mark.slow), "straight_through"])
+@pytest.mark.parametrize("gradient", ["score", "straight_through"])
 def test_a_phi_learned_on_three_sites_serves_twenty(gradient, tmp_path):
     small, large = ro.models.register(3), ro.models.register(20)
     fit = ro.learn(small.eq, small.state, small.ts, gradient=gradient, steps=80)
@@ -154,6 +153,11 @@ def test_a_phi_learned_on_three_sites_serves_twenty(gradient, tmp_path):
     phi = ro.load(tmp_path / "fit.npz").phi
     assert eqx.tree_equal(phi, fit.phi)
     if gradient == "score":
-        run = ro.unravel(large.eq, large.state, [0, 1, 2, 3], phi, large.observables, 512, dt=0.05, bond=4)
-        assert_within(run, list(ZZ.values()), bias=0.2)
-        assert run.negative_mass[-1] < 0.4
+        # All but the two end sites have the same means, and their average has less noise than one of them.
+        bulk = [sum(ro.Sites([2] * 20).op(A, j) for j in range(1, 19)) / 18 for A in (X, Y)]
+
+        def sample(end, ntraj):
+            return ro.unravel(large.eq, large.state, [0, end], phi, bulk, ntraj, dt=0.05, bond=4)
+
+        assert_within(sample(1, 640), [ZZ["x"][:2], ZZ["y"][:2]])
+        assert sample(3, 96).negative_mass[-1] < 0.4

@@ -5,41 +5,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.linalg
-import scipy.sparse
-from helpers import DOWN, UP, X, Y, Z, liouvillian, nonlinear, oracle, random_ket, random_matrix
+from helpers import Z, liouvillian, nonlinear, random_ket, random_matrix
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ro_jax as ro
-from ro_jax._numerics.arrays.random import rescrambled, threefry, uniform
-from ro_jax._numerics.arrays.reim import ReIm
-from ro_jax.equation.in_time.functions import Moment
-from ro_jax.kernel import propagator
-from ro_jax.kernel.backend import Method
-from ro_jax.kernel.qubit import QubitBackend
-from ro_jax.kernel.step import advance
-from ro_jax.operators.sparse import Sparse
-from ro_jax.phi.unraveling import Unraveling
 
 pytestmark = pytest.mark.x64
-
-
-def test_threefry_is_jaxs_generator():
-    counters = jnp.arange(8, dtype=jnp.uint32)
-    key = jnp.array([123, 456789], jnp.uint32)
-    import jax.extend.random
-
-    np.testing.assert_array_equal(
-        np.concatenate(threefry(key, counters[:4], counters[4:])), jax.extend.random.threefry_2x32(key, counters)
-    )
-
-
-def test_the_second_number_is_uniform_given_a_small_first_one():
-    bits = jax.jit(threefry)(jnp.array([1, 2], jnp.uint32), jnp.arange(10**6), 0)[0]
-    second = np.asarray(rescrambled(bits))[np.asarray(uniform(bits)) < 0.01]
-    counts = np.histogram(second, 10, (0, 1))[0]
-    assert np.abs(counts - counts.mean()).max() < 4 * counts.mean() ** 0.5
 
 
 _called = eqx.filter_jit(lambda phi, *point: phi(*point))
@@ -102,33 +74,6 @@ def test_a_neural_phi_at_large_d_starts_orthogonal_and_does_not_grow_with_d():
     np.testing.assert_allclose(call(phis[0]), call(ro.phi.Orthogonal()), atol=1e-12)
 
 
-def test_the_step_is_second_order_with_jumps_negative_rates_and_a_nonlinear_phi():
-    """The mean of one step is taken over a fine even grid of the random bits, so it has no sampling noise.
-
-    A local error of order h³ is a global one of order h².
-    """
-    rates = [lambda t: 1 + jnp.sin(3 * t), lambda t: 0.6 + 0 * t, lambda t: -0.9 * jnp.cos(2 * t)]
-    eq = ro.MasterEquation([X, (Z, jnp.cos)], list(zip([DOWN, UP, Z], rates, strict=True)))
-    psi, n, backend = np.array([0.8, 0.36 + 0.48j]), 2**21, Method(QubitBackend).backend(eq, Unraveling.of(nonlinear))
-
-    @jax.jit
-    def mean(h):
-        bits = jnp.arange(n, dtype=jnp.uint32) * (2**32 // n - 1) + 1024
-        start = backend.encode(ReIm.of(jnp.tile(psi[:, None], n)))
-        state, outcome = advance(backend.flow(Moment(0, 0.2 + h / 2, h))[0], start, bits)
-        # The grid falls short of 2³² by one part in 2048, and no jump happens in that last stretch.
-        values = (-1) ** outcome.reverse_jumps * jnp.exp(2 * outcome.mass) * jnp.stack(state)
-        return (values.mean(1) * 2047 + values[:, -1]) / 2048
-
-    def superoperator(t):
-        return liouvillian(X + np.cos(t) * Z, [DOWN, UP, Z], [1 + np.sin(3 * t), 0.6, -0.9 * np.cos(2 * t)])
-
-    steps = np.array([0.16, 0.08, 0.04])
-    exact = [np.einsum("kij,ji->k", [X, Y, Z], oracle(superoperator, psi, [0.2, 0.2 + h])[-1]).real for h in steps]
-    errors = np.linalg.norm([mean(h) for h in steps] - np.array(exact), axis=1)
-    assert (np.log2(errors[:-1] / errors[1:]) > 2.7).all(), errors
-
-
 def test_the_public_step_runs_in_a_users_own_loop_and_phi_only_sees_unit_kets():
     model, norms = ro.models.eternal(), []
 
@@ -159,22 +104,6 @@ def test_the_qubit_path_calls_no_linear_algebra_library():
     for phi in (ro.phi.Zero(), nonlinear):
         text = jax.jit(lambda psi, phi=phi: ro.step(model.eq, phi, psi, 0.0, 0.1, 0)).lower(model.state).as_text()
         assert "custom_call" not in text
-
-
-def test_both_propagators_match_the_matrix_exponential():
-    rng = np.random.default_rng(0)
-    H = scipy.sparse.diags_array([rng.normal(size=79), 50 + rng.normal(size=80)], offsets=[1, 0]) * np.exp(0.3j)
-    H, psi = H + H.conj().T, random_ket(rng, 80)[:, None]
-
-    @jax.jit
-    def both(H, h):
-        return propagator.half_step_action(
-            H, h, ReIm.of(psi), loops=propagator.Loops(differentiable=False)
-        ).join(), propagator.half_step_matrix(H.dense(), h, loops=propagator.Loops(differentiable=False)) @ psi
-
-    for h in (0.0, 0.01, 20.0):
-        for ours in both(Sparse.of(H), h):
-            np.testing.assert_allclose(ours, scipy.linalg.expm(-0.5j * h * H.toarray()) @ psi, atol=1e-9)
 
 
 def test_the_public_step_is_differentiable_under_vmap():

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import DOWN, EXCITED, TS, UP, E, X, Z, decay
+from helpers import DOWN, EXCITED, TS, UP, E, X, Z
+from shapes import decay
 
 import ro_jax as ro
 

@@ -2,7 +2,8 @@ import dataclasses
 
 import numpy as np
 import pytest
-from helpers import DOWN, PLUS, TS, E, X, Z, decay
+from helpers import DOWN, PLUS, TS, E, X, Z
+from shapes import decay
 
 import ro_jax as ro
 from ro_jax import models
@@ -61,6 +62,7 @@ def test_what_a_fit_says_of_its_time():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("on_sites", [False, True])
 def test_another_span_rate_or_number_of_updates_compiles_nothing(on_sites, compilations):
     sites = ro.Sites([2, 2])

@@ -1,9 +1,11 @@
 """The examples in the README, the docs and the docstrings run, and so does the built package."""
 
 import doctest
+import glob
 import inspect
 import os
 import re
+import shlex
 import subprocess
 import sys
 import zipfile
@@ -14,11 +16,10 @@ import numpy as np
 import pytest
 
 import ro_jax as ro
-from ro_jax.solvers.options import ALLOWED, TRACED
+from ro_jax.cli import main
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-COSTLY = "README.md", "learning.md", "gradients.md", "diffusion.md"
 
 
 def blocks(page, language):
@@ -33,25 +34,34 @@ def run(command, directory, **environment):
     return result.stdout
 
 
-@pytest.mark.plain
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in COSTLY else [])
-        for page in PAGES
-        if blocks(page, "python")
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_the_python_examples_of_a_page_run(page, tmp_path):
-    run([sys.executable, "-c", "\n".join(blocks(page, "python"))], tmp_path)
+    """The README's two runs on sixteen qubits get fewer trajectories, which only makes a warning more likely."""
+    script = "\n".join(blocks(page, "python"))
+    if page.name == "README.md":
+        script = re.sub(r"ntraj=\d+", "ntraj=32", script)
+    run([sys.executable, "-c", script], tmp_path)
 
 
 @pytest.mark.slow
-def test_the_command_line_example_runs(tmp_path):
-    script = "".join(blocks(ROOT / "docs" / "batch.md", "sh"))
+@pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs(notebook, tmp_path):
+    assert run([sys.executable, ROOT / "notebooks" / "execute.py", notebook], tmp_path) == f"{notebook.name} ran\n"
+
+
+@pytest.mark.slow
+def test_the_command_line_example_runs(tmp_path, monkeypatch):
+    """The first line goes through a shell and the installed command. The others share this process and its code."""
+    first, *others = "".join(blocks(ROOT / "docs" / "batch.md", "sh")).splitlines()
     (tmp_path / "mine.py").write_text(blocks(ROOT / "docs" / "batch.md", "python")[0])
-    run(["bash", "-ec", script], tmp_path, PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    assert ro.load(tmp_path / "all.npz").ntraj == 40_000 and (tmp_path / "all.png").exists()
+    run(["bash", "-ec", first], tmp_path, PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.chdir(tmp_path)
+    jax.devices()
+    for line in others:
+        command, *words = (name for word in shlex.split(line) for name in (glob.glob(word) if "*" in word else [word]))
+        assert command == "ro-jax" and main(words) == 0, line
+    assert ro.load("all.npz").ntraj == 40_000 and (tmp_path / "all.png").exists()
     assert (tmp_path / "study.csv").read_text().count("\n") == 1 + 9 * 4 * 31
 
 
@@ -61,7 +71,7 @@ def public_objects():
     return [value for value in objects if inspect.isfunction(value) or inspect.isclass(value)]
 
 
-@pytest.mark.plain
+@pytest.mark.slow
 def test_the_examples_in_docstrings(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runner, names = doctest.DocTestRunner(), {"ro": ro, "np": np, "jax": jax, "jnp": jax.numpy}
@@ -86,10 +96,35 @@ def test_the_api_page_names_everything_public_and_links_lead_somewhere():
     assert links and not [link for link in links if not link.exists()]
 
 
-def test_the_table_of_options_is_that_of_the_refusals():
-    kinds = "weights", "raise", "reverse", TRACED
-    rows = [[f"`{name}`", *("yes" if kind in uses else "no" for kind in kinds)] for name, uses in ALLOWED.items()]
-    assert "".join(f"| {' | '.join(row)} |\n" for row in rows) in (ROOT / "docs" / "phi.md").read_text()
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ro_jax.AccuracyWarning")
+def test_the_table_of_options_is_that_of_the_refusals(tmp_path):
+    table = re.findall(
+        r"^\| `(\w+)` \| (yes|no) \| (yes|no) \| (yes|no) \| (yes|no) \|$", (ROOT / "docs" / "phi.md").read_text(), re.M
+    )
+    model = ro.models.noisy_ising(2)
+    assert len(table) >= 7
+
+    def is_refused(name, call):
+        try:
+            call()
+        except ValueError as error:
+            assert f"`{name}` cannot be used" in str(error) or "`ts` must be" in str(error)
+            return "`ts`" not in str(error)
+        return False
+
+    for name, *cells in table:
+        option = {name: tmp_path / "k" if name == "checkpoint" else 2}
+        kinds = "weights", "raise", "reverse"
+        allowed = kinds[cells.index("yes")]
+
+        def call(ts, kind, key=0, option=option):
+            return ro.unravel(model.eq, model.state, ts, None, model.observables, 64, key, 0.1, kind, **option)
+
+        # Options are read first, so bad times end a call that they allow before it compiles.
+        refused = [is_refused(name, lambda kind=kind: call([], kind)) for kind in kinds]
+        refused.append(is_refused(name, lambda kind=allowed: jax.eval_shape(lambda key: call([0, 1], kind, key), 0)))
+        assert refused == [cell == "no" for cell in cells], name
 
 
 @pytest.mark.slow

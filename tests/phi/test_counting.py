@@ -5,7 +5,8 @@ import pytest
 import qutip as qt
 import scipy.integrate
 import scipy.stats
-from helpers import DOWN, EXCITED, G, X, Z, assert_within
+from assertions import assert_within
+from helpers import DOWN, EXCITED, G, X, Z
 
 import ro_jax as ro
 

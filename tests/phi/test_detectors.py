@@ -5,58 +5,13 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.stats
-from helpers import (
-    DOWN,
-    PLUS,
-    E,
-    G,
-    X,
-    Y,
-    Z,
-    assert_within,
-    decay,
-    liouvillian,
-    means,
-    oracle,
-    random_ket,
-    random_matrix,
-    random_problem,
-)
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from assertions import assert_within
+from helpers import DOWN, PLUS, E, G, X, Y, Z, means, oracle
+from shapes import decay, random_problem
 
 import ro_jax as ro
-from ro_jax._numerics.arrays.reim import ReIm
-from ro_jax.kernel.detection import Detection
 
 Homodyne, Heterodyne = ro.phi.Homodyne, ro.phi.Heterodyne
-NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
-
-
-@jax.jit
-def over_all_noise(K, ket):
-    kets = ReIm.of(ket[:, None] + 0 * NODES)
-    detection = Detection(lambda x: K @ x, lambda x: K.conj().T @ x, ReIm.dot, kets)
-    kets, reading = detection.after(detection.draw(NODES))
-    weights = WEIGHTS / WEIGHTS.sum()
-    return kets.join() * weights @ kets.join().conj().T, reading.value @ weights
-
-
-@pytest.mark.x64
-@settings(max_examples=20)
-@given(st.integers(0, 10**6))
-def test_one_detection_errs_in_the_third_order(seed):
-    rng = np.random.default_rng(seed)
-    L, ket = random_matrix(rng, 4), random_ket(rng, 4)
-
-    def errors(h):
-        rho, reading = over_all_noise(h**0.5 * L, ket)
-        turn = scipy.linalg.expm(h / 2 * liouvillian(0 * L, [L], [1]))
-        halfway = turn @ np.outer(ket, ket.conj()).ravel("F")
-        current = np.trace((L + L.conj().T) @ halfway.reshape(4, 4).T)
-        return abs(rho.ravel("F") - turn @ halfway).max(), abs(reading * h**0.5 - current * h)
-
-    assert max(errors(1e-3)) < max(errors(1e-2)) / 10**2.8
 
 
 def distance(samples, exact):
@@ -112,21 +67,26 @@ def test_a_coherent_state_gives_both_quadratures_to_heterodyne_detection():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("bond", [None, 4])
-def test_sites_with_a_detector_on_one_and_on_two(bond):
-    sites, ts = ro.Sites([2] * 4), np.linspace(0, 1, 41)
+def test_sites_with_a_detector_on_one_and_on_two():
+    """A chain has the random numbers of the state vector, so its trajectories differ only by the error of the step."""
+    sites, ts = ro.Sites([2] * 4), np.linspace(0, 0.5, 11)
     H = sum(sites.op(np.kron(X, X), (j, j + 1)) for j in range(3))
     channels = [(sites.op(Z, 3), -0.1), (sites.op(DOWN, 2), 1.0), (sites.op(DOWN, 0) + sites.op(DOWN, 1), 0.5)]
-    problem = ro.MasterEquation(H, channels), sites.product([PLUS] * 4), ts
+    problem, phi = (ro.MasterEquation(H, channels), sites.product([PLUS] * 4), ts), Homodyne({2: 0, 1: 0}, [1, 0.5])
     observables = [sites.op(X, 0) + sites.op(X, 1), sites.op(X, 2), sites.op(X, 3)]
-    with pytest.warns(ro.AccuracyWarning, match="plain mean"):
-        run = ro.unravel(
-            *problem, Homodyne({2: 0, 1: 0}, [1, 0.5]), observables, 4000, dt=0.025, bond=bond, save_currents=True
-        )
-    exact = ro.solve_master(*problem, observables).expect
-    assert_within(run, exact, floor=5e-4, bias=0.05)
-    charges = run.currents.mean(2) * run.trajectories.weights[:, -1:]
+
+    def sample(ntraj, bond=None):
+        with pytest.warns(ro.AccuracyWarning, match="plain mean"):
+            return ro.unravel(*problem, phi, observables, ntraj, dt=0.05, bond=bond, save_currents=True)
+
+    run, exact = sample(30_000), ro.solve_master(*problem, observables).expect
+    assert_within(run, exact, floor=5e-4)
+    charges = 0.5 * run.currents.mean(2) * run.trajectories.weights[:, -1:]
     assert distance(charges, 0.5**0.5 * np.trapezoid(exact[:2], ts)).max() < 4
+    chain = sample(128, bond=4)
+    assert abs(chain.currents - run.currents[:128]).mean() < 5e-3
+    assert abs(chain.trajectories.expect - run.trajectories.expect[:128]).mean() < 5e-3
+    assert abs(chain.trajectories.weights - run.trajectories.weights[:128]).mean() < 1e-3
 
 
 def signal(p, key):

@@ -5,8 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from assertions import assert_resolves_the_rates, assert_unbiased, assert_within
 from free_fermions import free_ringing
-from helpers import DOWN, EXCITED, PLUS, TS, E, G, X, Y, Z, assert_within, decay, means, oracle, random_problem
+from helpers import DOWN, EXCITED, PLUS, TS, E, G, X, Y, Z, differences, means, oracle
+from shapes import decay, random_problem
 
 import ro_jax as ro
 
@@ -38,7 +40,7 @@ def test_a_qubit_has_a_bra_only_if_a_rate_turns_negative(dephasing, bra):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("d, ntraj", [(3, 200_000), (33, 4000)], ids=["by matrices", "by operators"])
+@pytest.mark.parametrize("d, ntraj", [(3, 100_000), (33, 4000)], ids=["by matrices", "by operators"])
 def test_random_equations_with_a_negative_channel_that_is_not_hermitian(d, ntraj):
     eq, generator, ket, observables = random_problem(1, d)
     ts = TS * 0.8
@@ -54,11 +56,12 @@ def test_means_are_second_order_in_the_step(dephasing):
     """The channels commute neither with H nor with each other."""
     eq = ro.MasterEquation(Z, [(DOWN, 1.5), (X + Z / 2, dephasing), (Y, 0.5)])
     with warnings.catch_warnings(action="ignore", category=ro.AccuracyWarning):
-        runs = [ro.unravel(eq, PLUS, [0, 0.6], DIFFUSIVE, BLOCH, 4 * 10**6, dt=dt) for dt in (0.3, 0.15)]
-    coarse, fine = (abs(run.expect - ro.solve_master(eq, PLUS, [0, 0.6], BLOCH).expect).max() for run in runs)
+        runs = [ro.unravel(eq, PLUS, [0, 0.8], DIFFUSIVE, BLOCH, 2 * 10**6, dt=dt) for dt in (0.4, 0.2)]
+    coarse, fine = (abs(run.expect - ro.solve_master(eq, PLUS, [0, 0.8], BLOCH).expect).max() for run in runs)
     assert coarse > 20 * runs[1].stderr.max() and fine < coarse / 3 and fine < runs[1].step_error
 
 
+@pytest.mark.slow
 def test_kicks_folded_into_gates_against_free_fermions():
     model = ro.models.ringing(8, free=True)
     ts = np.array([0, 2, 4])
@@ -80,17 +83,30 @@ def test_ringing_against_qutip():
     ids=["folded", "on two sites", "bond"],
 )
 def test_unequal_sites_with_strong_noise(dims, wide, options):
+    """Within a pair the noise of one step cancels to first order, so that step shows the rates to a percent."""
     sites, rng = ro.Sites(dims), np.random.default_rng(0)
     lower = [sites.op(np.eye(p, k=-1), j) for j, p in enumerate(dims)]
     H = sum(a.dag() @ b + b.dag() @ a + (a + a.dag()) / 2 for a, b in zip(lower, lower[1:], strict=False))
-    channels = [(a, 0.7) for a in lower[1:]] + [(lower[1].dag() @ lower[1], 0.2 if options else swinging)]
-    channels += [(lower[0] + 1j * lower[1], 0.4)] * wide
-    start = sites.product([ket / np.linalg.norm(ket) for ket in (rng.normal(size=p) for p in dims)])
-    problem, observables = (ro.MasterEquation(H, channels), start, TS), [lower[1], lower[0].dag() @ lower[2]]
-    run = ro.unravel(*problem, DIFFUSIVE, observables, 3000, dt=0.07, **options)
-    assert_within(run, ro.solve_master(*problem, observables).expect, floor=2e-3)
+    kets = [ket / np.linalg.norm(ket) for ket in (rng.normal(size=p) for p in dims)]
+    start, overlap = sites.product(kets), sum(sites.op(np.outer(ket, ket), j) for j, ket in enumerate(kets)) / len(dims)
+    observables = [lower[1], lower[0].dag() @ lower[2], overlap]
+
+    def equation(strength):
+        dephasing = 0.2 * strength if options else lambda t: strength * swinging(t)
+        channels = [(a, 0.7 * strength) for a in lower[1:]] + [(lower[1].dag() @ lower[1], dephasing)]
+        return ro.MasterEquation(H, channels + [(lower[0] + 1j * lower[1], 0.4 * strength)] * wide)
+
+    def exact(strength, ts):
+        return ro.solve_master(equation(strength), start, ts, observables).expect
+
+    run = ro.unravel(equation(1), start, TS, DIFFUSIVE, observables, 3000, dt=0.07, **options)
+    assert_within(run, exact(1, TS), floor=2e-3)
+    ts = [0.4, 0.42]
+    run = ro.unravel(equation(1), start, ts, DIFFUSIVE, observables, 100_000, dt=0.02, **options)
+    assert_resolves_the_rates(run.expect, run.stderr, lambda strength: exact(strength, ts), floor=1e-5)
 
 
+@pytest.mark.slow
 def test_kicks_outside_the_light_cone_cancel():
     """Without couplings, a site's variance is that of a single qubit, however large the others' negative mass is."""
 
@@ -118,8 +134,8 @@ def test_error_bars_come_from_the_means_of_pairs():
     pairs = (kept.weights[:, None] * kept.expect).reshape(1000, 2, 3, -1).mean(1)
     assert run.ntraj == 2000 and kept.kets.shape[-1] == 0
     np.testing.assert_allclose(run.expect, pairs.mean(0), atol=1e-12)
-    np.testing.assert_allclose(run._scatter.error, pairs.std(0, ddof=1) / 1000**0.5, atol=1e-9)
-    assert (run.stderr[:, 1:] < 1.1 * run._scatter.error[:, 1:]).all()
+    widening = run.stderr[:, 1:] / (pairs.std(0, ddof=1)[:, 1:] / 1000**0.5)
+    assert widening.min() == pytest.approx(1, abs=1e-6) and widening.max() < 1.1
 
 
 def test_stopping_resuming_merging_and_saving(tmp_path):
@@ -131,12 +147,12 @@ def test_stopping_resuming_merging_and_saving(tmp_path):
     with pytest.raises(ValueError, match="differs in phi"):
         ro.unravel(eq, PLUS, TS, ro.phi.Diffusive([0.1]), BLOCH, 6000, checkpoint=path)
 
-    parts = [sample(eq, 4, key=key, save_trajectories=True) for key in range(12)]
+    parts = [sample(eq, 400, key=key, save_trajectories=True) for key in range(5)]
     ro.save(tmp_path / "run.npz", parts[0])
     merged = ro.merge([ro.load(tmp_path / "run.npz"), *parts[1:]])
-    pairs = (merged.trajectories.weights[:, None] * merged.trajectories.expect).reshape(24, 2, 3, -1).mean(1)
-    np.testing.assert_allclose(merged._scatter.error, pairs.std(0, ddof=1) / 24**0.5, atol=1e-9)
-    assert merged.ntraj == 48 and merged.ess[0] == pytest.approx(48)
+    pairs = (merged.trajectories.weights[:, None] * merged.trajectories.expect).reshape(1000, 2, 3, -1).mean(1)
+    np.testing.assert_allclose(merged.stderr[:, -1], pairs.std(0, ddof=1)[:, -1] / 1000**0.5, atol=1e-9)
+    assert merged.ntraj == 2000 and merged.ess[0] == pytest.approx(2000)
 
     stopped = sample(eq, None, target_stderr=2e-3)
     assert 1.7e-3 < stopped.stderr.max() <= 2e-3
@@ -172,12 +188,9 @@ def test_the_stepper_takes_the_same_trajectories():
 @pytest.mark.parametrize("rates", [(0.3, 0.1), (0.3, 0.0), (0.0, 0.0), (0.3, -0.05)])
 def test_derivatives_along_the_path_also_at_a_rate_of_zero(rates):
     """The third channel's rate passes through zero in the middle of a step."""
-    at, step = np.array([*rates, 1.0, 0.0]), 1e-3 * np.eye(4)
-    found = np.array([gradient(at, key) for key in range(8)])
-    differences = [ro.solve_master(pulsed(at + h), PLUS, [0, 1], Y).expect[0, 1] for h in (*step, *-step)]
-    slopes = np.subtract(*np.split(np.array(differences), 2)) / 2e-3
-    error = found.std(0, ddof=1) / 8**0.5
-    assert (abs(found.mean(0) - slopes) < 5 * error + 3e-3).all() and error.max() < 0.01
+    at = np.array([*rates, 1.0, 0.0])
+    slopes = differences(lambda p: ro.solve_master(pulsed(p), PLUS, [0, 1], Y).expect[0, 1], at, 1e-3)
+    assert_unbiased([gradient(at, key) for key in range(24)], slopes, floor=3e-3, bias=0.03)
 
 
 def pulsed(p):
@@ -187,9 +200,9 @@ def pulsed(p):
 
 
 @jax.jit
-@jax.grad
+@jax.jacfwd
 def gradient(p, key):
-    return ro.unravel(pulsed(p), PLUS, [0, 1], DIFFUSIVE, Y, 100_000, key, dt=1 / 31).expect[0, 1]
+    return ro.unravel(pulsed(p), PLUS, [0, 1], DIFFUSIVE, Y, 20_000, key, dt=1 / 15).expect[0, 1]
 
 
 @pytest.mark.slow
@@ -219,7 +232,7 @@ def test_learned_phases_lower_the_variance_of_a_larger_register():
     fit = ro.learn(*model(2)[:3], DIFFUSIVE, "variance", observables=model(2)[3])
     phis = fit.phi, *(ro.phi.Diffusive([phase]) for phase in np.pi * np.arange(8) / 8)
     tuned, *scanned = (ro.unravel(*model(4)[:3], phi, model(4)[3], 4000) for phi in phis)
-    variances = [(run._scatter.error**2).sum() for run in (tuned, *scanned)]
+    variances = [(run.stderr**2).sum() for run in (tuned, *scanned)]
     assert fit.phi.phases.shape == (1,) and fit.after < fit.before - 3 * fit.after_stderr
     assert variances[0] < 1.2 * min(variances) < variances[1]
     assert_within(tuned, [np.exp(-0.3 * TS) - 1], floor=2e-4)
@@ -228,8 +241,10 @@ def test_learned_phases_lower_the_variance_of_a_larger_register():
 @pytest.mark.slow
 def test_other_solvers_take_it_while_rates_are_positive():
     eq = qubit(0.1)
-    steady, known = (ro.steady_state(eq, E, [Z], **how) for how in ({"phi": DIFFUSIVE}, {"ntraj": np.inf}))
-    assert abs(steady.expect - known.expect) < 4 * steady.stderr
+    steady, known = (
+        ro.steady_state(eq, E, [Z], **how) for how in ({"phi": DIFFUSIVE, "target_stderr": 2e-3}, {"ntraj": np.inf})
+    )
+    assert abs(steady.expect - known.expect) < 4 * steady.stderr <= 8e-3
     found, known = (
         ro.correlation(eq, E, [0, 0.5, 1], DOWN.T, DOWN, t=1, **how) for how in ({"phi": DIFFUSIVE}, {"ntraj": np.inf})
     )
@@ -264,6 +279,7 @@ def test_refusals(call, message):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_derivatives_that_no_path_has_are_refused():
     with pytest.raises(ro.DerivativeError, match="by a save time"):
         jax.grad(lambda t: ro.unravel(decay(), E, jnp.array([0, t]), DIFFUSIVE, Z, 100, dt=0.1).expect[0, 1])(1.0)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import PLUS, TS, E, G, X, assert_within, decay, population, random_matrix
+from assertions import assert_within
+from helpers import PLUS, TS, E, G, X, random_matrix
+from shapes import decay, population
 
 import ro_jax as ro
-from ro_jax.phi.custom import wrapped
 
 
 class Wrapper(eqx.Module):
@@ -37,12 +38,6 @@ def test_a_subclass_with_its_own_call_does_not_take_the_shortcuts_of_its_parent(
     assert population(decay(), G, phi=Restless()).direct_jumps[-1] == pytest.approx(2, abs=0.02)
 
 
-def test_a_module_that_wraps_a_network_has_its_training_defaults():
-    network = ro.phi.Neural(decay(), TS)
-    assert wrapped(Wrapper(network)).training_defaults() == network.training_defaults()
-    assert not wrapped(eqx.Partial(lambda *_: 0, network, jnp.eye(2))).training_defaults().layered
-
-
 @pytest.mark.slow
 def test_a_module_that_wraps_a_network_trains_like_it():
     model = ro.models.phase_covariant()
@@ -53,6 +48,7 @@ def test_a_module_that_wraps_a_network_trains_like_it():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_the_times_of_tables_are_not_trained():
     start = Scheduled(ro.Tabulated([-1, 0.5, 2], [1.0, 1, 1], "linear"), ro.Piecewise([0, 2], [1.0]))
     fit = ro.learn(decay(), E, TS, start, "jumps", optimizer=optax.adam(0.05), steps=20)
@@ -68,6 +64,7 @@ def test_a_basis_may_be_nested_lists_or_a_list_of_kets():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_subclass_of_fixed_basis_keeps_its_targets_and_learns():
     class Mine(ro.phi.FixedBasis):
         pass

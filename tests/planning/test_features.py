@@ -9,14 +9,13 @@ import pytest
 import scipy.integrate
 import scipy.linalg
 import scipy.special
-from helpers import DOWN, EXCITED, PLUS, TS, E, G, X, Z, assert_within, decay, liouvillian, means, oracle, population
+from assertions import assert_within
+from helpers import DOWN, EXCITED, PLUS, TS, E, G, X, Z, liouvillian, oracle
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from shapes import decay, driven_qubit, population
 
 import ro_jax as ro
-from ro_jax._numerics.machine.precision import computing
-from ro_jax.equation.reading.reader import Reader
-from ro_jax.planning.scanning.scanned import Scanned
 
 LONG = [0, 300, 700, 1000]
 
@@ -30,33 +29,30 @@ def check_both(eq, state, ts, exact, atol=1e-7, **options):
     run = population(eq, state, ts, **options)
     assert_within(run, [exact], floor=5e-4)
     assert run.stderr.max() < 2e-3
-    np.testing.assert_allclose(ro.solve_master(eq, state, ts, [EXCITED]).expect[0], exact, atol=atol)
+    solution = ro.solve_master(eq, state, ts, [EXCITED], precision=options.get("precision"))
+    np.testing.assert_allclose(solution.expect[0], exact, atol=atol)
     return run
-
-
-def scanned(function, ts):
-    return Scanned.of(Reader().function(function, "f", ()), np.asarray(ts, float), np.zeros(0))
 
 
 @settings(max_examples=25)
 @given(st.floats(0.001, 0.99), st.floats(-4, -1), st.floats(-3, 3))
 def test_any_pulse_of_a_ten_thousandth_of_the_run_is_found_and_integrated(start, log_width, background):
+    def integral(rate):
+        return -np.log(ro.solve_master(decay(rate), E, [0, 1], EXCITED).expect[0, 1])
+
     end = min(start + 10**log_width, 0.999)
-    box = scanned(lambda t: background * math.sin(9 * t) + (start <= t < end), [0, 1])
-    np.testing.assert_allclose(box.features.edges, [start, end], atol=1e-14)
-    exact = background * (1 - np.cos(9)) / 9
-    assert box.averages(np.array([0.0, 1]))[0] == pytest.approx(exact + end - start, abs=1e-5 * 10**log_width + 2e-5)
+    box = integral(lambda t: 3 + background * np.sin(9 * t) + (start <= t) * (t < end))
+    assert box == pytest.approx(3 + background * (1 - np.cos(9)) / 9 + end - start, abs=1e-6)
     width = 10**log_width / 4
-    bell = scanned(lambda t: np.exp(-(((t - start) / width) ** 2)) / width, [0, 1])
     area = np.pi**0.5 / 2 * (scipy.special.erf((1 - start) / width) + scipy.special.erf(start / width))
-    assert bell.averages(np.array([0.0, 1]))[0] == pytest.approx(area, rel=1e-5) and not bell.features.edges.size
+    assert integral(lambda t: np.exp(-(((t - start) / width) ** 2)) / width) == pytest.approx(area, rel=1e-5)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "eq, state, last",
     [
-        (lambda: ro.MasterEquation([(X, pulse)]), G, 1),
+        (lambda: driven_qubit(drive=(X, pulse)), G, 1),
         (lambda: ro.MasterEquation(lambda t: pulse(t, xp=jnp) * X), G, 1),
         (lambda: decay(pulse), E, np.exp(-np.pi / 2)),
         (lambda: ro.MasterEquation(None, [(lambda t: np.sqrt(abs(pulse(t))) * DOWN, 1)]), E, np.exp(-np.pi / 2)),
@@ -68,25 +64,25 @@ def test_a_short_pulse_in_a_long_run(eq, state, last):
 
 
 def test_a_pulse_that_covers_a_save_time_is_found_however_short():
-    eq = ro.MasterEquation([(X, lambda t: np.pi / 2 * 1e6 if abs(t - 700) < 5e-7 else 0.0)])
-    check_both(eq, G, LONG, [0, 0, 0.5, 1], atol=1e-6)
+    eq = driven_qubit(drive=(X, lambda t: np.pi / 2 * 1e6 if abs(t - 700) < 5e-7 else 0.0))
+    check_both(eq, G, LONG, [0, 0, 0.5, 1], atol=1e-6, ntraj=2)
 
 
 @pytest.mark.slow
 def test_a_given_step_stays_even_unless_a_pulse_needs_shorter_ones():
     assert population(decay(np.cos), dt=1 / 30).provenance["steps"] == 30
-    eq = ro.MasterEquation([Z, (X, pulse)])
+    eq = driven_qubit(Z, (X, pulse))
     exact = oracle(lambda t: liouvillian(Z + pulse(t) * X, [], []), G, [529, 534])[-1, 0, 0].real
-    run = check_both(eq, G, LONG, [0, 0, exact, exact], dt=2.0)
+    run = check_both(eq, G, LONG, [0, 0, exact, exact], dt=2.0, ntraj=2)
     assert run.dt == 2
 
 
 @pytest.mark.slow
 def test_the_reported_step_repeats_an_uneven_run_and_half_of_it_halves_every_step():
     eq = decay(pulse)
-    run = population(eq, ts=LONG)
-    np.testing.assert_array_equal(population(eq, ts=LONG, dt=run.dt).expect, run.expect)
-    assert population(eq, ts=LONG, dt=run.dt / 2).provenance["steps"] > 1.6 * run.provenance["steps"]
+    run = population(eq, ts=LONG, ntraj=4096)
+    np.testing.assert_array_equal(population(eq, ts=LONG, dt=run.dt, ntraj=4096).expect, run.expect)
+    assert population(eq, ts=LONG, dt=run.dt / 2, ntraj=2).provenance["steps"] > 1.6 * run.provenance["steps"]
 
 
 @pytest.mark.slow
@@ -97,13 +93,13 @@ def test_a_square_wave_takes_the_steps_of_the_declared_form():
     ts = [0, 7, 13, 20]
     halves = [scipy.linalg.expm(liouvillian(Z + sign * X, [DOWN], [0.1]) / 2) for sign in (1, -1)]
     exact = [(np.linalg.matrix_power(halves[1] @ halves[0], n) @ [0, 0, 0, 1])[0].real for n in ts]
-    found = check_both(ro.MasterEquation([Z, (X, wave)], [(DOWN, 0.1)]), G, ts, exact)
-    declared = population(ro.MasterEquation([Z, (X, wave)], [(DOWN, 0.1)], edges=np.arange(41) / 2), G, ts)
+    found = check_both(driven_qubit(Z, (X, wave), [(DOWN, 0.1)]), G, ts, exact)
+    declared = population(driven_qubit(Z, (X, wave), [(DOWN, 0.1)], edges=np.arange(41) / 2), G, ts, ntraj=2)
     assert found.provenance["steps"] == declared.provenance["steps"]
 
 
 def test_a_drive_switched_on_by_if_is_within_the_step_error():
-    run = population(ro.MasterEquation([(X, lambda t: 3.0 if t > 0.4321 else 0.0)]), G, ntraj=2)
+    run = population(driven_qubit(drive=(X, lambda t: 3.0 if t > 0.4321 else 0.0)), G, ntraj=2)
     np.testing.assert_allclose(run.expect[0], np.sin(3 * np.maximum(TS - 0.4321, 0)) ** 2, atol=1e-12)
 
 
@@ -162,9 +158,9 @@ def test_a_removable_singularity_is_no_fault():
 
 @pytest.mark.slow
 def test_single_precision_finds_a_pulse_and_a_singularity():
-    with computing("single"):
-        check_both(decay(lambda t: pulse(t, xp=jnp)), E, LONG, np.exp([0, 0, -np.pi / 2, -np.pi / 2]), atol=2e-4)
-        check_both(decay(lambda t: 0.5 / jnp.sqrt(t)), E, TS, np.exp(-(TS**0.5)), atol=2e-4)
+    options = {"atol": 2e-4, "precision": "single"}
+    check_both(decay(lambda t: pulse(t, xp=jnp)), E, LONG, np.exp([0, 0, -np.pi / 2, -np.pi / 2]), **options)
+    check_both(decay(lambda t: 0.5 / jnp.sqrt(t)), E, TS, np.exp(-(TS**0.5)), **options)
 
 
 def test_reverse_jumps_and_divisibility_see_a_pulse():
@@ -183,6 +179,7 @@ def test_learning_sees_a_pulse():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.x64
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["grad", "jit of grad"])
 def test_gradients_see_a_pulse_and_a_switch(transform):
@@ -195,23 +192,8 @@ def test_gradients_see_a_pulse_and_a_switch(transform):
         np.testing.assert_allclose([value, slope], [np.sin(0.65) ** 2, 1.3 * np.sin(1.3)], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_noise_that_cannot_be_resolved_is_reported():
     rng = np.random.default_rng(0)
     with pytest.warns(ro.AccuracyWarning, match="could not be resolved in time"):
         ro.divisibility(decay(lambda t: 1 + rng.random(np.shape(t))), [0, 1])
-
-
-@pytest.mark.slow
-def test_a_long_run_of_a_host_function_needs_no_table_and_no_callback(monkeypatch):
-    monkeypatch.setattr("ro_jax.planning.tabulation._MAX_TABLE_STEPS", 10)
-    monkeypatch.setattr(jax, "pure_callback", None)
-    eq = ro.MasterEquation([(X, lambda t: math.cos(3 * t))], [(DOWN, lambda t: 0.5 / math.sqrt(t))])
-    exact = scipy.integrate.solve_ivp(
-        lambda s, y: (2 * s * liouvillian(np.cos(3 * s * s) * X, [], []) + liouvillian(0 * X, [DOWN], [1])) @ y,
-        (0, 1),
-        np.array([1, 0, 0, 0j]),
-        t_eval=TS**0.5,
-        rtol=1e-10,
-        atol=1e-12,
-    )
-    check_both(eq, E, TS, means(exact.y.T.reshape(-1, 2, 2), [EXCITED])[0])

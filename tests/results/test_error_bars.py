@@ -1,23 +1,21 @@
 """Error bars cover when they rest on few events. `experiments/accuracy.py coverage` measures more cases."""
 
-import warnings
-
 import numpy as np
 import pytest
-from helpers import DOWN, EXCITED, PLUS, E, G, X, Z, decay
+from helpers import DOWN, EXCITED, PLUS, E, G, X, Z
+from shapes import decay, qubit
 
 import ro_jax as ro
 
 
 def coverage(eq, state, end, observable, exact, keys=300, ntraj=1000, **options):
-    """The share of runs that are within two error bars or warned, and the median error bar."""
-    covered, bars = [], []
-    for key in range(keys):
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            run = ro.unravel(eq, state, [0, end], observables=[observable], ntraj=ntraj, key=key, **options)
-        bars.append(run.stderr[0, 1])
-        covered.append(bool(caught) or abs(run.expect[0, 1] - exact) <= 1.96 * bars[-1])
-    return np.mean(covered), np.median(bars)
+    """The share of runs that are within two error bars, and the median error bar. A warning fails the test."""
+    runs = [
+        ro.unravel(eq, state, [0, end], observables=[observable], ntraj=ntraj, key=key, **options)
+        for key in range(keys)
+    ]
+    found, bars = np.transpose([(run.expect[0, 1], run.stderr[0, 1]) for run in runs])
+    return np.mean(abs(found - exact) <= 1.96 * bars), np.median(bars)
 
 
 @pytest.mark.parametrize("events", [0.3, *(pytest.param(events, marks=pytest.mark.slow) for events in (2, 5, 12))])
@@ -31,7 +29,7 @@ def test_rare_jumps(events):
 @pytest.mark.parametrize(("detuning", "ntraj"), [(-3.947, 500), (6.0, 200), (2.5, 1000)])
 def test_a_few_large_events_among_many_small(detuning, ntraj):
     """A jump of Z far from resonance moves the population much further than the frequent decays do."""
-    eq = ro.MasterEquation(detuning * Z + X, [(DOWN, 1.0), (Z, 0.05)])
+    eq = qubit(detuning * Z + X, [(DOWN, 1.0), (Z, 0.05)])
     exact = ro.solve_master(eq, G, [0, 3], [EXCITED]).expect[0, 1]
     assert coverage(eq, G, 3, EXCITED, exact, 150, ntraj, dt=0.02)[0] >= 0.93
 
@@ -39,7 +37,7 @@ def test_a_few_large_events_among_many_small(detuning, ntraj):
 @pytest.mark.slow
 def test_a_rare_change_of_sign_among_many_jumps():
     """It moves the mean of a shifted observable by far more than that observable's range."""
-    eq = ro.MasterEquation(X, [(DOWN, 1.0), (Z, lambda t: -0.02 * (t < 0.2))], edges=[0.2])
+    eq = ro.MasterEquation(X, [(DOWN, 1.0), (Z, ro.Piecewise([0, 0.2], [-0.02]))])
     shifted = Z + 100 * np.eye(2)
     exact = ro.solve_master(eq, G, [0, 2], [shifted]).expect[0, 1]
     assert coverage(eq, G, 2, shifted, exact, 150, dt=0.02)[0] >= 0.93
@@ -48,19 +46,25 @@ def test_a_rare_change_of_sign_among_many_jumps():
 @pytest.mark.slow
 def test_rare_survivors_and_a_rare_channel_among_frequent_jumps():
     assert coverage(decay(), E, 6.5, EXCITED, np.exp(-6.5), 100, dt=0.05)[0] >= 0.93
-    eq = ro.MasterEquation(None, [(DOWN, 0.002), (Z, 1.0)])
+    eq = qubit(None, [(DOWN, 0.002), (Z, 1.0)])
     assert coverage(eq, E, 1, EXCITED, np.exp(-0.002), 100, dt=0.05, phi=ro.phi.Zero())[0] >= 0.93
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_reverse_jump_ensemble_with_no_jump_yet():
     run = ro.unravel(decay(), E, [0, 1e-3], ro.phi.Zero(), [EXCITED], 100, negative_rates="reverse")
     assert run.direct_jumps[-1] == 0 and 1e-3 < 2 * run.stderr[0, 1] < 0.05
 
 
 @pytest.mark.slow
-def test_signed_weights_on_revival():
-    assert coverage(ro.models.revival().eq, PLUS, np.pi, X, 1, dt=0.05)[0] >= 0.93
+def test_signed_weights_on_a_revival():
+    """Every weight ends as ±e², and ⟨σx⟩ as ±1. So the mean of 1 has the variance e⁴ − 1."""
+    eq = ro.MasterEquation(None, [(Z, ro.Piecewise([0, 1, 2], [1, -1]))])
+    share, bar = coverage(eq, PLUS, 2, X, 1, ntraj=4096, dt=0.04)
+    assert share >= 0.93 and bar == pytest.approx((np.expm1(4) / 4096) ** 0.5, rel=0.02)
+    with pytest.warns(ro.AccuracyWarning, match="effective sample size"):
+        coverage(eq, PLUS, 2, X, 1, keys=1, dt=0.04)
 
 
 def test_merged_runs_have_the_error_bars_of_one_run_of_their_size():

@@ -9,7 +9,9 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
-from helpers import DOWN, EXCITED, TS, E, X, Z, assert_within, decay, population
+from assertions import assert_within
+from helpers import DOWN, EXCITED, TS, E, X, Z
+from shapes import decay, population, qubit
 
 import ro_jax as ro
 
@@ -19,7 +21,7 @@ def bump(t, centre):
 
 
 def driven(H):
-    return ro.MasterEquation(H, [(DOWN, 1.0)])
+    return qubit(H, [(DOWN, 1.0)])
 
 
 @pytest.mark.parametrize(
@@ -48,6 +50,7 @@ def test_different_problems_are_neither_merged_nor_resumed(first, second, what, 
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("options", [{}, {"bond": 2}, {"phi": ro.phi.Counting()}])
 def test_swapped_rates_on_sites_are_another_problem(options, tmp_path):
     sites = ro.Sites([2, 2])
@@ -64,6 +67,7 @@ def test_swapped_rates_on_sites_are_another_problem(options, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_another_training_is_not_resumed(tmp_path):
     def train(H=X, rate=0.02, clip=1.0, save=1, C=X):
         optimizer = optax.chain(optax.clip_by_global_norm(100 * clip), optax.sgd(rate))
@@ -78,6 +82,7 @@ def test_another_training_is_not_resumed(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_other_spellings_of_one_problem_are_merged():
     spellings = [
         (ro.MasterEquation([(X, np.cos)], [(DOWN, 1)]), lambda eq, psi, t: 0.5 * psi),
@@ -87,6 +92,7 @@ def test_other_spellings_of_one_problem_are_merged():
     assert ro.merge(runs).ntraj == 1000
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_on_its_own_step_when_the_target_is_tightened(tmp_path):
     options = {"ntraj": None, "checkpoint": tmp_path / "run"}
     first = population(decay(3.0), target_stderr=1e-2, **options)
@@ -109,6 +115,7 @@ print(len(ro.learn(eq, [1, 0], [0, 1], ro.phi.Linear(np.eye(2)), steps=3, checkp
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_importing_dynamiqs_does_not_disown_a_checkpoint(tmp_path):
     """The import changes JAX's settings, and with them the text of every jaxpr that has a product."""
     for words in (["first", "100"], ["again", "200"]):

@@ -1,5 +1,6 @@
 """A quick part of `experiments/accuracy.py sweep`: random problems in random units, against SciPy."""
 
+import numpy as np
 import pytest
 import random_problems as problems
 
@@ -16,9 +17,12 @@ import random_problems as problems
 )
 def test_no_run_is_wrong_without_a_warning(family, options):
     runs = 15 if family is problems.steady else 100
-    covered, warned, worst = problems.tally([problems.outcome(family, seed, **options) for seed in range(runs)])
-    assert covered >= 0.93 and worst < 5
-    assert warned <= (0.35 if family is problems.diffusive_not_hermitian else 0.1)
+    outcomes = [problems.outcome(family, seed, **options) for seed in range(runs)]
+    silent = np.concatenate([found.distances for found in outcomes if not found.warned])
+    assert np.mean(silent <= 1.96) >= 0.93 and silent.max() < 5
+    assert np.mean([found.warned for found in outcomes]) <= (
+        0.35 if family is problems.diffusive_not_hermitian else 0.1
+    )
 
 
 @pytest.mark.slow

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import random_problem
+from assertions import rows
+from shapes import random_problem
 
 import ro_jax as ro
 
@@ -30,6 +31,7 @@ def six_levels():
     return ro.models.Model(ro.MasterEquation(np.asarray(eq.hamiltonian(0.0)), channels + more), ket, [], observables)
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize(
     ("model", "options"),
     [(six_levels, {}), (lambda: ro.models.kerr(70), {}), (lambda: ro.models.register(4, "ising", 0.5), {"bond": 2})],
@@ -40,7 +42,7 @@ def test_sampling(model, options, monkeypatch):
 
     def sample():
         run = ro.unravel(model.eq, model.state, [0, 0.25, 1], None, model.observables, 64, dt=0.05, **options)
-        return np.concatenate([run._expect.ravel(), run.negative_mass, run.direct_jumps])
+        return np.concatenate([rows(run.expect).ravel(), run.negative_mass, run.direct_jumps])
 
     np.testing.assert_allclose(*on_both_paths(sample, monkeypatch), atol=1e-6)
 
@@ -53,6 +55,7 @@ def test_a_run_does_not_pass_its_target_by_far(monkeypatch):
     assert needed <= run.ntraj <= needed + at_most / 8
 
 
+@pytest.mark.unoptimised
 def test_a_gradient_through_a_sparse_series(monkeypatch):
     a = scipy.sparse.diags_array(np.sqrt(np.arange(1.0, 260)), offsets=1)
 
@@ -63,6 +66,7 @@ def test_a_gradient_through_a_sparse_series(monkeypatch):
     np.testing.assert_allclose(*on_both_paths(lambda: jax.grad(photons)(jnp.array([0.5, 0.1])), monkeypatch), rtol=1e-6)
 
 
+@pytest.mark.unoptimised
 def test_a_correlation_under_homodyne_detection(monkeypatch):
     eq, _, ket, (A, B) = random_problem(2, 3)
 
@@ -74,5 +78,5 @@ def test_a_correlation_under_homodyne_detection(monkeypatch):
 
 def test_training(monkeypatch):
     model = ro.models.phase_covariant()
-    histories = on_both_paths(lambda: ro.learn(model.eq, model.state, model.ts, steps=13).history, monkeypatch)
+    histories = on_both_paths(lambda: ro.learn(model.eq, model.state, [0, 1.5], steps=13).history, monkeypatch)
     np.testing.assert_allclose(*histories, rtol=1e-6)

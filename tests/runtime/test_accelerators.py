@@ -3,34 +3,11 @@
 import equinox as eqx
 import jax
 import numpy as np
-import optax
 import pytest
-from helpers import EXCITED, E, decay
+from helpers import EXCITED, E
+from shapes import decay
 
 import ro_jax as ro
-from ro_jax._numerics.user_code.programs import Stamp
-from ro_jax.learning.learn import Descent, updates
-from ro_jax.learning.optimizers import initial_state
-from ro_jax.planning.grid import Spacing
-from ro_jax.planning.plan import make_plan
-from ro_jax.planning.problem import prepare
-from ro_jax.planning.step_size import bias_model
-from ro_jax.planning.tabulation import on_grid
-from ro_jax.runtime.chunks import Chunking, Numbered, compiled_chunks
-from ro_jax.solvers.sampling import sample_chunk
-from ro_jax.solvers.walk import Settings
-
-KEY = np.zeros(2, np.uint32)
-
-
-def lowered_for_cuda(function, *args):
-    arrays, rest = eqx.partition(args, eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-
-    def flat(*leaves):
-        return jax.tree.leaves(function(*eqx.combine(jax.tree.unflatten(structure, leaves), rest)))
-
-    return jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
 
 
 @pytest.fixture
@@ -42,28 +19,35 @@ def as_on_a_gpu(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
+@pytest.mark.filterwarnings("ignore::ro_jax.AccuracyWarning")
 @pytest.mark.parametrize("name", ["driven_pauli", "redfield_pair"])
-def test_sampling_and_a_training_step_lower_for_cuda_in_single_precision(name, as_on_a_gpu):
-    with jax.enable_x64(False):
-        model = getattr(ro.models, name)()
-        phi, optimizer = ro.phi.Neural(model.eq, model.ts), optax.adam(1e-2)
-        plan = make_plan(prepare(model.eq, model.state, model.ts, phi, model.observables))
-        plan = plan._replace(problem=plan.for_steps(0.1))
-        grid = plan.grid(Spacing.even(0.1))
-        chunks = sample_chunk, Numbered.of(KEY, 0, 64), Chunking(64), np.asarray(1, np.int32)
-        arguments = on_grid(plan.problem, grid), grid, bias_model(plan, grid), Settings(save_rho=True)
-        texts = [lowered_for_cuda(compiled_chunks, *chunks, *arguments)]
-        parameters, rest = eqx.partition(phi, eqx.is_array)
-        loss = ro.Loss(model.eq, model.state, model.ts, gradient="score", ntraj=64)
-        descent = Descent(loss.planned(loss.plans(phi), [Spacing.even(0.1)]), optimizer, rest, KEY, Stamp())
-        texts.append(lowered_for_cuda(updates, descent, parameters, initial_state(optimizer, parameters), KEY))
-    assert plan.problem.method.angle is not None
-    for text in texts:
+def test_sampling_and_training_suit_a_gpu_in_single_precision(name, as_on_a_gpu, tmp_path):
+    """The loss is lowered for CUDA. The programs of a run are those that JAX writes out as it compiles them."""
+    model = getattr(ro.models, name)()
+    problem, phi = (model.eq, model.state, model.ts), ro.phi.Neural(model.eq, model.ts)
+    jax.config.update("jax_dump_ir_to", str(tmp_path))
+    try:
+        ro.unravel(*problem, phi, model.observables, 64, dt=0.1, save_rho=True, precision="single")
+    finally:
+        jax.config.update("jax_dump_ir_to", "")
+    sampling = max((path.read_text() for path in tmp_path.glob("*compile.mlir")), key=len)
+
+    parameters, rest = eqx.partition(phi, eqx.is_array)
+    leaves, structure = jax.tree.flatten(parameters)
+    loss = ro.Loss(*problem, gradient="score", ntraj=64, dt=0.1)
+    gradient = jax.grad(lambda leaves: loss(eqx.combine(jax.tree.unflatten(structure, leaves), rest), 0))
+    training = jax.export.export(jax.jit(gradient), platforms=["cuda"])(leaves).mlir_module()
+
+    for text in (sampling, training):
         assert "stablehlo.case" not in text, "a branch on a computed value makes the host wait"
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert products and all("HIGHEST" in line for line in products)
         calls = [line for line in text.splitlines() if "stablehlo.custom_call" in line]
-        assert not any("callback" in line or "lapack" in line for line in calls) and "xf64>" not in text
+        assert not any("callback" in line for line in calls) and "xf64>" not in text
+        # Above a qubit, H is diagonalised once before the steps.
+        assert sum("lapack" in line or "cusolver" in line for line in calls) <= (model.eq.dim > 2)
 
 
 def test_sums_stay_accurate_beyond_the_counts_of_single_precision():

@@ -5,12 +5,14 @@ import sys
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DOWN, EXCITED, TS, E, X, Z, assert_within, liouvillian, means, oracle, random_matrix
+from assertions import assert_within
+from helpers import DOWN, EXCITED, TS, E, X, Z, liouvillian, means, oracle, random_matrix
+from shapes import decay
 
 import ro_jax as ro
-from ro_jax.runtime.progress import compilations_shown
 
 EDITS = [
     {"ts": np.linspace(0, 1, 300)},
@@ -28,8 +30,8 @@ def random_job(d, seed=0, observables=2, ts=TS, **options):
     """The arguments of a call, and the exact means."""
     rng = np.random.default_rng(seed)
     H, L, rate = random_matrix(rng, d, True), random_matrix(rng, d), rng.uniform(0.5, 1)
-    measured = [random_matrix(rng, d, True) for _ in range(observables)]
     ket = np.eye(d)[0]
+    measured = [np.diag(ket), *(random_matrix(rng, d, True) for _ in range(observables - 1))]
     generator = liouvillian(H, [L], [rate])
     call = {"eq": ro.MasterEquation(H, [(L, rate)]), "state": ket, "ts": ts, "observables": measured}
     return call | options, means(oracle(lambda t: generator, ket, ts), measured)
@@ -39,7 +41,7 @@ def random_job(d, seed=0, observables=2, ts=TS, **options):
 def test_an_edit_of_times_counts_values_or_observables_compiles_nothing(d, compilations):
     ro.unravel(**random_job(d)[0])
     for edit in EDITS:
-        call, exact = random_job(d, **edit)
+        call, exact = random_job(d, **{"ntraj": 14_000} | edit)
         compilations.clear()
         run = ro.unravel(**call)
         assert not compilations, edit
@@ -73,6 +75,7 @@ def test_more_observables_and_times_than_the_standard_sizes_are_still_right():
     assert_within(ro.unravel(**call), exact, sigmas=4.5, floor=2e-3)
 
 
+@pytest.mark.slow
 def test_importing_loads_no_slow_library_and_changes_no_setting():
     script = """
 import os, sys, jax
@@ -85,23 +88,21 @@ assert not slow & set(sys.modules), slow & set(sys.modules)
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("show", [True, False])
 def test_a_line_says_that_a_compilation_runs(show, capsys):
-    event = "/jax/core/compile/backend_compile_duration"
-    with compilations_shown(show):
-        jax.monitoring.record_scalar(event, 0.0)
-        time.sleep(0.8)
-        jax.monitoring.record_event_duration_secs(event, 0.8)
-    assert ("compiling" in capsys.readouterr().err) == show
+    """Each case has a start of its own, and so a new program. Its compilation is made to last."""
+    delays = [0.8]
 
+    def delay(event, duration, **_):
+        if event.endswith("backend_compile_duration") and delays:
+            time.sleep(delays.pop())
 
-def test_jax_announces_a_compilation_as_that_line_expects():
-    started = []
-
-    def listen(event, value, **_):
-        started.append(event)
-
-    jax.monitoring.register_scalar_listener(listen)
-    jax.jit(lambda x: x * 17)(np.ones(17))
-    jax.monitoring.unregister_scalar_listener(listen)
-    assert "/jax/core/compile/backend_compile_duration" in started
+    jax.monitoring.register_event_duration_secs_listener(delay)
+    try:
+        ro.unravel(
+            decay(), lambda key: (jnp.cos if show else jnp.sin)(np.pi / 2 * np.arange(2)), TS, ntraj=2, progress=show
+        )
+    finally:
+        jax.monitoring.unregister_event_duration_listener(delay)
+    assert not delays and ("compiling" in capsys.readouterr().err) == show

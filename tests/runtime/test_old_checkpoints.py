@@ -1,5 +1,6 @@
 """Checkpoints of every released format resume. They were written by the scripts beside them."""
 
+import json
 import runpy
 import shutil
 from pathlib import Path
@@ -7,7 +8,8 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import TS, assert_within
+from assertions import assert_within
+from helpers import TS
 
 import ro_jax as ro
 
@@ -26,7 +28,7 @@ def copy(tmp_path):
 
 
 def stored_step(path):
-    return ro._archive.read(path)[0]["identity"]["dt"]
+    return json.loads(str(np.load(path)["header"]))["identity"]["dt"]
 
 
 @pytest.mark.parametrize(
@@ -64,10 +66,11 @@ def test_a_stored_run_with_a_function_as_phi_merges_with_a_new_one(copy):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("name, job", [("learning.ckpt", "train"), ("table.ckpt", "train_table")])
 def test_a_training_of_format_1_resumes_on_its_step(copy, name, job):
     path = copy(name)
-    dt, arrays = stored_step(path), ro._archive.read(path)[1]
+    dt, arrays = stored_step(path), dict(np.load(path))
     (history,) = (array for array in arrays.values() if array.shape == (40,))
     fit = JOBS[job](path)
     np.testing.assert_array_equal(fit.history[:15], history[:15])

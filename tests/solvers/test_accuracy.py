@@ -1,10 +1,16 @@
 """Means and error bars against references. `experiments/accuracy.py` runs every model with every Φ."""
 
+import warnings
+
 import numpy as np
 import pytest
-from helpers import TS, X, Y, Z, assert_within, means, nonlinear, oracle, random_problem
+import scipy.linalg
+from assertions import assert_within
+from branches import sum_over_branches
+from helpers import DOWN, TS, UP, X, Y, Z, generator_of, means, nonlinear, oracle
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from shapes import qubit, random_problem
 
 import ro_jax as ro
 from ro_jax import models
@@ -32,30 +38,79 @@ def reference(name):
     return model, [model.observables[observable]], [0, *times], np.array(values)
 
 
+def averaged(eq, t, dt):
+    """The constant equation of one step, by the two-point Gauss rule, and the exact step to fourth order."""
+    nodes = t + dt * (0.5 + np.array([-1, 1]) / 12**0.5)
+    H, L, rates = (np.mean([part(s) for s in nodes], 0) for part in (eq.hamiltonian, eq.operators, eq.rates))
+    first, second = (dt * generator_of(eq, s) for s in nodes)
+    exact = scipy.linalg.expm((first + second) / 2 + (second @ first - first @ second) / 48**0.5)
+    if rates.ndim == 2:
+        return ro.MasterEquation.from_rate_matrix(H, L, rates), exact
+    return (qubit if eq.dim == 2 else ro.MasterEquation)(H, list(zip(L, rates, strict=True))), exact
+
+
+def bias_of_steps(model, phi, kept, ts, dt):
+    """The largest error in an entry of ρ that steps of this length leave at any of the times.
+
+    That error is the sum of the mean defects of the single steps, each carried on by the equation. A defect is a sum
+    over the step's branches, and is so small that the few `kept` trajectories give its mean well enough.
+    """
+    d, error, largest = model.eq.dim, 0, 0
+    entries = list(np.eye(d * d).reshape(-1, d, d))
+    for i, (t, later) in enumerate(zip(ts, ts[1:], strict=False)):
+        eq, exact = averaged(model.eq, t, dt)
+        stepper, defects = ro.Stepper(eq, phi), []
+        for key, ket in enumerate(kept.kets[:, i], start=i * len(kept.kets)):
+            found = sum_over_branches(stepper, ket, entries, t, dt, 2**13, key, thinned=d == 2)[0]
+            defects.append(found - exact @ np.outer(ket, ket.conj()).ravel("F"))
+        defect = kept.weights[:, i] @ np.array(defects) / len(defects)
+        error = averaged(model.eq, t, later - t)[1] @ (error + defect * (later - t) / dt)
+        largest = max(largest, abs(error).max())
+    return largest
+
+
+@pytest.mark.x64
 @pytest.mark.parametrize(
-    "name, phi, ntraj, largest_error",
+    "name, phi",
     [
-        ("eternal", "orthogonal", 400_000, 0.0016),
-        pytest.param("phase_covariant", "zero", 400_000, 0.02, marks=pytest.mark.slow),
-        pytest.param("driven_pauli", "orthogonal", 1_200_000, 0.002, marks=pytest.mark.slow),
-        pytest.param("jaynes_cummings", "zero", 100_000, 0.001, marks=pytest.mark.slow),
-        pytest.param("revival", "orthogonal", 2_000_000, 0.0055, marks=pytest.mark.slow),
-        pytest.param("driven_decay", "nonlinear", 100_000, 0.003, marks=pytest.mark.slow),
-        ("qutrit", "orthogonal", 8_000, 0.016),
-        pytest.param("coupled_pair", "orthogonal", 8_000, 0.02, marks=pytest.mark.slow),
-        pytest.param("redfield_pair", "orthogonal", 3_000, 0.015, marks=pytest.mark.slow),
-        pytest.param("kerr", "orthogonal", 2_000, 0.03, marks=pytest.mark.slow),
-        pytest.param("chain", "orthogonal", 512, 0.03, marks=pytest.mark.slow),
+        ("eternal", "orthogonal"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("phase_covariant", "zero"),
+                ("driven_pauli", "orthogonal"),
+                ("jaynes_cummings", "zero"),
+                ("revival", "orthogonal"),
+                ("driven_decay", "nonlinear"),
+                ("qutrit", "orthogonal"),
+                ("coupled_pair", "orthogonal"),
+                ("redfield_pair", "orthogonal"),
+            ]
+        ),
     ],
 )
-def test_a_model_matches_its_reference_at_the_default_step(name, phi, ntraj, largest_error):
+def test_the_default_step_leaves_a_bias_below_a_thousandth(name, phi):
+    """Signed weights make these samples noisy, so the sum over the branches is the tight check."""
     model, observables, ts, values = reference(name)
-    run = ro.unravel(model.eq, model.state, ts, PHIS[phi], observables, ntraj)
+    run = ro.unravel(model.eq, model.state, ts, PHIS[phi], observables, 20_000)
     assert (np.abs(run.expect[0, 1:] - values) < 4 * run.stderr[0, 1:]).all()
-    assert run.stderr.max() < largest_error
+    ts = np.linspace(0, ts[-1], 13)
+    with warnings.catch_warnings(action="ignore", category=ro.AccuracyWarning):
+        kept = ro.unravel(model.eq, model.state, ts, PHIS[phi], ntraj=6, dt=run.dt, save_trajectories=True).trajectories
+    # Three times the step has nine times the bias, and its rare branches are met.
+    bias = bias_of_steps(model, PHIS[phi], kept, ts, 3 * float(run.dt)) / 9
+    assert 1e-6 < bias < 1e-3
 
 
-@pytest.mark.parametrize("name", ["redfield_pair", "chain"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name, ntraj", [("kerr", 4000), ("chain", 16_000)])
+def test_a_larger_model_matches_its_reference_at_the_default_step(name, ntraj):
+    model, observables, ts, values = reference(name)
+    start = np.vdot(model.state, observables[0] @ model.state)
+    assert_within(ro.unravel(model.eq, model.state, ts, None, observables, ntraj), [[start, *values]])
+
+
+@pytest.mark.parametrize("name", REFERENCES)
 def test_solve_master_matches_the_reference(name):
     model, observables, ts, values = reference(name)
     exact = ro.solve_master(model.eq, model.state, ts, observables)
@@ -83,11 +138,15 @@ def test_random_equations_match_scipy(d, phi, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [pytest.param("eternal", marks=pytest.mark.slow), "phase_covariant"])
+@pytest.mark.parametrize("name", ["eternal", "phase_covariant"])
 def test_two_standard_errors_cover_the_truth_95_times_in_100(name):
     """`phase_covariant` has signed weights, and `eternal` has none."""
     model, observables, ts, values = reference(name)
-    runs = [ro.unravel(model.eq, model.state, ts, None, observables, 4096, key, dt=0.04) for key in range(200)]
+    # A table is quicker to scan than the model's own functions, which is most of a run's time.
+    grid = np.linspace(0, 3, 200)
+    rates = np.transpose([model.eq.rates(t) for t in grid])
+    eq = ro.MasterEquation(None, [(L, ro.Tabulated(grid, row)) for L, row in zip((UP, DOWN, Z), rates, strict=True)])
+    runs = [ro.unravel(eq, model.state, ts, None, observables, 4096, key, dt=0.04) for key in range(200)]
     covered = np.mean([np.abs(run.expect[0, 1:] - values) < 2 * run.stderr[0, 1:] for run in runs])
     assert abs(covered - 0.954) < 3.5 * (0.954 * 0.046 / 600) ** 0.5
 

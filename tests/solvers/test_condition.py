@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import qutip
 import scipy
-from helpers import DOWN, EXCITED, PLUS, UP, E, G, X, Z, decay, liouvillian, random_ket, random_matrix
+from helpers import DOWN, EXCITED, PLUS, UP, E, G, X, Z, liouvillian, random_ket, random_matrix
+from shapes import decay
 
 import ro_jax as ro
-from ro_jax.solvers.filtering import condition as door
 
 COUNTING = ro.phi.Counting()
 ATOM = ro.MasterEquation(X, [(DOWN, 0.7), (DOWN, 0.3)])
@@ -82,7 +82,10 @@ def random_system(seed, d, constant):
     return rng, eq, (lambda t: 3 * H0 + drive(t) * H1, Ls, lambda t: [rate(t), 1.0, 0.3]), ket, A
 
 
-@pytest.mark.parametrize("constant, efficiency", [(True, [1, 1, 1]), (True, [0.6, 1, 0]), (False, [0.6, 1, 0])])
+@pytest.mark.parametrize(
+    "constant, efficiency",
+    [(True, [1, 1, 1]), (True, [0.6, 1, 0]), pytest.param(False, [0.6, 1, 0], marks=pytest.mark.slow)],
+)
 def test_clicks(constant, efficiency):
     for seed in range(3):
         rng, eq, parts, ket, A = random_system(seed, 3, constant)
@@ -204,6 +207,7 @@ def test_a_watched_rate_may_not_turn_negative_nor_a_record_overflow():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.x64
 @pytest.mark.parametrize("kind", ["clicks", "currents"])
 def test_first_and_second_derivatives_under_jit_and_vmap(kind):
@@ -229,27 +233,3 @@ def test_first_and_second_derivatives_under_jit_and_vmap(kind):
     assert values[0] == pytest.approx(logarithms(p)[:2].sum(), abs=1e-8) and (logarithms(p)[2] == -np.inf) == (
         kind == "clicks"
     )
-
-
-@pytest.mark.slow
-def test_the_ket_of_a_register_equals_the_whole_one_and_short_bins_the_exact_series(monkeypatch):
-    sites = ro.Sites([2, 3, 2])
-    a, rng = np.diag([1, 2**0.5], 1), np.random.default_rng(1)
-    H = [sites.op(random_matrix(rng, 6, True), (0, 1)), sites.op(random_matrix(rng, 4, True), (0, 2))]
-    eq = ro.MasterEquation(H, [(sites.op(a, 1), 0.7), (sites.op(DOWN, 0) + sites.op(DOWN, 2), 0.4)])
-    start, A, phi, ts = (
-        sites.product([E, [0, 0.6, 0.8], PLUS]),
-        sites.op(Z, 2),
-        ro.phi.Homodyne({0: 0.3, 1: 0.0}),
-        np.linspace(0, 1, 101),
-    )
-    records = (COUNTING, ([[0.2, 0.7], [0.4]], [[1, 0], [1]])), (phi, 10 * rng.normal(size=(2, 2, 100)))
-    whole = [ro.condition(eq, start, ts, *record, A, order=8) for record in records]
-    monkeypatch.setattr(door, "_LARGEST_WHOLE", 4)
-    monkeypatch.setattr(door, "_MOST_NUMBERS", 1)
-    for record, expected, tolerance in zip(records, whole, (1e-9, 3e-3), strict=True):
-        seen = ro.condition(eq, start, ts, *record, A)
-        np.testing.assert_allclose(seen.log_likelihood, expected.log_likelihood, atol=tolerance)
-        np.testing.assert_allclose(seen.expect, expected.expect, atol=tolerance)
-    with pytest.warns(ro.AccuracyWarning, match="constant over its bin"):
-        ro.condition(eq, start, 10 * ts, phi, records[1][1] / 3, A)

@@ -7,16 +7,13 @@ import numpy as np
 import pytest
 import qutip as qt
 import scipy.linalg
-from helpers import DOWN, EXCITED, PLUS, UP, E, G, X, Y, Z, decay, generator_of, oracle, random_matrix, random_problem
+from assertions import assert_unbiased
+from helpers import DOWN, EXCITED, PLUS, UP, E, G, X, Y, Z, differences, generator_of, oracle, random_matrix
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from shapes import decay, random_problem
 
 import ro_jax as ro
-from ro_jax._numerics.arrays.reim import ReIm
-from ro_jax.kernel.starts import Streams
-from ro_jax.planning.problem import prepare
-from ro_jax.solvers.correlations.factors import as_factor
-from ro_jax.solvers.correlations.quadrature import outputs_for
 
 RABI = 3.0
 ATOM = ro.MasterEquation(RABI * X / 2, [(DOWN, 1.0)])
@@ -47,7 +44,7 @@ def test_resonance_fluorescence_from_the_density_matrix():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("target", [0.04, pytest.param(0.01, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("target", [0.04, 0.01])
 def test_the_mollow_triplet_is_sampled_saved_and_drawn(target, tmp_path):
     S = ro.spectrum(ATOM, G, OMEGAS, UP, DOWN, target_stderr=target)
     assert_near(S, mollow(OMEGAS))
@@ -115,47 +112,16 @@ def test_three_operators_under_random_equations_with_rates_of_both_signs(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("bond", [None, 8])
-def test_six_sites_follow_the_density_matrix(bond):
-    model, z = ro.models.noisy_ising(6), ro.Sites([2] * 6).op(Z, 3)
-    problem = model.eq, model.state, TAUS / 2, z, z
-    assert_near(
-        ro.correlation(*problem, t=0.5, ntraj=500, dt=0.1, bond=bond),
-        ro.correlation(*problem, t=0.5, ntraj=math.inf).expect,
-    )
+def test_a_register_follows_the_density_matrix_and_a_chain_repeats_it():
+    model, z = ro.models.noisy_ising(4), ro.Sites([2] * 4).op(Z, 2)
 
+    def found(ntraj, **options):
+        return ro.correlation(model.eq, model.state, TAUS[:4] / 2, z, z, t=0.25, ntraj=ntraj, **options)
 
-@pytest.mark.x64
-def test_a_sum_of_terms_acts_on_a_chain_as_on_its_ket():
-    rng, sites = np.random.default_rng(0), ro.Sites([2, 3, 2, 2])
-    start = sites.mps([rng.normal(size=shape) for shape in [(1, 2, 2), (2, 3, 3), (3, 2, 2), (2, 2, 1)]])
-    eq = ro.MasterEquation(None, [(sites.op(DOWN, 0), 1.0)])
-    operators = [sites.op(random_matrix(rng, 6), (1, 2)) + sites.op(Y, 3), sites.op(random_matrix(rng, 2), 0)]
-    problem = prepare(eq, start, [0], bond=4)
-    backend, amounts = problem.backend(), np.array([[1.0, 0], [2j, 0]])
-
-    @jax.jit
-    def acted():
-        x = backend.start(problem.start, Streams(np.zeros(2, np.uint32), np.arange(2, dtype=np.uint32)))[0]
-        x, squares = backend.acted_on(x, [as_factor(A, "B", eq, start) for A in operators], ReIm.of(amounts))
-        return backend.decode(x).join(), squares, x.discarded
-
-    kets, squares, discarded = acted()
-    exact = (operators[0] + 2j * operators[1]).to_sparse() @ start.to_ket()
-    np.testing.assert_allclose(
-        squares[0] * np.outer(kets[:, 0], kets[:, 0].conj()), np.outer(exact, exact.conj()), atol=1e-9
-    )
-    assert squares[1] == 0 and not discarded.any() and np.isfinite(kets).all()
-
-
-@settings(max_examples=10)
-@given(st.floats(-8, 8), st.floats(1.5, 4))
-def test_the_integral_over_delays_is_that_of_a_line(centre, width):
-    omegas, exponent = np.array([-900, -3, 0, 0.1, 7]), 1j * centre - width
-    taus, transform, watched = outputs_for(omegas, 12, 256, real=False)
-    g = np.exp(exponent * taus)
-    re, im = np.split((transform @ np.append(g.real, g.imag))[:watched], 2)
-    np.testing.assert_allclose(re + 1j * im, 1 / (1j * omegas - exponent), atol=1e-5)
+    sampled = found(20_000, dt=0.125)
+    assert_near(sampled, found(math.inf).expect)
+    assert abs(sampled.stderr).max() < 0.005
+    np.testing.assert_allclose(found(256, dt=0.125, bond=4).expect, found(256, dt=0.125).expect, atol=1e-6)
 
 
 @pytest.mark.slow
@@ -203,19 +169,19 @@ def test_a_qubit_that_begins_entangled_with_its_bath():
     """The bath is one spin, and H = σz σz / 2. Both together evolve by a diagonal matrix."""
     ket = np.array([0.8, 0.1, 0.3j, 0.26**0.5])
     joint = np.outer(ket, ket.conj()).reshape(2, 2, 2, 2)
-    ts, mean, variance = np.linspace(0, 2, 5), 0, 0
-    for key, n in enumerate(np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / 3**0.5):
+    ts, mean = np.linspace(0, 2, 5), 0
+    for n in np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / 3**0.5:
         spin = np.tensordot(n, [X, Y, Z], 1)
         bath = np.einsum("ba,aibj->ij", (np.eye(2) + spin) / 4, joint)
-        m = np.trace(Z @ bath).real / np.trace(bath).real
-        eq = dephased_by_a_spin(m)
-        g = ro.correlation(
-            eq, np.eye(2) / 2, ts, X, np.trace(bath) * (np.eye(2) + 3 * spin), ntraj=400_000, key=key, dt=0.02
-        )
-        mean, variance = mean + g.expect.real, variance + g.stderr.real**2
+        eq = dephased_by_a_spin(np.trace(Z @ bath).real / np.trace(bath).real)
+        problem = eq, np.eye(2) / 2, ts, X, np.trace(bath) * (np.eye(2) + 3 * spin)
+        part = ro.correlation(*problem, ntraj=math.inf).expect
+        mean += part.real
     kets = np.exp(-0.5j * np.outer(ts, [1, -1, -1, 1])) * ket
-    exact = np.einsum("ti,ij,tj->t", kets.conj(), np.kron(X, np.eye(2)), kets).real
-    assert (abs(mean - exact) < 4 * variance**0.5).all() and variance.max() < 0.01**2
+    np.testing.assert_allclose(mean, np.einsum("ti,ij,tj->t", kets.conj(), np.kron(X, np.eye(2)), kets).real, atol=1e-6)
+    sampled = ro.correlation(*problem, ntraj=400_000, dt=0.02)
+    assert_near(sampled, part)
+    assert abs(sampled.stderr).max() < 0.005
 
 
 def dephased_by_a_spin(m):
@@ -237,15 +203,15 @@ def driven(p, ntraj, key=0, t=0.6):
 
 @pytest.mark.slow
 def test_derivatives_at_a_given_time():
-    p, steps = np.array([0.9, 1.0, 0.3]), 1e-4 * np.eye(3)
-    exact = np.array([driven(p + h, math.inf) - driven(p - h, math.inf) for h in steps]) / 2e-4
+    p = np.array([0.9, 1.0, 0.3])
+    exact = differences(lambda p: driven(p, math.inf), p)
     np.testing.assert_allclose(jax.grad(driven)(p, math.inf), exact, atol=1e-6)
     found = jax.jit(jax.vmap(lambda key: jax.grad(driven)(p, 20_000, key)))(np.arange(16))
-    errors = found.std(0, ddof=1) / 4
-    assert (abs(found.mean(0) - exact) < 4 * errors).all() and errors.max() < 2e-3
+    assert_unbiased(found, exact)
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_derivatives_that_trajectories_lack_are_refused():
     with pytest.raises(ro.DerivativeError, match="too small"):
         jax.grad(driven)(np.array([0.9, 0.0, 0.3]), 1000)

@@ -8,10 +8,11 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 import scipy.special
-from helpers import DOWN, EXCITED, PLUS, TS, E, X, Z, assert_within, decay, liouvillian, means, oracle, random_problem
+from assertions import assert_within
+from helpers import DOWN, EXCITED, TS, E, X, Z, liouvillian, means, oracle, random_ket, random_matrix
+from shapes import decay
 
 import ro_jax as ro
-from ro_jax.solvers.density_matrix import small
 
 
 def caldeira_leggett(d=30):
@@ -36,18 +37,24 @@ def test_rounding_does_not_grow_under_caldeira_leggett():
 @pytest.mark.slow
 def test_trajectories_follow_caldeira_leggett():
     eq, ket, ts, number, exact = caldeira_leggett()
-    assert_within(ro.unravel(eq, ket, ts, observables=[number], ntraj=500), [exact], floor=1e-8, bias=0.15)
+    assert_within(ro.unravel(eq, ket, ts[:2], observables=[number], ntraj=9000), [exact[:2]], floor=1e-8)
+    late = ro.unravel(eq, ket, ts, observables=[number], ntraj=256)
+    assert (abs(late.expect[0] - exact) < 4 * late.stderr[0] + 1e-8).all()
 
 
-@pytest.mark.parametrize("solver", ["SciPy", "Diffrax"])
-def test_errors_that_negative_rates_amplify_are_reported(solver, monkeypatch):
-    """The coherence falls to e⁻⁶⁰, below the rounding of the populations, and revives. A tenth of the rate is fine."""
-    monkeypatch.setattr(small, "_MOST_WORK", np.inf if solver == "SciPy" else 0)
-    ts = np.pi * TS
-    with pytest.warns(ro.AccuracyWarning, match="may be wrong from t"):
-        ro.solve_master(ro.MasterEquation(None, [(0.6 * Z + 0.8 * X, lambda t: 30 * np.cos(t))]), PLUS, ts, [X])
-    mild = ro.solve_master(ro.MasterEquation(None, [(Z, lambda t: 3 * np.cos(t))]), PLUS, ts, [X])
-    np.testing.assert_allclose(mild.expect[0], np.exp(-6 * np.sin(ts)), atol=1e-6)
+def widened(A, d):
+    """The same operator or ket, beside an idle system that makes d levels in all."""
+    idle = d // len(A)
+    return np.kron(A, np.eye(idle) if np.ndim(A) == 2 else np.full(idle, idle**-0.5))
+
+
+def reduced(rho, d):
+    idle = rho.shape[-1] // d
+    return np.einsum("tiaja->tij", rho.reshape(-1, d, idle, d, idle))
+
+
+LEVELS = {"SciPy": 3, "Diffrax": 144}
+"""A small job is solved on the host, and a large one in compiled code."""
 
 
 def test_growth_is_reported():
@@ -55,26 +62,34 @@ def test_growth_is_reported():
         ro.solve_master(decay(-20), E, TS, [EXCITED])
 
 
+@pytest.mark.slow
 def test_a_host_function_is_never_called_from_compiled_code(monkeypatch, compilations):
     monkeypatch.setattr(jax, "pure_callback", None)
+    d = LEVELS["Diffrax"]
 
     def final(size):
-        return ro.solve_master(decay(lambda t: size * math.sin(t)), E, TS, [EXCITED]).expect[0, -1]
+        eq = ro.MasterEquation(None, [(widened(DOWN, d), lambda t: size * math.sin(t))])
+        return ro.solve_master(eq, widened(E, d), TS, [widened(EXCITED, d), widened(X, d)]).expect[0, -1]
 
     final(1.0)
+    assert compilations
     compilations.clear()
     assert final(2.0) == pytest.approx(np.exp(2 * np.cos(1) - 2), abs=1e-9) and not compilations
 
 
-@pytest.mark.parametrize("solver", ["SciPy", "Diffrax"])
-def test_both_integrators_agree_with_an_oracle_and_hold_a_faint_population(solver, monkeypatch, compilations):
-    monkeypatch.setattr(small, "_MOST_WORK", np.inf if solver == "SciPy" else 0)
-    eq, generator, ket, observables = random_problem(0, 3)
-    observables[1], ts = np.eye(3, k=1), np.array([0.2, 0.2, 0.3, 2])
-    exact = oracle(generator, ket, ts[1:])[[0, 0, 1, 2]]
-    solution = ro.solve_master(eq, ket, ts, observables)
-    np.testing.assert_allclose(solution.rho, exact, atol=1e-7)
-    np.testing.assert_allclose(solution.expect, means(exact, observables), atol=1e-7)
-    warm = ro.MasterEquation(Z, [(DOWN, 1.0), (DOWN.T, 1e-12)])
-    assert ro.solve_master(warm, [1, 0], [0, 60]).rho[1, 0, 0] == pytest.approx(1e-12, rel=1e-3, abs=0)
-    assert bool(compilations) == (solver == "Diffrax")
+@pytest.mark.slow
+@pytest.mark.parametrize("d", LEVELS.values(), ids=LEVELS)
+def test_both_integrators_agree_with_an_oracle_and_hold_a_faint_population(d, compilations):
+    rng, ts = np.random.default_rng(0), np.array([0.2, 0.2, 0.3, 2])
+    H0, H1, L, M, A = (random_matrix(rng, 3, hermitian=k < 2) for k in range(5))
+    ket = random_ket(rng, 3)
+    exact = oracle(lambda t: liouvillian(H0 + np.sin(3 * t) * H1, [L, M], [0.8, 0.4 * np.cos(3 * t)]), ket, ts[1:])
+    H = [widened(H0, d), (widened(H1, d), lambda t: np.sin(3 * t))]
+    eq = ro.MasterEquation(H, [(widened(L, d), 0.8), (widened(M, d), lambda t: 0.4 * np.cos(3 * t))])
+    solution = ro.solve_master(eq, widened(ket, d), ts, [widened(A, d)], save_rho=True)
+    np.testing.assert_allclose(reduced(solution.rho, 3), exact[[0, 0, 1, 2]], atol=1e-7)
+    np.testing.assert_allclose(solution.expect, means(exact[[0, 0, 1, 2]], [A]), atol=1e-7)
+    warm = ro.MasterEquation(widened(Z, d), [(widened(DOWN, d), 1.0), (widened(DOWN.T, d), 1e-12)])
+    faint = reduced(ro.solve_master(warm, widened(E, d), [0, 60], save_rho=True).rho, 2)[1, 0, 0]
+    assert faint == pytest.approx(1e-12, rel=1e-3, abs=0)
+    assert bool(compilations) == (d == LEVELS["Diffrax"])

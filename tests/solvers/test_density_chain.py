@@ -4,33 +4,20 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import (
-    DOWN,
-    EXCITED,
-    PLUS,
-    TS,
-    E,
-    G,
-    X,
-    Y,
-    Z,
-    assert_within,
-    generator_of,
-    means,
-    oracle,
-    random_ket,
-    random_matrix,
-)
+from assertions import assert_resolves_the_rates
+from branches import sum_over_branches
+from helpers import DOWN, EXCITED, PLUS, TS, E, G, X, Y, Z, generator_of, means, oracle, random_ket, random_matrix
 
 import ro_jax as ro
 
 
-def distant(n, kind):
+def distant(n, kind, strength=1.0):
     """A ring, or a chain with 1/r³ between all, with one channel on its two ends."""
     sites, hopping = ro.Sites([2] * n), (np.kron(X, X) + np.kron(Y, Y)).real / 4
     pairs = [(j, (j + 1) % n) for j in range(n)] if kind == "ring" else itertools.combinations(range(n), 2)
     H = [sites.op(hopping / (1 if kind == "ring" else (j - i) ** 3), (i, j)) for i, j in pairs]
-    channels = [(sites.op(DOWN, j), 0.5) for j in range(n)] + [(sites.op(DOWN, 0) + sites.op(DOWN, n - 1), 0.3)]
+    channels = [(sites.op(DOWN, j), 0.5 * strength) for j in range(n)]
+    channels += [(sites.op(DOWN, 0) + sites.op(DOWN, n - 1), 0.3 * strength)]
     observables = [sites.op(Z, 0), sites.op(X, n - 1), sites.op(np.kron(X, Y), (1, n - 1))]
     return (
         ro.MasterEquation(H, channels),
@@ -40,6 +27,7 @@ def distant(n, kind):
     )
 
 
+@pytest.mark.slow
 def test_unequal_sites_signed_rates_drives_mixtures_and_strings_to_second_order():
     rng, sites = np.random.default_rng(0), ro.Sites([2, 3, 2])
     H = [sites.op(random_matrix(rng, 6, True), (0, 1)), (sites.op(random_matrix(rng, 4, True), (2, 0)), np.sin)]
@@ -86,13 +74,24 @@ def test_distant_terms_at_full_bond_and_a_truncation_error_that_covers(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 @pytest.mark.parametrize("kind, phi", [("ring", ro.phi.Counting()), ("all pairs", None)])
-def test_distant_terms_with_trajectories(kind, phi):
-    eq, state, ts, observables = distant(4, kind)
-    run = ro.unravel(eq, state, ts, phi, observables, 20_000, dt=0.06, bond=4)
-    assert_within(run, ro.solve_master(eq, state, ts, observables).expect, bias=0.025)
+def test_a_step_of_trajectories_with_distant_terms(kind, phi):
+    """From an entangled start, every term shows in the first step."""
+    rng, sites = np.random.default_rng(0), ro.Sites([2] * 4)
+    shapes = (1, 2, 2), (2, 2, 4), (4, 2, 2), (2, 2, 1)
+    start = sites.mps([random_ket(rng, np.prod(shape)).reshape(shape) for shape in shapes])
+    observables = [sites.op(random_matrix(rng, 4, True), pair) for pair in itertools.combinations(range(4), 2)]
+    observables.append(sum(sites.op(Z, j) for j in range(4)))
+    stepper = ro.Stepper(distant(4, kind)[0], phi, bond=4)
+
+    def exact(strength):
+        return ro.solve_master(distant(4, kind, strength)[0], start, [0, 0.06], observables).expect[:, 1]
+
+    assert_resolves_the_rates(*sum_over_branches(stepper, start, observables, 0, 0.06, 2**14), exact, floor=1e-4)
 
 
+@pytest.mark.slow
 def test_a_hundred_sites_meet_the_closed_form():
     model = ro.models.register(100)
     x = ro.solve_master(model.eq, model.state, model.ts, model.observables, bond=4).expect["x"]

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy
-from helpers import DOWN, EXCITED, PLUS, E, X, Y, Z, assert_within, decay, liouvillian
+from assertions import assert_unbiased, assert_within
+from helpers import DOWN, EXCITED, PLUS, E, X, Y, Z, liouvillian
+from shapes import decay
 
 import ro_jax as ro
 
@@ -62,10 +64,11 @@ def test_the_means(kind):
 @pytest.mark.x64
 @pytest.mark.parametrize("kind", DETECTORS)
 def test_the_gradient_is_unbiased(kind):
-    slope = jax.jit(jax.grad(lambda gain, key: steered(kind, gain, ntraj=8192, dt=0.04, key=key).expect[0, -1]))
+    mode = jax.grad if kind == "clicks" else jax.jacfwd
+    slope = jax.jit(mode(lambda gain, key: steered(kind, gain, ntraj=8192, dt=0.04, key=key).expect[0, -1]))
     slopes = np.array([slope(1.0, key) for key in jax.random.split(jax.random.key(0), 40)])
     expected = (exact(kind, 1.001) - exact(kind, 0.999))[0, -1] / 0.002
-    assert abs(slopes.mean() - expected) < 4 * slopes.std() / 40**0.5 < 0.02 * abs(expected)
+    assert_unbiased(slopes, expected)
 
 
 def test_a_checkpoint_and_merge_know_the_policy(tmp_path):

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 import scipy.interpolate
 import scipy.sparse
-from helpers import DOWN, EXCITED, PLUS, TS, E, G, X, Z, assert_within, decay, population
+from assertions import assert_unbiased, assert_within
+from helpers import DOWN, EXCITED, PLUS, TS, E, G, X, Z
+from shapes import NTRAJ, decay, driven_qubit, population
 
 import ro_jax as ro
 
@@ -84,7 +86,7 @@ def test_nothing_to_jump():
     "ts", [[0, 0.13, 0.7, 1], [1.4, 1.5, 1.5, 3], [0.5], pytest.param(np.linspace(0, 1, 10**4), marks=pytest.mark.slow)]
 )
 def test_values_are_at_exactly_the_save_times(ts):
-    run = population(decay(), ts=ts, ntraj=4096 if len(ts) > 4 else 200_000)
+    run = population(decay(), ts=ts, ntraj=4096 if len(ts) > 4 else NTRAJ)
     np.testing.assert_array_equal(run.ts, ts)
     rows = slice(None, None, -max(len(ts) // 4, 1))
     assert (np.abs(run.expect - np.exp(run.ts[0] - run.ts)) <= 4 * run.stderr + 1e-12)[:, rows].all()
@@ -135,7 +137,7 @@ def test_a_rate_or_phi_that_is_not_finite_is_named_with_the_time():
 @pytest.mark.parametrize("unit", [3e10, 1e-6])
 def test_laboratory_units_give_the_same_answers(unit):
     def run(unit):
-        eq = ro.MasterEquation(unit * X, [(DOWN, unit), (Z, lambda t: -0.3 * unit * np.sin(unit * t))])
+        eq = driven_qubit(unit * X, channels=[(DOWN, unit), (Z, lambda t: -0.3 * unit * np.sin(unit * t))])
         return population(eq, ts=TS / unit, ntraj=5000)
 
     np.testing.assert_allclose(run(unit).expect, run(1.0).expect, atol=1e-9)
@@ -160,15 +162,19 @@ def test_the_sign_problem_is_reported():
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_a_mixed_start_with_seven_trajectories_is_unbiased():
-    runs = [population(decay(), np.diag([0.75, 0.25]), ntraj=7, key=key, dt=0.02) for key in range(300)]
-    values = np.array([run.expect[0] for run in runs])
-    assert runs[0].ntraj == 7 and np.allclose(values[:, 0] * 7, np.round(values[:, 0] * 7))
-    assert (np.abs(values.mean(0) - 0.75 * np.exp(-TS)) < 4 * values.std(0) / 300**0.5).all()
+    def sample(key):
+        return population(decay(), np.diag([0.75, 0.25]), ntraj=7, key=key, dt=0.02, throw=False)
+
+    values = jax.jit(jax.vmap(lambda key: sample(key).expect[0]))(np.arange(4000))
+    assert sample(0).ntraj == 7 and np.allclose(values[:, 0] * 7, np.round(values[:, 0] * 7))
+    np.testing.assert_allclose([sample(key).expect[0] for key in range(10)], values[:10], atol=1e-12)
+    assert_unbiased(values, 0.75 * np.exp(-TS))
 
 
 def test_kept_trajectories_jumps_and_rho_agree_with_the_means():
-    eq = ro.MasterEquation(X, [(DOWN, 2.0), (Z, lambda t: -0.5 * t)])
+    eq = driven_qubit(X, channels=[(DOWN, 2.0), (Z, lambda t: -0.5 * t)])
     run = population(eq, ntraj=5000, save_rho=True, save_trajectories=True, save_jumps=12)
     kept, jumps = run.trajectories, run.jump_records
     np.testing.assert_allclose((kept.weights * kept.expect[:, 0]).mean(0), run.expect[0], atol=1e-12)
@@ -182,7 +188,7 @@ def test_kept_trajectories_jumps_and_rho_agree_with_the_means():
     )
     with pytest.warns(ro.AccuracyWarning, match="only its first 12 are recorded"):
         busy = population(
-            ro.MasterEquation(X, [(X, 50.0), (Z, lambda t: 1e-3 * t)]),
+            driven_qubit(X, channels=[(X, 50.0), (Z, lambda t: 1e-3 * t)]),
             ntraj=5000,
             save_rho=True,
             save_trajectories=True,

@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from helpers import DOWN, EXCITED, PLUS, E, X, Y, Z, assert_within, decay, stationary
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from assertions import assert_within
+from helpers import DOWN, EXCITED, PLUS, E, X, Y, Z, stationary
+from shapes import decay, qubit
 
 import ro_jax as ro
-from ro_jax.results.statistics import CoMoments, student_factor
 
-SIGNED = ro.MasterEquation(X / 2 + Z / 3, [(DOWN, 0.5), (Z, -0.05)])
+SIGNED = qubit(X / 2 + Z / 3, [(DOWN, 0.5), (Z, -0.05)])
 OBSERVABLES = [X, Z, np.eye(2)]
 LONG = np.linspace(0, 60, 7)
 
@@ -58,7 +57,7 @@ def test_a_conserved_quantity_that_defeats_the_window_is_reported():
 
 
 def test_the_steady_state_of_resonance_fluorescence_is_its_closed_form():
-    steady = ro.steady_state(ro.MasterEquation(X, [(DOWN, 1.0)]), E, {"e": EXCITED, "y": Y}, target_stderr=1e-3)
+    steady = ro.steady_state(qubit(X, [(DOWN, 1.0)]), E, {"e": EXCITED, "y": Y}, target_stderr=1e-3)
     assert abs(steady.expect["e"] - 4 / 9) < 4 * steady.stderr["e"] <= 4e-3
     assert abs(steady.expect["y"] - 4 / 9) < 4 * steady.stderr["y"] <= 4e-3
     assert steady.bias["e"] == 0 and steady.memory == np.inf
@@ -90,10 +89,10 @@ def test_above_64_levels_trajectories_tell_how_fast_the_start_is_forgotten():
 
 def test_a_steady_state_that_is_not_unique_or_not_reached_is_reported():
     with pytest.warns(ro.AccuracyWarning, match="not unique"):
-        steady = ro.steady_state(ro.MasterEquation(X / 9, [(X, 1.0)]), PLUS, [X, Z])
+        steady = ro.steady_state(qubit(X / 9, [(X, 1.0)]), PLUS, [X, Z])
     np.testing.assert_allclose(steady.expect, [1, 0], atol=1e-6)
     with pytest.warns(ro.AccuracyWarning) as caught:
-        ro.steady_state(ro.MasterEquation(X, [(DOWN, 1.0)]), E, [X, Z], burn_in=0.5, ntraj=256)
+        ro.steady_state(qubit(X, [(DOWN, 1.0)]), E, [X, Z], burn_in=0.5, ntraj=256)
     assert "has not forgotten its start by burn_in = 0.5" in str(caught[0].message)
 
 
@@ -136,16 +135,3 @@ def test_steady_states_are_saved_and_merged(tmp_path):
     for wrong, message in [(parts[0], "same key"), (other, "differs in observables")]:
         with pytest.raises(ValueError, match=message):
             ro.merge([loaded, wrong])
-
-
-@given(st.integers(0, 1000), st.integers(0, 40))
-@settings(max_examples=20)
-def test_moments_merge_to_those_of_the_whole_sample(seed, cut):
-    rng = np.random.default_rng(seed)
-    values, v = rng.exponential(size=(40, 3)) + 5, rng.normal(size=3)
-    first = np.arange(40) < cut
-    merged = CoMoments.of(values, first).merge(CoMoments.of(values, ~first))
-    along = values @ v
-    skewness = (((along - along.mean()) / along.std(ddof=1)) ** 3).mean()
-    expected = student_factor(40) * along.std(ddof=1) / 40**0.5 * (1 + abs(skewness) / 40**0.5)
-    assert merged.error_along(v) == pytest.approx(expected, rel=1e-9)

@@ -2,11 +2,13 @@
 
 import jax
 import numpy as np
+import pytest
 from helpers import DOWN, EXCITED, TS, E, X
 
 import ro_jax as ro
 
 
+@pytest.mark.unoptimised
 def test_a_trajectory_is_run_once_and_a_resumed_run_keeps_the_same_ones(tmp_path):
     starts = []
 

@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DOWN, EXCITED, TS, E, X, Z, assert_within, decay, liouvillian, means, oracle, population
+from assertions import assert_within, rows
+from helpers import DOWN, EXCITED, TS, E, X, Z, liouvillian, means, oracle
+from shapes import decay, population
 
 import ro_jax as ro
 
@@ -19,10 +21,11 @@ def driven_pauli(ntraj, **options):
     )
 
 
+@pytest.mark.unoptimised
 def test_the_infinite_three_state_ensemble():
     run = driven_pauli(math.inf)
     assert run.ensemble.states.shape == (3, 4, 2) and run.ensemble.populations.min() >= 0
-    np.testing.assert_allclose(run._expect[:, 1:], PAULI_REFERENCE, atol=1e-4)
+    np.testing.assert_allclose(rows(run.expect)[:, 1:], PAULI_REFERENCE, atol=1e-4)
     assert run.reverse_jumps[-1] == pytest.approx(0.11413, abs=2e-4)
     populations, states = run.ensemble.populations[:, -1], run.ensemble.states[:, -1]
     assert populations.sum() == pytest.approx(1, abs=1e-12)
@@ -33,10 +36,10 @@ def test_the_infinite_three_state_ensemble():
 @pytest.mark.slow
 def test_finite_ensembles_have_honest_errors_and_histories():
     runs = [driven_pauli(1e4, key=key, dt=0.02, save_trajectories=400, save_jumps=20) for key in range(40)]
-    distances = np.array([(run._expect[:, 1:] - PAULI_REFERENCE) / run._stderr[:, 1:] for run in runs])
+    distances = np.array([(rows(run.expect)[:, 1:] - PAULI_REFERENCE) / rows(run.stderr)[:, 1:] for run in runs])
     assert len(runs[0].ensemble.states) == 3 and 0.8 < distances.std() < 1.3
     huge = driven_pauli(1e9, save_trajectories=400, save_jumps=20)
-    assert (np.abs(huge._expect[:, 1:] - PAULI_REFERENCE) < 4 * huge._stderr[:, 1:] + huge.step_error).all()
+    assert (np.abs(rows(huge.expect)[:, 1:] - PAULI_REFERENCE) < 4 * rows(huge.stderr)[:, 1:] + huge.step_error).all()
     histories = np.concatenate([run.trajectories.expect[..., 1:] for run in runs])
     assert (np.abs(histories.mean(0) - PAULI_REFERENCE) < 4 * histories.std(0) / len(histories) ** 0.5).all()
     reverse = np.concatenate([(run.jump_records.rates < 0).sum(1) for run in runs])
@@ -44,6 +47,7 @@ def test_finite_ensembles_have_honest_errors_and_histories():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("double", [True, False])
 def test_jaynes_cummings_needs_two_states(double):
     """Few members sit in the target here, so an inverted population ratio would be far off."""
@@ -57,6 +61,7 @@ def test_jaynes_cummings_needs_two_states(double):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_three_level_ladder_with_negative_rates_from_a_mixed_start():
     upper, lower, ts = np.diag([1.0, 0], -1), np.diag([0, 1.0], -1), np.linspace(0, 3, 7)
     H, ket, observables = np.diag([1.0, 0.3, 0]), np.ones(3) / 3**0.5, [np.diag([0, 1.0, 0]), upper + upper.T]
@@ -92,6 +97,7 @@ def test_with_positive_rates_reverse_and_weights_agree_in_distribution():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_the_infinite_ensemble_is_exactly_differentiable():
     """The drive is zero, so the jump target stays put while its derivative does not."""
 

@@ -6,10 +6,10 @@ import numpy as np
 import optax
 import pytest
 import scipy.linalg
-from helpers import DOWN, EXCITED, TS, E, G, X, decay, population
+from helpers import DOWN, EXCITED, TS, E, G, X
+from shapes import decay, population
 
 import ro_jax as ro
-from ro_jax._numerics.user_code.programs import Staged
 
 
 def in_a_closure(array):
@@ -37,13 +37,15 @@ def in_a_callback(array):
 
 @pytest.mark.x64
 @pytest.mark.parametrize("holder", [in_a_closure, in_a_jit, in_a_loop, in_a_rule, in_a_callback])
-def test_a_staged_function_computes_with_the_data_that_it_holds_now(holder):
+def test_a_function_computes_with_the_data_that_it_holds_now(holder):
     """The arrays differ in one entry in the middle, which their printed forms leave out."""
-    call = jax.jit(lambda staged: staged(0.0))
-    for value in (1.0, 2.0):
+    stepper = ro.Stepper(decay())
+    for angle in (0.5, 1.0):
         array = np.zeros(2000)
-        array[1000] = value
-        assert call(Staged.of(holder(array), 0.0))[1000] == value
+        array[1000] = angle
+        held = holder(array)
+        batch = stepper.init(lambda key, held=held: jnp.cos(held(jnp.zeros(()))[1000] - np.array([0, np.pi / 2])), 1)
+        assert stepper.expect(batch, EXCITED)[0, 0] == pytest.approx(np.cos(angle) ** 2)
 
 
 @pytest.mark.parametrize("double", [True, False])
@@ -92,6 +94,7 @@ def test_a_shortcut_of_a_phi_that_reads_a_global():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_an_optimiser_whose_schedule_reads_a_global():
     rate = [0.0]
     optimizer = optax.sgd(lambda count: rate[0])

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from assertions import assert_unbiased
 from helpers import (
     DOWN,
     EXCITED,
@@ -15,31 +16,17 @@ from helpers import (
     X,
     Y,
     Z,
-    decay,
+    differences,
     liouvillian,
     oracle,
-    population,
     random_ket,
     random_matrix,
 )
+from shapes import decay, population
 
 import ro_jax as ro
-from ro_jax.planning.grid import Grid
-from ro_jax.runtime.loop import block_size, integrate
 
 pytestmark = pytest.mark.x64
-
-
-def assert_unbiased(samples, exact, precision):
-    """`precision` bounds four standard errors, so that the test can see a bias of that size."""
-    samples = np.array(samples)
-    error = samples.std(0, ddof=1) / len(samples) ** 0.5
-    assert (np.abs(samples.mean(0) - exact) < 4 * error + 1e-9).all(), (samples.mean(0), exact, error)
-    assert (4 * error < precision).all(), error
-
-
-def differences(function, x):
-    return np.array([(function(x + step) - function(x - step)) / 2e-4 for step in 1e-4 * np.eye(len(x))])
 
 
 @pytest.mark.slow
@@ -49,8 +36,8 @@ def test_the_derivative_of_decay_with_respect_to_its_rate_and_its_samples():
         return population(decay(ro.Tabulated(TS, samples, "linear")), state, ntraj=16384, key=key).expect[0, -1]
 
     samples = np.array([derivative(jnp.ones(4), key) for key in range(24)])
-    assert_unbiased(samples.sum(1), -np.exp(-1), 0.02 * np.exp(-1))
-    assert_unbiased(samples, -np.exp(-1) * np.array([1, 2, 2, 1]) / 6, 0.005)
+    assert_unbiased(samples.sum(1), -np.exp(-1))
+    assert_unbiased(samples, -np.exp(-1) * np.array([1, 2, 2, 1]) / 6)
     np.testing.assert_array_equal(derivative(jnp.ones(4), 0, G), 0)
 
 
@@ -74,7 +61,7 @@ def test_derivatives_with_negative_rates_are_unbiased_and_that_for_phi_is_zero()
         return np.trace(final @ (Y + Z)).real
 
     p = np.array([0.8, 0.4, 0.5, 0.7, 0.3])
-    assert_unbiased([derivative(p, key) for key in range(40)], differences(exact, p), 0.04)
+    assert_unbiased([derivative(p, key) for key in range(40)], differences(exact, p), bias=0.03)
 
 
 @pytest.mark.slow
@@ -99,10 +86,11 @@ def test_derivatives_are_unbiased_at_a_degenerate_spectrum_above_a_qubit():
         return np.trace(final @ (A + np.outer(ket, ket.conj()))).real
 
     p = np.array([1.0, 0.0])
-    assert_unbiased([derivative(p, key) for key in range(24)], differences(exact, p), 0.02)
+    assert_unbiased([derivative(p, key) for key in range(160)], differences(exact, p), bias=0.03)
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_nested_vmap_under_jit_equals_the_eager_loop_at_the_default_step():
     def mean(rate, ket):
         return population(decay(lambda t: rate * jnp.cos(t)), ket, ntraj=300).expect[0]
@@ -112,6 +100,7 @@ def test_nested_vmap_under_jit_equals_the_eager_loop_at_the_default_step():
     np.testing.assert_allclose(mapped, [[mean(rate, ket) for ket in kets] for rate in rates], atol=1e-12)
 
 
+@pytest.mark.unoptimised
 def test_a_failure_under_jit_is_an_error_or_a_status():
     def run(rate, throw):
         return population(decay(rate), ntraj=64, dt=0.02, negative_rates="raise", throw=throw)
@@ -130,21 +119,21 @@ def test_what_cannot_be_traced_says_so():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_solve_master_is_differentiable():
     derivative = jax.grad(lambda rate: ro.solve_master(decay(rate), E, [0, 1], [EXCITED]).expect[0, -1])(1.0)
     assert derivative == pytest.approx(-np.exp(-1), abs=1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 def test_gradient_memory_grows_as_the_square_root_of_the_steps():
     def memory(steps):
-        grid = Grid(
-            np.array([0.0, 1]), np.array([1 / steps, 0]), np.array([0, steps], np.int32), np.array([0, steps], np.int32)
-        )
+        def final(angle):
+            ket = jnp.array([jnp.cos(angle), jnp.sin(angle)])
+            return population(decay(), ket, ntraj=1000, dt=1 / steps).expect[0, -1]
 
-        def total(x):
-            arrays = jax.tree.map(jnp.asarray, grid)
-            return integrate(lambda x, moment: jnp.sin(x), lambda x, s: x.sum(), x, arrays, block_size(grid))[1][-1]
+        return jax.jit(jax.grad(final)).lower(0.3).compile().memory_analysis().temp_size_in_bytes
 
-        return jax.jit(jax.grad(total)).lower(jnp.ones(1000)).compile().memory_analysis().temp_size_in_bytes
-
-    assert memory(100_000) < 12 * memory(1000)
+    few, many = memory(1000), memory(100_000)
+    assert 2 * few < many < 12 * few

@@ -2,33 +2,16 @@
 
 import shutil
 from pathlib import Path
-from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 import scipy
-from helpers import (
-    DOWN,
-    EXCITED,
-    PLUS,
-    TS,
-    UP,
-    E,
-    G,
-    X,
-    Z,
-    assert_within,
-    decay,
-    generator_of,
-    liouvillian,
-    means,
-    random_ket,
-    random_matrix,
-)
+from assertions import assert_within
+from helpers import DOWN, EXCITED, PLUS, TS, UP, E, G, X, Z, generator_of, liouvillian, means, random_ket, random_matrix
+from shapes import decay
 
 import ro_jax as ro
-from ro_jax.kernel.waiting import Diagonals
 
 COUNTING = ro.phi.Counting()
 ATOM = ro.MasterEquation(X, [(DOWN, 0.7), (DOWN, 0.3)])
@@ -68,6 +51,7 @@ def test_random_pulses_uneven_times_and_mixed_starts_follow_the_density_matrix(s
     np.testing.assert_allclose(means(run.rho, observables), run.expect, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["kerr_cavity", "dispersive"])
 def test_the_two_benchmarks(name):
     model = getattr(ro.models, name)()
@@ -77,7 +61,7 @@ def test_the_two_benchmarks(name):
     start = np.outer(model.state, model.state).ravel()
     generator = scipy.sparse.csr_array(liouvillian(*parts))
     states = scipy.sparse.linalg.expm_multiply(generator, start, 0, model.ts[-1], len(model.ts))
-    assert_within(run, [states.real @ scipy.sparse.csr_array(A).toarray().ravel()], bias=0.03)
+    assert_within(run, [states.real @ scipy.sparse.csr_array(A).toarray().ravel()])
 
 
 @pytest.mark.slow
@@ -138,35 +122,25 @@ def test_what_waiting_times_cannot_do_is_stepped():
         assert "waiting_times" not in ro.unravel(eq, E, TS, COUNTING, EXCITED, **options).provenance
 
 
+@pytest.mark.slow
 def test_sites_single_precision_and_the_way_of_an_accelerator(monkeypatch):
     model = ro.models.noisy_ising(3)
     problem = model.eq, model.state, TS, model.observables.values()
     run = counted(*problem, ntraj=20_000)
-    assert_within(run, ro.solve_master(*problem[:3], model.observables)._expect)
+    assert_within(run, ro.solve_master(*problem[:3], list(problem[3])).expect)
     np.testing.assert_allclose(counted(*problem, ntraj=20_000, precision="single").expect, run.expect, atol=1e-3)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     np.testing.assert_allclose(counted(*problem, ntraj=20_000, chunk=1000).expect, run.expect, atol=1e-10)
 
 
-def test_a_pulsed_cavity_held_by_its_diagonals_equals_the_full_matrices_of_an_accelerator(monkeypatch):
-    a = np.diag(np.sqrt(np.arange(1, 48)), 1)
-    drive = (1 + 2j) * a + (1 - 2j) * a.T, ro.Piecewise([0, 0.4, 0.9, 2], [1.0, 0.0, -0.5])
-    problem = ro.MasterEquation([a.T @ a, drive], [(a, 1.5), (a @ a, 0.2)]), np.eye(48)[3], TS, [a.T @ a, a]
-    with mock.patch("ro_jax.planning.waiting.Diagonals", wraps=Diagonals) as made:
-        run = counted(*problem, ntraj=200)
-        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-        np.testing.assert_allclose(counted(*problem, ntraj=200).expect, run.expect, atol=1e-9)
-    assert made.call_count == 2
-
-
-@pytest.mark.parametrize("dt", [None, 0.02])
+@pytest.mark.parametrize("dt", [None, pytest.param(0.04, marks=pytest.mark.slow)])
 def test_a_counter_sees_its_share_of_the_jumps(dt, tmp_path):
-    eq = ro.MasterEquation(None, [(DOWN, 0.7), (DOWN, 0.3), (Z, 1.0)])
+    eq = ro.MasterEquation(None, [(DOWN, 0.7), (DOWN, 0.3), (Z, 0.25)])
     ro.save(tmp_path / "phi.npz", ro.phi.Counting([0.6, 1, 0]))
     run = ro.unravel(eq, PLUS, [0, 1], ro.load(tmp_path / "phi.npz"), ntraj=400_000, dt=dt, save_jumps=1)
     shares = [(run.jump_records.channels == channel).mean() for channel in range(3)]
     np.testing.assert_allclose(shares, (1 - np.exp(-1)) / 2 * np.array([0.42, 0.3, 0]), atol=2e-3)
-    assert run.jump_records.count.max() == 1 and run.direct_jumps[-1] > 1
+    assert run.jump_records.count.max() == 1 and run.direct_jumps[-1] > 0.55
 
 
 def test_a_counter_refuses_a_wrong_efficiency_and_a_negative_rate():

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 import pytest
 import xarray
-from helpers import DOWN, EXCITED, TS, UP, E, X, decay
-from hypothesis import given
+from helpers import DOWN, EXCITED, TS, UP, E, X
+from hypothesis import given, settings
 from hypothesis import strategies as st
+from shapes import decay, qubit
 
 import ro_jax as ro
 from ro_jax.cli import main
-from ro_jax.io.axes import axes_of, places_of
 
 STORED = Path(__file__).parents[1] / "stored_files"
 
@@ -23,7 +23,7 @@ STORED = Path(__file__).parents[1] / "stored_files"
 def atom(rate=1.0, drive=0.0, label="e", end=1.0):
     if rate > 100:
         raise ValueError("too bright")
-    eq = ro.MasterEquation(drive * X, [(DOWN, rate)])
+    eq = qubit(drive * X, [(DOWN, rate)])
     return ro.models.Model(eq, E, end * TS, {label: EXCITED, "coherence": DOWN})
 
 
@@ -69,7 +69,7 @@ def test_the_same_call_does_only_what_is_missing_and_any_other_is_refused_by_nam
     ro.sweep(atom, {"rate": [1.0, 2.0, 3.0]}, tmp_path, ntraj=None)
     assert before.items() < written().items() and len(written()) == 3
     before = written()
-    for name, model, settings in [
+    for name, model, options in [
         ("key", atom, {"key": 1}),
         ("phi", atom, {"phi": "Diffusive"}),
         ("job", atom, {"job": "steady"}),
@@ -79,7 +79,7 @@ def test_the_same_call_does_only_what_is_missing_and_any_other_is_refused_by_nam
         ("observables", lambda rate: atom(rate, label="f"), {}),
     ]:
         with pytest.raises(ValueError, match=f"differs in {name}"):
-            ro.sweep(model, {"rate": [4]}, tmp_path, **settings)
+            ro.sweep(model, {"rate": [4]}, tmp_path, **options)
     assert written() == before and len(ro.load(tmp_path).points) == 3
 
 
@@ -168,10 +168,15 @@ def test_a_huge_grid_is_refused_without_being_made(tmp_path):
         ro.sweep(atom, {"key": range(10**15)}, tmp_path)
 
 
+@settings(max_examples=40)
 @given(st.lists(st.text(max_size=120), min_size=1, max_size=4, unique_by=str.casefold))
-def test_any_strings_get_files_of_their_own_within_the_folder(texts):
-    names = [place.name for place in places_of(axes_of({"a": texts, "b": [1, 2]}))]
-    assert len(set(names)) == len(names) and all(Path(name).name == name and len(name) < 200 for name in names)
+def test_any_strings_get_files_of_their_own_within_the_folder(tmp_path_factory, texts):
+    """A point that fails has its file without any run."""
+    folder = tmp_path_factory.mktemp("strings")
+    with pytest.warns(RuntimeWarning, match="too bright"):
+        ro.sweep(atom, {"label": texts, "rate": [101, 102]}, folder / "study")
+    files = list(folder.rglob("*.failed"))
+    assert len(files) == 2 * len(texts) and all(file.parent.name == "study" and len(file.stem) < 200 for file in files)
 
 
 @pytest.mark.slow

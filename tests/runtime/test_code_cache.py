@@ -28,7 +28,7 @@ print(json.dumps([float(run.expect[0, -1]), float(run.stderr[0, -1]), asked - hi
 
 
 def start(home, rate=1.0, before="", **variables):
-    ours = ("RO_JAX_CACHE", "XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR")
+    ours = ("RO_JAX_CACHE", "XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS")
     environment = {name: value for name, value in os.environ.items() if name not in ours}
     environment |= {"HOME": str(home)} | variables
     command = [sys.executable, "-c", before + SCRIPT, str(rate)]
@@ -49,6 +49,7 @@ def entries(home):
     return list(home.rglob("compiled-*/*-cache"))
 
 
+@pytest.mark.unoptimised
 def test_a_second_process_with_other_numbers_compiles_nothing_unless_others_can_write_the_folder(tmp_path):
     assert all(compiled + loaded for compiled, loaded in map(finish, [start(tmp_path), start(tmp_path)]))
     compiled, loaded = finish(start(tmp_path, rate=2.0, before="import jax; jax.numpy.sin(1.0)"))
@@ -59,6 +60,7 @@ def test_a_second_process_with_other_numbers_compiles_nothing_unless_others_can_
     assert not finish(start(tmp_path))[1]
 
 
+@pytest.mark.unoptimised
 def test_the_folder_keeps_to_its_size(tmp_path):
     finish(start(tmp_path))
     limit = sum(file.stat().st_size for file in entries(tmp_path)) * 3 // 2
@@ -66,23 +68,27 @@ def test_the_folder_keeps_to_its_size(tmp_path):
     assert 0 < sum(file.stat().st_size for file in entries(tmp_path)) <= limit
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("variables", [{"RO_JAX_CACHE": "off"}, {"JAX_ENABLE_COMPILATION_CACHE": "false"}])
 def test_it_can_be_turned_off(tmp_path, variables):
     finish(start(tmp_path, **variables))
     assert not entries(tmp_path)
 
 
+@pytest.mark.unoptimised
 def test_a_folder_that_the_user_gives_jax_wins(tmp_path):
     own = tmp_path / "own"
     finish(start(tmp_path, JAX_COMPILATION_CACHE_DIR=str(own), JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0"))
     assert list(own.iterdir()) and not entries(tmp_path)
 
 
+@pytest.mark.unoptimised
 def test_a_missing_home_is_not_made(tmp_path):
     finish(start(tmp_path / "missing"))
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.unoptimised
 def test_a_full_disk_or_a_damaged_entry_costs_only_a_compilation(tmp_path):
     full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))"
     finish(start(tmp_path, before=full, PYTHONDONTWRITEBYTECODE="1"))

@@ -29,7 +29,8 @@ differences = Identity.differences
 
 
 def one(t):
-    return 1.0 + 0 * float(t)
+    """With NumPy, so that it runs on the host."""
+    return 1.0 + 0 * np.cos(t)
 
 
 SPELLINGS = {
@@ -38,7 +39,9 @@ SPELLINGS = {
         scipy.sparse.csr_array(H), list(zip(map(scipy.sparse.csr_array, L), g, strict=True))
     ),
     "qutip": lambda H, L, g: ro.MasterEquation(qutip.Qobj(H), list(zip(map(qutip.Qobj, L), g, strict=True))),
-    "gauge": lambda H, L, g: ro.MasterEquation(H + 7 * np.eye(len(H)), [(2j * L[1], g[1] / 4), (L[0], g[0])]),
+    "gauge": lambda H, L, g: ro.MasterEquation(
+        H + 1e7 * abs(H).max() * np.eye(len(H)), [(2j * L[1], g[1] / 4), (L[0], g[0])]
+    ),
     "rate matrix": lambda H, L, g: ro.MasterEquation.from_rate_matrix(H, L, np.diag(g)),
     "liouvillian": lambda H, L, g: ro.MasterEquation.from_liouvillian(liouvillian(H, L, g)),
     "evolving liouvillian": lambda H, L, g: ro.MasterEquation.from_liouvillian([(liouvillian(H, L, g), one)]),

@@ -1,7 +1,5 @@
 import pytest
 
-import ro_jax as ro
-from ro_jax import _checks
 from ro_jax._numerics.machine.memory import _job_limit, host_memory
 
 
@@ -20,10 +18,3 @@ def test_the_limit_of_a_job_counts(line, files, tmp_path):
         path.write_text(f"{text}\n")
     _job_limit.cache_clear()
     assert host_memory(tmp_path) == 2**28
-
-
-def test_a_refusal_follows_the_memory_that_is_there(monkeypatch):
-    model = ro.models.xxz(20)
-    monkeypatch.setattr(_checks, "device_memory", lambda: 2**26)
-    with pytest.raises(ValueError, match=r"20 sites.* limit is 0.0625 GiB"):
-        ro.unravel(model.eq, model.state, model.ts)
