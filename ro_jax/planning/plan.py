@@ -112,7 +112,7 @@ def make_plan(problem: Problem, *others: object, throw: bool = True) -> Plan:
     failed = Failure()
     culprit = None
     while True:
-        with keeping_code():
+        with keeping_code:
             eq = scan_equation(problem.eq, problem.ts)
         functions = nodes_of(eq, Scanned)
         worst = min(functions, key=lambda f: float(f.features.failure.time), default=None)
@@ -154,7 +154,8 @@ def _warn_of_scan(name: str, share: AnyArray, unseen: AnyArray) -> None:
     if np.max(unseen) > 0:
         warn(
             f"`{name}` was zero, or constant, wherever it was looked at. A pulse shorter than {np.max(unseen):.0e} of "
-            "the run would have been missed: declare its start and its end with `edges=`. Or pass a number."
+            "the run would have been missed: declare its start and its end with `edges=`. If it is meant to be "
+            "constant, pass a number; or pass any `edges=`, which says that there is no other pulse."
         )
     if np.max(share) > 1e-4:
         warn(

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ro_jax as ro
+from ro_jax._numerics.machine.precision import computing, precision
 from ro_jax.planning.identifying.identify import identity_of
 from ro_jax.planning.plan import make_plan
 from ro_jax.planning.problem import prepare
@@ -21,8 +22,9 @@ SEEDS = st.integers(0, 10**6)
 
 
 def identity(eq, state=E, ts=TS, phi=None, observables=None, bond=None):
-    problem = prepare(eq, state, ts, phi, observables, bond=bond)
-    return identity_of(problem.replace(eq=scan_equation(problem.eq, problem.ts)))
+    with computing(precision()):
+        problem = prepare(eq, state, ts, phi, observables, bond=bond)
+        return identity_of(problem.replace(eq=scan_equation(problem.eq, problem.ts)))
 
 
 differences = Identity.differences

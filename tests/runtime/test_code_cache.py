@@ -58,6 +58,47 @@ def test_a_second_process_with_other_numbers_compiles_nothing_unless_others_can_
     assert folder.stat().st_mode & 0o077 == 0
     folder.chmod(0o777)
     assert not finish(start(tmp_path))[1]
+    assert folder.stat().st_mode & 0o077 == 0 and finish(start(tmp_path))[1]
+
+
+@pytest.mark.unoptimised
+def test_a_folder_that_is_deleted_during_a_run_goes_on_working(tmp_path):
+    deleting = """
+import os, shutil, jax
+os.umask(0o002)
+folder = os.environ["HOME"] + "/.cache"
+jax.monitoring.register_event_listener(lambda *_, **__: shutil.rmtree(folder, ignore_errors=True))
+"""
+    finish(start(tmp_path, before=deleting))
+    finish(start(tmp_path))
+    assert finish(start(tmp_path))[0] == 0
+
+
+@pytest.mark.unoptimised
+def test_a_call_leaves_jax_as_it_found_it(tmp_path):
+    """The user's own programs stay out of our folder, and go into one that they set later."""
+    script = """
+import os, pathlib, jax, jax.numpy as jnp, numpy as np, ro_jax as ro
+
+def after_a_change_in_place():
+    weights = np.ones(3)
+    first = jax.jit(lambda x: x * weights)
+    first(1.0)
+    weights[0] = 5
+    return float(jnp.sum(weights)), float((weights * jnp.ones(3)).sum()), jnp.asarray(weights > 1).sum().item()
+
+after_a_change_in_place()  # The first call of `jnp.sum` converts its argument in another way.
+home, settings, before = pathlib.Path.home(), dict(jax.config.values), after_a_change_in_place()
+ro.unravel(ro.MasterEquation(None, [(np.eye(2, k=-1), 1.0)]), [1, 0], [0, 1], ntraj=100)
+assert dict(jax.config.values) == settings and after_a_change_in_place() == before
+ours = sorted(home.rglob("*-cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.config.update("jax_compilation_cache_dir", str(home / "own"))
+jax.jit(jnp.sin)(1.0)
+assert ours and sorted((home / ".cache").rglob("*-cache")) == ours and list((home / "own").iterdir())
+raise SystemExit
+"""
+    assert start(tmp_path, before=script)[1].wait(300) == 0
 
 
 @pytest.mark.unoptimised

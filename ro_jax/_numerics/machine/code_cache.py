@@ -1,10 +1,11 @@
-"""Turns JAX's persistent cache on, in a private folder of bounded size, for a user who has not set it up."""
+"""Keeps our compiled programs in JAX's persistent cache, for a user who has not set that up."""
 
 import contextlib
 import functools
 import hashlib
 import os
 import platform
+import shutil
 import stat
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,14 +14,17 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
+from .settings import WhileInUse
+
 _OFF = ("", "0", "off", "false", "no")
 _MOST_BYTES = 2**29
 """A program takes from 0.1 to 3 MB, so this is hundreds of them, and a small part of a usual quota."""
+_OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 _PROCESSOR_FIELDS = ("model name", "flags", "Features", "CPU implementer", "CPU part", "cpu\t", "isa")
 """The lines of /proc/cpuinfo that name a processor and its instructions, on x86, ARM, POWER and RISC-V."""
-_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 
 
+@functools.cache
 def _processor() -> str:
     """Code for one kind of processor may crash on another. Where the kind is unknown, each computer counts as one."""
     lines = set()
@@ -42,38 +46,51 @@ def private_folder() -> Path | None:
         root = Path(chosen).expanduser()
     with contextlib.suppress(OSError):
         (folder := root / f"compiled-{_processor()}").mkdir(mode=0o700, parents=True, exist_ok=True)
-        # Whoever can write here can run code as the user. Windows keeps a user's folders private by itself.
-        status = folder.stat()
-        is_ours = os.name == "nt" or (
-            status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-        )
-        return folder if is_ours and os.access(folder, os.W_OK) else None
+        return folder if _made_private(folder) and os.access(folder, os.W_OK) else None
     return None
 
 
-@functools.cache
-def _turned_on() -> bool:
-    """On several hosts, a program that only some of them load can hang; see `cache_can_deadlock`."""
-    settings = jax.config.values
-    is_wanted = settings["jax_enable_compilation_cache"] and not settings["jax_compilation_cache_dir"]
-    if not is_wanted or jax.process_count() > 1 or (folder := private_folder()) is None:
+def _made_private(folder: Path) -> bool:
+    """Whoever can write to the folder can run code as the user. Windows keeps a user's folders private by itself."""
+    if os.name == "nt":
+        return True
+    status = folder.stat()
+    if status.st_uid != os.getuid():
         return False
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    if settings["jax_compilation_cache_max_size"] < 0:
-        jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
-    # JAX looks at its settings in the first compilation alone.
-    compilation_cache.reset_cache()
-    return True
+    # If the folder is deleted during a compilation, JAX makes it again with the mode of the umask.
+    if status.st_mode & _OTHERS_WRITE:
+        shutil.rmtree(folder)
+        folder.mkdir(mode=0o700)
+    elif status.st_mode & (stat.S_IRWXG | stat.S_IRWXO):
+        folder.chmod(0o700)
+    # Some file systems ignore modes.
+    return not folder.stat().st_mode & _OTHERS_WRITE
 
 
-@contextlib.contextmanager
+@WhileInUse
 def keeping_code() -> Iterator[None]:
-    """JAX by default keeps nothing that compiles within a second, and planning has a dozen such programs."""
-    lowers = _turned_on() and jax.config.values[_THRESHOLD] == 1
-    if lowers:
-        jax.config.update(_THRESHOLD, 0.0)
+    """On several hosts nothing is kept, since a program that only some of them load can hang."""
+    users = jax.config.values
+    is_wanted = users["jax_enable_compilation_cache"] and not users["jax_compilation_cache_dir"]
+    if not is_wanted or jax.process_count() > 1 or (folder := private_folder()) is None:
+        yield
+        return
+    ours: dict[str, object] = {"jax_compilation_cache_dir": str(folder)}
+    if users["jax_compilation_cache_max_size"] < 0:
+        ours["jax_compilation_cache_max_size"] = _MOST_BYTES
+    # By default JAX keeps nothing that compiles within a second, and planning has a dozen such programs.
+    if users["jax_persistent_cache_min_compile_time_secs"] == 1:
+        ours["jax_persistent_cache_min_compile_time_secs"] = 0.0
+    found = {name: users[name] for name in ours}
+    _configure(ours)
     try:
         yield
     finally:
-        if lowers:
-            jax.config.update(_THRESHOLD, 1.0)
+        _configure(found)
+
+
+def _configure(settings: dict[str, object]) -> None:
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    # JAX reads these settings only in its first compilation after a reset.
+    compilation_cache.reset_cache()

@@ -43,7 +43,7 @@ class Compiled(Generic[Arguments, Result]):
         self._quick = eqx.filter_jit(function, **options) if _QUICK else self._plain
 
     def __call__(self, *args: Arguments.args, **named: Arguments.kwargs) -> Result:
-        with keeping_code():
+        with keeping_code:
             return self._jitted(args, named)(*args, **named)
 
     @contextlib.contextmanager
@@ -59,7 +59,7 @@ class Compiled(Generic[Arguments, Result]):
         chosen = precision()
 
         def compile_it() -> None:
-            with computing(chosen), keeping_code():
+            with computing(chosen), keeping_code:
                 lowered.compile()
 
         # A failure there comes again in the call itself, where it has a cause to show.

@@ -1,7 +1,6 @@
 """The floating-point types in force, and the scope in which a call chooses them."""
 
 import contextlib
-import functools
 import weakref
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -9,8 +8,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax._src import dtypes
 from jax.extend.core import get_opaque_trace_state
-from jax.interpreters.xla import canonicalize_dtype_handlers
+
+from .settings import WhileInUse
 
 PRECISIONS = ("double", "single")
 DOUBLE_EPSILON = float(np.finfo(np.float64).eps)
@@ -69,11 +70,9 @@ def computing(chosen: str | None = None) -> Iterator[None]:
     """
     keeps = chosen is None and (_users_switch.get() is not None or is_transformed())
     double = is_double() if keeps else chosen != "single"
-    if double != is_double():
-        _keep_precisions_apart()
     token = _users_switch.set(users_switch())
     try:
-        with jax.enable_x64(double), jax.default_matmul_precision("highest"):
+        with _precisions_apart, jax.enable_x64(double), jax.default_matmul_precision("highest"):
             yield
     finally:
         _users_switch.reset(token)
@@ -86,22 +85,30 @@ def unrounded(function: Callable[[], jax.Array]) -> Any:
     return value if value.dtype == jax.dtypes.canonicalize_dtype(value.dtype) else np.asarray(value)
 
 
-@functools.cache
-def _keep_precisions_apart() -> None:
+@WhileInUse
+def _precisions_apart() -> Iterator[None]:
     """JAX remembers its copy of a NumPy array by the array alone, and hands it out in the other precision too.
 
-    An array that both the user's code and ours capture would then be rounded, or fail to compile. So the same memory
-    is kept here by array and type. Within one precision, nothing changes.
+    An array that both the user's code and ours capture would then be rounded, or fail to compile. So during a call
+    the copies are kept here, by array and type. JAX's public table of conversions would do too, but an entry of that
+    can never be taken back.
     """
-    typed = type(canonicalize_dtype_handlers[np.ndarray](np.zeros(1)))
+    own = dtypes.canonicalize_value
+    typed = type(own(np.zeros(1)))
     originals, copies = weakref.WeakValueDictionary(), weakref.WeakValueDictionary()
 
-    def converted(array: np.ndarray) -> np.ndarray:
-        dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-        key = id(array), dtype
-        if originals.get(key) is not array or (copy := copies.get(key)) is None:
-            originals[key] = array
-            copies[key] = copy = typed(np.asarray(array, dtype))
+    def converted(value: Any) -> Any:
+        if type(value) not in (np.ndarray, np.matrix):
+            return own(value)
+        dtype = jax.dtypes.canonicalize_dtype(value.dtype)
+        key = id(value), dtype
+        if originals.get(key) is not value or (copy := copies.get(key)) is None:
+            originals[key] = value
+            copies[key] = copy = typed(np.asarray(value, dtype))
         return copy
 
-    canonicalize_dtype_handlers[np.ndarray] = converted
+    dtypes.canonicalize_value = converted
+    try:
+        yield
+    finally:
+        dtypes.canonicalize_value = own
