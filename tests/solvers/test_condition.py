@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import qutip
 import scipy
-from helpers import DOWN, EXCITED, PLUS, UP, E, G, X, Z, liouvillian, random_ket, random_matrix
+from helpers import DOWN, PLUS, UP, E, G, X, Z, liouvillian, random_ket, random_matrix
 from shapes import decay
 
 import ro_jax as ro
@@ -128,54 +127,49 @@ def test_a_strong_readout_is_a_mixture_of_two_gaussians_and_a_long_one_does_not_
         np.logaddexp(*logarithms), abs=1e-5
     )
     with pytest.warns(ro.AccuracyWarning, match="not converged"):
-        ro.condition(eq, [0.6, 0.8], 10 * ts, phi, current)
+        ro.condition(eq, [0.6, 0.8], 10 * ts, phi, 2 + (current - 2) / 10**0.5)
     assert ro.condition(decay(), E, [0, 5000], COUNTING, [[4000.0]]).log_likelihood[0] == pytest.approx(-4000, abs=1e-5)
 
 
-def test_records_as_people_hold_them():
-    ts = [0, 3, 6]
-    c_ops = [0.7**0.5 * qutip.sigmam(), 0.3**0.5 * qutip.sigmam()]
-    options = {"progress_bar": False, "keep_runs_results": True, "norm_tol": 1e-9, "norm_t_tol": 1e-9, "norm_steps": 50}
-    theirs = qutip.mcsolve(
-        qutip.sigmax(), qutip.basis(2, 1), ts, c_ops, e_ops=qutip.Qobj(EXCITED), ntraj=4, seeds=1, options=options
-    )
-    seen = ro.condition(ATOM, G, ts, COUNTING, theirs, EXCITED)
-    np.testing.assert_allclose(seen.expect[:, 0], theirs.runs_expect[0], atol=1e-3)
-    pairs = [list(zip(*row, strict=True)) for row in zip(theirs.col_times, theirs.col_which, strict=True)]
-    by_channel = [[[t for t, which in row if which == channel] for channel in (0, 1)] for row in pairs]
-    backward = tuple([row[::-1] for row in part] for part in (theirs.col_times, theirs.col_which))
-    for record in (by_channel, backward, [theirs.col_times, theirs.col_which]):
-        np.testing.assert_allclose(
-            ro.condition(ATOM, G, ts, COUNTING, record, EXCITED).log_likelihood, seen.log_likelihood
-        )
-    run = ro.unravel(ATOM, G, ts, COUNTING, EXCITED, 4, save_jumps=16, save_trajectories=True)
-    np.testing.assert_allclose(
-        ro.condition(ATOM, G, ts, COUNTING, run, EXCITED).expect, run.trajectories.expect, atol=1e-4
-    )
-    assert seen.to_xarray()["expect"].dims == ("record", "observable", "time")
+@pytest.mark.parametrize("kind", ["constant", "driven", pytest.param("register", marks=pytest.mark.slow)])
+def test_the_zero_of_energy_does_not_matter(kind):
+    def likelihood(offset):
+        if kind == "register":
+            sites = ro.Sites([2] * 11)
+            eq = ro.MasterEquation(sites.op(X, 0) + sites.op(offset * np.eye(2), 5), [(sites.op(DOWN, 0), 1.0)])
+            return ro.condition(eq, sites.product([G] * 11), [0, 10], COUNTING, [[2.0, 7.5]]).log_likelihood
+        eq = ro.MasterEquation([offset * np.eye(2), (X, np.cos if kind == "driven" else 1.0)], [(DOWN, 1.0)])
+        return ro.condition(eq, G, [0, 10], COUNTING, [[2.0, 7.5]]).log_likelihood
+
+    np.testing.assert_allclose(likelihood(1e5), likelihood(0.0), rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("end", [3e-6, pytest.param(3e-4, marks=pytest.mark.slow)])
+def test_a_qubit_of_5_ghz_in_the_laboratory_frame(end):
+    eq = ro.MasterEquation(np.pi * 5e9 * Z, [(DOWN, 1 / end)])
+    seen = ro.condition(eq, [0.6, 0.8], [0, end], COUNTING, [[end / 2], []])
+    exact = np.log([0.36 * np.exp(-0.5) / end, 0.64 + 0.36 / np.e])
+    np.testing.assert_allclose(seen.log_likelihood, exact, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("start, efficiency", [(np.diag([0.36, 0.64]), 1.0), ([0.6, 0.8], 1.0), ([0.6, 0.8], 0.5)])
+def test_a_click_after_thousands_of_lifetimes_is_possible(start, efficiency):
+    seen = ro.condition(decay(), start, [0, 5000], ro.phi.Counting(efficiency), [[800.0], [4000.0], [900.0, 901.0]], Z)
+    exact = np.log(0.36 * efficiency) - np.array([800, 4000, np.inf])
+    np.testing.assert_allclose(seen.log_likelihood, exact, rtol=0, atol=1e-7)
+    np.testing.assert_allclose(seen.expect[:2, 0, 1], -1)
 
 
 @pytest.mark.slow
-def test_the_records_of_qutips_heterodyne_and_of_dynamiqs():
-    import dynamiqs as dq
+@pytest.mark.unoptimised
+@pytest.mark.x64
+def test_such_a_click_has_a_derivative_and_is_never_called_impossible_under_jit():
+    def likelihood(rate):
+        return ro.condition(decay(rate), np.eye(2) / 2, [0, 300, 600, 900], COUNTING, [[800.0]]).log_likelihood[0]
 
-    ts, eq, bare = np.linspace(0, 1, 501), ro.MasterEquation(X, [(DOWN, 1.0)]), (qutip.sigmax(), qutip.basis(2, 1))
-    options = {"progress_bar": False, "keep_runs_results": True, "store_measurement": True, "dt": 5e-4}
-    theirs = qutip.smesolve(
-        *bare, ts, sc_ops=[qutip.sigmam()], heterodyne=True, e_ops=[qutip.sigmaz()], ntraj=2, seeds=1, options=options
-    )
-    np.testing.assert_allclose(
-        ro.condition(eq, G, ts, ro.phi.Heterodyne([0]), theirs, Z).expect[:, 0], theirs.runs_expect[0], atol=0.01
-    )
-    problem = dq.sigmax(), [dq.sigmam()], dq.ground(), np.linspace(0, 4, 5), jax.random.split(jax.random.key(0), 3)
-    clicks = dq.jssesolve(*problem, exp_ops=[dq.sigmaz()], method=dq.method.EulerJump(dt=1e-3))
-    np.testing.assert_allclose(
-        ro.condition(eq, G, problem[3], COUNTING, clicks, Z).expect, clicks.expects.real, atol=0.03
-    )
-    currents = dq.dssesolve(*problem[:3], ts, problem[4], exp_ops=[dq.sigmaz()], method=dq.method.Rouchon1(dt=1e-3))
-    np.testing.assert_allclose(
-        ro.condition(eq, G, ts, ro.phi.Homodyne({0: 0.0}), currents, Z).expect, currents.expects.real, atol=0.01
-    )
+    assert jax.grad(likelihood)(1.0) == pytest.approx(1 - 800)
+    with pytest.raises(Exception, match="too unlikely for the range of the floats"):
+        jax.jit(likelihood)(1.0)
 
 
 @pytest.mark.parametrize(

@@ -15,25 +15,26 @@ from ..._numerics.transforms.tracing import is_traced
 from ..._numerics.types import AnyArray, Scalar
 
 
-def _is(value: object, module: str, name: str) -> bool:
+def is_a(value: object, module: str, name: str) -> bool:
+    """`isinstance`, for a class of a module that need not have been imported."""
     kind = getattr(sys.modules.get(module), name, None)
     return kind is not None and isinstance(value, kind)
 
 
 def is_superoperator(value: Any) -> bool:
-    return (_is(value, "qutip", "Qobj") or _is(value, "qutip", "QobjEvo")) and value.issuper
+    return (is_a(value, "qutip", "Qobj") or is_a(value, "qutip", "QobjEvo")) and value.issuper
 
 
 def is_tensor_with_basis(value: Any) -> bool:
     if not isinstance(value, tuple) or len(value) != 2 or not is_superoperator(value[0]):
         return False
-    return _is(value[1], "qutip", "Qobj") and not value[1].issuper
+    return is_a(value[1], "qutip", "Qobj") and not value[1].issuper
 
 
 def is_bath(value: object) -> bool:
     """Whether this is a QuTiP environment, or one of its methods."""
     owner = getattr(value, "__self__", value)
-    return any(_is(owner, "qutip", name) for name in ("BosonicEnvironment", "FermionicEnvironment"))
+    return any(is_a(owner, "qutip", name) for name in ("BosonicEnvironment", "FermionicEnvironment"))
 
 
 def kind_of_environment(value: Any) -> str | None:
@@ -44,7 +45,7 @@ def kind_of_environment(value: Any) -> str | None:
         "DrudeLorentzEnvironment": "drude_lorentz",
         "BosonicEnvironment": "correlation" if getattr(value, "tMax", None) else "spectrum",
     }
-    kind = next((kind for name, kind in kinds.items() if _is(value, "qutip", name)), None)
+    kind = next((kind for name, kind in kinds.items() if is_a(value, "qutip", name)), None)
     # `brmesolve` asks for the power spectrum, which a user's own formula may change whatever the parameters say.
     formulas = (getattr(value, name, None) for name in ("power_spectrum", "spectral_density", "correlation_function"))
     is_own = any(not getattr(formula, "__module__", "").startswith("qutip.") for formula in formulas)
@@ -63,14 +64,14 @@ def functions_of_environment(value: object) -> tuple[object, object]:
 
 def kind_of_coefficient(value: object) -> str | None:
     """The class of a QuTiP coefficient, or None for anything else."""
-    return type(value).__name__ if _is(value, "qutip", "Coefficient") else None
+    return type(value).__name__ if is_a(value, "qutip", "Coefficient") else None
 
 
 def structure_of(value: Any) -> tuple[int, ...] | None:
     """The dimensions of the subsystems that a QuTiP or dynamiqs object says it acts on."""
-    if _is(value, "qutip", "Qobj") or _is(value, "qutip", "QobjEvo"):
+    if is_a(value, "qutip", "Qobj") or is_a(value, "qutip", "QobjEvo"):
         return tuple(map(int, value.dims[0][0] if value.issuper else value.dims[0]))
-    if _is(value, "dynamiqs", "QArray") or _is(value, "dynamiqs", "TimeQArray"):
+    if is_a(value, "dynamiqs", "QArray") or is_a(value, "dynamiqs", "TimeQArray"):
         return tuple(map(int, value.dims))
     return None
 
@@ -93,12 +94,12 @@ def as_peer_state(state: AnyArray, library: str | None, structure: tuple[int, ..
 
 
 def is_evolving(value: object) -> bool:
-    return _is(value, "qutip", "QobjEvo") or _is(value, "dynamiqs", "TimeQArray")
+    return is_a(value, "qutip", "QobjEvo") or is_a(value, "dynamiqs", "TimeQArray")
 
 
 def diagonals(value: Any) -> tuple[AnyArray, np.ndarray, np.ndarray] | None:
     """Values, rows and columns of one sparse dynamiqs operator; None for anything else."""
-    if not _is(value, "dynamiqs", "QArray") or value.ndim != 2 or value.layout is not sys.modules["dynamiqs"].dia:
+    if not is_a(value, "dynamiqs", "QArray") or value.ndim != 2 or value.layout is not sys.modules["dynamiqs"].dia:
         return None
     storage = value if hasattr(value, "diags") else getattr(value, "data", None)
     if storage is None or not hasattr(storage, "diags"):
@@ -113,9 +114,9 @@ def diagonals(value: Any) -> tuple[AnyArray, np.ndarray, np.ndarray] | None:
 
 def unwrap(value: Any) -> Any:
     """The array inside a `Qobj` or a `QArray`, sparse if it is; anything else unchanged."""
-    if _is(value, "qutip", "Qobj"):
+    if is_a(value, "qutip", "Qobj"):
         return value.data.as_scipy() if hasattr(value.data, "as_scipy") else value.full()
-    if _is(value, "dynamiqs", "QArray"):
+    if is_a(value, "dynamiqs", "QArray"):
         entries = diagonals(value)
         if entries is None or is_traced(entries):
             return value.to_jax()
@@ -135,9 +136,9 @@ def from_string(text: str, args: Mapping[str, object], name: str) -> Callable[..
 
 def with_args(value: Any, args: Mapping[str, object]) -> Any:
     """A QuTiP coefficient or `QobjEvo` with `args` replaced, as QuTiP's solvers do."""
-    if args and _is(value, "qutip", "Coefficient"):
+    if args and is_a(value, "qutip", "Coefficient"):
         return value.replace_arguments(args)
-    if args and _is(value, "qutip", "QobjEvo"):
+    if args and is_a(value, "qutip", "QobjEvo"):
         value = value.copy()
         value.arguments(args)
     return value
@@ -145,16 +146,16 @@ def with_args(value: Any, args: Mapping[str, object]) -> Any:
 
 def is_self_contained(function: object) -> bool:
     """Whether this is a callable of QuTiP's or dynamiqs' that already holds its arguments."""
-    return _is(function, "qutip", "Coefficient") or is_evolving(function)
+    return is_a(function, "qutip", "Coefficient") or is_evolving(function)
 
 
 def _simple_coefficients(value: Any) -> list[Any]:
     """The QuTiP coefficients that a `QobjEvo`, or a sum or product of coefficients, is made of."""
-    if _is(value, "qutip", "QobjEvo"):
+    if is_a(value, "qutip", "QobjEvo"):
         value = tuple(part[1] for part in value.to_list() if isinstance(part, list))
     if isinstance(value, tuple):
         return [simple for part in value for simple in _simple_coefficients(part)]
-    if not _is(value, "qutip", "Coefficient"):
+    if not is_a(value, "qutip", "Coefficient"):
         return []
     composite = type(value).__name__ in ("SumCoefficient", "MulCoefficient", "ConjCoefficient", "NormCoefficient")
     return _simple_coefficients(value.__reduce__()[1:]) if composite else [value]
@@ -174,7 +175,7 @@ def refuse_feedback(value: object, name: str) -> None:
         key: repr(item)
         for holder in holders
         for key, item in holder.items()
-        if _is(item, "qutip.core.cy.qobjevo", "_Feedback")
+        if is_a(item, "qutip.core.cy.qobjevo", "_Feedback")
     }
     for registry in ("_feedback_functions", "_solver_only_feedback"):
         found |= getattr(value, registry, {})
@@ -203,7 +204,7 @@ def moving_edges_of(function: Any) -> list[AnyArray]:
     """The traced edges of one term of a dynamiqs operator."""
     term, windows = (function.term, function.windows) if isinstance(function, _Envelope) else (function, ())
     groups: list[Any] = [end for window in windows for end in window]
-    if _is(term, "dynamiqs", "TimeQArray") and is_traced(term):
+    if is_a(term, "dynamiqs", "TimeQArray") and is_traced(term):
         groups += [term.times, term.tstart, term.tend] if hasattr(term, "times") else [term.discontinuity_ts]
     return [group for group in groups if is_traced(group) and group.size]
 
@@ -224,12 +225,12 @@ def _dynamiqs_terms(
 
 def terms_of(value: Any, name: str) -> tuple[list[tuple[object, object]], list[AnyArray]]:
     """A time-dependent operator as (operator or function, coefficient) pairs, and its edges."""
-    if _is(value, "dynamiqs", "TimeQArray"):
+    if is_a(value, "dynamiqs", "TimeQArray"):
         if len(value.shape) != 2:
             raise ValueError(f"`{name}` must be one operator, got shape {value.shape}. Use `jax.vmap` for a batch.")
         edges = value.discontinuity_ts
         return _dynamiqs_terms(value, ()), [edges] if edges is not None and edges.size else []
-    parts = [(part, 1.0) if _is(part, "qutip", "Qobj") else tuple(part) for part in value.to_list()]
-    if all(_is(operator, "qutip", "Qobj") for operator, _ in parts):
+    parts = [(part, 1.0) if is_a(part, "qutip", "Qobj") else tuple(part) for part in value.to_list()]
+    if all(is_a(operator, "qutip", "Qobj") for operator, _ in parts):
         return parts, []  # pyright: ignore[reportReturnType]
     return [(value, 1.0)], [edges for _, coefficient in parts for edges in jumps_of(coefficient)]

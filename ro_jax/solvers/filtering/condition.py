@@ -1,8 +1,9 @@
 """The front door for measured records."""
 
+import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -30,12 +31,13 @@ from ...planning.problem import prepare
 from ...planning.scanning.scanned import Scanned
 from ...planning.tabulation import for_compiled_code
 from ...results.conditioned import Conditioned
-from ...results.failure import REMEDIES, Failure
+from ...results.failure import Failure, remedy_for
+from ...results.run import Run
 from ...runtime.calls import solver
 from ..derivatives.times import moving_times
-from .filters import Found, Task, filter_all
-from .records import as_clicks, as_currents
-from .states import Density, Ket, RegisterKet
+from .filters import MOST_STEPS_A_RECORD, MOST_STEPS_IN_ALL, Found, Task, filter_all
+from .records import Clicks, as_clicks, as_currents, with_noise_checked
+from .states import Density, Ket, RegisterKet, Tiered
 from .steps import MOST_STEPS
 
 _LARGEST_WHOLE = 2**10
@@ -46,7 +48,9 @@ _MOST_NUMBERS = 2**21
 """In those terms. Beyond this, a step of one record takes seconds."""
 _SHORT_BIN = 0.05
 """In radians. A current that is taken as constant over such a bin moves a mean by about 1e-3."""
-_MOST_STEPS = 10**8
+_MOST_EVENTS = 10**9
+"""So many take several minutes, during which nothing can interrupt the call."""
+_UNDERFLOW = "a record has a click that is impossible, or too unlikely for the range of the floats."
 _BY_TIMES = "`condition` has no derivative by a save time or an edge."
 
 
@@ -73,8 +77,8 @@ def condition(
         ts: increasing save times, from the start of the records to their end. For currents, the edges of the bins.
         phi: the detectors: a `ro.phi.Counting`, `Homodyne` or `Heterodyne`, with their efficiencies.
         record: clicks, as `run.jump_records`, a tuple (times, channels) of padded arrays or ragged lists, or times of
-            shape (records, channels, clicks). Or mean currents, of shape (records, detectors, times − 1). A `Run`, or
-            a result of QuTiP's or dynamiqs', stands for its records.
+            shape (records, channels, clicks). Or mean currents, of shape (records, detectors, times − 1). A `Run`, a
+            result of QuTiP's or dynamiqs', or one of QuTiP's trajectories stands for its records.
         observables: an operator, or a list or dict of them.
         order: for currents, where to end the series of a bin. None is 32 for one detector, and less for several.
         precision: as for `unravel`.
@@ -97,10 +101,11 @@ def condition(
     if amounts is None:
         records, order = as_clicks(record, times, seen), None
     else:
-        records, order = as_currents(record, len(times) - 1, len(amounts)), _order(order, len(amounts), eq.dim)
+        records, order = as_currents(record, times, len(amounts)), _order(order, len(amounts), eq.dim)
         if len(times) < 2 or ((widths := known(xp.diff(times))) is not None and not widths.all()):
             raise ValueError("for currents, `ts` are the edges of the bins: two or more, and none repeated")
 
+    _check_size(records, len(times), problem.observables.rows)
     is_pure = isinstance(definite(problem.start, "`condition`"), Pure)
     is_ket = is_pure and order is None and not is_traced(seen) and bool((np.asarray(seen) > 1 - 1e-12).all())
     if not is_ket:
@@ -110,6 +115,8 @@ def condition(
         problem = prepare(eq, state, ts, None, observables, whole=True) if problem.by_site else problem
     (problem, records, seen, amounts), axes = on_this_device((problem, records, seen, amounts))
     plan = make_plan(problem, records, seen, amounts)
+    if amounts is not None and not isinstance(record, Run):
+        records = with_noise_checked(cast(AnyArray, records), plan.ts, _from_signal(plan, amounts))
     if amounts is not None and order is None:
         turn = (plan.scales.damping + plan.scales.frequency).max() * xp.diff(plan.ts).max() / plan.span
         when_known(_warn_of_bins, turn)
@@ -129,6 +136,24 @@ def _detectors(unraveling: Unraveling, eq: MasterEquation) -> tuple[AnyArray, An
     return xp.matmul(detectors.shares, feeds), (xp.sqrt(detectors.shares) * xp.exp(-1j * detectors.phases))[
         :, None
     ] * feeds
+
+
+def _check_size(records: Clicks | AnyArray, times: int, rows: int) -> None:
+    count, clicks = records.times.shape if isinstance(records, Clicks) else (len(records), 0)
+    remedy = "Use fewer times, or pass the records in parts."
+    if count * (times + clicks) > _MOST_EVENTS:
+        raise ValueError(
+            f"`condition` takes up to {_MOST_EVENTS:.0e} save times and clicks in all, and got {count:,} records of "
+            f"{times + clicks:,}. {remedy}"
+        )
+    check_bytes(3 * count * times * rows * real_dtype().itemsize, f"the means of {count:,} records", remedy)
+
+
+def _from_signal(plan: Plan, amounts: AnyArray) -> Scalar:
+    """A bound on the variance of the signal's change from one bin to the next, as a share of the noise's."""
+    h, scales = xp.diff(plan.ts).max() / plan.span, plan.scales
+    strength = 4 * abs(frozen(amounts)).max() ** 2 * scales.damping.max() * h
+    return strength * xp.minimum(2 * h * (scales.damping + 2 * scales.energy).max(), 2)
 
 
 def _order(given: int | None, detectors: int, d: int) -> int | None:
@@ -159,8 +184,10 @@ def _filtered(
     task = Task(
         problem.replace(eq=None, delays=None), kind(problem.eq), bounds, seen, amounts, order, is_even, plan.traced
     )
-    found, failure, asked = filter_all(task, records)
-    found = _checked(found, plan.failure.earliest(frozen(failure)), frozen(asked), plan)
+    found, failure, is_long = filter_all(task, records)
+    found = _checked(found, plan.failure.earliest(frozen(failure)), is_long, plan)
+    if amounts is None:
+        found = _despite_underflow(found, task, records)
     if order is not None:
         when_known(functools.partial(_warn_of_series, order), found.missed.max())
     if not plan.traced:
@@ -169,14 +196,27 @@ def _filtered(
     return found._replace(log_likelihood=found.log_likelihood + guard, rows=found.rows + guard)
 
 
-def _checked(found: Found, failure: Failure, asked: Scalar, plan: Plan) -> Found:
-    is_long = ~(asked <= _MOST_STEPS) | (plan.traced & (found.most.max() > MOST_STEPS))
+def _despite_underflow(found: Found, task: Task, clicks: Clicks) -> Found:
+    """A click may have looked impossible because the part of the state that could make it had left the floats."""
+    if known(found.is_lost) is not None and found.is_lost.any():
+        found = filter_all(dataclasses.replace(task, state=Tiered(task.state.eq, task.state)), clicks)[0]
+    if is_traced(found.is_lost):
+        return eqx.error_if(
+            found, found.is_lost.any(), f"ro_jax: {_UNDERFLOW} Call `condition` outside `jit` and `vmap`."
+        )
+    if found.is_lost.any():
+        raise IntegrationError(f"{_UNDERFLOW} Check the unit of its times.", Status.ROUNDING)
+    return found
+
+
+def _checked(found: Found, failure: Failure, is_long: AnyArray, plan: Plan) -> Found:
     message = (
-        f"the equation is too fast for `condition`, which takes up to {_MOST_STEPS:.0e} steps, and under `jit`, "
-        f"`vmap` or `grad` {MOST_STEPS} from one click or save time to the next. Use a rotating frame, or more times."
+        f"the equation is too fast for `condition`, which takes up to {MOST_STEPS_A_RECORD:.0e} steps for a record and "
+        f"{MOST_STEPS_IN_ALL:.0e} for all, and under `jit`, `vmap` or `grad` {MOST_STEPS} from one click or save time "
+        "to the next. Use a rotating frame, or more times."
     )
     if is_traced(failure, is_long):
-        messages = [f"ro_jax: `condition` failed with status {status}. {REMEDIES.get(status, '')}" for status in Status]
+        messages = [f"ro_jax: `condition` failed with status {status}. {remedy_for(status)}" for status in Status]
         found = eqx.branched_error_if(found, failure.code > 0, failure.code, messages)
         return eqx.error_if(found, is_long, f"ro_jax: {message}")
     if failure.code:

@@ -32,12 +32,15 @@ from ...planning.problem import Problem
 from ...results.failure import Failure
 from .records import Clicks
 from .states import Density, Drive, Filter, Linear
-from .steps import Steps, grid_for, long_scan, normalised, panel_times
+from .steps import MOST_STEPS, Rescaled, Steps, grid_for, long_scan, panel_times
 
+MOST_STEPS_A_RECORD, MOST_STEPS_IN_ALL = 10**8, 10**11
 _MATRIX_SIZE = 256
 """For a state of up to so many numbers, a constant equation is written out as one real matrix."""
 _BATCH_NUMBERS = 2**16
 """In the states that are filtered at once."""
+_BATCH_EVENTS = 2**23
+"""The save times and clicks of those records, each of which takes some dozens of bytes."""
 _MAP_NUMBERS = 2**25
 """In the matrices of all the σₖ."""
 _FAR = 4.0
@@ -65,31 +68,33 @@ class Task(eqx.Module):
 
 
 class Running(NamedTuple):
-    """σ is x · exp(scale). `missed` adds up what the series of the bins may lack, and `most` is a number of steps."""
+    """`missed` adds up what the series of the bins may lack, and `most` is a number of steps."""
 
-    x: Array
-    scale: Array
+    sigma: Rescaled
     is_possible: Array
     missed: Array
     most: Array
 
-    def after(self, state: Filter, x: Array, scale: Scalar = 0.0) -> "Running":
+    def after(self, state: Filter, sigma: Rescaled) -> "Running":
         """An impossible record keeps its last state, so that it has no NaN, and gives no derivative one."""
-        x, own = normalised(x)
-        is_possible = self.is_possible & (state.trace(x) > 0)
-        return self._replace(
-            x=jnp.where(is_possible, x, self.x), scale=self.scale + scale + own, is_possible=is_possible
-        )
+        is_possible = self.is_possible & (state.trace(sigma.x) > 0)
+        underflows = jnp.where(self.is_possible, sigma.underflows, self.sigma.underflows)
+        kept = Rescaled(jnp.where(is_possible, sigma.x, self.sigma.x), sigma.scale, underflows)
+        return self._replace(sigma=kept, is_possible=is_possible)
 
     def means(self, task: Task, s: Array | int) -> Array:
-        rows = task.state.measure(self.x, task.problem.observables, task.problem.save(s)) / task.state.trace(self.x)
+        x = self.sigma.x
+        rows = task.state.measure(x, task.problem.observables, task.problem.save(s)) / task.state.trace(x)
         return jnp.where(self.is_possible, rows, np.nan)
 
 
 class Found(NamedTuple):
+    """A record `is_lost` if it looked impossible after a part of its state had underflowed."""
+
     log_likelihood: Array
     rows: Float[Array, "... times rows"]
     missed: Array
+    is_lost: Array
     most: Array
 
 
@@ -106,9 +111,9 @@ def _with_clicks(task: Task, steps: Steps, size: int) -> Callable[[Running, Clic
 
     def event(now: Running, at: tuple[Array, Array, Array, Array]) -> tuple[Running, Array]:
         start, t, channel, s = at
-        x, scale = steps.evolved(slope_at, now.x, start, t)
+        sigma = steps.evolved(slope_at, now.sigma, start, t)
         rates = generator(state.eq, t).rates * task.seen * (np.arange(len(task.seen)) == channel)
-        now = now.after(state, jnp.where(channel < 0, x, state.clicked(t, rates, x)), scale)
+        now = now.after(state, sigma.then(state, jnp.where(channel < 0, sigma.x, state.clicked(t, rates, sigma.x))))
         return now._replace(most=jnp.maximum(now.most, steps.count(start, t))), now.means(task, s)
 
     def filtered(first: Running, clicks: Clicks) -> tuple[Running, Array]:
@@ -160,7 +165,8 @@ def _exact_bin(
 
             return jax.vmap(slope)
 
-        return steps.evolved(slope_at, jnp.pad(x[:, None], [(0, 0), (0, len(ks) - 1), (0, 0)]), start, end)
+        first = Rescaled.of(jnp.pad(x[:, None], [(0, 0), (0, len(ks) - 1), (0, 0)]))
+        return steps.evolved(slope_at, first, start, end)[:2]
 
     # The σₖ are linear in σ. Their matrices serve all the records, and all the bins if those are alike.
     is_shared = steps.constant and task.even
@@ -189,15 +195,16 @@ def _with_currents(
 ) -> Callable[[Running, Array], tuple[Running, Array]]:
     def smoothly(x: Array, start: Array, end: Array, currents: Array) -> tuple[Array, Array, Scalar]:
         slope_at = functools.partial(task.state.slope, unseen=1 - task.seen, drive=task.drive(currents))
-        return *steps.evolved(slope_at, x, start, end), 0.0
+        return *steps.evolved(slope_at, Rescaled.of(x), start, end)[:2], 0.0
 
     ts = jnp.asarray(task.problem.ts)
     across = smoothly if task.order is None else _exact_bin(task, steps, size, batch, records)
 
     def one_bin(now: Running, at: tuple[Array, Array]) -> tuple[Running, Array]:
         s, currents = at
-        x, scale, missed = across(now.x, ts[s - 1], ts[s], currents)
-        now = now.after(task.state, x, scale)._replace(missed=now.missed + missed)
+        x, scale, missed = across(now.sigma.x, ts[s - 1], ts[s], currents)
+        sigma = now.sigma._replace(scale=now.sigma.scale + scale).then(task.state, x)
+        now = now.after(task.state, sigma)._replace(missed=now.missed + missed)
         return now, now.means(task, s)
 
     def filtered(first: Running, currents: Array) -> tuple[Running, Array]:
@@ -219,7 +226,7 @@ def _negative_rate(task: Task, *, constant: bool) -> Failure:
 
 @Compiled
 def filter_all(task: Task, records: PyTree) -> tuple[Found, Failure, Array]:
-    """And the number of steps that the whole run asks for."""
+    """And whether it would have taken too many steps."""
     state, fixed, constant = task.state, frozen(task), is_constant(task.state.eq)
     x = state.start(definite(task.problem.start, "`condition`"))
     far = (
@@ -228,25 +235,27 @@ def filter_all(task: Task, records: PyTree) -> tuple[Found, Failure, Array]:
         else fixed.drive(_FAR * jax.lax.rsqrt(jnp.diff(task.problem.ts).min()) * jnp.ones(len(task.amounts)))
     )
     slope_at = functools.partial(fixed.state.slope, unseen=1 - fixed.seen, drive=far)
-    grid, asked = grid_for(slope_at, len(x), task.bounds, constant=constant)
-    steps = Steps(grid, constant, task.differentiable)
-
-    count = len(jax.tree.leaves(records)[0])
-    batches = -(-count // max(_BATCH_NUMBERS // len(x), 1))
+    count, *shape = jax.tree.leaves(records)[0].shape
+    most = min(MOST_STEPS_A_RECORD, MOST_STEPS_IN_ALL / count)
+    grid, is_long = grid_for(slope_at, len(x), task.bounds, most, constant=constant)
+    steps = Steps(state, grid, constant, task.differentiable)
+    events = len(task.problem.ts) + shape[-1]
+    batches = -(-count // max(min(_BATCH_NUMBERS // len(x), _BATCH_EVENTS // events), 1))
     batch = -(-count // batches)
     filtered = (
         _with_clicks(task, steps, len(x)) if task.amounts is None else _with_currents(task, steps, len(x), batch, count)
     )
 
     def one(record: PyTree) -> Found:
-        zero = jnp.zeros((), x.dtype)
-        last, rows = filtered(Running(x, zero, jnp.bool_(True), zero, jnp.int32(0)), record)
-        logarithm = state.power * last.scale + jnp.log(state.trace(last.x))
-        return Found(jnp.where(last.is_possible, logarithm, -np.inf), rows, last.missed, last.most)
+        last, rows = filtered(Running(Rescaled.of(x), jnp.bool_(True), jnp.zeros((), x.dtype), jnp.int32(0)), record)
+        logarithm = state.power * last.sigma.scale + jnp.log(state.trace(last.sigma.x))
+        is_lost = last.sigma.underflows & ~last.is_possible
+        return Found(jnp.where(last.is_possible, logarithm, -np.inf), rows, last.missed, is_lost, last.most)
 
     # A large state goes alone, and its loops then have their own lengths.
     shape = (batches, batch) if batch > 1 else (batches,)
     records = jax.tree.map(lambda part: padded(part, batches * batch).reshape(*shape, *part.shape[1:]), records)
     found = jax.lax.map(jax.vmap(one) if batch > 1 else one, records)
     found = jax.tree.map(lambda part: part.reshape(batches * batch, *part.shape[len(shape) :])[:count], found)
-    return found, _negative_rate(fixed, constant=constant), asked
+    is_long |= task.differentiable & (found.most.max() > MOST_STEPS)
+    return found, _negative_rate(fixed, constant=constant), is_long

@@ -2,10 +2,13 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float
 
 from ..._numerics.arrays.guarded import root
@@ -27,6 +30,10 @@ from ...operators.tensor import size_on
 Linear: TypeAlias = Callable[[Float[Array, " size"]], Array]
 
 
+_TIERS = 8
+"""Each part of a state that decays at a rate of its own may need one."""
+
+
 class Drive(NamedTuple):
     """A current that is constant over its bin adds Σ (once · B − twice · B²/2) to −iH − ½Γ, with B = √γ L."""
 
@@ -36,8 +43,11 @@ class Drive(NamedTuple):
 
 class Filter(eqx.Module):
     eq: MasterEquation
-    power: ClassVar[int]
-    """The likelihood is of this degree in the state."""
+
+    @property
+    @abc.abstractmethod
+    def power(self) -> int:
+        """The likelihood is of this degree in the state."""
 
     @abc.abstractmethod
     def start(self, start: Pure | Mixed) -> Array: ...
@@ -56,6 +66,12 @@ class Filter(eqx.Module):
     @abc.abstractmethod
     def measure(self, x: Array, observables: Observables, save: Moment) -> Float[Array, " rows"]: ...
 
+    def rescaled(self, x: Array) -> tuple[Array, Array]:
+        """And the logarithm of the divisor. The equation is linear, so that may be held fixed under derivatives."""
+        size = stop_gradient(abs(x).max())
+        size = jnp.where(size > 0, size, 1)
+        return x / size, jnp.log(size)
+
 
 def _drift(now: Generator, drive: Drive | None, columns: ReIm) -> ReIm:
     drift = now.damping(columns) * -0.5
@@ -73,7 +89,9 @@ def _sandwiched(now: Generator, rates: AnyArray, rho: ReIm) -> Array:
 
 
 class Density(Filter):
-    power: ClassVar[int] = 1
+    @property
+    def power(self) -> int:
+        return 1
 
     def start(self, start: Pure | Mixed) -> Array:
         return jnp.asarray(as_real(start.density()))
@@ -113,14 +131,18 @@ def _numbers(psi: ReIm) -> Array:
 
 
 class Ket(Filter):
-    power: ClassVar[int] = 2
+    @property
+    def power(self) -> int:
+        return 2
 
     def start(self, start: Pure | Mixed) -> Array:
         return _numbers(ReIm.of(start.kets))
 
     def slope(self, t: Scalar, unseen: AnyArray, drive: Drive | None = None) -> Linear:
         now = generator(self.eq, t)
-        return lambda x: _numbers(_drift(now, drive, _ket(x)))
+        # The mean energy only turns the phase of the ket, which would cost steps and digits.
+        energy = 0.0 if now.hamiltonian is None else stop_gradient(now.hamiltonian.diagonal().real.mean())
+        return lambda x: _numbers(_drift(now, drive, _ket(x)) + _ket(x) * (1j * energy))
 
     def clicked(self, t: Scalar, rates: Array, x: Array) -> Array:
         return _numbers((generator(self.eq, t).channels(_ket(x)) * root(rates)[:, None, None]).sum(0))
@@ -149,6 +171,9 @@ class RegisterKet(Ket):
         blocks = covering(dims, {term.support for term in total.terms}, BLOCK_LEVELS, disjoint=False)
         sizes = [size_on(dims, block) for block in blocks]
         table = total.table(list(map(Term, blocks)), lambda term: block_of(term.support, blocks), max(sizes))
+        # The mean energy of each block is left out, as for a whole ket.
+        energies = stop_gradient(jnp.trace(table, axis1=1, axis2=2).imag) * bool(H_factor) / np.array(sizes)
+        table -= 1j * energies[:, None, None] * np.eye(max(sizes))
 
         def apply(x: Array) -> Array:
             kets = Arranged.of(_ket(x), dims)
@@ -173,3 +198,53 @@ class RegisterKet(Ket):
 
     def clicked(self, t: Scalar, rates: Array, x: Array) -> Array:
         return self._sum(t, lambda L, _, channels: einsum("gk,gkab->gab", root(rates)[channels], L), 0)(x)
+
+
+class Tiered(Filter):
+    """A state whose entries span more than the floats do, as after hundreds of lifetimes without a click.
+
+    It is a sum of tiers, each with entries of one size. x holds those, and then the logarithms of their sizes.
+    """
+
+    inner: Filter
+
+    @property
+    def power(self) -> int:
+        return self.inner.power
+
+    def _tiers(self, x: Array) -> Float[Array, "tiers size"]:
+        return x[:-_TIERS].reshape(_TIERS, -1)
+
+    def start(self, start: Pure | Mixed) -> Array:
+        x = self.inner.start(start)
+        return jnp.pad(x, (0, (_TIERS - 1) * len(x) + _TIERS))
+
+    def slope(self, t: Scalar, unseen: AnyArray, drive: Drive | None = None) -> Linear:
+        slope = jax.vmap(self.inner.slope(t, unseen, drive))
+        return lambda x: jnp.pad(slope(self._tiers(x)).ravel(), (0, _TIERS))
+
+    def clicked(self, t: Scalar, rates: Array, x: Array) -> Array:
+        return jnp.append(jax.vmap(lambda tier: self.inner.clicked(t, rates, tier))(self._tiers(x)), x[-_TIERS:])
+
+    def trace(self, x: Array) -> Array:
+        return self.inner.trace(self._tiers(x)[0])
+
+    def measure(self, x: Array, observables: Observables, save: Moment) -> Array:
+        return self.inner.measure(self._tiers(x)[0], observables, save)
+
+    def rescaled(self, x: Array) -> tuple[Array, Array]:
+        tiers, scales = self._tiers(x), stop_gradient(x[-_TIERS:, None])
+        largest = float(np.log(jnp.finfo(x.dtype).max))
+        sizes = (jnp.log(abs(stop_gradient(tiers))) + scales).max(0)
+        is_left, new_tiers, new_scales = jnp.isfinite(sizes), [], []
+        for k in range(_TIERS):
+            scale = jnp.where(is_left.any(), jnp.where(is_left, sizes, -np.inf).max(), new_scales[-1] if k else 0)
+            is_taken = is_left & ((sizes > scale - 0.4 * largest) | (k == _TIERS - 1))
+            # An entry that is zero may still have a derivative, which the first tier keeps.
+            is_held = is_taken | (~jnp.isfinite(sizes) & (k == 0))
+            new_tiers.append(
+                jnp.where(is_held, (tiers * jnp.exp(jnp.minimum(scales - scale, 0.8 * largest))).sum(0), 0)
+            )
+            new_scales.append(scale)
+            is_left &= ~is_taken
+        return jnp.append(jnp.stack(new_tiers), jnp.stack(new_scales) - new_scales[0]), new_scales[0]

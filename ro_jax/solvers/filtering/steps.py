@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PyTree
 
 from ..._numerics.arrays.chebyshev import NODES
@@ -24,12 +23,14 @@ from ..._numerics.transforms.tracing import padded, rematerialised, search, sele
 from ..._numerics.types import AnyArray, Scalar, Tree
 from ...planning.grid import Grid, Spacing, make_grid
 from ...runtime.loop import largest
-from .states import Linear
+from .states import Filter, Linear
 
 _TERMS, _SERIES_TURN = 14, 1.5
 """A constant equation takes a Taylor series, which then misses 3e-10 of the fastest mode in a step."""
 _RUNGE_KUTTA_TURN, _STEPS_A_PANEL = 0.5, 6
 """Any other takes Dormand and Prince's rule of order 8, which then misses about as much."""
+_SHORT_RUN = 30.0
+"""In radians. The errors of the steps add up, so a longer run takes shorter ones, and misses no more in all."""
 _POWERS = 12
 """The growth in one of so many products is within a fifth of the fastest mode's."""
 _FAN = 32
@@ -42,9 +43,11 @@ def panel_times(bounds: AnyArray, *, constant: bool) -> Float[Array, "panels nod
 
 
 def grid_for(
-    slope_at: Callable[[Scalar], Linear], size: int, bounds: AnyArray, *, constant: bool
+    slope_at: Callable[[Scalar], Linear], size: int, bounds: AnyArray, most: float, *, constant: bool
 ) -> tuple[Grid, Array]:
-    """Between two `bounds` the equation is a polynomial. The number is how many steps it asks for."""
+    """Between two `bounds` the equation is a polynomial. If it asks for more than the `most` steps, the flag says so,
+    and the grid has next to none.
+    """
 
     def fastest(t: Array) -> Array:
         slope = slope_at(t)
@@ -59,21 +62,33 @@ def grid_for(
 
     times, widths = panel_times(bounds, constant=constant), jnp.diff(bounds)
     turns = jax.lax.map(fastest, times.ravel()).reshape(times.shape).max(1) * widths
-    counts = jnp.where(
-        widths > 0, turns / _SERIES_TURN + 1 if constant else turns / _RUNGE_KUTTA_TURN + _STEPS_A_PANEL, 1
-    )
-    spacing = Spacing(bounds[1:-1], jnp.where(widths > 0, widths / counts, 1))
-    return make_grid(bounds[np.array([0, -1])], bounds[1:-1], spacing, branchless=False), counts.sum()
+    turn, order = (_SERIES_TURN, _TERMS) if constant else (_RUNGE_KUTTA_TURN, 8)
+    turn *= jnp.maximum(turns.sum() / _SHORT_RUN, 1) ** (-1 / order)
+    counts = jnp.where(widths > 0, turns / turn + (1 if constant else _STEPS_A_PANEL), 1)
+    is_long = ~(counts.sum() <= most)
+    spacing = Spacing(bounds[1:-1], jnp.where(widths > 0, widths / jnp.where(is_long, 1, counts), 1))
+    return make_grid(bounds[np.array([0, -1])], bounds[1:-1], spacing, branchless=False), is_long
 
 
-def normalised(x: Array) -> tuple[Array, Array]:
-    """And the logarithm of the divisor. The equation is linear, so that may be held fixed under derivatives."""
-    size = stop_gradient(abs(x).max())
-    size = jnp.where(size > 0, size, 1)
-    return x / size, jnp.log(size)
+class Rescaled(NamedTuple):
+    """The state is x · exp(scale). `underflows` says whether an entry of x has been about to."""
+
+    x: Array
+    scale: Array
+    underflows: Array
+
+    def then(self, state: Filter, x: Array) -> "Rescaled":
+        x, scale = state.rescaled(x)
+        is_faint = (x != 0) & (abs(x) < jnp.finfo(x.dtype).tiny / epsilon())
+        return Rescaled(x, self.scale + scale, self.underflows | is_faint.any())
+
+    @staticmethod
+    def of(x: Array) -> "Rescaled":
+        return Rescaled(x, jnp.zeros((), real_dtype()), jnp.bool_(False))
 
 
 class Steps(NamedTuple):
+    state: Filter
     grid: Grid
     constant: bool
     differentiable: bool
@@ -89,18 +104,14 @@ class Steps(NamedTuple):
     def count(self, start: Scalar, end: Scalar) -> Array:
         return jnp.maximum(self._index(end) - self._index(start), 0) + (end > start)
 
-    def evolved(
-        self, slope_at: Callable[[Scalar], Linear], x: Array, start: Scalar, end: Scalar
-    ) -> tuple[Array, Array]:
-        """As `normalised` gives it."""
+    def evolved(self, slope_at: Callable[[Scalar], Linear], carry: Rescaled, start: Scalar, end: Scalar) -> Rescaled:
         first, count = self._index(start), self.count(start, end)
 
-        def one(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def one(i: Array, carry: Rescaled) -> Rescaled:
             a, b = (jnp.where(k == 0, start, jnp.where(k >= count, end, self._boundary(first + k))) for k in (i, i + 1))
-            x, scale = normalised(self._step(slope_at, carry[0], a, b))
-            return x, carry[1] + scale
+            return carry.then(self.state, self._step(slope_at, carry.x, a, b))
 
-        carry, most = (x, jnp.zeros((), real_dtype())), largest(count)
+        most = largest(count)
         if not self.differentiable:
             return jax.lax.fori_loop(0, most, one, carry)
         return rematerialised(lambda carry: _bounded(most, one, carry, 0, MOST_STEPS), prevent_cse=False)(carry)
