@@ -1,4 +1,4 @@
-"""Installs the package beside other versions of its dependencies, and runs a fit, a gradient and a register with them.
+"""Installs the package beside other versions of its dependencies, and runs a few typical jobs with them.
 
 `floors` takes the oldest that pyproject.toml allows. `newest` takes the newest, which need a newer Python. That is
 the one that runs this script if it will do, and otherwise comes from conda-forge through micromamba.
@@ -15,12 +15,15 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 NEW_PYTHON = (3, 13)
 JOB = """
+import subprocess
+import sys
 import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import ro_jax as ro
+import xarray
 
 warnings.simplefilter("error", ro.AccuracyWarning)
 model = ro.models.phase_covariant()
@@ -31,6 +34,10 @@ run = ro.unravel(*problem, ro.load("fit.npz").phi, model.observables)
 exact = ro.solve_master(*problem, model.observables)
 assert fit.after < fit.before / 5, fit
 assert (abs(run.expect["x"] - exact.expect["x"]) < 4 * run.stderr["x"] + 1e-3).all()
+ro.save("run.npz", run)
+for name in ("run.nc", "run.csv"):
+    subprocess.run([sys.executable, "-m", "ro_jax", "export", "run.npz", "-o", name], check=True)
+np.testing.assert_array_equal(xarray.load_dataset("run.nc")["expect"].sel(observable="x"), run.expect["x"])
 ro.plot.means(run, exact).figure.savefig("means.png")
 eq = ro.MasterEquation.from_baths([[1, 0], [0, -1]], [([[0, 1], [1, 0]], lambda w: 1 / (1 + w * w))])
 np.testing.assert_allclose(ro.solve_master(eq, [1, 0], [0, 1]).rho[1, 0, 0], (1 + np.exp(-0.4)) / 2, atol=1e-4)
@@ -54,6 +61,12 @@ def after_pulse(length):
 
 
 np.testing.assert_allclose(jax.grad(after_pulse)(0.7), np.sin(1.4), atol=1e-4)
+
+weights = np.array([0.3, 0.7])  # Code in both precisions captures this array.
+rate = jax.jit(lambda t: (weights * t).sum())
+rate(1.0)
+decayed = ro.solve_master(ro.MasterEquation(None, [(DOWN, rate)]), [1, 0], [0, 1], EXCITED).expect[0, 1]
+assert abs(decayed - np.exp(-0.5)) < 1e-9 and jax.jit(lambda x: x * weights)(1.0).dtype == np.float32
 
 sites = ro.Sites([2] * 4)
 hops = sum(sites.op(DOWN, i) @ sites.op(DOWN.T, i + 1) + sites.op(DOWN.T, i) @ sites.op(DOWN, i + 1) for i in range(3))
@@ -81,7 +94,7 @@ def run(base, pins, directory):
     # Each build gets a copy of the source, since two in one folder would overwrite each other's files.
     source = shutil.copytree(ROOT, directory / "source", ignore=shutil.ignore_patterns(".*", "build", "site"))
     subprocess.run([base, "-m", "venv", directory / "venv"], check=True)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", "--no-compile", source, *pins], check=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", "--no-compile", f"{source}[xarray]", *pins], check=True)
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     cache = directory / "cache"
     subprocess.run([python, "-c", JOB], cwd=directory, env=environment | {"RO_JAX_CACHE": str(cache)}, check=True)
@@ -89,7 +102,8 @@ def run(base, pins, directory):
 
 
 def floors(directory):
-    needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    needed = project["dependencies"] + project["optional-dependencies"]["xarray"]
     run(sys.executable, [name.replace(">=", "==") for name in needed], directory)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from .._archive import as_path, read
 from .._numerics.types import Json
 from ..analysis.compare import compare as run_compare
 from ..analysis.floor import floor as find_floor
@@ -17,7 +18,7 @@ from ..io.axes import axes_of
 from ..io.export import export as export_table
 from ..io.migration import migrate as migrate_file
 from ..io.storage import load, save
-from ..io.study import Sweep
+from ..io.study import Point, Sweep
 from ..learning.fit import Fit
 from ..results.labelled import HasLabels
 from ..results.merging import merge_named
@@ -26,7 +27,7 @@ from ..results.steady import Steady
 from ..sweeps.jobs import Job, Task
 from ..sweeps.sweep import run_sweep
 from .figures import draw_result, save_figure
-from .outputs import TABLES, check_apart, check_output, check_path, inputs_of, source_text
+from .outputs import TABLES, check_apart, check_output, check_path, inputs_of, note_written, source_text
 from .problems import (
     assignment,
     build_model,
@@ -122,6 +123,16 @@ def sweep(options: Namespace) -> int:
     return 0
 
 
+def _verified(point: Point, folder: str) -> Point:
+    """Loading a sweep reads only the header of each file. Reading all of it also tests its checksums."""
+    try:
+        if point.status == "done":
+            read(as_path(folder) / f"{point.name}.npz")
+    except ValueError as error:
+        return point._replace(status="failed", error=str(error))
+    return point
+
+
 def status(options: Namespace) -> int:
     if not isinstance(study := load(options.folder), Sweep):
         raise ValueError(f"{options.folder} is a file, and not the folder of a sweep")
@@ -129,7 +140,7 @@ def status(options: Namespace) -> int:
         settings = about["settings"] | about["settings"]["parameters"]
         given = (f"{name}={value}" for name, value in settings.items() if value and name not in ("parameters", "ts"))
         show(f"{about['job']} {about['problem']}: {', '.join(given)}")
-    show(study)
+    show(study := dataclasses.replace(study, points=[_verified(point, options.folder) for point in study.points]))
     return int(any(point.status == "failed" for point in study.points))
 
 
@@ -140,6 +151,7 @@ def export(options: Namespace) -> None:
         fault = "has no keys to merge" if options.merge else "is no result"
         raise ValueError(f"{options.file} holds a {type(result).__name__}, which {fault}")
     export_table(result.merged() if isinstance(result, Sweep) and options.merge else result, options.output)
+    note_written(options.output)
     show(f"wrote {options.output}")
 
 

@@ -9,6 +9,7 @@ from .._numerics.types import Json
 from ..io.study import Sweep
 from ..learning.fit import Fit
 from ..results.run import Run
+from .outputs import note_written
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,6 +23,7 @@ def new_figure(panels: int, rows: int = 1) -> "Figure":
 
 def save_figure(figure: "Figure", path: str) -> None:
     write_atomically(path, lambda file: figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=140))
+    note_written(path)
 
 
 def draw_result(result: object, path: str, at: Json) -> "Figure":

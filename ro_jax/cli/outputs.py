@@ -1,16 +1,16 @@
-"""What a command may write: nothing that it reads, and over an earlier file only a result of the same kind."""
+"""What a command may write: nothing that it reads, and over an earlier file only if that is one of its own."""
 
+import hashlib
 import importlib.util
 from argparse import Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from .._archive import as_path, check_writable, kind_of
+from .._archive import as_path, check_writable, kind_of, write_atomically
 from ..equation.types import PathLike
 
-FIGURES = {"png": b"\x89PNG", "pdf": b"%PDF", "svg": b"<svg"}
-TABLES = {"nc": b"ro_jax", "csv": b"stderr"}
-"""By the suffix, what a file of ours has near its start."""
+FIGURES = "png", "pdf", "svg"
+TABLES = "nc", "csv"
 
 
 def _file_of(argument: str | None) -> str | None:
@@ -49,13 +49,28 @@ def check_output(path: PathLike, kind: str, inputs: Iterable[PathLike]) -> None:
         raise ValueError(f"{path} exists and {holds}, so a {kind} does not replace it. Choose another, or delete it.")
 
 
-def check_path(path: str, inputs: Iterable[PathLike] = (), marks: Mapping[str, bytes] = FIGURES) -> None:
+def check_path(path: str, inputs: Iterable[PathLike] = (), suffixes: Sequence[str] = FIGURES) -> None:
     """For a figure or a table."""
-    suffix, what = Path(path).suffix[1:].lower(), "figure" if marks is FIGURES else "table of results"
-    if suffix not in marks:
-        raise ValueError(f"the name of a {what} must end in {' or '.join('.' + name for name in marks)}, got {path}")
+    what = "figure" if suffixes is FIGURES else "table of results"
+    if Path(path).suffix[1:].lower() not in suffixes:
+        raise ValueError(f"the name of a {what} must end in {' or '.join('.' + name for name in suffixes)}, got {path}")
     check_apart(path, inputs)
-    if _is_in_the_way(path):
-        with open(as_path(path), "rb") as file:
-            if marks[suffix] not in file.read(2**16):
-                raise ValueError(f"{path} exists and is not a {what}. Choose another, or delete it.")
+    if _is_in_the_way(path) and not (_receipt(path).is_file() and _receipt(path).read_bytes() == _digest(path)):
+        raise ValueError(
+            f"{path} exists and is not a {what} that ro-jax wrote, or has been changed since. "
+            "Choose another, or delete it."
+        )
+
+
+def note_written(path: str) -> None:
+    """Only a checksum tells a figure or a table of ours from the user's own, or from one that they have edited."""
+    write_atomically(_receipt(path), lambda file: file.write(_digest(path)))
+
+
+def _receipt(path: str) -> Path:
+    return as_path(path).with_name(f".{as_path(path).name[:200]}.sha256")
+
+
+def _digest(path: str) -> bytes:
+    with open(as_path(path), "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest().encode()

@@ -1,11 +1,15 @@
 """The grid of a sweep: its axes, its points, and the names of their files."""
 
+import cmath
+import collections
+import dataclasses
+import functools
 import hashlib
 import itertools
 import math
 import urllib.parse
-from collections.abc import Iterator, Mapping, Sequence, Sized
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -32,8 +36,14 @@ def unwrapped(value: Any) -> Any:
 
 
 def text_of(value: object) -> str:
-    """Values with the same text are one point, as 1 and 1.0 are."""
+    """With 12 digits, and the same for 1 and 1.0."""
     return f"{value + 0:.12g}" if isinstance(value, float | complex) else str(value)
+
+
+def _all_digits(value: object) -> str:
+    return (
+        str(value) if isinstance(value, str | None) else f"{tidied(value) if isinstance(value, float) else value:.16e}"
+    )
 
 
 def recorded(value: Any) -> Any:
@@ -41,49 +51,97 @@ def recorded(value: Any) -> Any:
     return text_of(value) if isinstance(value, complex) else tidied(value) if isinstance(value, float) else value
 
 
-class Axis(NamedTuple):
-    """Each row has a value for each of the names, which move together."""
+Row: TypeAlias = tuple[Any, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Axis:
+    """Each row has a value for each of the names, which move together, and a text: its part of a file's name.
+
+    The values of a `rounded` axis were read from such names, and so have only 12 digits.
+    """
 
     names: tuple[str, ...]
-    rows: list[tuple[Any, ...]]
+    rows: list[Row]
+    texts: list[str]
+    rounded: bool = False
 
     @staticmethod
     def of(names: tuple[str, ...], rows: Sequence[Any]) -> "Axis":
+        """From a user's values, which are checked."""
         title = ", ".join(names)
         if any(not isinstance(row, Sized) or isinstance(row, str) or len(row) != len(names) for row in rows):
             raise ValueError(f"{title} move together, so each of their values must be {len(names)} in a tuple")
-        axis = Axis(names, [tuple(map(unwrapped, row)) for row in rows])  # pyright: ignore[reportArgumentType]
-        for value in itertools.chain(*axis.rows):
+        rows = [tuple(map(unwrapped, row)) for row in rows]  # pyright: ignore[reportArgumentType]
+        for value in itertools.chain(*rows):
             if not is_plain(value) or value != value:
                 raise TypeError(f"the values of {title} must be numbers or strings, got {value!r}")
+        axis = Axis.named(names, rows)
         # Some file systems do not tell capitals from small letters.
-        if len({text.casefold() for text in axis.texts}) < len(rows):
+        if len({text.casefold() for text in axis.texts}) < len(rows) or any(axis._matches(row)[1:] for row in rows):
             raise ValueError(f"the sweep repeats a value of {title}")
         return axis
 
-    @property
-    def texts(self) -> list[str]:
-        """The part of a file's name for each row."""
-        return [
-            ",".join(
-                f"{name}={urllib.parse.quote(text_of(value), '+')}" for name, value in zip(self.names, row, strict=True)
-            )
-            for row in self.rows
-        ]
+    @staticmethod
+    def named(names: tuple[str, ...], rows: Sequence[Row]) -> "Axis":
+        """A text has 12 digits, or all of them if an earlier row has taken that. So further rows rename no file."""
+        taken, texts = set(), []
+        for row in rows:
+            short = _text(names, row, text_of)
+            texts.append(_text(names, row, _all_digits) if short in taken else short)
+            taken.add(short)
+        return Axis(names, list(rows), texts)
+
+    @functools.cached_property
+    def _by_12_digits(self) -> dict[str, list[int]]:
+        groups = collections.defaultdict(list)
+        for position, row in enumerate(self.rows):
+            groups[_text(self.names, row, text_of)].append(position)
+        return dict(groups)
+
+    @functools.cached_property
+    def _roundings(self) -> list[float]:
+        """`linspace` rounds each value by as much as the largest."""
+        columns = ([x for x in column if isinstance(x, float | complex)] for column in zip(*self.rows, strict=True))
+        return [4 * math.ulp(max(map(abs, filter(cmath.isfinite, column)), default=0)) for column in columns]
+
+    def _matches(self, row: Row) -> list[int]:
+        def is_close(own: Any, given: Any, rounding: float) -> bool:
+            # Earlier folders hold a complex number as its text.
+            return self.rounded or str in (type(own), type(given)) or own == given or abs(own - given) <= rounding
+
+        alike = self._by_12_digits.get(_text(self.names, row, text_of), [])
+        return [position for position in alike if all(map(is_close, self.rows[position], row, self._roundings))]
+
+    def find(self, row: Row) -> int | None:
+        """The position of the row that differs from this one by rounding at most."""
+        return min(self._matches(row), key=lambda position: self.rows[position] != row, default=None)
+
+    def only(self, row: Row) -> "Axis":
+        """With that row alone. Its text is empty if the axis lacks it."""
+        position = self.find(row)
+        return Axis(self.names, [row], ["" if position is None else self.texts[position]])
 
     @property
     def is_numeric(self) -> bool:
         return all(isinstance(row[0], int | float) for row in self.rows)
 
     def including(self, other: "Axis") -> "Axis":
-        known = set(self.texts)
-        return Axis(
-            self.names,
-            self.rows + [row for row, text in zip(other.rows, other.texts, strict=True) if text not in known],
-        )
+        """With the rows of the other that it lacks at its end, and with the digits that it lacks."""
+        rows, both = list(self.rows), dataclasses.replace(self, rows=self.rows + other.rows)
+        for row in other.rows:
+            if (position := both._matches(row)[0]) >= len(self.rows):
+                rows.append(row)
+            elif self.rounded:
+                rows[position] = row
+        return Axis.named(self.names, rows)
+
+    def subset(self, rows: Mapping[int, Row]) -> "Axis":
+        """The rows at these positions, under their own texts."""
+        return Axis(self.names, list(rows.values()), [self.texts[position] for position in rows], self.rounded)
 
     def in_order(self) -> "Axis":
-        return Axis(self.names, sorted(self.rows, key=lambda row: row[0])) if self.is_numeric else self
+        return self.subset(dict(sorted(enumerate(self.rows), key=lambda item: item[1][0]))) if self.is_numeric else self
 
     def coordinates(self, reserved: Sequence[str]) -> tuple[str, dict[str, Variable]]:
         """Its dimension, which is named after its first parameter if that tells the rows apart; and its values."""
@@ -94,6 +152,10 @@ class Axis(NamedTuple):
             for values in zip(*self.rows, strict=True)
         )
         return dim, {name: Variable((dim,), np.array(values)) for name, values in zip(names, columns, strict=True)}
+
+
+def _text(names: Sequence[str], row: Row, spelled: Callable[[object], str]) -> str:
+    return ",".join(f"{name}={urllib.parse.quote(spelled(x), '+')}" for name, x in zip(names, row, strict=True))
 
 
 def check_size(lengths: Sequence[int]) -> None:
@@ -140,4 +202,4 @@ def places_of(axes: Sequence[Axis]) -> Iterator[Place]:
 
 def place_at(axes: Sequence[Axis], values: Json) -> Place:
     """Its `index` means nothing."""
-    return next(places_of([Axis(axis.names, [tuple(values[name] for name in axis.names)]) for axis in axes]))
+    return next(places_of([axis.only(tuple(values[name] for name in axis.names)) for axis in axes]))

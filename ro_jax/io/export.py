@@ -1,13 +1,13 @@
 """Labelled results as files for other programs."""
 
-import io
+import tempfile
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
 from .._archive import write_atomically
-from ..results.labelled import HasLabels, Variable
+from ..results.labelled import INSTALL_EXTRA, HasLabels, Variable
 from ..results.run import versions
 
 if TYPE_CHECKING:
@@ -32,10 +32,13 @@ def export(result: HasLabels, path: str) -> None:
 
 
 def _as_netcdf(data: "xarray.Dataset", file: IO[bytes]) -> None:
-    # HDF5 reads as it writes.
-    contents = io.BytesIO()
-    data.to_netcdf(contents, engine="h5netcdf")
-    file.write(contents.getbuffer())
+    # Older versions of xarray cannot write every data set to an open file.
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            data.to_netcdf(path := Path(folder, "data.nc"), engine="h5netcdf")
+        except ImportError as error:
+            raise ImportError(f"netCDF needs h5netcdf and h5py. {INSTALL_EXTRA}") from error
+        file.write(path.read_bytes())
 
 
 def _as_csv(data: "xarray.Dataset", file: IO[bytes]) -> None:

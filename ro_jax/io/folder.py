@@ -3,8 +3,10 @@
 import contextlib
 import dataclasses
 import json
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import filelock
 
@@ -38,7 +40,7 @@ class Folder:
             return Folder(path, [_axis_of_names(path)], {})
         try:
             description = json.loads((path / _MANIFEST).read_bytes())
-            axes = [Axis.of(tuple(axis["names"]), axis["values"]) for axis in description.pop("axes")]
+            axes = [_read_axis(**axis) for axis in description.pop("axes")]
             version = int(description["version"])
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"{path / _MANIFEST} is damaged: {type(error).__name__}: {error}") from error
@@ -54,6 +56,7 @@ class Folder:
         path = as_path(given)
         (path / ".locks").mkdir(parents=True, exist_ok=True)
         with filelock.FileLock(path / ".locks" / _MANIFEST):
+            _look_again(path)
             has_work = any(path.glob("*=*.npz")) or any(path.glob("*=*.ckpt"))
             if not (path / _MANIFEST).exists():
                 yield Folder.read(path) if has_work else None
@@ -73,10 +76,12 @@ class Folder:
             raise ValueError(f"{self.path} holds another sweep: it differs in over, which was {own}. {REMEDY}")
         joined = [axis.including(given[axis.names]) for axis in self.axes]
         check_size([len(axis.rows) for axis in joined])
-        return [Axis.of(*axis) for axis in joined]
+        if any(len({text.casefold() for text in axis.texts}) < len(axis.rows) for axis in joined):
+            raise ValueError(f"{self.path} holds a value that differs from a new one only in capitals. {REMEDY}")
+        return joined
 
     def write(self) -> None:
-        axes = [{"names": names, "values": [list(map(recorded, row)) for row in rows]} for names, rows in self.axes]
+        axes = [{"names": axis.names, "values": [list(map(_stored, row)) for row in axis.rows]} for axis in self.axes]
         write_json(
             self.path / _MANIFEST, {"format": "ro_jax", "version": FORMAT_VERSION, **self.description, "axes": axes}
         )
@@ -89,8 +94,12 @@ class Folder:
         return header_of(self.file(name)).get("point", {})
 
     def error(self, name: str) -> str | None:
-        with contextlib.suppress(FileNotFoundError):
+        try:
             return json.loads(self.file(name, "failed").read_bytes())["error"]
+        except FileNotFoundError:
+            return None
+        except (ValueError, KeyError):
+            return f"the record of its failure, {name}.failed, is damaged"
 
     @contextlib.contextmanager
     def claimed(self, name: str, patience: float = _PATIENCE) -> Iterator[bool]:
@@ -101,6 +110,7 @@ class Folder:
             except filelock.Timeout:
                 yield False
             else:
+                _look_again(self.path)
                 yield True
 
     def running(self) -> set[str]:
@@ -111,6 +121,20 @@ class Folder:
             return False
 
         return set(filter(is_taken, (lock.name for lock in self.path.glob(".locks/*=*"))))
+
+
+def _stored(value: object) -> object:
+    return [value.real, value.imag] if isinstance(value, complex) else recorded(value)
+
+
+def _read_axis(names: list[str], values: list[list[Any]]) -> Axis:
+    rows = [tuple(complex(*value) if isinstance(value, list) else value for value in row) for row in values]
+    return Axis.named(tuple(names), rows)
+
+
+def _look_again(path: Path) -> None:
+    """NFS remembers for up to a minute that a file was missing, unless its folder is opened."""
+    os.scandir(path).close()
 
 
 def _axis_of_names(path: Path) -> Axis:
@@ -126,4 +150,5 @@ def _axis_of_names(path: Path) -> Axis:
                 return kind(text)
         return text
 
-    return Axis((names[0],), [(value_of(text),) for _, text in sorted(pairs)]).in_order()
+    axis = Axis.named((names[0],), [(value_of(text),) for _, text in sorted(pairs)])
+    return dataclasses.replace(axis, rounded=True).in_order()

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._archive import header_of
 from .._numerics.types import Json
 from ..results.labelled import HasLabels, Labelled, Variable, stacked
 from ..results.merging import merge_named
@@ -71,11 +72,13 @@ class Sweep(HasLabels):
 
         def point(name: str, values: Json) -> Point:
             error = folder.error(name) if f"{name}.failed" in present else None
-            is_done = f"{name}.npz" in present
-            status = "running" if name in running else "failed" if error else "done" if is_done else "missing"
-            if not is_done:
+            header = header_of(folder.file(name)) if f"{name}.npz" in present else None
+            if header == {}:
+                error = f"{name}.npz is damaged. Delete it, and run the sweep again."
+            status = "running" if name in running else "failed" if error else "done" if header else "missing"
+            if not header:
                 return Point(name, values, status, error=error)
-            warnings = tuple(folder.notes(name).get("warnings", ()))
+            warnings = tuple(header.get("point", {}).get("warnings", ()))
             return Point(name, values, status, warnings, error, functools.partial(read, folder.file(name)))
 
         return Sweep([point(place.name, place.values) for place in places_of(axes)], folder.description, axes)
@@ -93,10 +96,12 @@ class Sweep(HasLabels):
         """That of one point, given a value for each of `names`."""
         if set(values) != set(self.names):
             raise ValueError(f"a point of this sweep is given by {', '.join(self.names)}, got {', '.join(values)}")
-        name = place_at(self._axes, {name: unwrapped(value) for name, value in values.items()}).name
-        point = self._by_name.get(name, Point(name, {}, "not on its grid"))
-        if point.load is None:
-            raise ValueError(f"the sweep has no result for {name}: that point is {point.status}")
+        values = {name: unwrapped(value) for name, value in values.items()}
+        typed = ",".join(f"{name}={values[name]}" for name in self.names)
+        point = self._by_name.get(place_at(self._axes, values).name) or self._by_name.get(typed)
+        if point is None or point.load is None:
+            status = "not on its grid" if point is None else point.status
+            raise ValueError(f"the sweep has no result for {typed}: that point is {status}")
         return point.load()
 
     def __iter__(self) -> Iterator[Any]:

@@ -39,7 +39,8 @@ def _fixed(table: Labelled, name: str, value: object) -> Labelled:
     texts = list(map(text_of, values.tolist()))
     if text_of(value) not in texts:
         raise ValueError(f"{name} has no value {text_of(value)}. It runs from {texts[0]} to {texts[-1]}.")
-    row = texts.index(text_of(value))
+    alike = [row for row, text in enumerate(texts) if text == text_of(value)]
+    row = min(alike, key=lambda row: abs(values[row] - value)) if isinstance(value, float) else alike[0]
     rows = {"time": np.arange(row + 1), "observable": [row]}.get(dim, row)
 
     def cut(variable: Variable) -> Variable:

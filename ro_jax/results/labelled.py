@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import xarray
 
 Dimensions = tuple[str, ...]
+INSTALL_EXTRA = 'Install ro_jax with its extra: pip install ".[xarray]"'
 
 
 class Variable(NamedTuple):
@@ -51,7 +52,7 @@ class Labelled(NamedTuple):
         try:
             import xarray
         except ImportError as error:
-            raise ImportError('this needs xarray. Install ro_jax with its extra: pip install ".[xarray]"') from error
+            raise ImportError(f"this needs xarray. {INSTALL_EXTRA}") from error
 
         def plain(values: np.ndarray) -> np.ndarray:
             return np.vectorize(tidied, otypes=[float])(values) if values.dtype.kind == "f" else values

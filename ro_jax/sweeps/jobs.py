@@ -84,7 +84,12 @@ class Job:
         if both := [name for name in names if name in parameters]:
             raise ValueError(f"{both[0]} is both set and swept")
         signature = inspect.signature(model)
-        swept = {name for name in names if name == "key" or (name in defaults and name not in signature.parameters)}
+        if "key" in names and "key" in signature.parameters:
+            raise ValueError(
+                "the model has an argument `key`, and so has the solver, so a sweep over `key` is ambiguous. "
+                "Give the model's another name, such as `seed`."
+            )
+        swept = {name for name in names if name in defaults and name not in signature.parameters}
         try:
             signature.bind(**parameters, **dict.fromkeys(set(names) - swept))
         except TypeError as error:

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-import itertools
+import functools
 import time
 import traceback
 import warnings
@@ -32,8 +32,6 @@ from .jobs import Job, Task
 
 _EFFORT = "ntraj", "target_stderr", "time_limit"
 """With kept checkpoints these may change: each point then goes on from where it was."""
-_SAMPLES = 4
-"""Finished points that are compared with the model while its file is as it was. It may import what has changed."""
 
 
 def sweep(
@@ -97,16 +95,19 @@ def run_sweep(
     """The errors of the points that have failed."""
     description = job.description() | {"versions": versions()}
     description["settings"] |= {"warm_start": warm_start}
+    # Comparing every finished point takes a while, so the other processes of a job array do not wait for it.
     with Folder.opened(path) as found:
-        folder = Folder(_archive.as_path(path), list(axes) if found is None else found.extended(axes), description)
-        if found is not None:
-            _check_same(found, job, description, keeps=keeps)
-        folder.write()
+        folder = _settled_folder(found, path, axes, description, keeps=keeps)
+        if found is None:
+            folder.write()
+    if found is not None:
+        _check_points(found, job)
+        with Folder.opened(path) as found:
+            (folder := _settled_folder(found, path, axes, description, keeps=keeps)).write()
     # Files are named in the order of the folder's axes, and a neighbour is an earlier value of those.
-    given = {axis.names: dict(zip(axis.texts, axis.rows, strict=True)) for axis in axes}
+    given = {axis.names: axis.rows for axis in axes}
     wanted = [
-        Axis(axis.names, [given[axis.names][text] for text in axis.texts if text in given[axis.names]])
-        for axis in folder.axes
+        axis.subset(dict(sorted((axis.find(row) or 0, row) for row in given[axis.names]))) for axis in folder.axes
     ]
     worker = _Worker(job, folder, {place.name for place in places_of(wanted)}, warm_start, keeps)
     with progress_bar(progress, Progress(0, len(worker.wanted)), "sweep", "point") as bar:
@@ -120,34 +121,57 @@ def run_sweep(
     return [f"{name}: {error}" for name, error in errors if error]
 
 
-def _check_same(found: Folder, job: Job, description: Json, *, keeps: bool) -> None:
-    done = [place for place in places_of(found.axes) if found.file(place.name).exists()]
-    can_go_on = keeps and all(found.file(place.name, "ckpt").exists() for place in done)
+def _settled_folder(
+    found: Folder | None, path: PathLike, axes: Sequence[Axis], description: Json, *, keeps: bool
+) -> Folder:
+    """The folder as this sweep would leave it, unless it holds one with other settings."""
+    if found is None:
+        return Folder(_archive.as_path(path), list(axes), description)
+    folder = Folder(found.path, found.extended(axes), description)
+    can_go_on = keeps and all(found.file(place.name, "ckpt").exists() for place in _finished(found))
     if not found.description:
         # A checkpoint knows its problem, and refuses any other by itself.
         if not can_go_on:
             raise ValueError(f"{found.path} holds a sweep that does not say what it was run with. {REMEDY}")
-        return
+        return folder
     theirs, ours = ({"job": one["job"]} | one["settings"] for one in (found.description, description))
-    free = _EFFORT if can_go_on and job.kind != "learn" else ()
-    differences = [name for name in ours if name not in free and theirs.get(name) != ours[name]]
-    if description["source"] is not None and found.description["source"] == description["source"]:
-        done = done[: -1 : len(done) // _SAMPLES + 1] + done[-1:]
-    for place in done:
-        if differences:
-            break
-        arrays = _archive.read(found.file(place.name))[1]
-        if (stored := Identity.from_arrays(arrays, prefix="point.")) is not None:
-            own = Identity.from_arrays(arrays) if job.kind == "run" else None
-            stored = Identity(stored.parts | (own.parts if own else {}))
-            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-                differences = job.at(_as_given(place.values)).identity().differences(stored)
+    free = _EFFORT if can_go_on and ours["job"] != "learn" else ()
+    _refuse(found, [name for name in ours if name not in free and theirs.get(name) != ours[name]])
+    return folder
+
+
+def _finished(folder: Folder) -> list[Place]:
+    return [place for place in places_of(folder.axes) if folder.file(place.name).exists()]
+
+
+def _check_points(found: Folder, job: Job) -> None:
+    """Every finished point is compared with the model, which may have changed in any file that it imports."""
+
+    @functools.lru_cache(maxsize=1024)
+    def identity(*values: tuple[str, object]) -> Identity:
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            return job.at(_as_given(dict(values))).identity()
+
+    for place in _finished(found):
+        # A damaged file is reported when its point's turn comes.
+        if _archive.kind_of(found.file(place.name)):
+            arrays = _archive.read(found.file(place.name))[1]
+            if (stored := Identity.from_arrays(arrays, prefix="point.")) is not None:
+                own = Identity.from_arrays(arrays) if job.kind == "run" else None
+                # Points that differ in their key alone have one identity, unless each has a Φ of its own.
+                values = place.values | ({"key": 0} if "key" in job.swept and not isinstance(job.phi, Sweep) else {})
+                _refuse(
+                    found, identity(*values.items()).differences(Identity(stored.parts | (own.parts if own else {})))
+                )
+
+
+def _refuse(found: Folder, differences: list[str]) -> None:
     if differences:
         raise ValueError(f"{found.path} holds another sweep: it differs in {', '.join(differences)}. {REMEDY}")
 
 
 def _as_given(values: Json) -> Json:
-    """The folder holds a complex number as its text."""
+    """Earlier folders hold a complex number as its text."""
 
     def restored(value: object) -> object:
         with contextlib.suppress(ValueError):
@@ -217,9 +241,9 @@ class _Worker:
     def _neighbour(self, place: Place) -> Place | None:
         """Along the last axis on which the point is not the first."""
         for axis in reversed(self.folder.axes):
-            own = Axis(axis.names, [tuple(place.values[name] for name in axis.names)])
-            if earlier := list(itertools.islice(axis.rows, axis.texts.index(own.texts[0]))):
-                gaps = [abs(row[0] - own.rows[0][0]) if axis.is_numeric else 0 for row in earlier]
+            own = tuple(place.values[name] for name in axis.names)
+            if earlier := axis.rows[: axis.find(own)]:
+                gaps = [abs(row[0] - own[0]) if axis.is_numeric else 0 for row in earlier]
                 nearest = earlier[::-1][np.argmin(gaps[::-1])]
                 return place_at(self.folder.axes, place.values | dict(zip(axis.names, nearest, strict=True)))
         return None

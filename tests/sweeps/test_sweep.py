@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import jax
@@ -220,3 +221,68 @@ def test_a_folder_of_format_3_loads_and_goes_on_from_its_checkpoints(command, tm
     assert "does not say what it was run with" in command(line, 2)
     command(f"{line} --checkpoint")
     assert list(ro.load("old").to_xarray().ntraj) == [2048] * 2
+
+
+def test_a_models_own_key_is_not_mistaken_for_the_solvers(tmp_path):
+    with pytest.raises(ValueError, match="the model has an argument `key`"):
+        ro.sweep(lambda key=0: atom(1 + key), {"key": [1, 2]}, tmp_path / "study")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("first, step", [(429228004229873.0, 4), (5e9, 1e-3), (1 + 1j, 1e-13)])
+def test_values_that_agree_in_twelve_digits_are_points_of_their_own(tmp_path, first, step):
+    def model(f):
+        return atom(1 + round(abs(f - first) / step))
+
+    values = [first, first + step, first - 2 * step]
+    for part in (values[:1], values[1:], values):
+        study = ro.sweep(model, {"f": part}, tmp_path, ntraj=20_000)
+    assert len(study.points) == len(list(tmp_path.glob("*.npz"))) == 3
+    found = [study.result(f=f).expect["e"][-1] for f in values]
+    np.testing.assert_allclose(found, np.exp([-1, -2, -3]), atol=0.015)
+
+
+def test_values_that_differ_by_rounding_are_one_point(tmp_path):
+    ro.sweep(atom, {"drive": [0.1, np.pi / 8]}, tmp_path, ntraj=20_000)
+    study = ro.sweep(atom, {"drive": [-1, np.linspace(-1, 1, 21)[11], np.arctan(1) / 2]}, tmp_path, ntraj=20_000)
+    assert [point.name for point in study.points] == ["drive=-1", "drive=0.1", "drive=0.392699081699"]
+    assert study.result(drive=0.392699081699).parameters["drive"] == np.pi / 8
+
+
+@pytest.mark.parametrize("stale", [1, 6, 10])
+def test_a_model_that_has_changed_elsewhere_is_refused_at_any_point(tmp_path, stale):
+    rates = np.ones(12)
+    model, over = (lambda i: atom(rates[i])), {"i": range(12)}
+    ro.sweep(model, over, tmp_path, ntraj=1000)
+    rates[stale] = 1.01
+    with pytest.raises(ValueError, match="differs in equation"):
+        ro.sweep(model, over, tmp_path, ntraj=1000)
+
+
+@pytest.mark.parametrize("damage", ["cut short", "changed"])
+def test_status_reports_a_damaged_point(command, damage):
+    command("sweep run mine.py --over rate=1,2 --ntraj 1000 -o study")
+    contents = bytearray((file := Path("study/rate=2.npz")).read_bytes())
+    contents[contents.index(b"expect.npy") + 200] ^= 1
+    file.write_bytes(contents[:3000] if damage == "cut short" else contents)
+    shown = command("status study", code=1)
+    assert "1 done" in shown and "1 failed" in shown and "rate=2.npz is damaged" in shown
+
+
+@pytest.mark.parametrize(
+    "line, own", [("export study -o lab.csv", b"t,stderr\n1,2\n"), ("plot study -o lab.pdf", b"%PDF")]
+)
+def test_only_a_table_or_a_figure_that_we_wrote_is_replaced(command, line, own):
+    command("sweep run mine.py --over rate=1,2 --ntraj 1000 -o study")
+    (file := Path(line.split()[-1])).write_bytes(own)
+    assert "that ro-jax wrote" in command(line, code=2) and file.read_bytes() == own
+    file.unlink()
+    command(line), command(line)
+    file.write_bytes(edited := file.read_bytes() + b"a note\n")
+    assert "has been changed" in command(line, code=2) and file.read_bytes() == edited
+
+
+def test_a_missing_extra_is_named(command, monkeypatch):
+    command("run mine.py --ntraj 1000 -o run.npz")
+    monkeypatch.setitem(sys.modules, "h5netcdf", None)
+    assert '".[xarray]"' in command("export run.npz -o run.nc", code=1)
