@@ -1,6 +1,6 @@
 """The density matrix in MPS form on long chains and grids, and trajectories with distant terms.
 
-Name some of chains, grid, distant and trajectories to run only those.
+Name some of chains, grid, estimates, distant and trajectories to run only those.
 """
 
 import itertools
@@ -8,6 +8,7 @@ import resource
 import warnings
 
 import numpy as np
+import random_chains
 from common import header, row, run_parts, timed
 
 import ro_jax as ro
@@ -39,6 +40,16 @@ def chains():
 
 def grid():
     solved("`ising_grid(8, 8)`", lambda: models.ising_grid(8, 8), 32, GRID)
+
+
+def estimates():
+    """Seeds below 10 000 served to find faults, and to mend them."""
+    header("problems", "runs", "warned", "largest error over its estimate", "median estimate over the error")
+    for number, family in enumerate(random_chains.FAMILIES, 1):
+        found = [random_chains.errors_and_estimates(family, 10_000 * number + seed) for seed in range(50)]
+        worst = max((errors / bounds).max() for errors, bounds, _ in found)
+        usual = np.median([bounds.max() / errors.max() for errors, bounds, _ in found])
+        row(family, len(found), sum(warned for *_, warned in found), f"{worst:.2f}", f"{usual:.1f}")
 
 
 def distant(n=8):
@@ -86,4 +97,4 @@ def trajectories():
 
 
 if __name__ == "__main__":
-    run_parts(chains, grid, distant, trajectories)
+    run_parts(chains, grid, estimates, distant, trajectories)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from ..errors import UnravelingError
 from ..operators.real_forms import as_hermitian, as_real
 
 _CANDIDATES = 1000
@@ -94,7 +95,7 @@ def least_negative(
             costs, A_eq=_coordinates(columns).T, b_eq=np.eye(rank).ravel(), options={"presolve": False}
         )
         if not found.success:
-            break
+            raise UnravelingError(f"a linear programme of the floor failed: {found.message}")
         used = found.x > 1e-12
         best = columns[used], found.x[used], max(found.fun, 0)
         if found.fun <= 1e-7:

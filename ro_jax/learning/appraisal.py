@@ -12,11 +12,11 @@ from ..analysis.compare import measured
 from ..analysis.floor import Effort, bounds
 from ..equation.master import MasterEquation
 from ..equation.types import ObservablesLike, StateLike, TimesLike
-from ..errors import AccuracyWarning
+from ..errors import AccuracyWarning, UnravelingError
 from ..phi.base import PhiLike
 from .fit import LEAST_GAIN, NEAR_FLOOR, Fit
 
-_QUICK = Effort(32, 0.03)
+_QUICK = Effort(3, 0.03)
 """About a second, for a floor that is good to a few percent."""
 _QUICK_DIMENSION = 4
 _SECONDS = 0.5
@@ -40,8 +40,11 @@ class Appraisal:
     def floor(self) -> float:
         if not self.has_floor or self.eq.dim > _QUICK_DIMENSION:
             return math.nan
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            found = bounds(self.eq, self.state, self.ts, self.plain, _QUICK)
+        try:
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+                found = bounds(self.eq, self.state, self.ts, self.plain, _QUICK)
+        except UnravelingError:  # A training is worth keeping without its floor.
+            return math.nan
         return found.upper if found.verdict == "none exists" else 0.0
 
     def with_times(self, fit: Fit, observables: ObservablesLike, precision: str) -> Fit:

@@ -37,12 +37,12 @@ class Solution(eqx.Module, HasLabels):
 
     @property
     def truncation_error(self) -> Any:
-        """With `bond`: an estimate of the error that it leaves in each mean, by their change at half the bond."""
+        """With `bond`: how far it may have moved each mean, by adding up what each truncation changed."""
         return self._layout.arrange(0 * self._expect if self._truncation_error is None else self._truncation_error, -2)
 
     @property
     def step_error(self) -> Any:
-        """With `bond`: the same for the step, by their change at half the step."""
+        """With `bond`: an estimate of the step's error in each mean, by their change at half the step."""
         return self._layout.arrange(0 * self._expect if self._step_error is None else self._step_error, -2)
 
     def _labelled(self) -> Labelled:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.stats
 from helpers import PLUS, Z
 
@@ -15,7 +16,7 @@ def floor_of(model, phi=None):
 
 def test_the_floor_of_revival():
     floor = floor_of(models.revival())
-    assert floor.verdict == "none exists" and floor.mass == pytest.approx((1 - np.exp(-4)) / 4, abs=3e-4)
+    assert floor.verdict == "none exists" and floor.mass <= (1 - np.exp(-4)) / 4 <= floor.upper < floor.mass + 3e-4
     assert floor.achieved == pytest.approx(1, abs=1e-3) and floor.exact and "search" not in repr(floor)
     np.testing.assert_allclose(floor.intervals, [[np.pi / 2, np.pi]], atol=0.02)
 
@@ -64,3 +65,22 @@ def test_by_site_the_floors_of_independent_qubits_add_up():
     eq = ro.MasterEquation(None, [(sites.op(Z, j), fading) for j in range(2)])
     floor = floor_of(models.Model(eq, sites.product([PLUS] * 2), [0, np.pi]))
     assert floor.by_site and [floor.mass, floor.upper] == pytest.approx([(1 - np.exp(-2.8)) / 2] * 2, rel=0.02)
+
+
+@pytest.mark.parametrize("end", [3, 30, 100])
+def test_both_bounds_hold_in_a_long_run(end):
+    """With the coherence c, the best ensemble has the same c in each member, so the floor is ∫ c² γ⁻ dt."""
+    eq = ro.MasterEquation(None, [(Z, lambda t: 0.5 * (1 + 1.3 * np.cos(8 * t)))])
+    t = np.linspace(0, min(end, 30), 10**6)
+    c = np.exp(-t - 1.3 * np.sin(8 * t) / 8)
+    exact = np.trapezoid(c**2 * np.maximum(-0.5 * (1 + 1.3 * np.cos(8 * t)), 0), t)
+    floor = ro.floor(eq, PLUS, [0, end], ro.phi.Zero(), ntraj=2)
+    assert floor.mass <= exact <= floor.upper < 1.002 * floor.mass and floor.verdict == "none exists"
+
+
+def test_a_linear_programme_that_fails_is_an_error(monkeypatch):
+    monkeypatch.setattr(
+        scipy.optimize, "linprog", lambda *_, **__: scipy.optimize.OptimizeResult(success=False, message="stuck")
+    )
+    with pytest.raises(ro.UnravelingError, match="linear programme of the floor failed: stuck"):
+        floor_of(models.revival())

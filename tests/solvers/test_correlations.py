@@ -112,6 +112,7 @@ def test_three_operators_under_random_equations_with_rates_of_both_signs(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_register_follows_the_density_matrix_and_a_chain_repeats_it():
     model, z = ro.models.noisy_ising(4), ro.Sites([2] * 4).op(Z, 2)
 

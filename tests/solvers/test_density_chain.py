@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+import random_chains
 from assertions import assert_resolves_the_rates
 from branches import sum_over_branches
 from helpers import DOWN, EXCITED, PLUS, TS, E, G, X, Y, Z, generator_of, means, oracle, random_ket, random_matrix
@@ -58,7 +59,7 @@ def test_unequal_sites_signed_rates_drives_mixtures_and_strings_to_second_order(
     )
     errors = [abs(solution.expect - exact).max() for solution in (coarse, fine, default)]
     assert 3.6 < errors[0] / errors[1] < 4.4 and errors[2] < 2.5e-4
-    assert fine.step_error.max() == pytest.approx(errors[1], rel=0.3) and not fine.truncation_error.any()
+    assert fine.step_error.max() == pytest.approx(errors[1], rel=0.3) and fine.truncation_error.max() < 1e-6
 
 
 @pytest.mark.parametrize("kind", ["ring", pytest.param("all pairs", marks=pytest.mark.slow)])
@@ -68,7 +69,6 @@ def test_distant_terms_at_full_bond_and_a_truncation_error_that_covers(kind):
     np.testing.assert_allclose(ro.solve_master(*problem, bond=16).expect, exact, atol=2.5e-4)
     with pytest.warns(ro.AccuracyWarning, match="truncation"):
         truncated = ro.solve_master(*problem, bond=8)
-    # With all pairs, the bonds 4 and 8 agree by chance on the second observable.
     errors = abs(truncated.expect - exact).max(1)
     assert errors.max() > 1e-3 and (errors < truncated.truncation_error.max(1)).all()
 
@@ -116,11 +116,29 @@ def test_an_entangling_chain_is_warned_of():
         ro.solve_master(model.eq, model.state, model.ts[:5], model.observables, bond=32)
 
 
+@pytest.mark.parametrize("legs, bond, times", [(1, 2, 101), pytest.param(2, 8, 3, marks=pytest.mark.slow)])
+def test_a_bond_that_freezes_a_domain_wall_says_so(legs, bond, times):
+    problem = random_chains.hopping(np.random.default_rng(1), np.linspace(0, 0.5, times), 16, legs)
+    with pytest.warns(ro.AccuracyWarning, match="truncation"):
+        found = ro.solve_master(*problem[:4], bond=bond)
+    errors = abs(found.expect - problem.exact)
+    assert errors[0, -1] > 0.005 and (errors <= found.truncation_error + found.step_error + 1e-12).all()
+    assert found.truncation_error[0, -1] < 13 * errors[0, -1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["a chain of 6 sites", "a ladder of 2 × 3"])
+def test_the_estimates_cover_on_random_problems(family):
+    for seed in (1, 6, 11, 16, 21, 26):
+        errors, estimates, _ = random_chains.errors_and_estimates(family, seed)
+        assert (errors <= 2 * estimates).all()
+
+
 def test_a_part_that_every_bond_loses_is_warned_of():
     """The excited half of a cat state decays through a mixture whose purity is 2⁻¹⁰⁰."""
     sites, copy = ro.Sites([2] * 100), np.einsum("ap,pb->apb", np.eye(2), np.eye(2))
     eq = ro.MasterEquation(None, [(sites.op(DOWN, j), 1.0) for j in range(100)])
-    with pytest.warns(ro.AccuracyWarning, match="by the trace"):
+    with pytest.warns(ro.AccuracyWarning, match="truncation to bond = 4"):
         ro.solve_master(
             eq, sites.mps([np.eye(2)[None], *[copy] * 98, np.eye(2)[..., None]]), TS, sites.op(Z, 50), bond=4
         )

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._numerics.arrays.reim import ReIm
-from ..._numerics.machine.platform import einsum
+from ..._numerics.machine.platform import einsum, sum_by
 from ..._numerics.types import AnyArray, Scalar
 from ...equation.liouvillian import traceless_basis
 from ...equation.registers.by_site import Groups, SiteGenerator
@@ -67,33 +67,74 @@ class Gates(NamedTuple):
         return Gates(with_identity(pairs), with_identity(singles))
 
 
+class _Watch(NamedTuple):
+    """What truncation does to the state of the two sites that it cuts apart.
+
+    `lefts` and `rights` are the traces over all the sites before each tensor and after it, up to a factor.
+    """
+
+    lefts: Float[Array, "sites+2 n bond"]
+    rights: Float[Array, "sites+1 n bond"]
+    moved: Float[Array, "sites n"]
+
+    @staticmethod
+    def of(tensors: Array, moved: Array) -> "_Watch":
+        end = jnp.zeros_like(tensors[0, :, 0, 0]).at[:, 0].set(1)
+        rights = jax.lax.scan(lambda right, A: (_traced(right, A.swapaxes(1, 3)), right), end, tensors, reverse=True)[1]
+        return _Watch(jnp.broadcast_to(end, (len(tensors) + 1, *end.shape)), rights, moved)
+
+    def after(self, position: Array, block: Array, halves: Array) -> "_Watch":
+        left, right = self.lefts[position], self.rights[position + 1]
+        whole = einsum("na,napb,nb->np", left, block, right)
+        # The halves have been scaled back to the norm 1.
+        joined = einsum("napb,nbqc->napqc", *halves).reshape(block.shape)
+        cut = einsum("na,napb,nb->np", left, joined, right) * (joined * block).sum((1, 2, 3))[:, None]
+        # In this basis, the norm bounds the change of any mean of size 1 on the two sites.
+        change = jnp.linalg.norm((cut - whole) / whole[:, :1], axis=1)
+        return _Watch(
+            self.lefts.at[position + 1].set(_traced(left, halves[0])),
+            self.rights.at[position].set(_traced(right, halves[1].swapaxes(1, 3))),
+            self.moved.at[position].add(change),
+        )
+
+
+def _traced(vector: Float[Array, "n bond"], tensor: Array) -> Array:
+    """With one more site traced out, and the norm 1."""
+    vector = einsum("na,nab->nb", vector, tensor[:, :, 0])
+    return vector / jnp.linalg.norm(vector, axis=1, keepdims=True)
+
+
 class DensityChain(NamedTuple):
-    """One for each of the n kets of the start. ρ is exp(`scale`) times the tensors, which have the norm 1."""
+    """One for each of the n kets of the start. ρ is a multiple of the tensors, which have the norm 1.
+
+    At each bond, `discarded` adds up the amplitudes that were cut off, whose squares would shrink with the step.
+    `moved` adds up how far that changed the means on the two sites there.
+    """
 
     tensors: Float[Array, "sites+1 n bond p*p bond"]
-    scale: Float[Array, " n"]
-    discarded: Float[Array, " n"]
+    discarded: Float[Array, "sites n"]
+    moved: Float[Array, "sites n"]
 
     def stepped(self, gates: Gates, supports: tuple[Support, ...], method: Method) -> "DensityChain":
         moves = Moves.of(len(self.tensors) - 1, supports)
         pairs, sites = moves.rows_in(supports), np.where(moves.closes, moves.bond, len(self.tensors) - 1)
 
-        def act(block: Array, scale: Array, at: tuple[Array, Array | None]) -> tuple[Array, Array, None]:
+        def act(block: Array, watch: _Watch, at: tuple[Array, Array | None]) -> tuple[Array, _Watch, None]:
             block = applied(gates.pairs[at[0]][None], block)
             if at[1] is not None:
                 first = block.reshape(*block.shape[:2], gates.singles.shape[-1], -1)
                 block = applied(gates.singles[at[1]][None], first).reshape(block.shape)
-            norm = jnp.sqrt((block**2).sum((1, 2, 3), keepdims=True))
-            return block / norm, scale + jnp.log(norm.ravel()), None
+            return block / jnp.sqrt((block**2).sum((1, 2, 3), keepdims=True)), watch, None
 
-        tensors, scale, lost, _ = swept(self.tensors, moves, act, self.scale, (pairs, sites), method, backward=False)
-        tensors, scale, more, _ = swept(tensors, moves, act, scale, (pairs, None), method, backward=True)
-        lost = jnp.concatenate([lost, more])
-        return DensityChain(tensors, scale + jnp.log1p(-lost).sum(0) / 2, self.discarded + lost.sum(0))
+        sweep, watch = functools.partial(swept, method=method, watch=_Watch.after), _Watch.of(self.tensors, self.moved)
+        tensors, watch, lost, _ = sweep(self.tensors, moves, act, watch, (pairs, sites), backward=False)
+        tensors, watch, more, _ = sweep(tensors, moves, act, watch, (pairs, None), backward=True)
+        amplitudes = sum_by(jnp.sqrt(lost) + jnp.sqrt(more), moves.bond, len(self.discarded))
+        return DensityChain(tensors, self.discarded + amplitudes, watch.moved)
 
 
 class DensityStates:
-    """See `SiteStates`. Means are divided by the trace, whose logarithm is `log_trace`."""
+    """See `SiteStates`. Means are divided by the trace."""
 
     levelled = True
     block = 1
@@ -115,7 +156,6 @@ class DensityStates:
         # With these tensors the trace of any number of sites stays of order one.
         self.tensors, trace = x.tensors[:-1] / sizes[..., None, None], (end * last).sum(1, keepdims=True)
         self.rights = jax.lax.scan(leftward, last / trace, self.tensors, reverse=True)[1]
-        self.log_trace = x.scale + jnp.log(sizes).sum(0)[:, 0] + jnp.log(abs(trace[:, 0]))
 
     def _through(self, left: Array, tensor: Array) -> Array:
         """Traces a site out."""

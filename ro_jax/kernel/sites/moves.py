@@ -73,10 +73,12 @@ def swept(
     method: Method,
     *,
     backward: bool,
+    watch: Callable[[Tree, Array, Array, Array], Tree] = lambda carry, *_: carry,
 ) -> tuple[Array, Tree, Float[Array, "moves n"], PyTree]:
     """The tensors, the carry, the weight that each move has lost, and what `act` has given at each.
 
     `act(block, carry, input)` gets a block of shape (n, bond, p², bond), and a row of the `inputs`.
+    `watch(carry, position, block, halves)` gets the block that was then cut, and the two tensors that it became.
     """
     _, n, bond, p, _ = tensors.shape
     # The centre goes to the tensor that the next move shares.
@@ -101,6 +103,7 @@ def swept(
         halves = jnp.stack(
             [choose(isometry, rest.mT).reshape(left.shape), choose(rest, isometry.mT).reshape(left.shape)]
         )
+        carry = watch(carry, position, matrix.reshape(block.shape), halves)
         return (jax.lax.dynamic_update_slice_in_dim(tensors, halves, position, 0), carry), (lost, output)
 
     (tensors, carry), (lost, outputs) = jax.lax.scan(

@@ -1,4 +1,4 @@
-"""`solve_master` with `bond`: a density matrix in MPS form, checked by a smaller bond and by shorter steps."""
+"""`solve_master` with `bond`: a density matrix in MPS form, with the errors of its bond and of its steps."""
 
 import dataclasses
 import math
@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from ..._checks import check_bytes
 from ..._numerics.machine.compiling import Compiled
-from ..._numerics.machine.precision import real_dtype
-from ..._numerics.transforms.tracing import map_nodes
+from ..._numerics.machine.precision import epsilon, real_dtype
+from ..._numerics.transforms.tracing import map_nodes, nodes_of
 from ...equation.in_time.functions import Moment, pin
 from ...equation.master import MasterEquation, generator
 from ...equation.observables import Observables
@@ -23,6 +23,7 @@ from ...kernel.backend import Method
 from ...kernel.sites.chain import chain_numbers, useful_bond
 from ...kernel.sites.density_chain import DensityChain, DensityStates, Gates, hermitian_basis
 from ...operators.extended import String
+from ...operators.site_sum import SiteSum
 from ...operators.tensor import Support
 from ...planning import step_size
 from ...planning.grid import Grid, Spacing
@@ -33,24 +34,14 @@ from ...runtime.progress import Progress, progress_bar
 
 _REFINEMENTS = 3
 """One is enough where the bias is of second order from the first step on."""
-_MARGIN = 10
-"""If the bond discards far less than the smaller one, its error is less too: by at least the root of their ratio, with
-this to spare.
-"""
-_ERROR_A_WEIGHT = 10
-"""Two bonds that are both far too small can agree by chance. A mean is then off by up to about so many times the weight
-that a site has discarded.
-"""
-_TRACE_A_WEIGHT = 100
-"""Ordinary truncation moves the trace by up to about half so many times the weight that it discards."""
 
 
 class Curves(NamedTuple):
-    """Of one run. `drift` is how far the logarithm of the trace has moved."""
+    """Of one run. The last two are as in a `DensityChain`."""
 
     rows: Float[np.ndarray, "rows times"]
-    drift: Float[np.ndarray, " times"]
-    discarded: Float[np.ndarray, " times"]
+    discarded: Float[np.ndarray, "bonds times"]
+    moved: Float[np.ndarray, "bonds times"]
 
 
 class Solved(NamedTuple):
@@ -86,9 +77,8 @@ def _stepped(x: DensityChain, gates: Gates, supports: tuple[Support, ...], metho
 
 
 @Compiled
-def _measured(x: DensityChain, observables: Observables, save: Moment) -> tuple[Array, Array]:
-    states = DensityStates(x)
-    return observables.measure_on(states, save, len(x.scale)), states.log_trace
+def _measured(x: DensityChain, observables: Observables, save: Moment) -> Array:
+    return observables.measure_on(DensityStates(x), save, x.tensors.shape[1])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,26 +95,26 @@ class _Runs:
         for k, chain in enumerate(chains):
             for site, A in enumerate(chain):
                 tensors[site, k, : len(A), :, : A.shape[2]] = A
-        return DensityChain(jnp.asarray(tensors), *jnp.zeros((2, len(chains)), real_dtype()))
+        zeros = jnp.zeros((len(tensors) - 1, len(chains)), real_dtype())
+        return DensityChain(jnp.asarray(tensors), zeros, zeros)
 
     def run(self, bond: int, grid: Grid) -> Curves:
         problem, x = on_grid(self.plan.problem, grid), self._first(bond)
         # A projector is measured as any other string is.
         observables = map_nodes(lambda string: dataclasses.replace(string, kets=None), problem.observables, String)
-        rows, traces, discarded, done = [], [], [], 0
+        rows, cuts, done = [], [], 0
         with progress_bar(self.progress, Progress(0, int(grid.steps)), f"bond {bond}", "step") as bar:
             for s, stop in enumerate(grid.saves.tolist()):
                 for i in range(done, stop):
                     gates = _gates(problem.eq, self.supports, Moment(*map(np.asarray, grid.moment(i))))
                     x = _stepped(x, gates, self.supports, problem.method._replace(bond=bond))
-                    x.scale.block_until_ready()
+                    x.moved.block_until_ready()
                     bar.update()
-                means, log_trace = _measured(x, observables, Moment(*map(np.asarray, problem.save(s))))
+                means = _measured(x, observables, Moment(*map(np.asarray, problem.save(s))))
                 rows.append(np.asarray(means) @ cast(Chains, problem.start).probabilities)
-                traces.append(np.asarray(log_trace))
-                discarded.append(float(x.discarded.max()))
+                cuts.append(np.array([x.discarded, x.moved]) @ cast(Chains, problem.start).probabilities)
                 done = stop
-        return Curves(np.array(rows).T, abs(np.array(traces) - traces[0]).max(1), np.array(discarded))
+        return Curves(np.array(rows).T, *np.stack(cuts, -1))
 
 
 def solve_chain(plan: Plan, bond: int, dt: float | None, tolerance: float, progress: bool | None) -> Solved:
@@ -139,43 +129,46 @@ def solve_chain(plan: Plan, bond: int, dt: float | None, tolerance: float, progr
     what = f"a density matrix at bond = {bond} on {len(dims)} sites of {max(dims)} levels"
     check_bytes(numbers * real_dtype().itemsize, what, "Use a smaller `bond`, or `ro.unravel`.", on_device=True)
     runs = _Runs(plan, supports, _as_densities(start, bond), progress)
-    least = max(len(A) for chain in runs.starts for A in chain)
-    other = bond // 2 if bond // 2 >= least else useful_bond(levels, 2 * bond)
-    # An observable is judged by how far one site can move it, or by its own size where that is larger.
+    ranges = np.asarray(problem.observables.ranges)
     grains = np.asarray(problem.observables.grains).max(1, keepdims=True) / 2
     grid = plan.grid(step_size.spacing_for(plan, step_size.first_density(plan)) if dt is None else Spacing.even(dt))
-
+    by_step = np.inf
     for _ in range(1 + _REFINEMENTS):
         main = runs.run(bond, grid)
         if not np.isfinite(main.rows).all():
             raise IntegrationError(
                 "ρ is no longer finite, or has lost its trace. Use a larger `bond` or a smaller `dt`."
             )
-        lost = main.discarded[-1]
-        check = runs.run(other, grid) if lost else main
-        share = min(_MARGIN * math.sqrt(lost / (check.discarded[-1] or lost or 1)), 1)
-        least_error = _ERROR_A_WEIGHT * grains * main.discarded / len(dims)
-        truncation = np.maximum(share * abs(main.rows - check.rows), least_error)
-        # A part of ρ that is far more mixed than the rest has next to no weight in any truncation. Every bond then
-        # loses it alike, which only the trace shows.
-        is_lost = (main.drift > check.drift / 2) & (main.drift > 1e-6 + _TRACE_A_WEIGHT * lost)
-        truncation = np.maximum(truncation, is_lost * np.minimum(main.drift, 1) * problem.observables.ranges / 2)
-        coarse, cheaper = (check, other) if share == 1 and other < bond else (main, bond)
-        steps = 4 / 3 * abs(coarse.rows - runs.run(cheaper, grid.refined(2)).rows)
-        sizes = np.maximum(
-            grains, abs(main.rows).max(1, keepdims=True).clip(0, problem.observables.ranges.max(1, keepdims=True))
-        )
+        finer = runs.run(bond, grid.refined(2))
+        # What truncation does to the finer run could hide the error of the steps, so that counts too.
+        truncation = np.maximum(*(_truncation_error(run, problem.observables, supports) for run in (main, finer)))
+        # An error may pass through zero at one time, where the next order is all that is left of it.
+        steps = np.maximum.accumulate(4 / 3 * abs(main.rows - finer.rows), axis=1)
+        # An observable is judged by how far one site can move it, or by its own size where that is larger.
+        sizes = np.maximum(grains, abs(main.rows).max(1, keepdims=True).clip(0, ranges.max(1, keepdims=True)))
+        before = by_step
         by_step, by_bond = (float(np.max(error / np.where(sizes > 0, sizes, np.inf))) for error in (steps, truncation))
-        # Truncation depends on the step too, and erratically, so what it can explain says nothing of the step.
-        if dt is not None or by_bond > VISIBLE or not by_step > max(tolerance, min(3 * by_bond, VISIBLE)):
+        # Truncation depends on the step too, and erratically. If shorter steps gain little, that is what is left.
+        if dt is not None or by_bond > VISIBLE or not tolerance < by_step < before / 2:
             break
         grid = grid.refined(min(math.ceil(1.1 * math.sqrt(by_step / tolerance)), 16))
-
     if not by_bond <= VISIBLE:
         warn(
-            f"truncation to bond = {bond} may move a mean of size 1 by about {by_bond:.1g}, going by the bond {other} "
-            "and by the trace. Use a larger `bond`. If that does not help, use trajectories: see `ro.compare`."
+            f"truncation to bond = {bond} may move a mean of size 1 by up to {by_bond:.1g}. Use a larger `bond`. "
+            "If that does not help, use trajectories: see `ro.compare`."
         )
     elif not by_step <= VISIBLE:
         warn(f"halving the step {grid.widths.max():.3g} moves a mean of size 1 by {by_step:.1g}. Use a smaller `dt`.")
     return Solved(main.rows, truncation, steps)
+
+
+def _truncation_error(run: Curves, observables: Observables, supports: tuple[Support, ...]) -> np.ndarray:
+    """From what each cut changed. Two bonds could both discard each step's hop, and agree on a frozen state."""
+    terms = [term.support for part in nodes_of(observables, SiteSum) for term in part.terms]
+    are_watched = all(np.ptp(term or 0) <= 1 or term in supports for term in terms)
+    # Of sites that no step brings together, only the whole amplitude that was cut off says anything.
+    cuts = run.moved if are_watched and not nodes_of(observables, String) else np.maximum(run.moved, run.discarded)
+    # A site has two bonds. A cut goes by squared amplitudes, which hides those below the root of the rounding.
+    by_site = cuts + np.roll(cuts, 1, axis=0) + epsilon() ** 0.5 * (np.arange(cuts.shape[1]) > 0)
+    ranges, grains = np.asarray(observables.ranges), np.asarray(observables.grains)
+    return (np.minimum(ranges * by_site.max(0), grains * by_site.sum(0)) / 2).clip(0, ranges + abs(run.rows))

@@ -31,7 +31,7 @@ from ...planning.problem import Problem, prepare
 from ...planning.step_size import DEFAULT_BIAS
 from ...planning.stretches import Stretches
 from ...results.cautions import VISIBLE, warn_of_windows
-from ...results.failure import REMEDIES
+from ...results.failure import remedy_for
 from ...results.solution import Solution
 from ...runtime.calls import solver
 from ...runtime.progress import compilations_shown
@@ -63,8 +63,8 @@ def solve_master(
 
     ρ stays Hermitian. A warning says if its trace drifts, or if negative rates amplify the errors of the steps.
 
-    With `bond`, ρ of a register is a matrix product state, and the cost is linear in the number of sites. It is run
-    again with a smaller bond and with shorter steps, which give its errors. That has no derivatives.
+    With `bond`, ρ of a register is a matrix product state, and the cost is linear in the number of sites. Its errors
+    come from what each truncation changed, and from a second run with shorter steps. That has no derivatives.
 
     Args:
         eq: the equation.
@@ -196,7 +196,9 @@ def checked_solve(plan: Plan, tolerance: float, *, save_rho: bool) -> Saved:
     fine = frozen(fine & (plan.failure.code == 0)) if plan.traced else fine
     if is_traced(fine):
         is_rounded = plan.failure.code == Status.ROUNDING.code
-        saved = eqx.error_if(saved, is_rounded, f"ro_jax: rounding would spoil the result. {REMEDIES[Status.ROUNDING]}")
+        saved = eqx.error_if(
+            saved, is_rounded, f"ro_jax: rounding would spoil the result. {remedy_for(Status.ROUNDING)}"
+        )
         saved = eqx.error_if(saved, ~fine, f"ro_jax: `solve_master` failed. {_too_hard()}")
     elif not fine:
         raise _stalled(float(frozen(reached)))
