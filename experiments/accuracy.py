@@ -76,15 +76,15 @@ def coverage():
 
 
 def sweep():
-    jax.config.update("jax_enable_x64", False)
     """Seeds below 10 000 served to find faults, and to mend them."""
-    header("family", "runs", "covered or warned", "warned", "worst without a warning", "too wide")
+    jax.config.update("jax_enable_x64", False)
+    header("family", "runs", "covered or warned", "warned", "worst without a warning", "too wide", "with 20 jumps")
     for family in random_problems.RUNS:
         sweep_row(family)
 
 
 def sweep_row(family):
-    """Each entry but the last is for double precision, and then for single."""
+    """Each pair of figures is for double precision, and then for single."""
     first, runs = 10_000 * (list(random_problems.RUNS).index(family) + 1), random_problems.RUNS[family]
     (shares, warned, worst) = zip(
         *(
@@ -95,11 +95,11 @@ def sweep_row(family):
         ),
         strict=True,
     )
-    wide = np.nanmean([random_problems.too_wide(family, seed) for seed in range(first, first + runs // 8)])
+    wide, is_busy = np.hstack([random_problems.too_wide(family, seed) for seed in range(first, first + runs // 8)])
     cells = (
         "; ".join(format(x, form) for x in pair) for pair, form in ((shares, ".0%"), (warned, ".0%"), (worst, ".1f"))
     )
-    row(f"`{family.__name__}`", 2 * runs, *cells, f"{wide:.0%}")
+    row(f"`{family.__name__}`", 2 * runs, *cells, f"{wide.mean():.0%}", f"{wide[is_busy].sum()} of {is_busy.sum()}")
 
 
 if __name__ == "__main__":

@@ -24,6 +24,13 @@ class Outcome(NamedTuple):
     distances: np.ndarray
     """From the exact means, in error bars."""
     warned: bool
+    jumps: np.ndarray | float = np.inf
+    """For each mean, how many the whole sample had made by its time. It is infinite where they are not counted."""
+
+
+class Distances(NamedTuple):
+    values: np.ndarray
+    jumps: np.ndarray
 
 
 class Trial(NamedTuple):
@@ -95,7 +102,9 @@ def in_units(unit, H, channels, drives=()):
 
 def distances(rng, trial, eq, start, ts, observables, exact, **options):
     run = ro.unravel(eq, start, ts, observables=list(observables), **trial.sample(rng) | options)
-    return ((run.expect - exact) / run.stderr)[:, 1:]
+    jumps = run.ntraj * (run.direct_jumps + run.reverse_jumps)
+    jumps = np.inf if isinstance(options.get("phi"), ro.phi.Diffusive) else jumps
+    return Distances(*(part[:, 1:] for part in np.broadcast_arrays((run.expect - exact) / run.stderr, jumps)))
 
 
 def over_time(rng, trial, H, channels, start, end, observables, **options):
@@ -334,12 +343,12 @@ def spectra(rng, trial):
     return (found.expect - np.array(exact) / trial.unit) / found.stderr
 
 
-def diffusing(rng, trial, L, rate):
+def diffusing(rng, trial, L, rate, **options):
     """Beside a channel with a positive rate, from very weak to strong."""
     d = len(L)
     channels = [(matrix(rng, d), between(rng, 1e-4, 3)), (L, rate)]
     H, observables = between(rng, 0.3, 10) * hermitian(rng, d), [hermitian(rng, d), np.diag(np.eye(d)[0])]
-    return over_time(rng, trial, H, channels, ket(rng, d), 2, observables, phi=ro.phi.Diffusive())
+    return over_time(rng, trial, H, channels, ket(rng, d), 2, observables, phi=ro.phi.Diffusive(), **options)
 
 
 def swinging(rng, most):
@@ -367,10 +376,40 @@ def diffusive_register(rng, trial):
     return register(rng, trial, rates=rates, phi=ro.phi.Diffusive())
 
 
+def few(rng):
+    return int(rng.choice([32, 64, 128]))
+
+
+def diffusive_few(rng, trial):
+    """A small sample. Half of the problems have a rate that turns negative."""
+    rate = swinging(rng, 0.1) if rng.integers(2) else between(rng, 1e-4, 3)
+    return diffusing(rng, trial, matrix(rng, int(rng.choice([2, 3]))), rate, ntraj=few(rng))
+
+
+def diffusive_few_on_sites(rng, trial):
+    """A small sample of six sites, whose dephasing rings."""
+    constant = between(rng, 1e-3, 0.1)
+    rates = lambda t: constant, swinging(rng, 0.1)
+    return register(rng, trial, 6, rates, phi=ro.phi.Diffusive(), ntraj=few(rng))
+
+
+def diffusive_escape(rng, trial):
+    """A weak channel or a weak drive leads to two levels with strong noise, which turns a faint amplitude into a rare
+    trajectory that has escaped.
+    """
+    leak, exchange = np.outer([0, 1, 0], [1, 0, 0]), np.outer([0, 0, 1], [0, 1, 0])
+    weak, strong, is_driven = between(rng, 1e-5, 1e-2), between(rng, 1, 10), rng.integers(2)
+    H = is_driven * (weak * strong / 4) ** 0.5 * (leak + leak.T)
+    channels = [(leak, weak * (1 - is_driven)), (exchange, strong), (exchange.T, strong)]
+    options = {"phi": ro.phi.Diffusive(), "ntraj": int(rng.choice([32, 128, 500, 2000]))}
+    return over_time(rng, trial, H, channels, np.eye(3)[0], between(rng, 1, 4), [np.diag([0, 1.0, 1])], **options)
+
+
 RUNS = dict.fromkeys([positive, signed, detuned, weak_noise, pulsed, to_a_target, reverse_jumps, redfield], 75)
 RUNS |= dict.fromkeys([laboratory, far_apart, currents, correlations], 75)
 RUNS |= dict.fromkeys([spectra, oscillator, register, steady, window, chain], 25)
 RUNS |= {diffusive: 150, diffusive_register: 50, diffusive_not_hermitian: 150, diffusive_large_mass: 150}
+RUNS |= {diffusive_few: 100, diffusive_few_on_sites: 50, diffusive_escape: 100}
 """In each precision."""
 
 
@@ -383,17 +422,20 @@ def outcome(family, seed, precision=None, repeat=0, **options):
             if not (isinstance(error, ro.EnsembleError) or error.status == ro.Status.ROUNDING):
                 raise
             return Outcome(np.zeros(1), True)
-    return Outcome(abs(found).ravel(), any(warning.category is ro.AccuracyWarning for warning in caught))
+    found, jumps = found if isinstance(found, Distances) else (found, np.inf)
+    warned = any(warning.category is ro.AccuracyWarning for warning in caught)
+    return Outcome(abs(found).ravel(), warned, np.ravel(jumps))
 
 
 def too_wide(family, seed, **options):
-    """The share of a problem's error bars that are over three times its real error, over eight keys.
-
-    An error bar of the right size fails that once in a thousand.
+    """For each error bar of a problem: whether it is over three times its real error over eight keys, and whether its
+    sample makes 20 jumps or more on average. An error bar of the right size fails the first once in a thousand.
     """
     repeats = [outcome(family, seed, repeat=repeat, **options) for repeat in range(8)]
-    kept = [found.distances for found in repeats if not found.warned]
-    return np.mean(np.mean(np.square(kept), axis=0) < 1 / 9) if len(kept) > 5 else np.nan
+    if len(kept := [found for found in repeats if not found.warned]) <= 5:
+        return np.zeros((2, 0), bool)
+    is_wide = np.mean([found.distances**2 for found in kept], axis=0) < 1 / 9
+    return np.array(np.broadcast_arrays(is_wide, np.mean([found.jumps for found in kept], axis=0) >= 20))
 
 
 def tally(outcomes):

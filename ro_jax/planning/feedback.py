@@ -1,27 +1,36 @@
-"""A user's policy, checked and brought into the form that compiled code takes."""
+"""A user's policy, checked and brought into the form that compiled code takes, and the steps that it needs."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
+from .._numerics import xp
+from .._numerics.arrays.random import normals, threefry, uniform
+from .._numerics.machine.compiling import Compiled
+from .._numerics.machine.platform import matmul
 from .._numerics.machine.precision import real_dtype
-from .._numerics.transforms.tracing import is_traced
+from .._numerics.transforms.tracing import concrete, frozen, is_traced
+from .._numerics.types import AnyArray
 from .._numerics.user_code.programs import Staged
-from ..equation.master import MasterEquation, channel_count, is_constant, structure_of_equation
+from ..equation.master import MasterEquation, channel_count, is_constant, site_dims, structure_of_equation
 from ..equation.observables import Listed, is_hermitian
 from ..equation.reading.reader import Reader, stack_operators
 from ..equation.registers.by_site import on_whole_space
 from ..equation.sums import OperatorSum
 from ..equation.types import OperatorLike
-from ..kernel.feedback import Controller
+from ..kernel.feedback import Control, Controller
 from ..phi.custom import for_call
+from .plan import Plan
 from .problem import Problem
+
+_RECORDS = 256
+"""Made-up records, from which the steps that a policy needs are found."""
 
 
 @jax.tree_util.register_dataclass
@@ -110,3 +119,47 @@ def _flattened(policy: Callable[..., Any], memory: PyTree, signals: int, count: 
         return ravel_pytree(decide(restored(numbers.astype(first.dtype)), t[0], signal))[0].astype(real_dtype())
 
     return Staged.of(flat, jax.ShapeDtypeStruct((1 + len(first) + signals,), real_dtype())), first.astype(real_dtype())
+
+
+def density_for_policy(plan: Plan, bias: float, pilot: int) -> AnyArray:
+    """The steps per span that the policy needs in records so rare that a pilot of so many trajectories misses them."""
+    problem, scales = plan.problem, plan.scales
+    # On a register the scales are those of one site.
+    clicks = plan.mean(scales.damping) * (len(site_dims(problem.eq) or ()) if problem.by_site else 1)
+    controller = cast(Controller, frozen(problem.feedback))
+    first, second, sixth = concrete(_powers_of_angle(controller, problem.ts, xp.asarray(clicks)))
+    chance = xp.minimum(3 / pilot, 1 if controller.of_currents else clicks)
+    rest = (scales.damping + scales.frequency).max()
+    # These are the two terms of `Control.bias`, added up over the run.
+    splitting, series = rest * (second + rest * first) / 12, sixth / (64 * 720)
+    return xp.maximum((chance * splitting / bias) ** (1 / 2), (chance * series / bias) ** (1 / 5))
+
+
+@Compiled
+def _powers_of_angle(controller: Controller, ts: AnyArray, clicks: AnyArray) -> Float[Array, " 3"]:
+    """The means over time of the powers 1, 2 and 6 of ‖Σ aₖOₖ‖ × span, for made-up records.
+
+    Those have at least one click on average, or a current with an offset and twice the usual noise.
+    """
+    start, span = controller.start(_RECORDS), ts[-1] - ts[0]
+    sizes = controller.operators.row_sums().reshape(len(start.amplitudes), -1).max(1)
+    lanes = np.arange(start.signal.size)
+
+    def normal(counter: Array | int) -> Array:
+        return normals(threefry(np.zeros(2, np.uint32), lanes, counter)[0], 1)[0].reshape(start.signal.shape)
+
+    def decide(control: Control, at: tuple[Array, Array, Array, Array]) -> tuple[Control, Array]:
+        s, t, before, after = at
+        if controller.of_currents:
+            signal = 2 * normal(s) * jnp.sqrt(before) + normal(len(ts)) * jnp.sqrt(clicks / span) * before
+        else:
+            # Two draws let two clicks come close together.
+            half = jnp.maximum(clicks, 1) * before / (2 * span * controller.signals)
+            draws = sum(jnp.floor(half + uniform(bits)) for bits in threefry(np.zeros(2, np.uint32), lanes, s))
+            signal = jnp.reshape(draws * (before > 0), start.signal.shape)
+        control = controller.decided(control._replace(signal=signal, elapsed=before), t)
+        angles = span * matmul(sizes, abs(jnp.nan_to_num(control.amplitudes, posinf=0, neginf=0)))
+        return control, jnp.stack([angles, angles**2, angles**6]).mean(1) * after / span
+
+    times = jnp.arange(len(ts)), jnp.asarray(ts), jnp.diff(ts, prepend=ts[:1]), jnp.diff(ts, append=ts[-1:])
+    return jnp.nan_to_num(jax.lax.scan(decide, start, times)[1].sum(0))

@@ -185,7 +185,9 @@ def bias_model(plan: Plan, grid: Grid, nominal: AnyArray | None = None) -> BiasM
     # A measurement of strength D turns a ket by a normal angle of variance about D, so it is far only in the tail.
     elapsed = (xp.append(grid.knots[1:], grid.knots[-1]) - grid.knots[0]) / plan.span
     strength = xp.minimum(plan.scales.damping.max() * elapsed, plan.mean(plan.scales.damping))
-    parts = xp.rows(frequency, cells) * widths, xp.minimum(stretches, 1e9), xp.exp(-0.25 / xp.maximum(strength, 1e-3))
+    # The kicks of `Diffusive` are as unitary as they can be, and measure far less than a detector does.
+    collapses = xp.exp(-(1 if plan.problem.unraveling.diffuses else 0.25) / xp.maximum(strength, 1e-3))
+    parts = xp.rows(frequency, cells) * widths, xp.minimum(stretches, 1e9), collapses
     return BiasModel(*(xp.asarray(part, real_dtype()) for part in parts))
 
 

@@ -18,6 +18,10 @@ _UNSEEN_EVENTS = 2.5
 """With none seen, 1.96 error bars then reach 3.1 events: the 95% limit of a Poisson count of zero."""
 
 
+_SMALL_SAMPLE = 250
+"""From so many on, Student's factor is below 1.005."""
+
+
 class Moments(NamedTuple):
     """`squares` is the sum of squared deviations from the mean."""
 
@@ -129,6 +133,7 @@ class Scatter(NamedTuple):
         usually has too little. So up to 2.5 events are added to the sum of squares, as in the
         Agresti–Coull interval for a proportion. Many small events say nothing of the large ones, so
         events are counted by size: as large as the largest seen, as a jump, and as a change of sign.
+        A small sample also gets Student's factor.
         """
         (error, lowest, highest, reach, chance, grain, flips), mean = frozen((self, mean))
 
@@ -143,11 +148,17 @@ class Scatter(NamedTuple):
             return xp.minimum(count * each, _UNSEEN_EVENTS**0.5) * xp.sqrt(lacking)
 
         peak = xp.maximum(highest - mean, mean - lowest)
-        # While hardly any event has been seen, the next may be the largest that is possible.
-        largest = xp.hypot(peak, xp.maximum(reach - peak, 0) / (1 + seen(peak)))
+        # The next event may be the largest that is possible, unless the sample looks normal and has had its share of
+        # events. The peak of a normal sample is √(2 ln n) deviations out. A grain allows for the very first jump.
+        normality = seen(peak) * 2 * np.log(count) / count
+        power = xp.maximum(xp.minimum(count * chance, 1) * xp.minimum(4 * normality, 3), grain > 0)
+        beyond = xp.maximum(reach - peak, 0) / (1 + seen(peak)) ** power
+        # Even a common event may exceed the largest of a small sample.
+        record = xp.minimum(1.5 * peak, xp.maximum(peak, reach))
+        largest = xp.hypot(added(peak, chance + (seen(peak) > 1e-6)) * record, added(peak, chance) * beyond)
         flip = 2 * abs(mean)
-        unseen = xp.stack([added(peak, chance) * largest, added(grain, chance) * grain, added(flip, flips) * flip])
-        return xp.hypot(error, unseen.max(0) / count)
+        unseen = xp.stack([largest, added(grain, chance) * grain, added(flip, flips) * flip])
+        return xp.hypot((student_factor(int(count)) if count < _SMALL_SAMPLE else 1) * error, unseen.max(0) / count)
 
 
 class Divisor(NamedTuple):

@@ -8,9 +8,11 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from .._numerics import xp
 from .._numerics.transforms.tracing import frozen, is_traced, known
 from .._numerics.types import AnyArray
 from ..planning import step_size
+from ..planning.feedback import density_for_policy
 from ..planning.grid import Grid
 from ..planning.plan import Plan
 from ..planning.problem import Problem
@@ -45,6 +47,8 @@ def default_density(
     `reduce`, `rest` and the padding are as for the run itself. With even steps the pilot then shares its compilation.
     """
     asked = step_size.demand(plan, bias)
+    if plan.problem.feedback is not None:
+        asked = asked._replace(resolution=xp.maximum(asked.resolution, density_for_policy(plan, bias, count)))
     spacing = step_size.spacing_for(plan, asked.density())
     small = Chunking(min(count, chunking.lanes))
 

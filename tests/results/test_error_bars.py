@@ -74,3 +74,24 @@ def test_merged_runs_have_the_error_bars_of_one_run_of_their_size():
     whole = ro.unravel(decay(), E, ntraj=1000, **options)
     np.testing.assert_allclose(ro.merge(parts).stderr, whole.stderr, rtol=1e-9)
     assert whole.stderr[0, 1] == pytest.approx(1e-6, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ntraj", [200, 2000])
+def test_a_rare_escape_under_diffusion(ntraj):
+    """Strong noise turns the faint amplitude that has leaked into a few trajectories that have escaped wholly."""
+    leak, exchange = np.outer([0, 1, 0], [1, 0, 0]), np.outer([0, 0, 1], [0, 1, 0])
+    eq = ro.MasterEquation(None, [(leak, 1e-4), (exchange, 10.0), (exchange.T, 10.0)])
+    options = {"phi": ro.phi.Diffusive(), "dt": 0.01}
+    share, bar = coverage(eq, [1, 0, 0], 4, np.diag([0, 1, 1]), -np.expm1(-4e-4), 40, ntraj, **options)
+    assert share >= 0.93 and bar < (4e-4 / (ntraj / 2)) ** 0.5 * 1.6
+
+
+@pytest.mark.slow
+def test_the_error_bars_of_a_small_sample_on_a_register_are_its_scatter():
+    model, sites = ro.models.ringing(8), ro.Sites([2] * 8)
+    half = sum(sites.op(EXCITED, j) for j in range(4))
+    runs = [ro.unravel(model.eq, model.state, [0, 6, 12], ro.phi.Diffusive(), half, 64, key, 0.2) for key in range(16)]
+    scatter = np.std([run.expect[0, 1:] for run in runs], 0, ddof=1)
+    ratios = np.median([run.stderr[0, 1:] for run in runs], 0) / scatter
+    assert (ratios > 0.5).all() and (ratios < 2).all()

@@ -94,3 +94,15 @@ def test_a_checkpoint_and_merge_know_the_policy(tmp_path):
 def test_a_bad_policy_is_refused_by_name(operators, policy, phi, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ro.unravel(decay(), E, TS, phi, feedback=ro.Feedback(operators, policy))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("turns, rate", [(21, 2e-3), (5, 1e-3), (101, 2e-3)])
+def test_the_default_step_allows_for_a_pulse_after_a_click_that_the_pilot_does_not_see(turns, rate):
+    """A click is followed by an odd number of π pulses within the next interval, which restore the excitation."""
+    ts = np.linspace(0, 10, 11)
+    feedback = ro.Feedback([X], lambda memory, t, clicks: (clicks * turns * np.pi / 2, memory))
+    run = ro.unravel(
+        ro.MasterEquation(None, [(DOWN, rate)]), [1, 0], ts, ro.phi.Counting(), np.diag([1, 0]), feedback=feedback
+    )
+    assert abs(run.expect[0, -1] - (1 - rate)) < 4 * run.stderr[0, -1] + 2 * rate**2 and run.stderr.max() < 1e-3
