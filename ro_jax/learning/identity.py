@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._numerics.machine.precision import epsilon
+from .._numerics.machine.precision import SINGLE_EPSILON, epsilon
 from ..core.objectives import Path, Terms
 from ..planning.identifying.fingerprints import of_array, tolerance
 from ..planning.identifying.identify import identity_of
 from ..planning.plan import Plan
 from ..planning.problem import Problem
 from ..results.identity import Fingerprint, Identity
-from .optimizers import Optimizer, toy_run
+from .optimizers import DefaultOptimizer, Optimizer, toy_run
 
 _MOST_UPDATES = 2**17
 """Of the toy problem. They take a few seconds, and far more are never trained."""
@@ -42,7 +42,9 @@ def _of_optimizer(optimizer: Optimizer, parameters: PyTree, steps: int) -> Finge
     changes = toy_run(optimizer, parameters, min(steps, _MOST_UPDATES))
     moves = np.array([stretch.sum(0) for stretch in np.array_split(changes, _STRETCHES)])
     # Rounding differs between machines, and an optimiser's state carries it from update to update.
-    return Fingerprint.of(moves, epsilon() ** 0.5 * (moves[:, :1] + moves[:, 0].mean()))
+    # Checkpoints hold fingerprints of a default schedule that optax evaluated in single precision.
+    rounding = max(epsilon() ** 0.5, 32 * SINGLE_EPSILON * isinstance(optimizer, DefaultOptimizer))
+    return Fingerprint.of(moves, rounding * (moves[:, :1] + moves[:, 0].mean()))
 
 
 def _of_terms(terms: Terms, problem: Problem) -> Fingerprint:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import pytest
 from assertions import assert_within
 from helpers import TS
@@ -76,3 +77,18 @@ def test_a_training_of_format_1_resumes_on_its_step(copy, name, job):
     np.testing.assert_array_equal(fit.history[:15], history[:15])
     assert np.isfinite(fit.history).all() and fit.dt == dt / 5 and fit.after < 0.7 * fit.before
     assert JOBS[job](path).after == fit.after
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimised
+@pytest.mark.parametrize("precision", ["double", "single"])
+@pytest.mark.parametrize("folder", ["format_3", "format_4"])
+def test_a_training_with_the_default_optimiser_resumes(tmp_path, folder, precision):
+    train = runpy.run_path(str(STORED.with_name("format_3") / "write_trainings.py"))["train"]
+    path = shutil.copy(STORED.with_name(folder) / f"default_{precision}.ckpt", tmp_path)
+    (history,) = (array for array in np.load(path).values() if array.shape == (12,))
+    with pytest.raises(ValueError, match="differs in optimizer"):
+        train(path, optimizer=optax.adam(1e-2))
+    fit = train(path)
+    np.testing.assert_array_equal(fit.history[:10], history[:10])
+    assert np.isnan(history[10:]).all() and np.isfinite(fit.history).all() and fit.after < fit.before
