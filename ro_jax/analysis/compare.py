@@ -231,7 +231,7 @@ def _tried(name: str, make: Callable[[], Row], expected: tuple[type[Exception], 
             return Row(name, None, remarks=(str(error),))
     remarks = (str(warning.message).split(". ")[0] for warning in caught if warning.category is AccuracyWarning)
     # The same warning comes from each part of a run, with other figures.
-    return row._replace(remarks=tuple({remark[:24]: remark for remark in remarks}.values()))
+    return row._replace(remarks=row.remarks + tuple({remark[:24]: remark for remark in remarks}.values()))
 
 
 def _sampled(row: Row, run: Callable[[int, float], Run], error: float, seconds: float) -> Row:

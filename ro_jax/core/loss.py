@@ -20,7 +20,7 @@ from .._numerics.transforms.tracing import frozen, increment
 from .._numerics.types import AnyArray, Index, KeyWords, Scalar
 from .._numerics.user_code.programs import Stamp
 from ..equation.in_time.functions import Moment
-from ..equation.master import MasterEquation
+from ..equation.master import MasterEquation, site_dims, structure_of_equation
 from ..equation.states import Drawn, definite
 from ..equation.types import KeyLike, ObservablesLike, StateLike, TimesLike
 from ..kernel.backend import Backend, WholeBackend
@@ -140,6 +140,11 @@ class Loss:
     def plans(self, phi: PhiLike | None) -> list[Plan]:
         """One for each equation, in the representation that Φ needs."""
         names, reverse = {term for term, _ in self.terms}, self.is_reverse(phi)
+        if "entanglement" in names and not any(site_dims(eq) or structure_of_equation(eq).dims for eq in self._family):
+            raise ValueError(
+                'the objective "entanglement" needs to know the sites. Build the equation with `ro.Sites`, or from '
+                "`Qobj` or `QArray` operators that have `dims`."
+            )
         like = Local() if phi is None and "entanglement" in names else phi
         given = self._state, self._ts, like, self._observables
         problems = (prepare(eq, *given, whole=reverse, pairs=True) for eq in self._family)

@@ -15,7 +15,7 @@ from .._checks import as_count, as_real
 from .._numerics import xp
 from .._numerics.machine.precision import complex_dtype, computing, real_dtype, unrounded
 from .._numerics.transforms.primitives import derivative_only
-from .._numerics.transforms.tracing import assembled, is_traced, known, map_nodes, nodes_of
+from .._numerics.transforms.tracing import assembled, known, map_nodes, nodes_of
 from .._numerics.types import AnyArray, Scalar
 from ..operators.base import Operator
 from ..operators.dense import Dense
@@ -30,7 +30,7 @@ from .baths.reading import Form
 from .baths.redfield import Channels, Current, bath_terms
 from .generator import Generator
 from .in_time.derived import Derived
-from .in_time.functions import Constant, TimeFunction, UserFunction
+from .in_time.functions import Constant, TimeFunction, UserFunction, unwrapped
 from .in_time.tables import Piecewise, sorted_edges
 from .reading import foreign
 from .reading.arrays import as_array, check_hermitian, plain_dense
@@ -373,11 +373,11 @@ def for_run(eq: MasterEquation, ts: AnyArray) -> MasterEquation:
 
 
 def driven_couplings(eq: MasterEquation) -> list[Coupling]:
-    """Those of `from_baths` that depend on time through H or A, and are not traced."""
+    """Those of `from_baths` that depend on time through H or A."""
     held = nodes_of((eq, [function.derivation.value for function in nodes_of(eq, Derived)]), Coupling)
-    # Several terms hold one coupling, and share its system.
-    distinct = {id(coupling.history or coupling.system): coupling for coupling in held if coupling.fixed is None}
-    return [coupling for coupling in distinct.values() if not is_traced(coupling)]
+    # Several terms hold one coupling.
+    distinct = {(id(coupling.history), coupling.name, coupling.adjoint): coupling for coupling in held}
+    return [unwrapped(coupling) for coupling in distinct.values() if coupling.fixed is None]
 
 
 def parity_of(eq: MasterEquation) -> Parity | None:

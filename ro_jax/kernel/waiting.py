@@ -11,6 +11,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._numerics.arrays.random import threefry, uniform
@@ -147,8 +148,12 @@ def across(
     x: Waiters,
     log: Tree,
     note: Callable[[Tree, Click], Tree],
+    most_jumps: Callable[[Array], Array],
 ) -> tuple[Waiters, Tree]:
-    """An interval of so many `ticks`, whose propagator is `whole`. `note` adds jumps to the `log`."""
+    """An interval of so many `ticks`, whose propagator is `whole`. `note` adds jumps to the `log`.
+
+    If a trajectory exceeds `most_jumps(ticks left)`, all stop jumping for good, and their `spent` is infinite.
+    """
     n = len(x.kets)
     trial = matmul(x.kets, whole)
     is_due = inner(trial, trial) < x.thresholds
@@ -166,5 +171,13 @@ def across(
         return x, left, note(log, click)
 
     start = x._replace(kets=jnp.where(is_due[:, None], x.kets, trial)), jnp.where(is_due, ticks, 0), log
-    x, _, log = jax.lax.while_loop(lambda carry: (carry[1].astype(jnp.float32) > 0).any(), turn, start)
-    return x, log
+
+    def goes_on(carry: tuple[Waiters, Array, Tree]) -> Array:
+        x, left, _ = carry
+        return (left.astype(jnp.float32) > 0).any() & (x.jumps <= most_jumps(left)).all()
+
+    x, left, log = jax.lax.while_loop(goes_on, turn, start)
+    is_endless = (x.jumps > most_jumps(left)).any()
+    return x._replace(
+        thresholds=jnp.where(is_endless, 0, x.thresholds), spent=jnp.where(is_endless, np.inf, x.spent)
+    ), log

@@ -1,9 +1,12 @@
 """What planning does for the baths of a driven system."""
 
+import functools
+
 import numpy as np
 
 from .._checks import check_concrete
-from .._numerics.transforms.tracing import is_traced, known, nodes_of
+from .._numerics import xp
+from .._numerics.transforms.tracing import is_traced, known, nodes_of, when_known
 from .._numerics.types import AnyArray, Scalar
 from ..equation.baths.driven import lag
 from ..equation.in_time.functions import UserFunction
@@ -31,18 +34,20 @@ def restart_histories(eq: MasterEquation, ts: AnyArray) -> None:
 
 
 def warn_of_lag(eq: MasterEquation, probes: Probes, span: Scalar) -> None:
-    couplings = [coupling for coupling in driven_couplings(eq) if coupling.history is None]
-    if not couplings or is_traced(probes, span) or not probes.shares.any():
-        return
     # Probes crowd where the functions change, so an even selection of them meets each pulse.
     groups = np.array_split(np.arange(len(probes.times)), min(_LAG_TIMES, len(probes.times)))
-    middles = [group[len(group) // 2] for group in groups]
-    widths = span * np.array([probes.shares[group].sum() for group in groups])
-    times, widths = (np.asarray(part)[widths > 0] for part in (np.asarray(probes.times)[middles], widths))
-    for coupling in couplings:
-        if (bias := lag(coupling, times, widths)) > _VISIBLE:
-            warn(
-                f"the system changes within the correlation time of `{coupling.name}`, which here acts in each "
-                f"instant's eigenbasis, as in `brmesolve`. That may move a mean of size 1 by {min(bias, 1):.1g}. "
-                "transient=True gives the time-ordered equation."
-            )
+    for coupling in driven_couplings(eq):
+        if coupling.history is None and (is_traced(coupling) or not is_traced(probes, span)):
+            times = probes.times[np.array([group[len(group) // 2] for group in groups])]
+            widths = span * xp.stack([probes.shares[group].sum() for group in groups])
+            with np.errstate(all="ignore"):
+                when_known(functools.partial(_warn_if_visible, coupling.name), lag(coupling, times, widths))
+
+
+def _warn_if_visible(name: str, bias: AnyArray) -> None:
+    if np.max(bias) > _VISIBLE:
+        warn(
+            f"the system changes within the correlation time of `{name}`, which here acts in each instant's "
+            f"eigenbasis, as in `brmesolve`. That may move a mean of size 1 by {min(np.max(bias), 1):.1g}, and even "
+            "reverse the sign of a derivative. transient=True gives the time-ordered equation."
+        )

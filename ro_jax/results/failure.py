@@ -9,7 +9,7 @@ from .._numerics.machine.precision import USE_DOUBLE, precision
 from .._numerics.types import AnyArray, Index, Scalar
 from ..errors import Status, UnravelingError, error_for, not_finite
 
-REMEDIES = {
+_REMEDIES = {
     Status.NEGATIVE_RATE: 'Try `ro.phi.Orthogonal()` or a Φ from `ro.learn`, or use negative_rates="weights".',
     Status.NOT_FINITE: "A coefficient or Φ is not finite. Call it outside `jit` to learn which, and when.",
     Status.STEP_TOO_COARSE: "Use a smaller `dt`, or `dt=None`.",
@@ -23,10 +23,18 @@ REMEDIES = {
     "Call it outside `jit` for details.",
     Status.NOT_MEASURABLE: "No detector can measure a channel whose rate is negative. Leave it out of `phi`, or write "
     "it as two channels and measure the one that stays positive.",
-    Status.ROUNDING: "Single precision cannot resolve a phase of over 8000 rad, a decay over 80 000 lifetimes, a rate "
-    "below 1e-5 of another, or the spread of an observable outside 1e-15 to 1e15. Double precision goes much further. "
-    f"Use a rotating frame or other units, and start `ts` near 0; or use double precision. {USE_DOUBLE}",
 }
+_ROUNDING_REMEDIES = {
+    "single": "Single precision cannot resolve a phase of over 8000 rad, a decay over 80 000 lifetimes, a rate below "
+    "1e-5 of another, or the spread of an observable outside 1e-15 to 1e15. Double precision goes much further. "
+    f"Use a rotating frame or other units, and start `ts` near 0; or use double precision. {USE_DOUBLE}",
+    "double": "It cannot resolve a phase of over 4e12 rad, a decay over 4e13 lifetimes, or a rate below 3e-14 of "
+    "another. Use a rotating frame, subtract any constant from H, and start `ts` near 0.",
+}
+
+
+def remedy_for(status: Status) -> str:
+    return _ROUNDING_REMEDIES[precision()] if status is Status.ROUNDING else _REMEDIES.get(status, "")
 
 
 class Failure(NamedTuple):
@@ -50,6 +58,12 @@ class Failure(NamedTuple):
         value = float(self.value)
         if status is Status.NOT_FINITE:
             return not_finite(culprit, time, diverges=value == np.inf)
+        if status is Status.TOO_MANY_STEPS and value:
+            message = (
+                f"a trajectory would make more than {value:.2g} jumps, which is the limit for a chunk of this size. "
+                "Check the units of the rates and of `ts`. Use a shorter `ts`, or a smaller `chunk`."
+            )
+            return error_for(status, message, time)
         what = {
             Status.NEGATIVE_RATE: f"the rate operator has the negative rate {value:.3g} at t = {time:.4g}.",
             Status.NOT_MEASURABLE: f"the rate of the measured channel {value:.0f} is negative at t = {time:.4g}.",
@@ -60,4 +74,4 @@ class Failure(NamedTuple):
             Status.TOO_MANY_STATES: f"the ensemble needs more than {value:.0f} distinct states at t = {time:.4g}.",
             Status.EMPTY_TARGET: f"at t = {time:.4g} a reverse jump needs more members than its target state holds.",
         }
-        return error_for(status, f"{what.get(status, '')} {REMEDIES[status]}".strip(), time)
+        return error_for(status, f"{what.get(status, '')} {remedy_for(status)}".strip(), time)

@@ -17,7 +17,7 @@ from ..planning.grid import Grid, Spacing
 from ..planning.identifying.identify import identity_of
 from ..planning.plan import Plan, source_of_nan
 from ..results.cautions import warn_of_bias, warn_of_divisor, warn_of_tails, warn_of_truncation, warn_of_windows
-from ..results.failure import REMEDIES
+from ..results.failure import remedy_for
 from ..results.identity import Identity
 from ..results.run import TRUNCATION_CONSTANT, Estimate, Run, make_run
 
@@ -64,7 +64,7 @@ def checked(result: Tree, found: Estimate, plan: Plan, grid: Grid, *, throw: boo
     if is_traced(failed, bias):
         if not throw:
             return result
-        messages = [f"ro_jax: the run failed with status {s}. {REMEDIES.get(s, '')}" for s in Status]
+        messages = [f"ro_jax: the run failed with status {s}. {remedy_for(s)}" for s in Status]
         result = eqx.branched_error_if(result, failed.code > 0, failed.code, messages)
     elif failed.code:
         if throw:

@@ -300,8 +300,8 @@ def _scatter(totals: Totals, problem: Problem) -> Scatter:
     )
     if not problem.unraveling.diffuses:
         return scatter
-    # There are no jumps to miss. But any negative rate may have left a tail that the sample has not reached.
-    return scatter._replace(chance=scatter.chance + means[:, MASS], grain=0 * scatter.grain, flips=means[:, JUMPS])
+    # There are no jumps to miss, and a weight changes its sign without one.
+    return scatter._replace(grain=0 * scatter.grain, flips=means[:, JUMPS])
 
 
 def estimate_of(totals: Totals, problem: Problem, status: Status) -> Estimate:

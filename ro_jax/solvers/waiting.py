@@ -19,6 +19,7 @@ from ..equation.in_time.functions import Moment, Traceable
 from ..equation.in_time.sampled import Sampled
 from ..equation.master import is_constant
 from ..equation.states import Mixed, Pure
+from ..errors import Status
 from ..kernel.backend import Method, Tuning
 from ..kernel.starts import Streams, draw_index, draw_kets
 from ..kernel.state_vector import StateVectorBackend
@@ -40,6 +41,12 @@ _MOST_ENTRIES = 2**24
 """Of its kets, and of the observables as dense matrices."""
 _LANES = 512
 """Enough to fill the blocks of those that jump. Idle lanes cost only the one product an interval."""
+
+
+_MOST_JUMPS, _BURST = 1e9, 2000
+"""A chunk cannot be interrupted, and takes minutes for so many jumps. It gives up as soon as a trajectory is a burst
+ahead of that pace. The rates alone cannot tell, since a trajectory may fall into a dark state.
+"""
 
 
 class Quiet(NamedTuple):
@@ -150,6 +157,8 @@ def _walked(
         jnp.concatenate([*psi]).T, jnp.where(valid, first, 0), zeros, zeros.astype(jnp.int32), streams.numbers
     )
 
+    most = _MOST_JUMPS / jnp.clip(valid.sum(), 1, _LANES).astype(real_dtype())
+
     def step(carry: tuple[Waiters, Log | None], moment: Moment) -> tuple[Waiters, Log | None]:
         kind, whole = (part[grid.interval(moment.number)] for part in intervals)
         ladder, tick = jax.tree.map(lambda part: part[kind if len(part) > 1 else 0], tables[:2])
@@ -159,7 +168,11 @@ def _walked(
             time = moment.time + moment.step / 2 - click.left * tick
             return log and log.add(time, (is_seen * click.rates / tick)[None], 1.0, click.channels, click.lanes)
 
-        return across(ladder, tables.wholes[whole], moment.step / tick, streams.key, *carry, note)
+        def most_jumps(left: Array) -> Array:
+            elapsed = moment.time + moment.step / 2 - left * tick - grid.knots[0]
+            return _BURST + most * elapsed / (grid.knots[-1] - grid.knots[0])
+
+        return across(ladder, tables.wholes[whole], moment.step / tick, streams.key, *carry, note, most_jumps)
 
     sums = functools.partial(sums_at, weight=zeros + 1, valid=valid, normalize=settings.normalize, differentiable=False)
 
@@ -173,9 +186,10 @@ def _walked(
         return sums(now), (psi.join(), zeros + 1, rows) if with_kets else None
 
     log = Log.empty(len(valid), settings.room) if settings.room else None
-    (_, log), (totals, kept) = integrate(step, save, (start, log), grid, None)
+    (last, log), (totals, kept) = integrate(step, save, (start, log), grid, None)
     moments = totals.moments._replace(count=valid.sum().astype(real_dtype()))
-    totals = totals._replace(moments=moments, failure=Failure(jnp.int32(0), zeros[0] + np.inf, zeros[0]))
+    failure = Failure.where(jnp.isinf(last.spent[0]), Status.TOO_MANY_STEPS, zeros[0] - np.inf, most)
+    totals = totals._replace(moments=moments, failure=failure)
     return totals, (kept and over_time(problem, *kept), log and log.records(by_channel=True), None)
 
 

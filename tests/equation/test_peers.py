@@ -108,7 +108,7 @@ def test_a_dynamiqs_model_gives_the_same_means():
     jump, start, observables = (
         dq.modulated(lambda t: jnp.sqrt(1 + t), dq.sigmam()),
         dq.excited(),
-        [dq.sigmay(), dq.sigmam()],
+        [dq.sigmay(), dq.sigmam(), dq.sigmaz()],
     )
     theirs = dq.mesolve(
         H, [jump], start, TS, exp_ops=observables, method=dq.method.Tsit5(rtol=1e-9, atol=1e-9), progress_meter=False

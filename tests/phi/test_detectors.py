@@ -67,6 +67,7 @@ def test_a_coherent_state_gives_both_quadratures_to_heterodyne_detection():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_sites_with_a_detector_on_one_and_on_two():
     """A chain has the random numbers of the state vector, so its trajectories differ only by the error of the step."""
     sites, ts = ro.Sites([2] * 4), np.linspace(0, 0.5, 11)

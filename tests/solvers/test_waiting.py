@@ -150,3 +150,11 @@ def test_a_counter_refuses_a_wrong_efficiency_and_a_negative_rate():
     with pytest.raises(ro.NegativeRateError, match="channel 1 is negative at t = 0.5"):
         ro.unravel(eq, E, TS, ro.phi.Counting(0.5))
     assert ro.unravel(eq, E, TS, ro.phi.Counting([0.5, 0])).status == "ok"
+
+
+def test_endless_clicking_is_refused_and_a_dark_state_is_not():
+    problem = [1, 0], [0, 50, 100], ro.phi.Counting(), np.diag([1, 0])
+    with pytest.raises(ro.IntegrationError, match="would make more than .* jumps"):
+        ro.unravel(ro.MasterEquation(None, [(DOWN, 1e9), (DOWN.T, 1e9)]), *problem, time_limit=1)
+    run = ro.unravel(ro.MasterEquation(None, [(DOWN, 1e9), (DOWN.T, 0.0)]), *problem)
+    assert run.expect[0].tolist() == [1, 0, 0] and run.direct_jumps[-1] == 1

@@ -2,16 +2,21 @@
 of the spectrum, and how far that form lags behind the time-ordered one.
 """
 
+import functools
+
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..._numerics import xp
 from ..._numerics.arrays.chebyshev import NODES
 from ..._numerics.arrays.guarded import divide
 from ..._numerics.arrays.irregular import OFF_CENTRE, even_times
-from ..._numerics.transforms.tracing import nodes_of
+from ..._numerics.transforms.tracing import frozen, is_traced, nodes_of
+from ..._numerics.types import AnyArray, Scalar
 from ..in_time.functions import PanelsOf, UserFunction
 from .coupling import Coupling
-from .levels import commutator
+from .levels import Levels, commutator, product
 from .spectrum import PowerSpectrum
 
 _EVEN_TIMES = 512
@@ -68,32 +73,32 @@ def _crossings(coupling: Coupling, spectrum: PowerSpectrum, times: np.ndarray, p
     return found
 
 
-def _correction(coupling: Coupling, t: float, h: float) -> tuple[float, float]:
+def _correction(coupling: Coupling, t: Scalar, h: Scalar) -> Float[AnyArray, " 2"]:
     """The sizes of A times the first correction to Λ, and times the part of Λ that damps. Both are rates.
 
     With R = 1/(ν + i[H, ·]) for each exponential, the instant's Λ is Σ cRA, and the correction is −Σ R d(cRA)/dt.
     In the eigenbasis, the sums over the exponentials are divided differences of G.
     """
-    now = coupling.at(t)
-    V, omega = now.levels.vectors, np.asarray(now.levels.frequencies)
-    later = coupling.matrices(t + h)
-    A, dH, dA = (V.conj().T @ matrix @ V for matrix in (now.A, (later[0] - now.H) / h, (later[1] - now.A) / h))
-    delta = 1e-3 * (abs(omega).max() or abs(dH).max() ** 0.5 or 1 / abs(h))
-    below, G, above = (np.nan_to_num(coupling.response(omega + k * delta, t), posinf=0) for k in (-1, 0, 1))
+    (H, A), later = frozen((coupling.matrices(t), coupling.matrices(t + h)))
+    V, omega = Levels.of(H, coupling.rounding)[:2]
+    A, dH, dA = (product(V.conj().T, matrix, V) for matrix in (A, (later[0] - H) / h, (later[1] - A) / h))
+    widest, fastest = abs(omega).max(), abs(dH).max() ** 0.5
+    delta = 1e-3 * xp.where(widest > 0, widest, xp.where(fastest > 0, fastest, 1 / abs(h)))
+    below, G, above = (xp.nan_to_num(frozen(coupling.response(omega + k * delta, t)), posinf=0) for k in (-1, 0, 1))
     slope, bend = (above - below) / (2 * delta), (above - 2 * G + below) / delta**2
     is_near = abs(omega) <= delta
     once, twice = (dH * divide(~is_near, omega**power) for power in (1, 2))
-    turned = commutator(twice, A * G) - G * commutator(twice, A) + slope * (once @ A + A @ once)
+    turned = commutator(twice, A * G) - G * commutator(twice, A) + slope * (product(once, A) + product(A, once))
     first = slope * dA - turned - bend / 2 * commutator(dH * is_near, A)
-    size, correction, damping = (float(np.linalg.norm(matrix, 2)) for matrix in (A, first, A * np.real(G)))
-    return size * correction, size * damping
+    size, correction, damping = (xp.norm(matrix, 2) for matrix in (A, first, A * np.real(G)))
+    return size * xp.stack([correction, damping])
 
 
-def lag(coupling: Coupling, times: np.ndarray, widths: np.ndarray) -> float:
+def lag(coupling: Coupling, times: AnyArray, widths: AnyArray) -> Scalar:
     """Roughly how far a mean of size 1 may be from that of the time-ordered equation. Each time stands for a width."""
-    # The lesser of the two sides, since a jump may lie on one.
-    rates = [
-        min(_correction(coupling, t, side * 1e-3 * w) for side in (1, -1)) for t, w in zip(times, widths, strict=True)
-    ]
-    corrections, dampings = widths @ np.array(rates)
-    return float(corrections / max(dampings, 1))
+    correction = functools.partial(_correction, coupling)
+    both, steps = xp.tile(times, 2), 1e-3 * xp.concatenate([widths, -widths])
+    rates = jax.vmap(correction)(both, steps) if is_traced(times) else xp.stack(list(map(correction, both, steps)))
+    # The lesser of the two sides counts, since a jump may lie on one.
+    corrections, dampings = (widths[:, None] * xp.nan_to_num(rates).reshape(2, -1, 2).min(0)).sum(0)
+    return corrections / xp.maximum(dampings, 1)

@@ -83,7 +83,8 @@ def _at_trial_times(window: Window, total: OperatorSum) -> Iterator[AnyArray]:
 def _with_history(coupling: Coupling) -> Coupling:
     message = (
         "under a drive, the TCL2 equation is integrated on the host, so H, the coupling and the bath cannot be traced. "
-        "Use finite differences, or transient=False."
+        "Use finite differences. With transient=False there are derivatives, but that equation holds only for a drive "
+        "that is slow for the bath."
     )
     check_concrete((coupling, coupling.matrices(0.0)), message)
     assert coupling.response.bath is not None

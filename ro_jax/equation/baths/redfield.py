@@ -1,7 +1,7 @@
 """The terms that baths add to a master equation, as matrices or as functions of time."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -12,7 +12,7 @@ from ..._numerics.transforms.tracing import is_traced, nodes_of
 from ..._numerics.types import AnyArray, Scalar
 from ..in_time.derived import Derivation
 from ..in_time.functions import PanelsOf
-from ..reading.reader import Reader
+from ..reading.reader import Reader, is_term_list
 from ..registers.sites import SiteOperator
 from ..types import OperatorLike, RateLike
 from . import secular
@@ -134,7 +134,10 @@ def bath_terms(reader: Reader, H: OperatorLike, pairs: object, further: Channels
     system = System(reader, H, form)
     baths = list(system.baths(pairs))
     couplings = [coupling for bath in baths for coupling in bath.couplings]
-    terms = [H if system.is_driven or form.reach is not None else system.on(Window())[0]]
+    own = H if system.is_driven or form.reach is not None else system.on(Window())[0]
+    # The user's terms keep their positions, by which messages name them.
+    is_list = is_term_list(own) and not (len(own) == 2 and reader.is_coefficient(own[1]))
+    terms: list[Any] = [*own] if is_term_list(own) and is_list else [own]
     terms += [_as_given(_Shift(coupling, form.cutoff), [coupling]) for coupling in couplings]
     channels = list(further)
     rate_matrix = None

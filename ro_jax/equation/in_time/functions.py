@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Inexact
 from ..._numerics import xp
 from ..._numerics.machine.precision import DOUBLE_EPSILON, epsilon, real_dtype
 from ..._numerics.transforms.refusals import not_differentiable
-from ..._numerics.transforms.tracing import is_traced, map_nodes, padded
+from ..._numerics.transforms.tracing import is_staging, is_traced, map_nodes, padded
 from ..._numerics.types import AnyArray, Index, Scalar, Tree
 from ..._numerics.user_code.elementwise import all_at_once
 from ..._numerics.user_code.programs import Staged
@@ -125,13 +125,18 @@ class Identified:
 
 
 def hashable(function: Callable[..., object]) -> Callable[..., object]:
-    """For `Traceable`, which unwraps it again."""
+    """For `Traceable`, which calls it `unwrapped`."""
 
     def wrapped(leaf: object) -> object:
         plain = eqx.is_array_like(leaf) or (isinstance(leaf, Hashable) and foreign.library_of(leaf) is None)
         return leaf if plain else Identified(leaf)
 
     return jax.tree.map(wrapped, function)
+
+
+def unwrapped(tree: Tree) -> Tree:
+    """The inverse of `hashable`."""
+    return map_nodes(lambda held: held.value, tree, Identified)
 
 
 class Traceable(UserFunction):
@@ -142,8 +147,7 @@ class Traceable(UserFunction):
         return max(epsilon(), self.own_rounding)
 
     def __call__(self, t: Scalar) -> Array:
-        function = map_nodes(lambda held: held.value, self.function, Identified)
-        value = jnp.asarray(plain_dense(function(t))).reshape(self.shape)
+        value = jnp.asarray(plain_dense(unwrapped(self.function)(t))).reshape(self.shape)
         return value.astype(jnp.result_type(value.dtype, real_dtype()))
 
     def as_program(self) -> Staged:
@@ -160,7 +164,10 @@ class Traceable(UserFunction):
             return jax.vmap(self.__call__)(times)
         # JAX compiles each operation once for each shape, so all values are made in blocks of one length.
         blocks = padded(times, -(-len(times) // self.block) * self.block).reshape(-1, self.block)
-        with contextlib.nullcontext() if is_traced(self.function) else jax.ensure_compile_time_eval():
+        # Under `jit`, what captures no traced value is evaluated at once. Folding constants would do that too, but
+        # it also takes the branch in which `eqx.error_if` raises, as in the operators of dynamiqs.
+        escapes_jit = is_staging() and not is_traced(self.function, self.as_program())
+        with jax.core.eval_context() if escapes_jit else contextlib.nullcontext():  # pyright: ignore[reportAttributeAccessIssue]
             first = jax.vmap(self.__call__)(jnp.asarray(blocks[0]))
             if not is_traced(first):
                 rest = [np.asarray(jax.vmap(self.__call__)(jnp.asarray(block))) for block in blocks[1:]]
@@ -189,7 +196,7 @@ class Host(UserFunction):
             times = not_differentiable(jnp.asarray(times), message)
             return jax.pure_callback(self._in_callback, result, times, vmap_method="sequential")
         times = np.asarray(times, float)
-        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        with jax.ensure_compile_time_eval() if is_staging() else contextlib.nullcontext(), np.errstate(all="ignore"):
             many = len(times) > 64 and not self.shape
             values = all_at_once(self.function, times, self._one_by_one) if many else None
             values = self._one_by_one(times.tolist()) if values is None else values

@@ -153,7 +153,10 @@ def held_by_site(eq: MasterEquation, user: str, *, dims: Dims = (), block: int =
 def obstacle(eq: MasterEquation, block: int = 1) -> str | None:
     """Why an equation that is held by site cannot be stepped site by site, if there is a reason."""
     if has_rate_matrix(eq):
-        return "it has a rate matrix, which may join channels on any sites. Diagonalise it into `channels`"
+        return (
+            "it has a rate matrix, which may join channels on any sites. Leave out `bond`, and any Φ whose jumps go by "
+            "site. Or, if the matrix joins only pairs of sites, write it as `channels` on those pairs"
+        )
     dims, terms, channels = local_supports(eq, block)
     for channel, support in enumerate(channels):
         if size_on(dims, support) > MAX_GROUP_SIZE:

@@ -6,19 +6,21 @@ the gap. Only that time joins the scan, whose cost therefore stays as it was.
 
 import contextlib
 import dataclasses
-import time
-from typing import NamedTuple
+import math
+import sys
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, Float, PyTree
 
 from ..._numerics import xp
 from ..._numerics.machine.compiling import Compiled
-from ..._numerics.transforms.tracing import concrete, frozen, is_traced, nodes_of
+from ..._numerics.transforms.tracing import concrete, frozen, is_traced, known, nodes_of
 from ..._numerics.types import AnyArray, Scalar
-from ..._numerics.user_code.programs import inner_steps
+from ..._numerics.user_code.programs import evaluated, inner_steps, interpreted
 from ...equation.in_time.derived import Derivation, Derived
 from ...equation.in_time.functions import Traceable, TracedParts, Transparent, UserFunction
 from .panels import Sketch
@@ -29,8 +31,10 @@ _ORDER = (1 + np.arange(_PASSES) * 52 % _PASSES) / (_PASSES + 1)
 """Where in the gap each pass looks. The stride is near the golden section, so a search that is cut short is even."""
 _MOST_ENTRIES = 2**28
 """Of a matrix, over all passes. Up to d = 16, that is all of them."""
-_PATIENCE = 1.0, 10.0
-"""Seconds for a Python function: one that is seen to vary, and one that seems constant."""
+_MOST_CALLS = 5e6, 5e7
+"""Of Python functions in a whole search, which take about one second and ten: for a function that is seen to vary, and
+for one that seems constant. Unlike a limit on time, this gives the same result on a busy machine.
+"""
 _COMPARISONS = ("lt", "le", "gt", "ge", "sign")
 _UFUNCS = (np.less, np.less_equal, np.greater, np.greater_equal, np.sign, np.heaviside)
 
@@ -72,10 +76,43 @@ def _compares_time(function: UserFunction, t: Scalar) -> bool:
     return False
 
 
+def _has_factor_zero(function: UserFunction) -> bool:
+    """Whether time enters it only through products with zero, as in a pulse at the start of its optimisation."""
+    if not isinstance(function, Traceable):
+        return False
+
+    def run(program: Jaxpr, step: JaxprEqn, values: list[np.ndarray | None]) -> list[np.ndarray | None]:
+        """None stands for a value that may depend on time."""
+        if all(value is not None for value in values):
+            with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+                return list(map(np.asarray, evaluated(program, step, values)))
+        factors = {"mul": values, "dot_general": values, "div": values[:1]}.get(step.primitive.name, [])
+        is_zero = any(value is not None and not value.any() for value in factors)
+        return [np.zeros(out.aval.shape, out.aval.dtype) if is_zero else None for out in step.outvars]  # pyright: ignore[reportAttributeAccessIssue]
+
+    def number(array: Any) -> np.ndarray | None:
+        return known(array) if jnp.issubdtype(jnp.result_type(array), np.number) else None
+
+    staged = function.as_program()
+    return interpreted(staged.program.jaxpr, [*map(number, staged.captured), None], run, number)[0] is not None
+
+
 def _looks_pulsed(values: Float[AnyArray, "times c"]) -> AnyArray:
     """Whether it rests for a tenth of the run, or has a feature that the scan hardly resolves."""
     rests = (xp.diff(values, axis=0) == 0).all(1).mean() > 0.1
     return rests | (abs(xp.diff(values, 2, axis=0)).max() > 0.01 * xp.ptp(values, axis=0).max())
+
+
+def _calls_a_value(function: UserFunction, times: AnyArray) -> float:
+    """How many Python functions one value calls, as a measure of its cost."""
+    times = times[:: max(len(times) // min(function.block, 512), 1)]
+    calls, debugger = [], sys.gettrace()
+    sys.settrace(lambda *_: calls.append(None))
+    try:
+        function.sample(times)
+    finally:
+        sys.settrace(debugger)
+    return len(calls) / len(times)
 
 
 def _one_pass(sketch: Sketch, bounds: AnyArray, values: AnyArray, x: Scalar, best: PyTree) -> PyTree:
@@ -99,6 +136,8 @@ def closer_look(function: UserFunction, ts: AnyArray, even: AnyArray, values: Fl
         return Look(np.zeros(0))
     bounds = xp.concatenate([ts[:1], even, ts[-1:]])
     is_constant = (values == values[0]).all()
+    if not is_traced(is_constant) and is_constant and _has_factor_zero(function):
+        return Look(np.zeros(0))
     values = xp.concatenate([values[:1], values, values[-1:]])
     passes = min(_PASSES, _MOST_ENTRIES // (function.size * len(even)))
     if isinstance(function, Traceable):
@@ -107,12 +146,10 @@ def closer_look(function: UserFunction, ts: AnyArray, even: AnyArray, values: Fl
             times, away = concrete(_in_compiled_code(sketch, bounds, values, xp.asarray(passes * is_wanted, np.int32)))
     else:
         times, away = bounds[1:], 0 * bounds[1:]
-        deadline = time.monotonic() + _PATIENCE[int(is_constant)]
-        for done, x in enumerate(_ORDER[:passes], 1):
+        affordable = _MOST_CALLS[int(is_constant)] / (_calls_a_value(function, even) * len(even))
+        passes = min(passes, math.ceil(affordable))
+        for x in _ORDER[:passes]:
             times, away = _one_pass(Sketch(function), bounds, values, x, (times, away))
-            if time.monotonic() > deadline:
-                passes = done
-                break
     is_blank = is_constant & ~away.any() & (~values.any() | (passes < _PASSES))
     # Short of all passes, the gaps between them are up to twice their mean.
     unseen = (1 if passes == _PASSES else 2) / ((passes + 1) * len(even))
