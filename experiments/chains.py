@@ -43,9 +43,9 @@ def grid():
 
 
 def estimates():
-    """Seeds below 10 000 served to find faults, and to mend them."""
+    """Seeds below 60 000 served to find faults, and to mend them."""
     header("problems", "runs", "warned", "largest error over its estimate", "median estimate over the error")
-    for number, family in enumerate(random_chains.FAMILIES, 1):
+    for number, family in enumerate(random_chains.FAMILIES, 6):
         found = [random_chains.errors_and_estimates(family, 10_000 * number + seed) for seed in range(50)]
         worst = max((errors / bounds).max() for errors, bounds, _ in found)
         usual = np.median([bounds.max() / errors.max() for errors, bounds, _ in found])
