@@ -103,6 +103,7 @@ def test_every_dynamiqs_operator_evaluates_alike():
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_a_dynamiqs_model_gives_the_same_means():
     H = dq.sigmaz() + dq.pwc(jnp.array([0.31, 0.77]), jnp.array([3.0]), dq.sigmax())
     jump, start, observables = (
