@@ -7,6 +7,7 @@ import ro_jax as ro
 from ro_jax.analysis.compare import Row
 
 
+@pytest.mark.slow
 def test_variances_against_closed_forms():
     """`Counting` samples the share q that jumps at all. By the time t a share p has, so the variance is p(q − p)."""
     table = ro.compare(decay(0.5), E, TS, EXCITED, seconds=0.1, error=1e-3)

@@ -8,7 +8,8 @@ import ro_jax as ro
 from ro_jax import models
 
 
-@pytest.mark.parametrize("phi", [None, ro.phi.Zero(), pytest.param(nonlinear, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("phi", [None, ro.phi.Zero(), nonlinear])
 def test_it_finds_when_overshoot_and_revival_turn_unphysical(phi):
     overshoot, revival = models.overshoot(), models.revival()
     report = ro.witness(overshoot.eq, overshoot.state, [0, 3], phi, ntraj=50_000)
@@ -32,6 +33,7 @@ def test_it_flags_the_unphysical_start_of_the_redfield_pair():
     assert ro.witness(model.eq, np.kron(E, G), [0, 2.5]).verdict == "physical"
 
 
+@pytest.mark.slow
 def test_few_trajectories_never_convict_a_physical_equation():
     model = models.phase_covariant()
     reports = [

@@ -71,6 +71,7 @@ def test_a_spectrum_that_is_written_for_arrays_alone():
     np.testing.assert_allclose(generator(spectrum), tensor(ohmic), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rate",
     [

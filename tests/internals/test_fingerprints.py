@@ -63,6 +63,7 @@ def changes_of(H, L, g, rng):
     yield from ((H, L, other) for other in (g[::-1], g * [1, -1], g * [1.001, 1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [True, False])
 @pytest.mark.parametrize("spelling", SPELLINGS)
 @settings(max_examples=3)

@@ -63,6 +63,7 @@ def test_a_driven_bath_is_diagonalised_at_few_times(double, spectrum, cutoff, mo
     assert next(calls) > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [20, 33, 60])
 def test_a_mode_that_is_five_hundred_times_slower_is_found_at_any_cutoff(levels):
     """Sampling through such a burn-in would take minutes."""

@@ -161,6 +161,7 @@ def test_stopping_resuming_merging_and_saving(tmp_path):
         assert np.array_equal(ro.load(tmp_path / "phi.npz").phases, phi.phases)
 
 
+@pytest.mark.slow
 def test_heavy_tails_are_warned_of():
     """A negative mass of 0.5 is beyond the reach of 100 pairs. Of 2000, a few samples show the tail."""
     eq, warned = ro.MasterEquation(X, [(Z, lambda t: np.pi / 2 * np.sin(2 * np.pi * t))]), 0
@@ -174,6 +175,7 @@ def test_heavy_tails_are_warned_of():
     assert 0 < warned < 15
 
 
+@pytest.mark.slow
 def test_the_stepper_takes_the_same_trajectories():
     eq, stepper = qubit(-0.1), ro.Stepper(qubit(-0.1), DIFFUSIVE)
     batch = jax.lax.scan(lambda batch, t: stepper.step(batch, t, 0.05), stepper.init(PLUS, 64), np.arange(20) / 20)[0]

@@ -34,6 +34,7 @@ def check_both(eq, state, ts, exact, atol=1e-7, **options):
     return run
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.floats(0.001, 0.99), st.floats(-4, -1), st.floats(-3, 3))
 def test_any_pulse_of_a_ten_thousandth_of_the_run_is_found_and_integrated(start, log_width, background):

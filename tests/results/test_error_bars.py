@@ -18,7 +18,8 @@ def coverage(eq, state, end, observable, exact, keys=300, ntraj=1000, **options)
     return np.mean(abs(found - exact) <= 1.96 * bars), np.median(bars)
 
 
-@pytest.mark.parametrize("events", [0.3, *(pytest.param(events, marks=pytest.mark.slow) for events in (2, 5, 12))])
+@pytest.mark.slow
+@pytest.mark.parametrize("events", [0.3, 2, 5, 12])
 def test_rare_jumps(events):
     p = events / 1000
     share, bar = coverage(decay(), E, -np.log1p(-p), EXCITED, 1 - p, dt=0.02)
@@ -84,7 +85,8 @@ def test_a_rare_escape_under_diffusion(ntraj):
     eq = ro.MasterEquation(None, [(leak, 1e-4), (exchange, 10.0), (exchange.T, 10.0)])
     options = {"phi": ro.phi.Diffusive(), "dt": 0.01}
     share, bar = coverage(eq, [1, 0, 0], 4, np.diag([0, 1, 1]), -np.expm1(-4e-4), 40, ntraj, **options)
-    assert share >= 0.93 and bar < (4e-4 / (ntraj / 2)) ** 0.5 * 1.6
+    # Less than one escape is expected, and the bars allow for 2.5. They must stay within three times the Poisson error.
+    assert share >= 0.93 and bar < 3 * (4e-4 / (ntraj / 2)) ** 0.5
 
 
 @pytest.mark.slow

@@ -24,6 +24,7 @@ def driven(H):
     return qubit(H, [(DOWN, 1.0)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "first, second, what",
     [

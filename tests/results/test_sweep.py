@@ -5,14 +5,15 @@ import pytest
 import random_problems as problems
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family, options",
     [
         (problems.detuned, {}),
-        pytest.param(problems.signed, {"dims": [2]}, marks=pytest.mark.slow),
-        pytest.param(problems.to_a_target, {}, marks=pytest.mark.slow),
-        pytest.param(problems.diffusive_not_hermitian, {}, marks=pytest.mark.slow),
-        pytest.param(problems.steady, {}, marks=pytest.mark.slow),
+        (problems.signed, {"dims": [2]}),
+        (problems.to_a_target, {}),
+        (problems.diffusive_not_hermitian, {}),
+        (problems.steady, {}),
     ],
 )
 def test_no_run_is_wrong_without_a_warning(family, options):

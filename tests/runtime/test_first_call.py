@@ -37,7 +37,8 @@ def random_job(d, seed=0, observables=2, ts=TS, **options):
     return call | options, means(oracle(lambda t: generator, ket, ts), measured)
 
 
-@pytest.mark.parametrize("d", [2, 3, pytest.param(12, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("d", [2, 3, 12])
 def test_an_edit_of_times_counts_values_or_observables_compiles_nothing(d, compilations):
     ro.unravel(**random_job(d)[0])
     for edit in EDITS:

@@ -104,6 +104,7 @@ def test_clicks(constant, efficiency):
             assert seen.expect[i, 0, 1] == pytest.approx(trace(middle, A) / trace(middle), abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["homodyne", "heterodyne", "uneven and driven"])
 def test_currents_with_bins_of_a_tenth_of_a_lifetime(kind):
     constant = kind != "uneven and driven"

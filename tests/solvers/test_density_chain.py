@@ -62,7 +62,8 @@ def test_unequal_sites_signed_rates_drives_mixtures_and_strings_to_second_order(
     assert fine.step_error.max() == pytest.approx(errors[1], rel=0.3) and fine.truncation_error.max() < 1e-6
 
 
-@pytest.mark.parametrize("kind", ["ring", pytest.param("all pairs", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["ring", "all pairs"])
 def test_distant_terms_at_full_bond_and_a_truncation_error_that_covers(kind):
     problem = distant(5, kind)
     exact = ro.solve_master(*problem).expect

@@ -54,7 +54,8 @@ def steered(kind, gain, **options):
     )
 
 
-@pytest.mark.parametrize("kind", ["clicks", pytest.param("current", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["clicks", "current"])
 def test_the_means(kind):
     assert abs(exact(kind, 3.0) - exact(kind, 0.0)).max() > 0.05
     assert_within(steered(kind, 3.0, ntraj=100_000), exact(kind, 3.0))

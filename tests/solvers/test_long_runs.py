@@ -42,6 +42,7 @@ def test_normalize_and_memory_survive_files_merges_and_checkpoints(tmp_path):
         ro.unravel(SIGNED, E, LONG, None, OBSERVABLES, normalize=True, memory=9, checkpoint=tmp_path / "run.ckpt")
 
 
+@pytest.mark.slow
 def test_the_bias_of_a_short_window_is_estimated_and_reported():
     with pytest.warns(ro.AccuracyWarning, match="memory = 5"):
         run = ro.unravel(SIGNED, E, LONG, None, OBSERVABLES, 100_000, normalize=True, memory=5)

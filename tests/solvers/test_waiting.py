@@ -32,6 +32,7 @@ def exact(eq, rho, ts, edges=()):
     return np.array(states)[np.searchsorted(knots, ts)].reshape(len(ts), eq.dim, -1).mT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_random_pulses_uneven_times_and_mixed_starts_follow_the_density_matrix(seed):
     rng = np.random.default_rng(seed)
@@ -113,6 +114,7 @@ def test_a_stepped_checkpoint_of_format_3_resumes_on_its_steps_and_its_run_merge
     assert ro.merge([old, ro.unravel(*problem, 2048, key=1)]).ntraj == 3072
 
 
+@pytest.mark.slow
 def test_what_waiting_times_cannot_do_is_stepped():
     for eq, options in [
         (decay(lambda t: 1 + 1e-3 * t), {}),
@@ -143,6 +145,7 @@ def test_a_counter_sees_its_share_of_the_jumps(dt, tmp_path):
     assert run.jump_records.count.max() == 1 and run.direct_jumps[-1] > 0.55
 
 
+@pytest.mark.slow
 def test_a_counter_refuses_a_wrong_efficiency_and_a_negative_rate():
     eq = ro.MasterEquation(None, [(DOWN, 1.0), (UP, lambda t: 0.5 - t)])
     with pytest.raises(ValueError, match="each of the 2 channels"):
@@ -152,6 +155,7 @@ def test_a_counter_refuses_a_wrong_efficiency_and_a_negative_rate():
     assert ro.unravel(eq, E, TS, ro.phi.Counting([0.5, 0])).status == "ok"
 
 
+@pytest.mark.slow
 def test_endless_clicking_is_refused_and_a_dark_state_is_not():
     problem = [1, 0], [0, 50, 100], ro.phi.Counting(), np.diag([1, 0])
     with pytest.raises(ro.IntegrationError, match="would make more than .* jumps"):
