@@ -7,8 +7,9 @@ import numpy as np
 
 from .decompositions import Decomposition
 
-_NODES, _WEIGHTS = 0.5 + 0.15**0.5 * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
-"""Of three points, between 0 and 1."""
+_X, _W = np.polynomial.legendre.leggauss(3)
+_NODES, _WEIGHTS = (1 + _X) / 2, _W / 2
+"""Gauss's rule with three points, on the interval from 0 to 1."""
 _HALVINGS = 12
 """Whatever error is left after these widens the bounds."""
 
@@ -33,7 +34,7 @@ class _Interval(NamedTuple):
 
 
 def integral(at: Callable[[np.ndarray], list[Decomposition]], knots: np.ndarray, gap: float, enough: float) -> Integral:
-    """Until its error is the share `gap` of it, or within the gap between its bounds, or below `enough`."""
+    """Refines until the error is below `gap` times the integral, the distance between its bounds, or `enough`."""
 
     def intervals(starts: np.ndarray, widths: np.ndarray) -> list[_Interval]:
         found = at((starts[:, None] + widths[:, None] * _NODES).ravel())

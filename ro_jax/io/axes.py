@@ -77,8 +77,7 @@ class Axis:
             if not is_plain(value) or value != value:
                 raise TypeError(f"the values of {title} must be numbers or strings, got {value!r}")
         axis = Axis.named(names, rows)
-        # Some file systems do not tell capitals from small letters.
-        if len({text.casefold() for text in axis.texts}) < len(rows) or any(axis._matches(row)[1:] for row in rows):
+        if axis.shares_a_file or any(axis._matches(row)[1:] for row in rows):
             raise ValueError(f"the sweep repeats a value of {title}")
         return axis
 
@@ -121,6 +120,11 @@ class Axis:
         """With that row alone. Its text is empty if the axis lacks it."""
         position = self.find(row)
         return Axis(self.names, [row], ["" if position is None else self.texts[position]])
+
+    @property
+    def shares_a_file(self) -> bool:
+        """Whether two rows have one file name, where the file system does not tell capitals from small letters."""
+        return len({text.casefold() for text in self.texts}) < len(self.rows)
 
     @property
     def is_numeric(self) -> bool:

@@ -76,7 +76,7 @@ class Folder:
             raise ValueError(f"{self.path} holds another sweep: it differs in over, which was {own}. {REMEDY}")
         joined = [axis.including(given[axis.names]) for axis in self.axes]
         check_size([len(axis.rows) for axis in joined])
-        if any(len({text.casefold() for text in axis.texts}) < len(axis.rows) for axis in joined):
+        if any(axis.shares_a_file for axis in joined):
             raise ValueError(f"{self.path} holds a value that differs from a new one only in capitals. {REMEDY}")
         return joined
 

@@ -19,7 +19,7 @@ _UNSEEN_EVENTS = 2.5
 
 
 _SMALL_SAMPLE = 250
-"""From so many on, Student's factor is below 1.005."""
+"""For a sample of this size or more, Student's factor is below 1.005."""
 
 
 class Moments(NamedTuple):

@@ -136,8 +136,9 @@ def bath_terms(reader: Reader, H: OperatorLike, pairs: object, further: Channels
     couplings = [coupling for bath in baths for coupling in bath.couplings]
     own = H if system.is_driven or form.reach is not None else system.on(Window())[0]
     # The user's terms keep their positions, by which messages name them.
-    is_list = is_term_list(own) and not (len(own) == 2 and reader.is_coefficient(own[1]))
-    terms: list[Any] = [*own] if is_term_list(own) and is_list else [own]
+    terms: list[Any] = [own]
+    if is_term_list(own) and not (len(own) == 2 and reader.is_coefficient(own[1])):
+        terms = [*own]
     terms += [_as_given(_Shift(coupling, form.cutoff), [coupling]) for coupling in couplings]
     channels = list(further)
     rate_matrix = None

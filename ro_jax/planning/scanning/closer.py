@@ -32,8 +32,8 @@ _ORDER = (1 + np.arange(_PASSES) * 52 % _PASSES) / (_PASSES + 1)
 _MOST_ENTRIES = 2**28
 """Of a matrix, over all passes. Up to d = 16, that is all of them."""
 _MOST_CALLS = 5e6, 5e7
-"""Of Python functions in a whole search, which take about one second and ten: for a function that is seen to vary, and
-for one that seems constant. Unlike a limit on time, this gives the same result on a busy machine.
+"""The Python calls that one search may make: about a second's worth for a function that is seen to vary, and ten
+seconds' for one that seems constant. Unlike a limit on time, this gives the same result on a busy machine.
 """
 _COMPARISONS = ("lt", "le", "gt", "ge", "sign")
 _UFUNCS = (np.less, np.less_equal, np.greater, np.greater_equal, np.sign, np.heaviside)
