@@ -10,16 +10,19 @@ from .analysis.compare import Comparison, compare
 from .analysis.divisibility import Divisibility, divisibility
 from .analysis.floor import Floor, floor
 from .analysis.witness import Report, witness
+from .baths.bath import Bath
 from .core.loss import Loss
 from .core.objectives import Path
 from .core.rate_operator import RateOperator, rate_operator
 from .core.stepper import StepInfo, Stepper, step
-from .equation.baths.bath import Bath
+from .correlations.correlation import correlation
+from .correlations.results import Correlation, Spectrum
+from .correlations.spectrum import spectrum
+from .density_matrix.solution import Solution
+from .density_matrix.solve import solve_master
 from .equation.in_time.tables import Piecewise, Tabulated
 from .equation.master import MasterEquation
 from .equation.reading.arrays import local
-from .equation.registers.site_observables import SiteObservable
-from .equation.registers.sites import SiteOperator, Sites
 from .equation.states import haar
 from .equation.types import OperatorLike, RateLike, StateLike
 from .errors import AccuracyWarning, EnsembleError, IntegrationError, NegativeRateError, Status, UnravelingError
@@ -27,19 +30,16 @@ from .io.migration import migrate
 from .io.storage import load, save
 from .io.study import Sweep
 from .learning.fit import Fit
-from .planning.feedback import Feedback
-from .results.conditioned import Conditioned
-from .results.correlations import Correlation, Spectrum
+from .long_runs.steady import steady_state
+from .measurements.condition import condition
+from .measurements.conditioned import Conditioned
+from .measurements.feedback import Feedback
 from .results.merging import merge
 from .results.run import Run
-from .results.solution import Solution
 from .results.steady import Steady
 from .runtime.devices import use_cpu_cores
-from .solvers.correlations.correlation import correlation
-from .solvers.correlations.spectrum import spectrum
-from .solvers.density_matrix.solve import solve_master
-from .solvers.filtering.condition import condition
-from .solvers.long_runs.steady import steady_state
+from .sites.observables import SiteObservable
+from .sites.register import SiteOperator, Sites
 from .solvers.unravel import unravel
 
 if _typing.TYPE_CHECKING:

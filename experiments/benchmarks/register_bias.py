@@ -11,12 +11,12 @@ import numpy as np
 import ro_jax as ro
 from ro_jax._numerics.arrays.reim import ReIm
 from ro_jax.equation.master import generator
-from ro_jax.equation.registers.by_site import on_whole_space, site_generator
 from ro_jax.kernel.propagator import Loops, half_step_matrix
-from ro_jax.kernel.sites.circuit import Circuit, layers_of
-from ro_jax.operators.arranged import Arranged
 from ro_jax.planning import step_size
 from ro_jax.planning.problem import prepare
+from ro_jax.sites.by_site import on_whole_space, site_generator
+from ro_jax.sites.kernel.circuit import Circuit, layers_of
+from ro_jax.sites.operators.arranged import Arranged
 
 
 def default_steps(model, phi, observables, dt=None):

@@ -62,10 +62,10 @@ def bare_gates(n, steps):
     import ro_jax as ro
     from ro_jax._numerics.arrays.reim import ReIm
     from ro_jax.equation.master import generator
-    from ro_jax.equation.registers.by_site import site_generator
     from ro_jax.kernel.propagator import Loops, half_step_matrix
-    from ro_jax.kernel.sites.circuit import Circuit, layers_of
-    from ro_jax.operators.arranged import Arranged
+    from ro_jax.sites.by_site import site_generator
+    from ro_jax.sites.kernel.circuit import Circuit, layers_of
+    from ro_jax.sites.operators.arranged import Arranged
 
     model = ro.models.xxz(n)
 

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import as_key, as_positive, check_concrete
+from ..density_matrix.solution import Solution
+from ..density_matrix.solve import solve_master
 from ..equation.master import MasterEquation, has_rate_matrix, site_dims
 from ..equation.types import KeyLike, ObservablesLike, StateLike, TimesLike
 from ..errors import AccuracyWarning, UnravelingError
@@ -23,9 +25,7 @@ from ..phi.diffusive import Diffusive
 from ..planning.problem import prepare
 from ..results.merging import merge
 from ..results.run import Run
-from ..results.solution import Solution
 from ..runtime.calls import solver
-from ..solvers.density_matrix.solve import solve_master
 from ..solvers.unravel import unravel
 
 Result = TypeVar("Result")

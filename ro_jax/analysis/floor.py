@@ -11,8 +11,8 @@ from .._checks import as_positive
 from .._numerics.arrays.guarded import divide
 from .._numerics.machine.precision import epsilon
 from .._numerics.transforms.tracing import map_nodes, nodes_of
+from ..density_matrix.solve import solve_master
 from ..equation.master import MasterEquation, channel_count, check_equation
-from ..equation.registers.by_site import local_supports
 from ..equation.types import KeyLike, StateLike, TimesLike
 from ..errors import AccuracyWarning, IntegrationError, Status
 from ..phi.base import PhiLike
@@ -21,7 +21,7 @@ from ..planning.problem import prepare
 from ..planning.scanning.scanned import Scanned
 from ..planning.step_size import spacing_for
 from ..runtime.calls import solver
-from ..solvers.density_matrix.solve import solve_master
+from ..sites.by_site import local_supports
 from ..solvers.unravel import unravel
 from .decompositions import Channels, Decomposition, least_negative
 from .quadrature import integral

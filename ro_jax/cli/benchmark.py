@@ -12,8 +12,8 @@ from .. import models
 from .._checks import as_positive
 from .._numerics.machine.platform import devices, on_accelerator
 from .._numerics.machine.precision import precision
+from ..density_matrix.solve import solve_master
 from ..results.run import curves_of
-from ..solvers.density_matrix.solve import solve_master
 from ..solvers.unravel import unravel
 from .commands import show
 

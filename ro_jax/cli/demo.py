@@ -4,8 +4,8 @@ import math
 from argparse import Namespace
 
 from .. import models, phi
+from ..density_matrix.solve import solve_master
 from ..learning.learn import learn
-from ..solvers.density_matrix.solve import solve_master
 from ..solvers.unravel import unravel
 from .commands import show
 from .figures import new_figure, save_figure

@@ -19,11 +19,11 @@ from ..equation.master import MasterEquation, generator
 from ..equation.states import Pure, as_start
 from ..equation.types import MatrixLike
 from ..kernel.backend import Backend, WholeBackend
-from ..kernel.sites.sweep import Sweep
 from ..kernel.starts import Streams
 from ..operators.bloch import PAULI, Bloch
 from ..phi.base import PhiLike
 from ..runtime.calls import solver
+from ..sites.kernel.sweep import Sweep
 from .stepper import Stepper
 
 

@@ -27,7 +27,6 @@ from ..equation.master import MasterEquation, channel_count, check_equation, sit
 from ..equation.observables import Listed, as_observables
 from ..equation.reading.arrays import plain_dense
 from ..equation.reading.structure import Structure
-from ..equation.registers.site_starts import SiteStart
 from ..equation.states import Start
 from ..equation.types import KeyLike, MatrixLike, ObservablesLike, StateLike
 from ..kernel.backend import Backend
@@ -40,6 +39,7 @@ from ..planning.grid import Grid
 from ..planning.problem import stamp_of
 from ..planning.representation import observables_for, represented, start_for
 from ..runtime.loop import integrate
+from ..sites.starts import SiteStart
 
 Saved = TypeVar("Saved")
 

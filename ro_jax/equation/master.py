@@ -17,17 +17,17 @@ from .._numerics.machine.precision import complex_dtype, computing, real_dtype, 
 from .._numerics.transforms.primitives import derivative_only
 from .._numerics.transforms.tracing import assembled, known, map_nodes, nodes_of
 from .._numerics.types import AnyArray, Scalar
+from ..baths.bath import Bath
+from ..baths.coupling import Coupling
+from ..baths.parity import Parity
+from ..baths.reading import Form
+from ..baths.redfield import Channels, Current, bath_terms
 from ..operators.base import Operator
 from ..operators.dense import Dense
-from ..operators.site_sum import SiteSum, Term
 from ..operators.sparse import Sparse
 from ..operators.tensor import Dims
+from ..sites.operators.site_sum import SiteSum, Term
 from . import liouvillian
-from .baths.bath import Bath
-from .baths.coupling import Coupling
-from .baths.parity import Parity
-from .baths.reading import Form
-from .baths.redfield import Channels, Current, bath_terms
 from .generator import Generator
 from .in_time.derived import Derived
 from .in_time.functions import Constant, TimeFunction, UserFunction, unwrapped

@@ -15,10 +15,10 @@ from .._numerics.transforms.tracing import frozen, is_traced, known, map_nodes, 
 from .._numerics.types import AnyArray
 from ..operators.base import Operator
 from ..operators.dense import Dense
-from ..operators.site_states import Kets, SiteStates
-from ..operators.site_sum import OnSites
 from ..operators.sparse import Sparse
 from ..operators.tensor import Dims
+from ..sites.operators.site_states import Kets, SiteStates
+from ..sites.operators.site_sum import OnSites
 from .in_time.functions import Constant, Moment, Table, TimeFunction, UserFunction, pin
 from .reading.arrays import HERMITIAN_TOLERANCE, non_hermiticity
 from .reading.callbacks import StateFunction, is_state_function

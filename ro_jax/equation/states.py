@@ -16,10 +16,10 @@ from .._numerics.machine.precision import complex_dtype
 from .._numerics.transforms.tracing import is_traced, known
 from .._numerics.types import AnyArray
 from .._numerics.user_code.programs import Staged
+from ..sites.starts import SiteStart
 from .reading.arrays import STATE_TOLERANCE, as_array, as_numbers, check_hermitian, plain_dense, shape_of, unit_ket
 from .reading.reader import is_function
 from .reading.structure import Structure
-from .registers.site_starts import SiteStart
 from .types import Matrix, StateLike
 
 _NEGATIVE_TOLERANCE = 1e-3

@@ -14,10 +14,10 @@ from .._numerics.types import AnyArray, Scalar
 from ..operators.base import Operator
 from ..operators.composite import Combination, Stack
 from ..operators.dense import Dense
-from ..operators.localize import local_terms
-from ..operators.site_sum import OnSites, SiteSum, Term
 from ..operators.sparse import Sparse
 from ..operators.tensor import Dims
+from ..sites.operators.localize import local_terms
+from ..sites.operators.site_sum import OnSites, SiteSum, Term
 from .in_time.functions import TimeFunction
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from .. import _archive
 from .._checks import check_concrete
 from .._numerics.types import Json
+from ..correlations.results import Correlation, Spectrum, pack_fields, unpack_fields
 from ..equation.types import PathLike
 from ..learning.fit import Fit
 from ..phi.base import Packed, PhiLike, Storable
@@ -20,14 +21,13 @@ from ..phi.diffusive import Diffusive
 from ..phi.fixed_basis import FixedBasis
 from ..phi.linear import Linear
 from ..phi.local import Local
-from ..phi.local_neural import LocalNeural
 from ..phi.neural import Neural
 from ..phi.orthogonal import Orthogonal
 from ..phi.zero import Zero
-from ..results.correlations import Correlation, Spectrum, pack_fields, unpack_fields
 from ..results.packing import pack_run, pack_steady, unpack_run, unpack_steady, with_parameters
 from ..results.run import Run
 from ..results.steady import Steady
+from ..sites.local_neural import LocalNeural
 from .folder import Folder
 from .study import Sweep
 

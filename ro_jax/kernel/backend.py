@@ -17,8 +17,8 @@ from ..equation.master import MasterEquation, generator
 from ..equation.observables import Observables
 from ..equation.states import Start
 from ..operators.base import Operator
-from ..operators.site_states import Kets
 from ..phi.unraveling import Unraveling
+from ..sites.operators.site_states import Kets
 from .detection import Apparatus, of_generator
 from .flow import Flow, State
 from .propagator import Cache, Loops

@@ -21,6 +21,7 @@ from .._numerics.machine.precision import real_dtype
 from .._numerics.transforms.tracing import select
 from .._numerics.types import AnyArray, Index, KeyWords, Scalar
 from .._numerics.user_code.programs import Stamp
+from ..analysis.appraisal import Appraisal, Stopping
 from ..core import objectives
 from ..core.loss import Loss, PlannedLoss, subkey
 from ..core.objectives import ObjectiveLike
@@ -42,7 +43,6 @@ from ..runtime.checkpoints import Checkpoint
 from ..runtime.devices import cache_can_deadlock, to_host
 from ..runtime.driver import drive
 from ..runtime.progress import Progress, compilations_shown
-from .appraisal import Appraisal, Stopping
 from .fit import Fit
 from .identity import identify_training
 from .optimizers import DefaultOptimizer, Optimizer, apply, checked_stamp, default_optimizer, initial_state

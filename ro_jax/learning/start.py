@@ -16,14 +16,14 @@ from .._numerics.transforms.tracing import assembled
 from .._numerics.types import AnyArray
 from ..core.schedule import unscanned
 from ..equation.master import channel_count
-from ..equation.registers.by_site import local_supports
 from ..phi.base import Phi
 from ..phi.diffusive import Diffusive
 from ..phi.fixed_basis import FixedBasis
-from ..phi.local_neural import LocalNeural
 from ..phi.neural import Neural
 from ..planning.plan import Plan
 from ..runtime.checkpoints import Checkpoint
+from ..sites.by_site import local_supports
+from ..sites.local_neural import LocalNeural
 from .units import in_any_units
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from .._numerics.transforms.tracing import assembled
 from .._numerics.types import AnyArray, Tree
 from ..phi.fixed_basis import NeuralSplit
-from ..phi.local_neural import LocalNeural
 from ..phi.network import Network
+from ..sites.local_neural import LocalNeural
 
 
 class _Network(Network):

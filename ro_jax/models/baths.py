@@ -6,10 +6,10 @@ import numpy as np
 
 from .._checks import as_count
 from .._numerics.types import Scalar
-from ..equation.baths.bath import Bath
+from ..baths.bath import Bath
 from ..equation.master import MasterEquation
 from ..equation.reading.arrays import as_array, local
-from ..equation.registers.sites import Sites
+from ..sites.register import Sites
 from .base import EXCITED, GROUND, SIGMA_X, SIGMA_Z, Model, qubit_model, xxz_bond
 
 

@@ -14,8 +14,8 @@ from .._numerics.types import AnyArray, Scalar
 from ..equation.in_time.tables import Piecewise
 from ..equation.master import MasterEquation
 from ..equation.reading.arrays import local
-from ..equation.registers.sites import Sites
 from ..equation.types import OperatorLike, RateLike
+from ..sites.register import Sites
 from .base import (
     DOWN,
     EXCITED,

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from .._numerics.arrays.reim import ReIm
+from ..sites.operators.site_states import SiteStates
 from .generic import GenericStates
-from .site_states import SiteStates
 
 
 class Operator(eqx.Module):

@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from .._numerics.arrays.reim import ReIm
 from .._numerics.types import Scalar
+from ..sites.operators.site_states import SiteStates
+from ..sites.operators.site_sum import SiteSum, by_site
 from .base import Operator
-from .site_states import SiteStates
-from .site_sum import SiteSum, by_site
 
 
 class Combination(Operator):

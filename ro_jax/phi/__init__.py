@@ -3,6 +3,7 @@
 A Φ is a subclass of `Phi`, or any module or function that is called as `phi(eq, psi, t)` with a unit ket.
 """
 
+from ..sites.local_neural import LocalNeural
 from .base import Phi, QubitJumps, QubitPoint
 from .counting import Counting
 from .detectors import Heterodyne, Homodyne
@@ -10,7 +11,6 @@ from .diffusive import Diffusive
 from .fixed_basis import FixedBasis
 from .linear import Linear
 from .local import Local
-from .local_neural import LocalNeural
 from .neural import Neural
 from .orthogonal import Orthogonal
 from .training import Training

@@ -13,6 +13,7 @@ from .._numerics.transforms.tracing import nodes_of
 from .._numerics.types import AnyArray, Scalar
 from ..equation.master import MasterEquation, channel_count
 from ..operators.bloch import Bloch
+from ..sites.local_neural import LocalNeural, SitePoint, Steering
 from .base import Phi, PhiLike, QubitJumps, QubitPoint, for_each_ket
 from .counting import Counting
 from .custom import trial_call, wrapped
@@ -20,7 +21,6 @@ from .detectors import Detectors, Watched
 from .diffusive import Diffusive
 from .fixed_basis import FixedBasis, NeuralSplit
 from .local import Local
-from .local_neural import LocalNeural, SitePoint, Steering
 from .network import Network
 from .neural import Neural
 from .shift import Shift

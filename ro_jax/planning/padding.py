@@ -17,7 +17,7 @@ from ..equation.in_time.functions import Moment, Table
 from ..equation.in_time.sampled import Sampled
 from ..equation.master import is_constant
 from ..equation.observables import FEW_ROWS, Layout, Observables
-from ..operators.site_states import SiteStates
+from ..sites.operators.site_states import SiteStates
 from .grid import Grid
 from .problem import Problem
 

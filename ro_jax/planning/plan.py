@@ -12,16 +12,16 @@ from .._numerics.machine.code_cache import keeping_code
 from .._numerics.machine.precision import epsilon, real_dtype
 from .._numerics.transforms.tracing import concrete, frozen, is_staging, is_traced, known, nodes_of, when_known
 from .._numerics.types import AnyArray, Scalar
+from ..baths.drives import warn_of_lag
 from ..equation.in_time.functions import UserFunction
 from ..equation.in_time.tables import sorted_edges
 from ..equation.master import MasterEquation, constant_hamiltonian, edges_of
-from ..equation.registers.by_site import local_supports
 from ..errors import Status, warn
 from ..kernel.propagator import spectral_range
-from ..operators.blocks import BLOCK_LEVELS
 from ..operators.tensor import size_on
 from ..results.failure import Failure
-from .drives import warn_of_lag
+from ..sites.by_site import local_supports
+from ..sites.operators.blocks import BLOCK_LEVELS
 from .grid import Grid, Spacing, make_grid
 from .probes import Probes, Scales
 from .problem import Problem, span_of

@@ -14,6 +14,7 @@ from .._numerics.machine.compiling import Workload
 from .._numerics.transforms.tracing import concrete, increment, is_traced, nodes_of
 from .._numerics.types import AnyArray, Index, Scalar
 from .._numerics.user_code.programs import Stamp
+from ..baths.drives import restart_histories
 from ..equation.in_time.functions import Moment, UserFunction
 from ..equation.in_time.tables import Tabulated
 from ..equation.master import MasterEquation, check_equation, for_run, site_dims, structure_of_equation
@@ -21,12 +22,11 @@ from ..equation.observables import Layout, Listed, Observables, as_observables
 from ..equation.states import Start, structure_with_state
 from ..equation.types import ObservablesLike, StateLike, TimesLike
 from ..kernel.backend import Backend, Method, Tuning
-from ..kernel.feedback import Controller
 from ..kernel.starts import Streams
+from ..measurements.controller import Controller
 from ..phi.base import PhiLike
 from ..phi.custom import example_arguments
 from ..phi.unraveling import OPTIONAL, Unraveling
-from .drives import restart_histories
 from .representation import observables_for, represented, start_for
 
 

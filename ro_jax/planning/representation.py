@@ -14,22 +14,15 @@ from .._numerics.transforms.tracing import is_traced, map_nodes, nodes_of
 from ..equation.master import MasterEquation, has_windows, site_dims
 from ..equation.observables import Observables
 from ..equation.reading.structure import Structure
-from ..equation.registers.by_site import held_by_site, local_supports, on_whole_space
-from ..equation.registers.chains import as_chains
 from ..equation.states import Start, as_start
 from ..equation.sums import OperatorSum, localised
 from ..equation.types import StateLike
 from ..kernel.backend import Backend, Method
 from ..kernel.diffusion.kets import DiffusingKets
-from ..kernel.diffusion.register import DiffusingRegister
 from ..kernel.propagator import MATRIX_DIMENSION
 from ..kernel.qubit import QubitBackend
-from ..kernel.sites.chain import ChainBackend, chain_numbers, useful_bond
-from ..kernel.sites.register import WORKSPACE, RegisterBackend
 from ..kernel.state_vector import StateVectorBackend
 from ..operators.base import Operator
-from ..operators.extended import Entropy
-from ..operators.site_sum import SiteSum
 from ..operators.tensor import Dims, Support, size_on
 from ..phi.base import PhiLike
 from ..phi.counting import Counting
@@ -38,6 +31,13 @@ from ..phi.detectors import Watched
 from ..phi.local import Local
 from ..phi.orthogonal import Orthogonal
 from ..phi.unraveling import Unraveling
+from ..sites.by_site import held_by_site, local_supports, on_whole_space
+from ..sites.chains import as_chains
+from ..sites.kernel.chain import ChainBackend, chain_numbers, useful_bond
+from ..sites.kernel.diffusion import DiffusingRegister
+from ..sites.kernel.register import WORKSPACE, RegisterBackend
+from ..sites.operators.extended import Entropy
+from ..sites.operators.site_sum import SiteSum
 from .bras import with_bra
 
 _LIGHT_REGISTER = 2**12

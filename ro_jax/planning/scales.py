@@ -18,10 +18,10 @@ from .._numerics.types import AnyArray, Index
 from ..equation.master import has_constant_operators
 from ..errors import Status
 from ..results.failure import Failure
+from ..sites.scales import site_scales
 from .probes import ROUNDED_AWAY, Probes, Scales
 from .problem import Problem, span_of
 from .scanning.scanned import Scanned
-from .site_scales import site_scales
 from .tabulation import at_times
 from .views import View, Views, analyse, even_fractions, inner_products, probe_vectors, rate_sizes
 

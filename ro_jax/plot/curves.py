@@ -10,11 +10,11 @@ from .._numerics.types import AnyArray
 from ..analysis.divisibility import divisibility
 from ..analysis.floor import Floor
 from ..analysis.snapshots import analysis_plan, channels_at
+from ..density_matrix.solution import Solution
 from ..equation.master import MasterEquation
 from ..equation.types import TimesLike
 from ..learning.fit import Fit
 from ..results.run import Run, curves_of
-from ..results.solution import Solution
 
 
 def axes_for(ax: Axes | None) -> Axes:

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from .._checks import as_count
 from .._numerics.types import AnyArray
-from ..results.correlations import Correlation, Spectrum
+from ..correlations.results import Correlation, Spectrum
 from ..results.run import Run
 from .curves import axes_for, check_type, with_band
 

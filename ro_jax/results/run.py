@@ -13,12 +13,12 @@ from .._numerics import xp
 from .._numerics.transforms.primitives import derivative_only
 from .._numerics.transforms.tracing import frozen, is_traced, known
 from .._numerics.types import AnyArray, Index, Json, Scalar
+from ..density_matrix.solution import Solution
 from ..equation.observables import Layout
 from ..errors import Status
 from .failure import Failure
 from .identity import Identity
 from .labelled import HasLabels, Labelled
-from .solution import Solution
 from .statistics import Divisor, Scatter
 
 TRUNCATION_CONSTANT = 1.0

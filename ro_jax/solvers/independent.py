@@ -15,6 +15,8 @@ from .._numerics.types import Scalar
 from ..equation.master import channel_count
 from ..equation.states import Drawn, Start
 from ..errors import Status, warn
+from ..long_runs.forgetting import Rerun
+from ..long_runs.windows import Memory, with_windows
 from ..planning import step_size
 from ..planning.grid import Grid, Spacing
 from ..planning.plan import Plan
@@ -30,8 +32,6 @@ from ..runtime.loop import block_size
 from ..runtime.reporting import conclude, provenance, run_identity
 from .batches import Sampling
 from .derivatives.completion import Derivatives
-from .long_runs.forgetting import Rerun
-from .long_runs.windows import Memory, with_windows
 from .options import Options
 from .pilot import default_density
 from .records import Recording, record_chunk

@@ -11,8 +11,8 @@ import numpy as np
 from .._numerics import xp
 from .._numerics.transforms.tracing import frozen, is_traced, known
 from .._numerics.types import AnyArray
+from ..measurements.feedback import density_for_policy
 from ..planning import step_size
-from ..planning.feedback import density_for_policy
 from ..planning.grid import Grid
 from ..planning.plan import Plan
 from ..planning.problem import Problem

@@ -16,10 +16,11 @@ from .._numerics.types import AnyArray
 from ..equation.master import MasterEquation
 from ..equation.types import KeyLike, ObservablesLike, PathLike, StateLike, TimesLike
 from ..errors import warn
+from ..long_runs.forgetting import SHORT_RUN, Rerun
+from ..measurements.currents import for_currents
+from ..measurements.feedback import Feedback, with_feedback
 from ..phi.base import PhiLike
-from ..planning.currents import for_currents
 from ..planning.entering import on_this_device
-from ..planning.feedback import Feedback, with_feedback
 from ..planning.plan import make_plan
 from ..planning.problem import Problem, prepare
 from ..planning.step_size import with_best_order
@@ -27,7 +28,6 @@ from ..results.run import Run
 from ..runtime.calls import solver
 from ..runtime.progress import compilations_shown
 from .independent import run_independent
-from .long_runs.forgetting import SHORT_RUN, Rerun
 from .options import MAX_TRAJECTORIES, TRACED, Options
 from .reverse import run_reverse
 

@@ -19,9 +19,9 @@ from ..core.stepper import Batch, Stepper
 from ..equation.in_time.functions import Moment, pin
 from ..equation.master import channel_count, generator
 from ..errors import Status
-from ..kernel.feedback import Control
 from ..kernel.starts import Streams
 from ..kernel.step import Outcome
+from ..measurements.controller import Control
 from ..planning.grid import Grid
 from ..planning.problem import Problem
 from ..planning.step_size import BiasModel, accumulate_bias

@@ -19,6 +19,7 @@ from ..io.storage import load
 from ..io.study import Sweep
 from ..learning.fit import Fit
 from ..learning.learn import learn
+from ..long_runs.steady import steady_state
 from ..models import Model
 from ..phi import Counting, Diffusive, FixedBasis, Local, Orthogonal, Zero
 from ..phi.base import PhiLike
@@ -28,7 +29,6 @@ from ..planning.identifying.identify import identity_of
 from ..planning.plan import make_plan
 from ..planning.problem import prepare
 from ..results.identity import Fingerprint, Identity
-from ..solvers.long_runs.steady import steady_state
 from ..solvers.unravel import unravel
 
 SOLVERS: dict[str, Callable[..., Any]] = {"run": unravel, "steady": steady_state, "learn": learn}

@@ -13,10 +13,10 @@ from shapes import population
 
 import ro_jax as ro
 from ro_jax.cli import benchmark, main
+from ro_jax.density_matrix import small
 from ro_jax.kernel.waiting import Diagonals
-from ro_jax.solvers.density_matrix import small
-from ro_jax.solvers.filtering import condition as door
-from ro_jax.solvers.long_runs import heisenberg
+from ro_jax.long_runs import heisenberg
+from ro_jax.measurements import condition as door
 
 
 @pytest.mark.slow

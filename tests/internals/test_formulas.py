@@ -13,12 +13,12 @@ from shapes import decay
 import ro_jax as ro
 from ro_jax.analysis.decompositions import Channels, negativity
 from ro_jax.analysis.sphere import drift_at, fibonacci_points
+from ro_jax.correlations.quadrature import outputs_for
+from ro_jax.long_runs import heisenberg
 from ro_jax.phi.custom import wrapped
 from ro_jax.planning.plan import make_plan
 from ro_jax.planning.problem import prepare
 from ro_jax.results.statistics import CoMoments, student_factor
-from ro_jax.solvers.correlations.quadrature import outputs_for
-from ro_jax.solvers.long_runs import heisenberg
 
 
 @settings(max_examples=10)

@@ -11,12 +11,12 @@ from helpers import G, X, Z
 from shapes import cavity
 
 import ro_jax as ro
-from ro_jax.equation.baths.levels import Levels
+from ro_jax.baths.levels import Levels
+from ro_jax.long_runs.relaxation import Goal, relaxation
 from ro_jax.planning.motion import jump_guard
 from ro_jax.planning.plan import make_plan
 from ro_jax.planning.problem import prepare
 from ro_jax.planning.scanning.scanned import scan_equation
-from ro_jax.solvers.long_runs.relaxation import Goal, relaxation
 
 
 @pytest.mark.slow

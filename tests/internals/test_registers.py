@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 import ro_jax as ro
 from ro_jax._numerics.arrays.reim import ReIm
-from ro_jax.equation.registers.sites import as_site_sum
-from ro_jax.kernel.sites import passes
-from ro_jax.kernel.sites.circuit import layers_of
+from ro_jax.correlations.factors import as_factor
 from ro_jax.kernel.starts import Streams
 from ro_jax.planning.problem import prepare
-from ro_jax.solvers.correlations.factors import as_factor
+from ro_jax.sites.kernel import passes
+from ro_jax.sites.kernel.circuit import layers_of
+from ro_jax.sites.register import as_site_sum
 
 pytestmark = pytest.mark.x64
 

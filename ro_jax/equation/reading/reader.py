@@ -19,9 +19,11 @@ from ..._numerics.transforms.tracing import is_traced
 from ..._numerics.types import AnyArray, Scalar
 from ...operators.base import Operator
 from ...operators.dense import Dense
-from ...operators.site_sum import OnSites, SiteSum
 from ...operators.sparse import Sparse
 from ...operators.tensor import Dims, Support
+from ...sites.observables import SiteObservable, terms_of
+from ...sites.operators.site_sum import OnSites, SiteSum
+from ...sites.register import SiteOperator, as_site_sum
 from ..in_time.derived import Derivation, Derived
 from ..in_time.functions import (
     Constant,
@@ -34,8 +36,6 @@ from ..in_time.functions import (
     hashable,
     needs_jnp,
 )
-from ..registers.site_observables import SiteObservable, terms_of
-from ..registers.sites import SiteOperator, as_site_sum
 from ..sums import OperatorStack, OperatorSum, SiteFunction
 from ..types import Matrix, PeerObject, TimesLike
 from . import foreign

@@ -4,9 +4,9 @@ import dataclasses
 import itertools
 import math
 
-from ...operators.site_sum import OnSites
-from ..registers.site_starts import SiteStart
-from ..registers.sites import SiteOperator
+from ...sites.operators.site_sum import OnSites
+from ...sites.register import SiteOperator
+from ...sites.starts import SiteStart
 from . import foreign
 
 

@@ -17,7 +17,7 @@ from ...equation.master import MasterEquation, site_dims
 from ...equation.observables import Observables
 from ...equation.states import Chains, Drawn, Start
 from ...equation.sums import OperatorSum
-from ...kernel.feedback import Control, Controller
+from ...measurements.controller import Control, Controller
 from ...operators.generic import STATES, GenericStates
 from ...phi.base import Phi, for_each_ket
 from ...phi.custom import name_of

@@ -1,0 +1,1 @@
+"""Operators that are held as sums of terms on a few sites."""
