@@ -8,17 +8,27 @@ from .._checks import check_concrete
 from .._numerics import xp
 from .._numerics.transforms.tracing import is_traced, known, nodes_of, when_known
 from .._numerics.types import AnyArray, Scalar
-from ..equation.in_time.functions import UserFunction
-from ..equation.master import MasterEquation, driven_couplings, edges_of
+from ..equation.in_time.derived import Derived
+from ..equation.in_time.functions import UserFunction, unwrapped
+from ..equation.master import MasterEquation, edges_of
 from ..errors import warn
 from ..planning.probes import Probes
 from ..planning.scanning.scan import panels_of
+from .coupling import Coupling
 from .driven import lag
 
 _LAG_TIMES = 48
 """Each costs two diagonalisations."""
 _VISIBLE = 1e-2
 """A plot would show it. The estimate is of first order in the rate of change."""
+
+
+def driven_couplings(eq: MasterEquation) -> list[Coupling]:
+    """Return the couplings of an equation from `from_baths` that depend on time through H or A."""
+    held = nodes_of((eq, [function.derivation.value for function in nodes_of(eq, Derived)]), Coupling)
+    # Several terms hold one coupling.
+    distinct = {(id(coupling.history), coupling.name, coupling.adjoint): coupling for coupling in held}
+    return [unwrapped(coupling) for coupling in distinct.values() if coupling.fixed is None]
 
 
 def restart_histories(eq: MasterEquation, ts: AnyArray) -> None:

@@ -19,7 +19,8 @@ from ..equation.reading import foreign
 from ..equation.reading.arrays import HERMITIAN_TOLERANCE, non_hermiticity
 from ..equation.reading.channels import as_list
 from ..equation.reading.reader import Reader, as_sum
-from ..equation.sums import OperatorSum, localised
+from ..equation.sums import OperatorSum
+from ..sites.by_site import localised
 from ..sites.operators.localize import MAX_GROUP_SIZE
 from .coupling import Coupling, Instant, Response
 from .history import History

@@ -137,7 +137,7 @@ def bath_terms(reader: Reader, H: OperatorLike, pairs: object, further: Channels
     own = H if system.is_driven or form.reach is not None else system.on(Window())[0]
     # The user's terms keep their positions, by which messages name them.
     terms: list[Any] = [own]
-    if is_term_list(own) and not (len(own) == 2 and reader.is_coefficient(own[1])):
+    if is_term_list(own) and not reader.is_pair(own):
         terms = [*own]
     terms += [_as_given(_Shift(coupling, form.cutoff), [coupling]) for coupling in couplings]
     channels = list(further)

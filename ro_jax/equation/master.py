@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Self, TypeAlias, TypeVar, cast
+from typing import Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,26 +11,21 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._checks import as_count, as_real
-from .._numerics import xp
+from .. import _wings
+from .._checks import as_count
 from .._numerics.machine.precision import complex_dtype, computing, real_dtype, unrounded
 from .._numerics.transforms.primitives import derivative_only
-from .._numerics.transforms.tracing import assembled, known, map_nodes, nodes_of
+from .._numerics.transforms.tracing import assembled, map_nodes, nodes_of
 from .._numerics.types import AnyArray, Scalar
-from ..baths.bath import Bath
-from ..baths.coupling import Coupling
-from ..baths.parity import Parity
-from ..baths.reading import Form
-from ..baths.redfield import Channels, Current, bath_terms
 from ..operators.base import Operator
 from ..operators.dense import Dense
+from ..operators.on_sites import LocalSum
 from ..operators.sparse import Sparse
 from ..operators.tensor import Dims
-from ..sites.operators.site_sum import SiteSum, Term
 from . import liouvillian
+from .bath_details import BathDetails, FermionParity
 from .generator import Generator
-from .in_time.derived import Derived
-from .in_time.functions import Constant, TimeFunction, UserFunction, unwrapped
+from .in_time.functions import Constant, TimeFunction, UserFunction
 from .in_time.tables import Piecewise, sorted_edges
 from .reading import foreign
 from .reading.arrays import as_array, check_hermitian, plain_dense
@@ -41,11 +36,8 @@ from .sums import OperatorStack, OperatorSum, RateVector
 from .types import OperatorLike, RateLike, TimesLike
 from .weak import weak_part
 
-_WINDOW_TRIALS = 17
-"""Enough for a sweep. The error changes with the ratio of the couplings to the bath's rates, and so slowly."""
-
-BathLike: TypeAlias = Bath | Callable[..., object] | str | object
-"""The last stands for QuTiP's environments."""
+BathLike: TypeAlias = Callable[..., object] | str | object
+"""The last stands for `ro.Bath` and for QuTiP's environments."""
 ArgsLike: TypeAlias = Mapping[str, object] | None
 ParametersLike: TypeAlias = Scalar | Sequence[float] | None
 
@@ -86,9 +78,7 @@ class MasterEquation(eqx.Module):
     _edges: AnyArray
     _structure: Structure = eqx.field(static=True)
     _weak: AnyArray | None
-    _currents: tuple[Current, ...]
-    _window_errors: tuple[AnyArray | Callable[[Scalar], AnyArray], ...] | None
-    _parity: Parity | None = eqx.field(static=True)
+    _baths: BathDetails | None
 
     @computing()
     def __init__(
@@ -111,9 +101,7 @@ class MasterEquation(eqx.Module):
             raise ValueError("`parameters` must be real")
         self._superoperator = None
         self._weak = None
-        self._currents = ()
-        self._window_errors = None
-        self._parity = None
+        self._baths = None
         self._edges = sorted_edges(reader.edges)
         self._structure = reader.structure
 
@@ -254,21 +242,17 @@ class MasterEquation(eqx.Module):
             >>> eq.rates(0.0).tolist()
             [1.0, -1.0]
         """
-        reader = Reader(args)
-        reach = None if reach is None else as_count(reach, "reach", 0)
-        cutoff = as_real(sec_cutoff, "sec_cutoff")
-        form = Form(bool(transient), bool(lamb_shift), reach, cutoff if 0 <= cutoff < math.inf else None)
-        further = cast(Channels, as_list(channels, "channels"))
-        read_channels(reader, further)
-        terms = bath_terms(reader, H, couplings, further, form)
-        options = {"args": args, "parameters": parameters, "edges": sorted_edges(reader.edges)}
-        if terms.rate_matrix is None:
-            eq = cls(terms.hamiltonian, terms.channels, **options)
-        else:
-            eq = cls.from_rate_matrix(terms.hamiltonian, [L for L, _ in terms.channels], terms.rate_matrix, **options)
-        errors = None if reach is None else terms.window_errors
-        return _with_fields(
-            eq, _structure=reader.structure, _currents=terms.currents, _window_errors=errors, _parity=terms.parity
+        return _wings.redfield_equation(
+            cls,
+            H,
+            couplings,
+            channels,
+            transient=transient,
+            lamb_shift=lamb_shift,
+            reach=reach,
+            sec_cutoff=sec_cutoff,
+            args=args,
+            parameters=parameters,
         )
 
     @property
@@ -279,7 +263,7 @@ class MasterEquation(eqx.Module):
             >>> ro.models.transport(20).eq.energy_currents
             [SiteOperator(sites=20, terms=1), SiteOperator(sites=20, terms=1)]
         """
-        return list(self._currents)
+        return [] if self._baths is None else list(self._baths.currents)
 
     def window_error(self, t: Scalar = 0.0) -> AnyArray:
         """With `reach`: the largest change of any Λ at the next reach, relative to its size. Otherwise 0.
@@ -288,8 +272,7 @@ class MasterEquation(eqx.Module):
             >>> round(float(ro.models.transport(20, reach=2).eq.window_error()), 2)
             0.02
         """
-        errors = (error(t) if callable(error) else error for error in self._window_errors or ())
-        return xp.stack([np.zeros(()), *errors]).max()
+        return np.zeros(())[()] if self._baths is None else self._baths.window_error(t)
 
     def hamiltonian(self, t: Scalar) -> Complex[Array, "d d"]:
         """H(t), as a dense matrix.
@@ -339,8 +322,8 @@ def _with_fields(eq: Equation, **fields: object) -> Equation:
 def raw_generator(eq: MasterEquation, t: Scalar) -> Generator:
     """The equation at t, with any imaginary part of the rates still there to be checked."""
     H = None if eq._hamiltonian is None else eq._hamiltonian(t)
-    if eq._jumps is None and (dims := site_dims(eq)) is not None:
-        return Generator(H, SiteSum.of(dims, [(Term((0,)), np.zeros((dims[0],) * 2))]), jnp.zeros(1, real_dtype()))
+    if eq._jumps is None and (on_sites := nodes_of(eq, LocalSum)):
+        return Generator(H, on_sites[0].zero(), jnp.zeros(1, real_dtype()))
     if eq._jumps is None:
         return Generator(H, Sparse.of(scipy.sparse.csr_array((eq.dim, eq.dim))), jnp.zeros(1, real_dtype()))
     if eq._superoperator is not None:
@@ -358,31 +341,24 @@ def generator(eq: MasterEquation, t: Scalar) -> Generator:
     return raw._replace(rates=rates if eq._weak is None else rates - derivative_only(weak_part(rates, eq._weak)))
 
 
+def with_baths(eq: Equation, baths: BathDetails, structure: Structure) -> Equation:
+    """Return the equation with the details of its baths, and with the subsystems that their operators declared."""
+    return _with_fields(eq, _baths=baths, _structure=structure)
+
+
 def has_windows(eq: MasterEquation) -> bool:
-    return eq._window_errors is not None
+    """Return whether the equation comes from `from_baths` with a `reach`."""
+    return eq._baths is not None and eq._baths.has_windows
 
 
 def for_run(eq: MasterEquation, ts: AnyArray) -> MasterEquation:
-    """Without its currents and its parity, and with the largest error of its windows at a few times of the run."""
-    eq = _with_fields(eq, _currents=(), _parity=None)
-    if not eq._window_errors:
-        return eq
-    times = known(ts)
-    trials = [0.0] if times is None else np.linspace(times[0], times[-1], _WINDOW_TRIALS).tolist()
-    return _with_fields(eq, _window_errors=(xp.stack(list(map(eq.window_error, trials))).max(),))
+    """Return the equation with only those details of its baths that a run over the times `ts` needs."""
+    return _with_fields(eq, _baths=None if eq._baths is None else eq._baths.for_run(ts))
 
 
-def driven_couplings(eq: MasterEquation) -> list[Coupling]:
-    """Those of `from_baths` that depend on time through H or A."""
-    held = nodes_of((eq, [function.derivation.value for function in nodes_of(eq, Derived)]), Coupling)
-    # Several terms hold one coupling.
-    distinct = {(id(coupling.history), coupling.name, coupling.adjoint): coupling for coupling in held}
-    return [unwrapped(coupling) for coupling in distinct.values() if coupling.fixed is None]
-
-
-def parity_of(eq: MasterEquation) -> Parity | None:
-    """If it has a fermionic bath."""
-    return eq._parity
+def parity_of(eq: MasterEquation) -> FermionParity | None:
+    """Return the test of an operator's fermion parity, or None if the equation has no fermionic bath."""
+    return None if eq._baths is None else eq._baths.parity
 
 
 def with_weak_rates_held(eq: MasterEquation, limits: AnyArray) -> MasterEquation:
@@ -416,7 +392,7 @@ def parts_of(
 
 def site_dims(eq: MasterEquation) -> Dims | None:
     """The dimensions of the sites, if any of the operators is held by site."""
-    return next((local.dims for local in nodes_of(eq, SiteSum)), None)
+    return next((local.dims for local in nodes_of(eq, LocalSum)), None)
 
 
 def has_rate_matrix(eq: MasterEquation) -> bool:

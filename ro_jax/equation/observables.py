@@ -15,10 +15,10 @@ from .._numerics.transforms.tracing import frozen, is_traced, known, map_nodes, 
 from .._numerics.types import AnyArray
 from ..operators.base import Operator
 from ..operators.dense import Dense
+from ..operators.on_sites import OnSites
 from ..operators.sparse import Sparse
+from ..operators.states import States, StateVectors
 from ..operators.tensor import Dims
-from ..sites.operators.site_states import Kets, SiteStates
-from ..sites.operators.site_sum import OnSites
 from .in_time.functions import Constant, Moment, Table, TimeFunction, UserFunction, pin
 from .reading.arrays import HERMITIAN_TOLERANCE, non_hermiticity
 from .reading.callbacks import StateFunction, is_state_function
@@ -111,9 +111,9 @@ class Observables(eqx.Module):
 
     def measure(self, psi: ReIm, save: Moment) -> Float[Array, "rows n"]:
         """⟨A⟩ for each trajectory: the real parts, then the imaginary ones unless all are Hermitian."""
-        return self.measure_on(Kets(psi), save, psi.shape[1])
+        return self.measure_on(StateVectors(psi), save, psi.shape[1])
 
-    def measure_on(self, states: SiteStates, save: Moment, count: int) -> Float[Array, "rows n"]:
+    def measure_on(self, states: States, save: Moment, count: int) -> Float[Array, "rows n"]:
         """The same, for `count` states of any kind."""
         if (stack := self.at(save)) is None:
             return jnp.zeros((0, count), real_dtype())

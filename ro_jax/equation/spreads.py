@@ -6,8 +6,8 @@ import scipy.sparse
 from .._numerics import xp
 from .._numerics.transforms.tracing import is_traced
 from .._numerics.types import AnyArray
+from ..operators.on_sites import OnSites
 from ..operators.spreads import gershgorin_range, widest_gap
-from ..sites.operators.site_sum import OnSites
 from .types import Matrix
 
 _DIAGONALISED = 64

@@ -1,5 +1,6 @@
 """Initial states: a ket, a density matrix, or a distribution of kets."""
 
+import abc
 from collections.abc import Callable, Sequence
 from typing import TypeAlias, TypeGuard
 
@@ -16,9 +17,9 @@ from .._numerics.machine.precision import complex_dtype
 from .._numerics.transforms.tracing import is_traced, known
 from .._numerics.types import AnyArray
 from .._numerics.user_code.programs import Staged
-from ..sites.starts import SiteStart
 from .reading.arrays import STATE_TOLERANCE, as_array, as_numbers, check_hermitian, plain_dense, shape_of, unit_ket
 from .reading.reader import is_function
+from .reading.site_inputs import SiteStateInput
 from .reading.structure import Structure
 from .types import Matrix, StateLike
 
@@ -71,31 +72,22 @@ class Drawn(eqx.Module):
         return ket / jnp.linalg.norm(ket)
 
 
-class Chains(eqx.Module):
-    """A mixture of matrix product states. All tensors but the first are right isometries where they have weight."""
+class Factorised(eqx.Module):
+    """A mixture of states that are held site by site, and are never written out as kets."""
 
-    probabilities: Float[AnyArray, " k"]
-    tensors: Complex[AnyArray, "k sites bond p bond"]
+    probabilities: eqx.AbstractVar[Float[AnyArray, " k"]]
 
-    def log_overlaps(self, factors: Sequence[Complex[np.ndarray, "p n"]]) -> Float[np.ndarray, " n"]:
-        """With n product states, as a mean over the mixture. The overlaps themselves would underflow."""
-        count, _, bond, _, _ = self.tensors.shape
-        row = np.tile(np.eye(1, bond), (count, factors[0].shape[1], 1))
-        logarithms = np.zeros(row.shape[:2])
-        for tensor, kets in zip(np.asarray(self.tensors).swapaxes(0, 1), factors, strict=True):
-            row = np.einsum("kja,kapb,pj->kjb", row, tensor, kets.conj())
-            norms = np.linalg.norm(row, axis=2)
-            logarithms += np.log(norms)
-            row = row / norms[..., None]
-        return np.asarray(self.probabilities) @ logarithms
+    @abc.abstractmethod
+    def log_overlaps(self) -> Float[np.ndarray, " n"]:
+        """Return the mixture's mean of ln |⟨g|ψ⟩| for each generic state g. The overlaps themselves would underflow."""
 
 
-Start: TypeAlias = Pure | Mixed | Drawn | Chains
+Start: TypeAlias = Pure | Mixed | Drawn | Factorised
 
 
 def definite(start: Start, user: str) -> Pure | Mixed:
     """The start, for something that cannot take a distribution."""
-    if isinstance(start, Drawn | Chains):
+    if isinstance(start, Drawn | Factorised):
         raise ValueError(f"{user} needs `state` to be a ket or a density matrix, not a function")
     return start
 
@@ -146,7 +138,7 @@ def as_start(state: StateLike, dim: int) -> Start:
 
 
 def _ket_or_density(state: object, dim: int) -> Pure | Mixed:
-    array = as_numbers(state.to_ket() if isinstance(state, SiteStart) else state, "state")
+    array = as_numbers(state.to_ket() if isinstance(state, SiteStateInput) else state, "state")
     if array.shape in ((dim,), (dim, 1)):
         return Pure(unit_ket(plain_dense(array).reshape(dim), "state"))
     if array.shape != (dim, dim):

@@ -9,35 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._numerics.transforms.tracing import is_traced
 from .._numerics.types import AnyArray, Scalar
 from ..operators.base import Operator
 from ..operators.composite import Combination, Stack
 from ..operators.dense import Dense
-from ..operators.sparse import Sparse
-from ..operators.tensor import Dims
-from ..sites.operators.localize import local_terms
-from ..sites.operators.site_sum import OnSites, SiteSum, Term
+from ..operators.on_sites import LocalSum
 from .in_time.functions import TimeFunction
 
 
 class SiteFunction(eqx.Module):
     """A function of time that returns a site operator: its terms stay in place, and `entries` gives their matrices."""
 
-    template: SiteSum
+    template: LocalSum
     entries: TimeFunction
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.template.shape
 
-    def filled(self, entries: AnyArray) -> SiteSum:
+    def filled(self, entries: AnyArray) -> LocalSum:
         leaves, structure = jax.tree.flatten(self.template)
         ends = itertools.accumulate(leaf.size for leaf in leaves)
         parts = [entries[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)]
         return jax.tree.unflatten(structure, parts)
 
-    def __call__(self, t: Scalar) -> SiteSum:
+    def __call__(self, t: Scalar) -> LocalSum:
         return self.filled(self.entries(t))
 
 
@@ -89,23 +85,3 @@ class RateVector(eqx.Module):
         if len(self.index) > 32:
             return jnp.stack(values)[np.array(self.index)]
         return jnp.stack([values[i] for i in self.index])
-
-
-def localised(total: OperatorSum, dims: Dims, name: str) -> OperatorSum:
-    """With site operators in place of its matrices."""
-
-    def convert(term: Operator | TimeFunction | SiteFunction) -> OnSites | SiteFunction:
-        if isinstance(term, OnSites | SiteFunction):
-            return term
-        if not isinstance(term, Sparse | Dense) or is_traced(term):
-            raise ValueError(
-                f"`{name}` holds a traced matrix on the whole space, or a function that returns one, so its sites "
-                "cannot be told. Write it with `ro.Sites`, or as terms (operator, coefficient)."
-            )
-        tall = term.to_scipy() if isinstance(term, Sparse) else np.asarray(term.matrix)
-        height, d = term.shape
-        parts = (local_terms(tall[first : first + d], dims, name) for first in range(0, height, d))
-        terms = [(Term(support, owner), matrix) for owner, part in enumerate(parts) for support, matrix in part]
-        return SiteSum.of(dims, terms, height // d)
-
-    return OperatorSum(tuple(map(convert, total.terms)), total.coefficients)

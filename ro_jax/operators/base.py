@@ -1,14 +1,18 @@
 """What every operator provides."""
 
 import abc
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from .._numerics.arrays.reim import ReIm
-from ..sites.operators.site_states import SiteStates
 from .generic import GenericStates
+from .states import States
+
+if TYPE_CHECKING:
+    from .on_sites import LocalSum
 
 
 class Operator(eqx.Module):
@@ -38,10 +42,14 @@ class Operator(eqx.Module):
     def row_sums(self) -> Float[Array, " rows"]:
         """An upper bound on Σ_j |A_ij|, for Gershgorin's bound on the spectrum."""
 
-    def means_on(self, states: SiteStates) -> ReIm:
+    def means_on(self, states: States) -> ReIm:
         """Of each square block in each state, of shape (blocks, n)."""
         psi = states.kets()
         return psi.dot(self.apply(psi).reshape(-1, *psi.shape))
+
+    def by_site(self) -> "LocalSum | None":
+        """Return the operator as one sum of terms on a few sites each, or None if it is not held that way."""
+        return None
 
     @property
     def is_linear(self) -> bool:

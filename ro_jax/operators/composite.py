@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from .._numerics.arrays.reim import ReIm
 from .._numerics.types import Scalar
-from ..sites.operators.site_states import SiteStates
-from ..sites.operators.site_sum import SiteSum, by_site
 from .base import Operator
+from .on_sites import LocalSum
+from .states import States
 
 
 class Combination(Operator):
@@ -35,10 +35,14 @@ class Combination(Operator):
     def apply(self, x: ReIm) -> ReIm:
         return ReIm.added((term.apply(x) * c for c, term in self._pairs()))
 
-    def means_on(self, states: SiteStates) -> ReIm:
-        if (local := by_site(self)) is not None:
+    def means_on(self, states: States) -> ReIm:
+        if (local := self.by_site()) is not None:
             return local.means_on(states)
         return ReIm.added(term.means_on(states) * c for c, term in self._pairs())
+
+    def by_site(self) -> LocalSum | None:
+        parts = [part * c for c, term in self._pairs() if (part := term.by_site()) is not None]
+        return parts[0].added(parts) if len(parts) == len(self.terms) else None
 
     def adjoint(self) -> "Combination":
         return Combination(tuple(map(jnp.conj, self.coefficients)), tuple(t.adjoint() for t in self.terms))
@@ -70,14 +74,18 @@ class Stack(Operator):
         blocks = map(ReIm, jnp.split(x.re, len(self.parts)), jnp.split(x.im, len(self.parts)))
         return ReIm.added((p.apply(b) for p, b in zip(self.parts, blocks, strict=True)))
 
-    def means_on(self, states: SiteStates) -> ReIm:
+    def means_on(self, states: States) -> ReIm:
         """Neighbours that are held by site share their reduced states."""
         means = []
-        for _, run in itertools.groupby(self.parts, lambda part: by_site(part) is None):
+        for _, run in itertools.groupby(self.parts, lambda part: part.by_site() is None):
             parts = tuple(run)
-            local = by_site(Stack(parts))
+            local = Stack(parts).by_site()
             means += [part.means_on(states) for part in (parts if local is None else [local])]
         return ReIm.concatenate(means)
+
+    def by_site(self) -> LocalSum | None:
+        parts = [local for part in self.parts if (local := part.by_site()) is not None]
+        return parts[0].stacked(parts) if len(parts) == len(self.parts) and not self.wide else None
 
     def adjoint(self) -> "Stack":
         return Stack(tuple(part.adjoint() for part in self.parts), not self.wide)
@@ -95,15 +103,3 @@ class Stack(Operator):
     def row_sums(self) -> Array:
         sums = jnp.stack([part.row_sums() for part in self.parts])
         return sums.sum(0) if self.wide else sums.ravel()
-
-
-@by_site.register
-def _(total: Combination) -> SiteSum | None:
-    parts = [part * c for c, term in total._pairs() if (part := by_site(term)) is not None]
-    return SiteSum.added(parts) if len(parts) == len(total.terms) else None
-
-
-@by_site.register
-def _(stack: Stack) -> SiteSum | None:
-    parts = [local for part in stack.parts if (local := by_site(part)) is not None]
-    return SiteSum.stacked(parts) if len(parts) == len(stack.parts) and not stack.wide else None

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._numerics.transforms.tracing import map_nodes, nodes_of
+from .._numerics.transforms.tracing import is_traced, map_nodes, nodes_of
 from .._numerics.types import AnyArray, Tree
 from ..equation.generator import Generator
+from ..equation.in_time.functions import TimeFunction
 from ..equation.master import (
     MasterEquation,
     generator,
@@ -19,15 +20,39 @@ from ..equation.master import (
     site_dims,
     structure_of_equation,
 )
-from ..equation.sums import OperatorSum, localised
+from ..equation.sums import OperatorSum, SiteFunction
+from ..operators.base import Operator
+from ..operators.dense import Dense
+from ..operators.on_sites import OnSites
+from ..operators.sparse import Sparse
 from ..operators.tensor import Dims, Support, size_on
-from .operators.localize import MAX_GROUP_SIZE
-from .operators.site_sum import SiteSum, Term, by_site
+from .operators.localize import MAX_GROUP_SIZE, local_terms
+from .operators.site_sum import SiteSum, Term
 
 MAX_SITE_SIZE = 64
 """Each trajectory holds matrices of this side for every site."""
 MAX_COUPLING_SIZE = 1024
 """A term of H is exponentiated as a dense matrix in every step."""
+
+
+def localised(total: OperatorSum, dims: Dims, name: str) -> OperatorSum:
+    """Return the sum with site operators in place of its matrices on the whole space."""
+
+    def convert(term: Operator | TimeFunction | SiteFunction) -> OnSites | SiteFunction:
+        if isinstance(term, OnSites | SiteFunction):
+            return term
+        if not isinstance(term, Sparse | Dense) or is_traced(term):
+            raise ValueError(
+                f"`{name}` holds a traced matrix on the whole space, or a function that returns one, so its sites "
+                "cannot be told. Write it with `ro.Sites`, or as terms (operator, coefficient)."
+            )
+        tall = term.to_scipy() if isinstance(term, Sparse) else np.asarray(term.matrix)
+        height, d = term.shape
+        parts = (local_terms(tall[first : first + d], dims, name) for first in range(0, height, d))
+        terms = [(Term(support, owner), matrix) for owner, part in enumerate(parts) for support, matrix in part]
+        return SiteSum.of(dims, terms, height // d)
+
+    return OperatorSum(tuple(map(convert, total.terms)), total.coefficients)
 
 
 def on_whole_space(tree: Tree) -> Tree:
@@ -85,9 +110,9 @@ def channel_sites(eq: MasterEquation) -> list[Support]:
 
 def local_operators(now: Generator, block: int = 1) -> tuple[SiteSum, SiteSum]:
     """H and the jump operators of an equation that is held by site."""
-    jumps = by_site(now.jumps)
-    assert jumps is not None
-    return (by_site(now.hamiltonian) or SiteSum(jumps.dims, 1, ())).joined(block), jumps.joined(block)
+    H, jumps = None if now.hamiltonian is None else now.hamiltonian.by_site(), now.jumps.by_site()
+    assert isinstance(H, SiteSum | None) and isinstance(jumps, SiteSum)
+    return (H or SiteSum(jumps.dims, 1, ())).joined(block), jumps.joined(block)
 
 
 def site_generator(now: Generator, block: int = 1, *, levelled: bool = False) -> SiteGenerator:

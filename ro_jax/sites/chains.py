@@ -4,15 +4,37 @@ import math
 from typing import cast
 
 import numpy as np
+from jaxtyping import Complex, Float
 
 from .._checks import check_concrete
 from .._numerics import xp
+from .._numerics.types import AnyArray
 from ..equation.reading.reader import is_function
-from ..equation.states import Chains, as_start, definite, is_mixture, mixture_weights
+from ..equation.states import Factorised, as_start, definite, is_mixture, mixture_weights
 from ..equation.types import StateLike
+from ..operators.generic import GenericStates
 from ..operators.tensor import Dims
 from .operators.site_sum import joined_dims
 from .starts import SiteStart, split_off
+
+
+class Chains(Factorised):
+    """A mixture of matrix product states. All tensors but the first are right isometries where they have weight."""
+
+    probabilities: Float[AnyArray, " k"]
+    tensors: Complex[AnyArray, "k sites bond p bond"]
+
+    def log_overlaps(self) -> Float[np.ndarray, " n"]:
+        count, sites, bond, levels, _ = self.tensors.shape
+        factors = GenericStates.of((levels,) * sites).factors
+        row = np.tile(np.eye(1, bond), (count, factors[0].shape[1], 1))
+        logarithms = np.zeros(row.shape[:2])
+        for tensor, kets in zip(np.asarray(self.tensors).swapaxes(0, 1), factors, strict=True):
+            row = np.einsum("kja,kapb,pj->kjb", row, tensor, kets.conj())
+            norms = np.linalg.norm(row, axis=2)
+            logarithms += np.log(norms)
+            row = row / norms[..., None]
+        return np.asarray(self.probabilities) @ logarithms
 
 
 def as_chains(state: StateLike, dims: Dims, block: int, bond: int) -> Chains:

@@ -7,14 +7,15 @@ import numpy as np
 
 from .._numerics.types import AnyArray, Scalar
 from ..equation.reading.arrays import as_array
+from ..equation.reading.site_inputs import SiteObservableInput
+from ..operators.on_sites import OnSites
 from ..operators.tensor import Dims
-from .operators.site_sum import OnSites
 
 if TYPE_CHECKING:
     from .register import SiteOperator
 
 
-class SiteObservable(eqx.Module):
+class SiteObservable(SiteObservableInput):
     """From `Sites.string` or `Sites.entropy`. They add to each other and to site operators, and scale by numbers.
 
     Examples:
@@ -28,6 +29,9 @@ class SiteObservable(eqx.Module):
     _terms: tuple[tuple["OnSites | SiteOperator", AnyArray], ...]
 
     __array_ufunc__ = None
+
+    def _weighted_terms(self) -> tuple[tuple["OnSites | SiteOperator", AnyArray], ...]:
+        return self._terms
 
     def __add__(self, other: "SiteObservable | SiteOperator | Scalar") -> "SiteObservable":
         if isinstance(other, int) and other == 0:  # The start of `sum`.
@@ -57,7 +61,3 @@ class SiteObservable(eqx.Module):
 
     def __repr__(self) -> str:
         return f"SiteObservable(sites={len(self.dims)}, terms={len(self._terms)})"
-
-
-def terms_of(observable: SiteObservable) -> tuple[tuple["OnSites | SiteOperator", AnyArray], ...]:
-    return observable._terms

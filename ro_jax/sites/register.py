@@ -5,10 +5,11 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import cast
 
 import equinox as eqx
+import jax
 import numpy as np
 import scipy.sparse
 
@@ -17,6 +18,7 @@ from .._numerics import xp
 from .._numerics.types import AnyArray, Scalar
 from ..equation.reading import foreign
 from ..equation.reading.arrays import as_array, as_support, unit_ket
+from ..equation.reading.site_inputs import SiteOperatorInput
 from ..equation.types import MatrixLike, PeerObject
 from ..operators.tensor import Dims, Support, dims_on, embedded, size_on
 from .observables import SiteObservable
@@ -30,7 +32,7 @@ _MAX_TERM_SIZE = 4096
 """A term is a dense matrix, here of 256 MB."""
 
 
-class SiteOperator(eqx.Module):
+class SiteOperator(SiteOperatorInput):
     """A sum of terms that act on a few sites each. `Sites.op` makes one.
 
     They add, subtract, scale by numbers, and multiply with `@` or `*`. Adding a number adds that multiple
@@ -66,6 +68,12 @@ class SiteOperator(eqx.Module):
         for support, matrix in terms:
             merged[support] = merged[support] + matrix if support in merged else matrix
         return SiteOperator(self.dims, tuple(merged), tuple(merged.values()))
+
+    def _as_operator(self) -> SiteSum:
+        return as_site_sum(self)
+
+    def _entries_of(self, function: Callable[..., object], name: str) -> "_Entries":
+        return _Entries(function, self.supports, name)
 
     def _checked(self, other: "SiteOperator") -> "SiteOperator":
         if other.dims != self.dims:
@@ -138,6 +146,23 @@ class SiteOperator(eqx.Module):
 
 def as_site_sum(operator: SiteOperator) -> SiteSum:
     return SiteSum.of(operator.dims, zip(map(Term, operator.supports), operator.matrices, strict=True))
+
+
+class _Entries(eqx.Module):
+    """The entries of the site operator that a user's function returns, as one vector."""
+
+    function: Callable[..., object]
+    supports: tuple[Support, ...] = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __call__(self, t: Scalar) -> AnyArray:
+        value = self.function(t)
+        if not isinstance(value, SiteOperator) or value.supports != self.supports:
+            raise TypeError(
+                f"`{self.name}` must return terms on the same sites at all times. Multiply one by 0 to drop it."
+            )
+        leaves = jax.tree.leaves(as_site_sum(value))
+        return xp.concatenate([leaf.ravel() for leaf in leaves])
 
 
 def _factor(value: object) -> AnyArray:

@@ -5,7 +5,6 @@ import functools
 import itertools
 import math
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Complex
 
@@ -13,17 +12,14 @@ from .._checks import check_bytes, check_concrete
 from .._numerics import xp
 from .._numerics.transforms.tracing import known
 from .._numerics.types import AnyArray
+from ..equation.reading.site_inputs import SiteStateInput
 from ..operators.tensor import Dims
 
 _NEGLIGIBLE = 1e-6
 """A Schmidt value below this carries a weight of rounding."""
 
 
-class SiteStart(eqx.Module):
-    @property
-    @abc.abstractmethod
-    def dims(self) -> Dims: ...
-
+class SiteStart(SiteStateInput):
     @property
     def shape(self) -> tuple[int]:
         return (math.prod(self.dims),)

@@ -16,14 +16,12 @@ from ..._checks import as_times
 from ..._numerics import xp
 from ..._numerics.machine.precision import DOUBLE_EPSILON, rounding_of
 from ..._numerics.transforms.tracing import is_traced
-from ..._numerics.types import AnyArray, Scalar
+from ..._numerics.types import AnyArray
 from ...operators.base import Operator
 from ...operators.dense import Dense
+from ...operators.on_sites import LocalSum, OnSites
 from ...operators.sparse import Sparse
-from ...operators.tensor import Dims, Support
-from ...sites.observables import SiteObservable, terms_of
-from ...sites.operators.site_sum import OnSites, SiteSum
-from ...sites.register import SiteOperator, as_site_sum
+from ...operators.tensor import Dims
 from ..in_time.derived import Derivation, Derived
 from ..in_time.functions import (
     Constant,
@@ -42,6 +40,7 @@ from . import foreign
 from .arguments import bind
 from .arrays import as_array, as_matrix, check_square, is_sparse, plain, rounding_in, shape_of, stack_matrices
 from .closures import compared_values, not_in_fields, noting_edges, traced_once
+from .site_inputs import SiteObservableInput, SiteOperatorInput
 from .structure import Structure
 
 MAX_FUNCTION_DIMENSION = 1024
@@ -68,39 +67,22 @@ def _first_value(function: Callable[..., object], name: str) -> Matrix | None:
     return None
 
 
-def _first_site_operator(function: Callable[..., object]) -> SiteOperator | None:
+def _first_site_operator(function: Callable[..., object]) -> SiteOperatorInput | None:
     for t in _TRIAL_TIMES:
         # `Reader.function` reports any real fault.
         with contextlib.suppress(Exception), np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             value = function(t)
-            return value if isinstance(value, SiteOperator) else None
+            return value if isinstance(value, SiteOperatorInput) else None
     return None
-
-
-class _Entries(eqx.Module):
-    """The entries of the site operator that a user's function returns, as one vector."""
-
-    function: Callable[..., object]
-    supports: tuple[Support, ...] = eqx.field(static=True)
-    name: str = eqx.field(static=True)
-
-    def __call__(self, t: Scalar) -> AnyArray:
-        value = self.function(t)
-        if not isinstance(value, SiteOperator) or value.supports != self.supports:
-            raise TypeError(
-                f"`{self.name}` must return terms on the same sites at all times. Multiply one by 0 to drop it."
-            )
-        leaves = jax.tree.leaves(as_site_sum(value))
-        return xp.concatenate([leaf.ravel() for leaf in leaves])
 
 
 def _merged(pairs: list[tuple[object, object, str]]) -> list[tuple[object, object, str]]:
     """Site operators that share a coefficient are added, so that compiled code does not grow with their number."""
     merged: dict[Hashable, tuple[object, object, str]] = {}
     for position, (item, factor, label) in enumerate(pairs):
-        key = (item.dims, id(factor)) if isinstance(item, SiteOperator) else position
+        key = (item.dims, id(factor)) if isinstance(item, SiteOperatorInput) else position
         merged[key] = (
-            cast(SiteOperator, item) + cast(SiteOperator, merged[key][0]) if key in merged else item,
+            cast(SiteOperatorInput, item) + cast(SiteOperatorInput, merged[key][0]) if key in merged else item,
             factor,
             label,
         )
@@ -149,8 +131,13 @@ class Reader:
             self.edges.append(as_times(xp.sort(xp.ravel(xp.asarray(edges))), "edges"))
         self.shared_edges = tuple(filter(is_traced, self.edges))
 
-    def function(self, function: Callable[..., object], name: str, expected: tuple[int, ...] | None) -> UserFunction:
-        """A traced function if JAX can trace it, otherwise one for the host."""
+    def function(
+        self, function: Callable[..., object], name: str, expected: tuple[int, ...] | None, *, origin: object = None
+    ) -> UserFunction:
+        """Return a user's function as a `Traceable` if JAX can trace it, and otherwise as a `Host`.
+
+        `expected` is its shape if no trial time is in its domain. `origin` is the function that it wraps, if any.
+        """
         function = bind(function, self.args, name)
         self.edges += foreign.jumps_of(function)
         try:
@@ -171,7 +158,7 @@ class Reader:
             raise ValueError(f"the size of `{name}` is unknown: it must be defined at t = 0 or t = 1")
         # The partial hides a module's arrays from `jit`, which would hand tracers to NumPy code.
         moving = tuple({id(group): group for group in edges if is_traced(group)}.values())
-        origin = function.function if isinstance(function, _Entries) else function
+        origin = function if origin is None else origin
         if isinstance(origin, Derivation) and not is_traced(origin):
             parts = TracedParts((), moving, self.shared_edges)
             fields = functools.partial(function), name, tuple(shape), parts, origin.rounding
@@ -207,13 +194,17 @@ class Reader:
             return self.function(value, "coefficient", ()).size == 1
         return isinstance(value, str) or _is_row(value)
 
+    def is_pair(self, terms: Sequence[object]) -> bool:
+        """Return whether a list is one pair (operator, coefficient), and not a list of terms."""
+        return len(terms) == 2 and self.is_coefficient(terms[1])
+
     def _check_size(self, shape: tuple[int, ...], name: str) -> None:
         if self.site_dims is not None and shape != (self.dim, self.dim):
             raise ValueError(f"`{name}` has shape {shape}. Place it on the sites of the equation with `sites.op`.")
         check_square(shape, name, self.dim)
         self.dim = shape[0]
 
-    def _check_sites(self, operator: SiteOperator | OnSites, name: str) -> None:
+    def _check_sites(self, operator: SiteOperatorInput | OnSites, name: str) -> None:
         self.structure = self.structure.including(operator, name)
         if self.dim not in (None, operator.shape[0]) or self.site_dims not in (None, operator.dims):
             raise ValueError(
@@ -231,15 +222,15 @@ class Reader:
         if example is None:
             return None
         self._check_sites(example, name)
-        template = as_site_sum(jax.tree.map(lambda matrix: np.ones(matrix.shape), example))
-        return SiteFunction(template, self.function(_Entries(function, example.supports, name), name, None))
+        template = jax.tree.map(lambda matrix: np.ones(matrix.shape), example)._as_operator()
+        return SiteFunction(template, self.function(example._entries_of(function, name), name, None, origin=function))
 
     def _term(self, value: object, name: str) -> Matrix | Operator | UserFunction | SiteFunction:
         """A converted matrix, an operator that is sparse with traced entries or on sites, or a function."""
-        if isinstance(value, SiteOperator):
+        if isinstance(value, SiteOperatorInput):
             self._check_sites(value, name)
             self.rounding = max([self.rounding, *map(rounding_in, jax.tree.leaves(value))])
-            return as_site_sum(value)
+            return value._as_operator()
         if isinstance(value, OnSites):
             if not self.reads_observables:
                 raise TypeError(f"`{name}` is a `sites.string` or a `sites.entropy`, which can only be observables")
@@ -282,13 +273,13 @@ class Reader:
             terms, edges = foreign.terms_of(bind(value, self.args, name), name)
             self.edges += edges
             return [(term, f, name) for term, f in terms]
-        if isinstance(value, SiteObservable):
-            return [(term, factor, name) for term, factor in terms_of(value)]
+        if isinstance(value, SiteObservableInput):
+            return [(term, factor, name) for term, factor in value._weighted_terms()]
         if not is_term_list(value):
             return [(value, 1.0, name)]
-        if len(value) == 2 and self.is_coefficient(value[1]):
+        if self.is_pair(value):
             self._note(value[0], name)
-            if isinstance(value[0], SiteObservable):
+            if isinstance(value[0], SiteObservableInput):
                 raise TypeError(f"`{name}` gives a `sites.string` or `sites.entropy` a coefficient. Scale the result.")
             return [(value[0], value[1], name)]
         if len(value) == 2 and self.is_coefficient(value[0]):
@@ -329,21 +320,22 @@ def as_operator(matrix: Matrix) -> Operator:
     return Sparse.of(matrix) if is_sparse(matrix) else Dense(matrix)
 
 
-def constant_site_sum(value: Converted) -> SiteSum | None:
+def constant_site_sum(value: Converted) -> LocalSum | None:
     """If it is made of site operators, with numbers as their coefficients."""
-    if not isinstance(value, OperatorSum) or not all(isinstance(term, SiteSum) for term in value.terms):
+    if not isinstance(value, OperatorSum) or not all(isinstance(term, LocalSum) for term in value.terms):
         return None
     if not all(isinstance(f, Constant | None) for f in value.coefficients):
         return None
     factors = (f.value if isinstance(f, Constant) else 1.0 for f in value.coefficients)
-    return SiteSum.added([cast(SiteSum, term) * f for term, f in zip(value.terms, factors, strict=True)])
+    parts = [cast(LocalSum, term) * f for term, f in zip(value.terms, factors, strict=True)]
+    return parts[0].added(parts)
 
 
 def stack_operators(parts: Sequence[Converted]) -> OperatorSum | OperatorStack:
     """Operators one above the other, as one matrix where they are all constant."""
     on_sites = [local for part in parts if (local := constant_site_sum(part)) is not None]
     if len(on_sites) == len(parts):
-        return OperatorSum((SiteSum.stacked(on_sites),), (None,))
+        return OperatorSum((on_sites[0].stacked(on_sites),), (None,))
     matrices = [part for part in parts if not isinstance(part, OperatorSum)]
     tall = stack_matrices(matrices) if len(matrices) == len(parts) else None
     return OperatorStack(tuple(map(as_sum, parts))) if tall is None else as_sum(tall)

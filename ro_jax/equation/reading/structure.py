@@ -4,10 +4,9 @@ import dataclasses
 import itertools
 import math
 
-from ...sites.operators.site_sum import OnSites
-from ...sites.register import SiteOperator
-from ...sites.starts import SiteStart
+from ...operators.on_sites import OnSites
 from . import foreign
+from .site_inputs import SiteOperatorInput, SiteStateInput
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +19,8 @@ class Structure:
 
     def including(self, value: object, name: str) -> "Structure":
         """[4, 3] agrees with [2, 2, 3], which only divides it further, but [2, 3] does not agree with [3, 2]."""
-        dims = value.dims if isinstance(value, SiteOperator | SiteStart | OnSites) else foreign.structure_of(value)
+        on_sites = isinstance(value, SiteOperatorInput | SiteStateInput | OnSites)
+        dims = value.dims if on_sites else foreign.structure_of(value)
         if dims is None:
             return self
         if dims == self.dims:

@@ -17,10 +17,12 @@ from ..._numerics.transforms.refusals import not_differentiable
 from ..._numerics.transforms.tracing import is_traced
 from ..._numerics.types import AnyArray
 from ...operators.generic import GenericStates
+from ...operators.on_sites import OnSites
 from ...operators.sparse import Sparse
+from ...operators.states import States
 from ...operators.tensor import Dims, Support, size_on
-from .site_states import SiteStates, product_on
-from .site_sum import OnSites, generic_kets
+from .site_states import as_site_states, product_on
+from .site_sum import generic_kets
 
 
 class String(OnSites):
@@ -44,7 +46,8 @@ class String(OnSites):
     def _factors(self) -> dict[int, AnyArray]:
         return {site: self.matrices[row, : self.dims[site], : self.dims[site]] for row, site in enumerate(self.sites)}
 
-    def means_on(self, states: SiteStates) -> ReIm:
+    def means_on(self, states: States) -> ReIm:
+        states = as_site_states(states)
         if self.kets is None:
             return states.product_mean(self.dims, self.sites, self.matrices)[None]
         overlap = states.overlap(self.dims, self.kets)
@@ -95,9 +98,9 @@ class Entropy(OnSites):
     def is_linear(self) -> bool:
         return False
 
-    def means_on(self, states: SiteStates) -> ReIm:
+    def means_on(self, states: States) -> ReIm:
         message = "`sites.entropy` has no derivative. Leave it out of the observables of a run that is differentiated."
-        weights = not_differentiable(states.schmidt_weights(self.dims, self.cut), message)
+        weights = not_differentiable(as_site_states(states).schmidt_weights(self.dims, self.cut), message)
         entropy = -(weights * jnp.log(jnp.where(weights > 0, weights, 1))).sum(1)[None]
         return ReIm(entropy, jnp.zeros_like(entropy))
 

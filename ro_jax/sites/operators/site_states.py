@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Protocol
+from typing import Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,17 @@ from ..._numerics import xp
 from ..._numerics.arrays.reim import ReIm
 from ..._numerics.machine.platform import each_matrix, einsum, matmul
 from ..._numerics.types import AnyArray
-from ...operators.tensor import Dims, Support, reduced_state, support_first
+from ...operators.states import States, StateVectors
+from ...operators.tensor import Dims, Support
 from .arranged import Arranged, state_of_rows
 from .blocks import BLOCK_LEVELS, in_runs
+from .tensors import reduced_state, support_first
 
 _BRA_LEVELS = 1024
 """A product state is written out on so many levels at a time."""
 
 
-class SiteStates(Protocol):
+class SiteStates(States, Protocol):
     """One state for each of n trajectories."""
 
     @property
@@ -33,8 +35,6 @@ class SiteStates(Protocol):
     def levelled(self) -> bool:
         """Whether all sites have as many levels as the largest."""
         ...
-
-    def kets(self) -> ReIm: ...
 
     def reduced(self, dims: Dims, supports: list[Support]) -> ReIm:
         """Of shape (supports, p, p, n), for supports of one shape."""
@@ -101,3 +101,8 @@ class Kets:
         matrices = self.psi.join().reshape(left, -1, self.psi.shape[-1])
         smaller = matrices if left <= matrices.shape[1] else matrices.swapaxes(0, 1)
         return each_matrix(jnp.linalg.eigvalsh, einsum("arn,brn->nab", smaller, smaller.conj()))
+
+
+def as_site_states(states: States) -> SiteStates:
+    """Return the states with the methods that site operators need. Only plain state vectors lack them."""
+    return Kets(states.psi) if isinstance(states, StateVectors) else cast(SiteStates, states)

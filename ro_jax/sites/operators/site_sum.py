@@ -1,6 +1,5 @@
 """An operator held as a sum of small matrices, each on a few sites. Nothing here has the size of the whole space."""
 
-import abc
 import functools
 import itertools
 import math
@@ -12,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Complex, Inexact
+from jaxtyping import Complex, Inexact
 
 from ..._checks import MAX_DIMENSION, as_count, check_bytes
 from ..._numerics import xp
@@ -20,12 +19,14 @@ from ..._numerics.arrays.matrices import shared
 from ..._numerics.arrays.reim import ReIm
 from ..._numerics.transforms.tracing import is_traced
 from ..._numerics.types import AnyArray, Scalar
-from ...operators.base import Operator
 from ...operators.generic import GenericStates, kron_columns
+from ...operators.on_sites import LocalSum
 from ...operators.sparse import Sparse
 from ...operators.spreads import gershgorin_range, widest_gap
-from ...operators.tensor import Dims, Support, dims_on, embedded, rows_by_support, widened
-from .site_states import SiteStates
+from ...operators.states import States
+from ...operators.tensor import Dims, Support, dims_on, embedded, rows_by_support
+from .site_states import as_site_states
+from .tensors import widened
 
 
 class Term(NamedTuple):
@@ -68,55 +69,7 @@ def sum_rows(values: AnyArray, rows: Sequence[int], count: int) -> AnyArray:
     return xp.concatenate([values, xp.zeros_like(values[:1])])[slots].sum(0)
 
 
-class OnSites(Operator):
-    """It is held without a matrix on the whole space, and makes a sparse one where that is asked for."""
-
-    dims: eqx.AbstractVar[Dims]
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return math.prod(self.dims), math.prod(self.dims)
-
-    @abc.abstractmethod
-    def sparse(self) -> Sparse:
-        """On the whole space."""
-
-    @abc.abstractmethod
-    def generic_means(self) -> Complex[AnyArray, "count 3"]:
-        """Numbers that are real if it is Hermitian."""
-
-    @abc.abstractmethod
-    def spread(self) -> AnyArray:
-        """A bound on how far apart two of its means can be."""
-
-    @abc.abstractmethod
-    def grain(self) -> AnyArray:
-        """How far one jump may move its mean."""
-
-    def apply(self, x: ReIm) -> ReIm:
-        return self.sparse().apply(x)
-
-    def adjoint(self) -> Operator:
-        return self.sparse().adjoint()
-
-    def blockwise(self, x: ReIm) -> ReIm:
-        return self.sparse().blockwise(x)
-
-    def dense(self) -> Array:
-        check_bytes(16 * math.prod(self.shape), "a dense matrix on all the sites", "Work with the terms themselves.")
-        return self.sparse().dense()
-
-    def on_host(self) -> np.ndarray:
-        return self.sparse().on_host()
-
-    def diagonal(self) -> Array:
-        return self.sparse().diagonal()
-
-    def row_sums(self) -> Array:
-        return self.sparse().row_sums()
-
-
-class SiteSum(OnSites):
+class SiteSum(LocalSum):
     """A stack of `count` operators on sites of dimensions `dims`. Every support is sorted."""
 
     dims: Dims = eqx.field(static=True)
@@ -132,14 +85,14 @@ class SiteSum(OnSites):
         mixing = (term.support for term, matrix in terms if len(term.support) > 1 and not _is_diagonal(matrix))
         return SiteSum(dims, count, blocks, frozenset(mixing))
 
-    @staticmethod
-    def added(parts: Sequence["SiteSum"]) -> "SiteSum":
+    @classmethod
+    def added(cls, parts: Sequence["SiteSum"]) -> "SiteSum":
         dims = parts[0].dims
         blocks = _blocks((block for part in parts for block in part.blocks), dims)
         return SiteSum(dims, parts[0].count, blocks, frozenset().union(*(part.mixing_supports for part in parts)))
 
-    @staticmethod
-    def stacked(parts: Sequence["SiteSum"]) -> "SiteSum":
+    @classmethod
+    def stacked(cls, parts: Sequence["SiteSum"]) -> "SiteSum":
         firsts = [0, *itertools.accumulate(part.count for part in parts)]
         blocks = (
             Block(tuple(Term(support, first + owner) for support, owner in block.terms), block.matrices)
@@ -147,6 +100,9 @@ class SiteSum(OnSites):
             for block in part.blocks
         )
         return SiteSum(parts[0].dims, firsts[-1], _blocks(blocks, parts[0].dims))
+
+    def zero(self) -> "SiteSum":
+        return SiteSum.of(self.dims, [(Term((0,)), np.zeros((self.dims[0],) * 2))])
 
     @property
     def terms(self) -> list[Term]:
@@ -248,7 +204,8 @@ class SiteSum(OnSites):
             return Sparse.of_entries(values, rows, columns, *self.shape)
         return Sparse.of(scipy.sparse.coo_array((values, (rows, columns)), self.shape))
 
-    def means_on(self, states: SiteStates) -> ReIm:
+    def means_on(self, states: States) -> ReIm:
+        states = as_site_states(states)
         local = self.joined(states.block).levelled() if states.levelled else self.joined(states.block)
         parts = []
         for block in local.blocks:
@@ -264,12 +221,6 @@ class SiteSum(OnSites):
 
     def grain(self) -> AnyArray:
         return xp.stack([np.zeros(()), *(widest_gap(block.matrices) for block in self.blocks)]).max()
-
-
-@functools.singledispatch
-def by_site(operator: Operator | None) -> SiteSum | None:
-    """As a sum of terms on a few sites each, if it is held as one. Operators made of others register here."""
-    return operator if isinstance(operator, SiteSum) else None
 
 
 def joined_dims(dims: Dims, size: int) -> Dims:

@@ -1,0 +1,1 @@
+from .baths.equation import redfield_equation as redfield_equation
