@@ -38,7 +38,7 @@ def as_factor(value: OperatorLike, name: str, eq: MasterEquation, state: StateLi
         return converted
     if not is_constant(converted):
         raise TypeError(f"`{name}` must not depend on time. Pass its value.")
-    return constant_site_sum(converted) or converted(0.0).dense()
+    return cast(SiteSum | None, constant_site_sum(converted)) or converted(0.0).dense()
 
 
 def operator_of(A: Factor) -> Operator:

@@ -15,7 +15,6 @@ from .._numerics.transforms.tracing import map_nodes, nodes_of
 from ..equation.in_time.functions import Moment, pin
 from ..equation.master import MasterEquation, generator
 from ..equation.observables import Observables
-from ..equation.states import Chains
 from ..errors import IntegrationError, warn
 from ..kernel.backend import Method
 from ..operators.tensor import Support
@@ -26,6 +25,7 @@ from ..planning.tabulation import on_grid
 from ..results.cautions import VISIBLE
 from ..runtime.progress import Progress, progress_bar
 from ..sites.by_site import local_supports, site_generator
+from ..sites.chains import Chains
 from ..sites.kernel.chain import chain_numbers, useful_bond
 from ..sites.operators.extended import String
 from ..sites.operators.site_sum import SiteSum

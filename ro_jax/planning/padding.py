@@ -17,7 +17,7 @@ from ..equation.in_time.functions import Moment, Table
 from ..equation.in_time.sampled import Sampled
 from ..equation.master import is_constant
 from ..equation.observables import FEW_ROWS, Layout, Observables
-from ..sites.operators.site_states import SiteStates
+from ..operators.states import States
 from .grid import Grid
 from .problem import Problem
 
@@ -48,7 +48,7 @@ class DenseObservables(Observables):
         rows = np.zeros((FEW_ROWS, 0))
         return DenseObservables(None, rows, rows, Layout(None, ()), matrices, np.asarray(len(A), np.int32))
 
-    def measure_on(self, states: SiteStates, save: Moment, count: int) -> Float[Array, "rows n"]:
+    def measure_on(self, states: States, save: Moment, count: int) -> Float[Array, "rows n"]:
         x = jnp.concatenate([*states.kets()])
 
         def measured(i: Array, rows: Array) -> Array:

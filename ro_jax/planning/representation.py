@@ -15,7 +15,7 @@ from ..equation.master import MasterEquation, has_windows, site_dims
 from ..equation.observables import Observables
 from ..equation.reading.structure import Structure
 from ..equation.states import Start, as_start
-from ..equation.sums import OperatorSum, localised
+from ..equation.sums import OperatorSum
 from ..equation.types import StateLike
 from ..kernel.backend import Backend, Method
 from ..kernel.diffusion.kets import DiffusingKets
@@ -31,7 +31,7 @@ from ..phi.detectors import Watched
 from ..phi.local import Local
 from ..phi.orthogonal import Orthogonal
 from ..phi.unraveling import Unraveling
-from ..sites.by_site import held_by_site, local_supports, on_whole_space
+from ..sites.by_site import held_by_site, local_supports, localised, on_whole_space
 from ..sites.chains import as_chains
 from ..sites.kernel.chain import ChainBackend, chain_numbers, useful_bond
 from ..sites.kernel.diffusion import DiffusingRegister

@@ -16,12 +16,13 @@ from .._numerics.transforms.tracing import assembled
 from .._numerics.types import AnyArray, Scalar
 from ..equation.master import MasterEquation, generator
 from ..equation.types import KeyLike, TimesLike
-from ..operators.tensor import Support, reduced_state, size_on, support_first, traces
+from ..operators.tensor import Support, size_on
 from ..phi.base import Packed, Phi
 from ..phi.network import Network, as_family
 from ..phi.shift import Shift
 from ..phi.training import Effort, Training
 from .by_site import held_by_site, local_supports, site_generator
+from .operators.tensors import reduced_state, support_first, traces
 
 
 class SitePoint(NamedTuple):

@@ -15,7 +15,7 @@ from ...equation.in_time.functions import UserFunction
 from ...equation.in_time.sampled import Sampled
 from ...equation.master import MasterEquation, site_dims
 from ...equation.observables import Observables
-from ...equation.states import Chains, Drawn, Start
+from ...equation.states import Drawn, Factorised, Start
 from ...equation.sums import OperatorSum
 from ...measurements.controller import Control, Controller
 from ...operators.generic import STATES, GenericStates
@@ -76,8 +76,8 @@ def _decisions(controller: Controller, ts: AnyArray) -> Array:
 
 def _of_start(start: Start, states: GenericStates) -> Fingerprint:
     """The populations of the generic states. They may be of any size, so each is compared on its own scale."""
-    if isinstance(start, Chains):
-        logarithms = start.log_overlaps(GenericStates.of((start.tensors.shape[3],) * start.tensors.shape[1]).factors)
+    if isinstance(start, Factorised):
+        logarithms = start.log_overlaps()
         return Fingerprint.of(logarithms, 10 * tolerance(of_function=True))
     if isinstance(start, Drawn):
         count = int(np.clip(_BLOCK_ENTRIES // states.dim, 2, _MOST_DRAWS))

@@ -19,14 +19,16 @@ from ..._numerics.transforms.tracing import select
 from ...equation.in_time.functions import Moment
 from ...equation.master import site_dims
 from ...equation.observables import Observables
-from ...equation.states import Chains, Start
+from ...equation.states import Start
 from ...kernel.backend import Backend, Tuning
 from ...kernel.propagator import Cache
 from ...kernel.starts import Streams, draw_index
 from ...kernel.step import Outcome
 from ...operators.base import Operator
-from ...operators.tensor import Dims, reduced_state
+from ...operators.tensor import Dims
+from ..chains import Chains
 from ..operators.site_sum import SiteSum, joined_dims, sum_rows
+from ..operators.tensors import reduced_state
 from .chain_operators import applied_to_chain
 from .chain_states import ChainStates, environments, single_states
 from .group import Group

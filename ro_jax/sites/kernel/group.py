@@ -26,8 +26,8 @@ from ...kernel.cuts import ByChannel, Cut, cut_of
 from ...kernel.flow import Jump
 from ...kernel.rare import CostlyRateOperator
 from ...kernel.spectrum import Eigensystem
-from ...operators.tensor import traces
 from ..local_neural import Steering, group_shifts
+from ..operators.tensors import traces
 
 
 class Group(NamedTuple):

@@ -19,8 +19,9 @@ from ..._numerics.transforms.tracing import rematerialised
 from ..._numerics.types import Tree
 from ...kernel.backend import Method
 from ...kernel.step import Outcome
-from ...operators.tensor import Dims, Support, dims_on, reduced_state, size_on
+from ...operators.tensor import Dims, Support, dims_on, size_on
 from ..operators.arranged import Arranged, state_of_rows, times_each
+from ..operators.tensors import reduced_state
 from .group import Group
 from .sweep import Marginals, Sweep
 
