@@ -4,37 +4,7 @@ The basis is that of QuTiP and dynamiqs: σz = diag(1, −1), and (1, 0) is the 
 Parameters may be traced, so a model can be differentiated or mapped over them.
 """
 
-from .base import Model
-from .baths import fmo, spin_boson, transport
-from .levels import caldeira_leggett, coupled_pair, dispersive, kerr, kerr_cavity, qutrit, redfield_pair
-from .qubits import driven_decay, driven_pauli, eternal, jaynes_cummings, overshoot, phase_covariant, revival
-from .registers import chain, crosstalk, ising_grid, noisy_ising, register, ringing, rydberg, xxz
+import lazy_loader
 
-__all__ = [
-    "Model",
-    "caldeira_leggett",
-    "chain",
-    "coupled_pair",
-    "crosstalk",
-    "dispersive",
-    "driven_decay",
-    "driven_pauli",
-    "eternal",
-    "fmo",
-    "ising_grid",
-    "jaynes_cummings",
-    "kerr",
-    "kerr_cavity",
-    "noisy_ising",
-    "overshoot",
-    "phase_covariant",
-    "qutrit",
-    "redfield_pair",
-    "register",
-    "revival",
-    "ringing",
-    "rydberg",
-    "spin_boson",
-    "transport",
-    "xxz",
-]
+# `__init__.pyi` lists the models. Each is loaded on its first use, since some need sites or baths.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
