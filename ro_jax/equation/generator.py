@@ -12,7 +12,7 @@ from ..operators.base import Operator
 
 
 class Generator(NamedTuple):
-    """−i[H, ρ] + Σ B_ij (L_i ρ L_j† − ½{L_j†L_i, ρ}).
+    """The right-hand side −i[H, ρ] + Σ B_ij (L_i ρ L_j† − ½{L_j†L_i, ρ}) at one instant.
 
     `jumps` stacks the m operators into shape (m·d, d). `rates` is B, or its diagonal.
     """
@@ -30,21 +30,21 @@ class Generator(NamedTuple):
         return self.rates if self.rates.ndim == 2 else jnp.diag(self.rates)
 
     def scaled(self, h: Scalar) -> "Generator":
-        """With rates counted per step of length h, which frees the kernel of the user's units."""
+        """Return the generator with its rates multiplied by the step h, so that the kernel needs no units."""
         return self._replace(rates=computed_once(self.rates * h))
 
     def channels(self, psi: ReIm) -> ReIm:
-        """L_α ψ, of shape (m, d, n)."""
+        """Return L_α ψ for every channel, of shape (m, d, n)."""
         return self.jumps.apply(psi).reshape(-1, *psi.shape)
 
     def weigh(self, x: ReIm) -> ReIm:
-        """Σ_i B_ij x_i along the first axis."""
+        """Return Σ_i B_ij x_i, where i runs along the first axis of x."""
         if self.rates.ndim == 1:
             return x * self.rates.reshape(-1, *[1] * (x.re.ndim - 1))
         return (self.rates.T @ x.map(lambda p: p.reshape(len(p), -1))).reshape(*x.shape)
 
     def damping(self, psi: ReIm) -> ReIm:
-        """Γψ, with Γ = Σ B_ij L_j†L_i."""
+        """Return Γψ, with Γ = Σ B_ij L_j†L_i."""
         jumps = self.jumps
         if self.rates.ndim == 1 and (diagonal := jumps.diagonal_gram(self.rates)) is not None:
             return psi * diagonal[:, None]
@@ -55,7 +55,7 @@ class Generator(NamedTuple):
         return self.jumps.dense().reshape(-1, self.dim, self.dim)
 
     def derivative(self, rho: Complex[Array, "d d"]) -> Complex[Array, "d d"]:
-        """dρ/dt for a Hermitian ρ, as X + X†.
+        """Return dρ/dt for a Hermitian ρ, computed as X + X†.
 
         The sum is Hermitian to the last bit. An anti-Hermitian part left by rounding would meet the gain
         term without the loss, and grow exponentially.

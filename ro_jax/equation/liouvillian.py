@@ -1,4 +1,4 @@
-"""From a superoperator to a Hamiltonian and a rate matrix over a traceless basis."""
+"""Converts a superoperator into a Hamiltonian and a rate matrix over a traceless basis."""
 
 import functools
 import math
@@ -12,14 +12,14 @@ from .._numerics.transforms.tracing import known
 from .._numerics.types import AnyArray
 
 MAX_LIOUVILLIAN_DIMENSION = 64
-"""Its rate matrix has d⁴ entries and is diagonalised, which takes minutes beyond this."""
+"""The rate matrix has d⁴ entries and is diagonalised, which takes minutes beyond this dimension."""
 _SINGLE_ROUNDING = 2e-6
-"""What some tens of operations in single precision leave."""
+"""A few dozen operations in single precision leave this relative error."""
 
 
 @functools.lru_cache(maxsize=4)
 def traceless_basis(d: int) -> scipy.sparse.csr_array:
-    """The d² − 1 orthonormal generalized Gell-Mann matrices, each flattened into a row."""
+    """Return the d² − 1 orthonormal generalized Gell-Mann matrices, each flattened into a row."""
     basis = scipy.sparse.lil_array((d * d - 1, d * d), dtype=complex)
     i, j = np.triu_indices(d, 1)
     row = 2 * np.arange(i.size)
@@ -32,13 +32,13 @@ def traceless_basis(d: int) -> scipy.sparse.csr_array:
 
 
 def _process_matrix(superoperator: AnyArray) -> AnyArray:
-    """χ with 𝓛ρ = Σ χ_(ac),(be) |a⟩⟨c| ρ |e⟩⟨b|. Column stacking puts ρ_ab at a + d·b."""
+    """Return the χ for which 𝓛ρ = Σ χ_(ac),(be) |a⟩⟨c| ρ |e⟩⟨b|. Column stacking puts ρ_ab at a + d·b."""
     d = math.isqrt(superoperator.shape[0])
     return superoperator.reshape(d, d, d, d).transpose(1, 3, 0, 2).reshape(d * d, d * d)
 
 
 def canonical_form(superoperator: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """H and the rate matrix B over `traceless_basis`, after Gorini, Kossakowski and Sudarshan."""
+    """Return H and the rate matrix B over `traceless_basis`, after Gorini, Kossakowski and Sudarshan."""
     d = math.isqrt(superoperator.shape[0])
     process = _process_matrix(superoperator)
     basis = traceless_basis(d).toarray()
@@ -48,19 +48,20 @@ def canonical_form(superoperator: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 def _defects(superoperator: AnyArray) -> list[tuple[AnyArray, AnyArray]]:
-    """For the trace and for Hermiticity: the sums that should vanish, and the sizes of their terms."""
+    """Return the sums that vanish if 𝓛 preserves the trace and Hermiticity, each with the size of its terms."""
     process = _process_matrix(superoperator)
     diagonal = superoperator[:: math.isqrt(superoperator.shape[0]) + 1]
     return [(abs(diagonal.sum(0)), abs(diagonal).sum(0)), (abs(process - process.conj().T), abs(process))]
 
 
 def defects(superoperator: AnyArray) -> tuple[AnyArray, ...]:
-    """How far it is from preserving the trace and Hermiticity, relative to its largest entry."""
+    """Return how far 𝓛 is from preserving the trace and Hermiticity, each relative to its largest entry."""
     size = xp.maximum(abs(superoperator).max(), 1e-30)
     return tuple(sums.max() / size for sums, _ in _defects(superoperator))
 
 
 def check_generator(superoperator: AnyArray) -> None:
+    """Raise an error unless 𝓛 preserves the trace and Hermiticity. An abstract matrix is not checked."""
     if (matrix := known(superoperator)) is None:
         return
     # A matrix made in single precision, as dynamiqs does by default, is only that accurate.
@@ -78,7 +79,7 @@ def check_generator(superoperator: AnyArray) -> None:
 
 
 def diagonal_form(superoperator: np.ndarray) -> tuple[AnyArray, np.ndarray, np.ndarray]:
-    """H, the jump operators and their rates, without the channels that are zero to rounding."""
+    """Return H, the jump operators and their rates, without the channels whose rates vanish to rounding."""
     hamiltonian, matrix = canonical_form(superoperator)
     d = len(hamiltonian)
     rates, vectors = np.linalg.eigh(matrix)

@@ -1,4 +1,4 @@
-"""The master equation."""
+"""The master equation, and the functions through which the solvers read it."""
 
 import dataclasses
 import math
@@ -37,7 +37,7 @@ from .types import OperatorLike, RateLike, TimesLike
 from .weak import weak_part
 
 BathLike: TypeAlias = Callable[..., object] | str | object
-"""The last stands for `ro.Bath` and for QuTiP's environments."""
+"""Here `object` stands for `ro.Bath` and for QuTiP's environments."""
 ArgsLike: TypeAlias = Mapping[str, object] | None
 ParametersLike: TypeAlias = Scalar | Sequence[float] | None
 
@@ -316,11 +316,12 @@ Equation = TypeVar("Equation", bound=MasterEquation)
 
 
 def _with_fields(eq: Equation, **fields: object) -> Equation:
+    """Return a copy of the equation with some fields replaced, without running its constructor."""
     return assembled(type(eq), **{field.name: getattr(eq, field.name) for field in dataclasses.fields(eq)} | fields)
 
 
 def raw_generator(eq: MasterEquation, t: Scalar) -> Generator:
-    """The equation at t, with any imaginary part of the rates still there to be checked."""
+    """Return the equation at time t. The rates keep any imaginary part, so that it can be checked."""
     H = None if eq._hamiltonian is None else eq._hamiltonian(t)
     if eq._jumps is None and (on_sites := nodes_of(eq, LocalSum)):
         return Generator(H, on_sites[0].zero(), jnp.zeros(1, real_dtype()))
@@ -335,7 +336,7 @@ def raw_generator(eq: MasterEquation, t: Scalar) -> Generator:
 
 
 def generator(eq: MasterEquation, t: Scalar) -> Generator:
-    """The equation at t."""
+    """Return the equation at time t, as the solvers use it."""
     raw = raw_generator(eq, t)
     rates = raw.rates.real if raw.rates.ndim == 1 else raw.rates
     return raw._replace(rates=rates if eq._weak is None else rates - derivative_only(weak_part(rates, eq._weak)))
@@ -362,16 +363,17 @@ def parity_of(eq: MasterEquation) -> FermionParity | None:
 
 
 def with_weak_rates_held(eq: MasterEquation, limits: AnyArray) -> MasterEquation:
-    """Without the derivatives of the rates whose size is within `limits`."""
+    """Return the equation in which rates no larger than `limits` have no derivatives."""
     return _with_fields(eq, _weak=limits)
 
 
 def with_rates_of(eq: MasterEquation, other: MasterEquation) -> MasterEquation:
+    """Return the equation with the rates, or the superoperator, of another."""
     return _with_fields(eq, _rates=other._rates, _superoperator=other._superoperator)
 
 
 def generator_defect(eq: MasterEquation, t: Scalar) -> Float[Array, ""]:
-    """How far a superoperator is from preserving the trace and Hermiticity."""
+    """Return how far the superoperator at t is from preserving the trace and Hermiticity, or 0 if there is none."""
     if eq._superoperator is None:
         return jnp.zeros(())
     matrix = eq._superoperator(t).dense()
@@ -386,26 +388,27 @@ def parts_of(
     TimeFunction | RateVector | OperatorSum | None,
     OperatorSum | None,
 ]:
-    """H, the jump operators, the rates and the superoperator. If there is a superoperator, it alone counts."""
+    """Return H, the jump operators, the rates and the superoperator. A superoperator overrides the other three."""
     return eq._hamiltonian, eq._jumps, eq._rates, eq._superoperator
 
 
 def site_dims(eq: MasterEquation) -> Dims | None:
-    """The dimensions of the sites, if any of the operators is held by site."""
+    """Return the dimensions of the sites, or None if no operator is held by site."""
     return next((local.dims for local in nodes_of(eq, LocalSum)), None)
 
 
 def has_rate_matrix(eq: MasterEquation) -> bool:
+    """Return whether the rates are held as a matrix B, and not as one for each channel."""
     return eq._superoperator is not None or isinstance(eq._rates, OperatorSum)
 
 
 def is_constant(tree: object) -> bool:
-    """Whether an equation, or a part of one, does not depend on time."""
-    return not _varies(tree)
+    """Return whether an equation, or a part of one, is independent of time."""
+    return not _depends_on_time(tree)
 
 
 def map_operators(change: Callable[[OperatorSum, str], OperatorSum], eq: MasterEquation) -> MasterEquation:
-    """Change H and the jump operators. The second argument of `change` is the name of what it is given."""
+    """Return the equation with `change(operator, name)` in place of H and of the jump operators."""
     hamiltonian = map_nodes(lambda part: change(part, "H"), eq._hamiltonian, OperatorSum)
     return _with_fields(
         eq, _hamiltonian=hamiltonian, _jumps=map_nodes(lambda part: change(part, "channels"), eq._jumps, OperatorSum)
@@ -413,39 +416,41 @@ def map_operators(change: Callable[[OperatorSum, str], OperatorSum], eq: MasterE
 
 
 def channel_count(eq: MasterEquation) -> int:
+    """Return the number of channels that the solvers see. An equation with none gets one of rate zero."""
     return 1 if eq._jumps is None else eq._jumps.height // eq.dim
 
 
 def edges_of(eq: MasterEquation) -> AnyArray:
-    """Every time at which a coefficient is declared to jump."""
+    """Return every time at which a coefficient is declared to be discontinuous, in increasing order."""
     return sorted_edges([eq._edges, *(piece.edges for piece in nodes_of(eq, Piecewise))])
 
 
 def structure_of_equation(eq: MasterEquation) -> Structure:
+    """Return the subsystems that the equation's operators declared."""
     return eq._structure
 
 
 def without_labels(eq: MasterEquation) -> MasterEquation:
-    """Without what only the checks of input need, so that compiled code does not depend on it."""
+    """Return the equation without its declared subsystems and edges, so that compiled code does not depend on them."""
     return _with_fields(eq, _structure=Structure(), _edges=np.zeros(0))
 
 
 def constant_hamiltonian(eq: MasterEquation) -> Operator | None:
-    """H, if there is one and it does not depend on time."""
-    return None if eq._hamiltonian is None or _varies(eq._hamiltonian) else eq._hamiltonian(0.0)
+    """Return H, or None if there is none or it depends on time."""
+    return None if eq._hamiltonian is None or _depends_on_time(eq._hamiltonian) else eq._hamiltonian(0.0)
 
 
 def has_constant_operators(eq: MasterEquation) -> bool:
-    """Whether at most the rates depend on time."""
-    return not _varies((eq._hamiltonian, eq._jumps, eq._superoperator))
+    """Return whether nothing but the rates depends on time."""
+    return not _depends_on_time((eq._hamiltonian, eq._jumps, eq._superoperator))
 
 
-def _varies(tree: object) -> bool:
+def _depends_on_time(tree: object) -> bool:
     return not all(isinstance(function, Constant) for function in nodes_of(tree, TimeFunction))
 
 
 def map_jump_functions(change: Callable[[UserFunction], TimeFunction], eq: MasterEquation) -> MasterEquation:
-    """Change the user's functions inside the jump operators."""
+    """Return the equation with `change` applied to the user's functions inside the jump operators."""
     return _with_fields(eq, _jumps=map_nodes(change, eq._jumps, UserFunction))
 
 

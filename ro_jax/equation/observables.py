@@ -29,16 +29,16 @@ from .sums import OperatorStack, OperatorSum, SiteFunction
 from .types import Matrix, ObservablesLike
 
 FEW_ROWS = 6
-"""Up to so many measured real numbers share one compiled program. Each idle one costs a qubit's run about a percent."""
+"""Runs with up to this many real means share a compiled program. Each unused row slows a qubit's run by about 1%."""
 
 _TABLE_ENTRIES = 2**25
-"""Half a gigabyte. A larger observable is evaluated at each save time instead."""
+"""This many entries take half a gigabyte. A larger observable is evaluated at each save time, and not tabulated."""
 
 Spread: TypeAlias = Callable[[Matrix | OnSites], AnyArray]
 
 
 class Layout(eqx.Module):
-    """The names of the observables, if they came in a dict, and which are Hermitian."""
+    """A layout records the names of the observables, if they came in a dict, and which of them are Hermitian."""
 
     names: tuple[Hashable, ...] | None = eqx.field(static=True)
     hermitian: tuple[bool, ...] = eqx.field(static=True)
@@ -48,9 +48,9 @@ class Layout(eqx.Module):
         return all(self.hermitian)
 
     def arrange(self, values: AnyArray, axis: int = 0) -> Any:
-        """As the user gave the observables: an array, or a dict. They lie along `axis`.
+        """Return the values as the user gave the observables: as an array, or as a dict.
 
-        A result counts that from the end, since `vmap` adds axes in front.
+        The observables lie along `axis`. A result counts that axis from the end, since `vmap` adds axes in front.
         """
         if self.names is None:
             return values
@@ -58,23 +58,23 @@ class Layout(eqx.Module):
         return {name: row.real if real else row for name, real, row in rows}
 
     def as_array(self, arranged: Any) -> np.ndarray:
-        """The inverse of `arrange`."""
+        """Return the output of `arrange` as one array, with the observables along its first axis."""
         return np.asarray(arranged if self.names is None else list(arranged.values()))
 
     def join(self, rows: AnyArray, axis: int = 0) -> AnyArray:
-        """From the real parts followed by the imaginary ones to complex numbers."""
+        """Return the means, from rows that hold their real parts followed by any imaginary parts."""
         if self.real:
             return rows
         real, imaginary = xp.split(rows, 2, axis)
         return real + 1j * imaginary
 
     def separate(self, values: AnyArray) -> AnyArray:
-        """The inverse of `join`."""
+        """Return the real parts of the means followed by any imaginary parts. This is the inverse of `join`."""
         return values if self.real else xp.concatenate([np.real(values), np.imag(values)])
 
     @property
     def keys(self) -> list[str] | list[int]:
-        """What selects each in labelled results: its name, or its position."""
+        """The key of each observable in labelled results, which is its name or else its position."""
         return list(range(len(self.hermitian))) if self.names is None else list(map(str, self.names))
 
     def labels(self) -> list[str]:
@@ -82,9 +82,9 @@ class Layout(eqx.Module):
 
 
 class Observables(eqx.Module):
-    """Their functions of time are tabulated at the save times, so they are measured by the index of one.
+    """The stacked observables. Their functions of time are tabulated, so they are measured at a save time's index.
 
-    `ranges` bounds how far apart two values of each real row can be, and `grains` is how far one jump may move it.
+    For each real row, `ranges` bounds the difference of any two values, and `grains` is how far one jump may move it.
     """
 
     operators: OperatorSum | OperatorStack | None
@@ -94,12 +94,12 @@ class Observables(eqx.Module):
 
     @property
     def rows(self) -> int:
-        """The number of real numbers that `measure` gives for a ket."""
+        """The number of real numbers that `measure` returns for each ket."""
         return len(self.ranges)
 
     @property
     def are_linear(self) -> bool:
-        """Whether their means follow from the density matrix."""
+        """Whether all the means follow from the density matrix."""
         return all(part.is_linear for part in nodes_of(self.operators, Operator))
 
     def check_linear(self, user: str) -> None:
@@ -107,21 +107,22 @@ class Observables(eqx.Module):
             raise ValueError(f"{user} cannot measure `sites.entropy`, which belongs to single trajectories")
 
     def at(self, save: Moment) -> Operator | None:
+        """Return the stack of observables at a save time, or None if there are none."""
         return None if self.operators is None else pin(self.operators, save)(save.time)
 
     def measure(self, psi: ReIm, save: Moment) -> Float[Array, "rows n"]:
-        """⟨A⟩ for each trajectory: the real parts, then the imaginary ones unless all are Hermitian."""
+        """Return ⟨A⟩ in each ket: the real parts, then the imaginary parts unless every A is Hermitian."""
         return self.measure_on(StateVectors(psi), save, psi.shape[1])
 
     def measure_on(self, states: States, save: Moment, count: int) -> Float[Array, "rows n"]:
-        """The same, for `count` states of any kind."""
+        """Return the rows of `measure` for `count` states in any representation."""
         if (stack := self.at(save)) is None:
             return jnp.zeros((0, count), real_dtype())
         means = stack.means_on(states)
         return means.re if self.layout.real else jnp.concatenate([means.re, means.im])
 
     def trace(self, rho: Complex[Array, "d d"], save: Moment) -> Float[Array, " rows"]:
-        """The same rows for a density matrix."""
+        """Return tr(Aρ) for a density matrix, in the rows of `measure`."""
         if (stack := self.at(save)) is None:
             return jnp.zeros(0)
         means = jnp.trace(stack.apply(ReIm.of(rho)).join().reshape(-1, *rho.shape), axis1=1, axis2=2)
@@ -129,14 +130,14 @@ class Observables(eqx.Module):
 
 
 class Listed(NamedTuple):
-    """The user's observables one by one, with the name of each for error messages."""
+    """The user's observables as a list, with their keys if they came in a dict."""
 
     keys: tuple[Hashable, ...] | None
     items: list[object]
 
     @staticmethod
     def of(observables: ObservablesLike) -> "Listed":
-        """From None, one operator, a list or a dict."""
+        """Return the list for None, one operator, a list or a dict."""
         if isinstance(observables, Mapping):
             return Listed(tuple(observables), list(observables.values()))
         if observables is None or (isinstance(observables, list | tuple) and not observables):
@@ -147,30 +148,36 @@ class Listed(NamedTuple):
         return Listed(None, [observables])
 
     def with_items(self, items: list[Any]) -> ObservablesLike:
+        """Return other observables under the same keys, in a form that the solvers accept."""
         return items if self.keys is None else dict(zip(self.keys, items, strict=True))
 
     def name(self, i: int) -> str:
+        """Return the name of observable i for error messages."""
         return f"observables[{i if self.keys is None else self.keys[i]!r}]"
 
 
 def as_observables(
     listed: Listed, dim: int, structure: Structure, ts: AnyArray, dims: Dims | None, moving: AnyArray
 ) -> Observables:
-    """`dims` are those of the equation's sites, if it is held by site. `moving` is `ts` with its derivatives."""
+    """Return the user's observables, converted, checked and tabulated at the save times `ts`.
+
+    `dims` are the dimensions of the equation's sites, if it is held by site. `moving` is `ts` with its derivatives.
+    """
     reader = Reader(dim=dim, structure=structure)
     reader.site_dims = dims
     reader.reads_observables = True
-    parts = [_read(reader, item, listed.name(i), moving) for i, item in enumerate(listed.items)]
+    parts = [_read_observable(reader, item, listed.name(i), moving) for i, item in enumerate(listed.items)]
     layout = Layout(listed.keys, tuple(is_hermitian(part, ts) for part in parts))
 
     def table(spread: Spread) -> AnyArray:
-        rows = [_over_time(spread, part, ts) for part in parts] * (1 if layout.real else 2)
+        rows = [_spread_over_time(spread, part, ts) for part in parts] * (1 if layout.real else 2)
         return xp.stack(rows) if parts else np.zeros((0, len(ts)))
 
     return Observables(stack_operators(parts) if parts else None, table(range_of), table(grain_of), layout)
 
 
-def _read(reader: Reader, item: object, name: str, ts: AnyArray) -> Converted:
+def _read_observable(reader: Reader, item: object, name: str, ts: AnyArray) -> Converted:
+    """Return one observable, with its functions of time tabulated unless the table would be too large."""
     if is_function(item) and is_state_function(item):
         matrices = StateFunction(item, name, reader.dim or 0, reader.structure).as_matrices(ts)
         return matrices[0] if len(matrices) == 1 else OperatorSum((Table(matrices),), (None,))
@@ -188,6 +195,7 @@ def _read(reader: Reader, item: object, name: str, ts: AnyArray) -> Converted:
 
 
 def _as_matrix(term: Operator | TimeFunction | SiteFunction, save: Moment) -> Matrix | OnSites:
+    """Return the value of a term at a save time, as a matrix or an operator on sites."""
     if isinstance(term, SiteFunction):
         return term.filled(cast(AnyArray, _as_matrix(term.entries, save)))
     if isinstance(term, OnSites):
@@ -199,15 +207,18 @@ def _as_matrix(term: Operator | TimeFunction | SiteFunction, save: Moment) -> Ma
     return term.values[save.row] if isinstance(term, Table) else term(save.time)
 
 
-def _factors(coefficient: TimeFunction | None, count: int) -> AnyArray:
-    """A term's coefficient at each save time."""
+def _coefficient_values(coefficient: TimeFunction | None, count: int) -> AnyArray:
+    """Return a term's coefficient at each save time."""
     if isinstance(coefficient, Table):
         return coefficient.values
     return np.ones(count) * (coefficient.value if isinstance(coefficient, Constant) else 1)
 
 
 def is_hermitian(part: Converted, ts: AnyArray) -> bool:
-    """At every save time. False also where it cannot be told, since a complex mean loses nothing."""
+    """Return whether an observable is Hermitian at every save time.
+
+    The answer is False where that cannot be decided, since a complex mean loses nothing.
+    """
     if not isinstance(part, OperatorSum):
         defect = non_hermiticity(part)
         return defect is not None and defect <= HERMITIAN_TOLERANCE
@@ -228,14 +239,14 @@ def is_hermitian(part: Converted, ts: AnyArray) -> bool:
         rows = range(1 if isinstance(term, Operator) else len(ts))
         matrices = (frozen(_as_matrix(term, Moment(s, ts[s]))) for s in rows)
         blocks = np.array(list(map(elements_of, matrices)))
-        elements += np.asarray(_factors(coefficient, len(ts)))[:, None, None] * blocks
+        elements += np.asarray(_coefficient_values(coefficient, len(ts)))[:, None, None] * blocks
     defects = np.abs(elements - elements.conj().swapaxes(1, 2)).max((1, 2))
     sizes = np.abs(elements).max((1, 2))
     return bool((defects <= HERMITIAN_TOLERANCE * sizes + 1e-14 * sizes.max()).all())
 
 
-def _over_time(spread: Spread, part: Converted, ts: AnyArray) -> Float[AnyArray, " times"]:
-    """The sum of the spreads of its terms."""
+def _spread_over_time(spread: Spread, part: Converted, ts: AnyArray) -> Float[AnyArray, " times"]:
+    """Return, for each save time, the sum over an observable's terms of |coefficient| times `spread` of the term."""
     part = frozen(part)
     if not isinstance(part, OperatorSum):
         return np.ones(len(ts)) * spread(part)
@@ -244,5 +255,5 @@ def _over_time(spread: Spread, part: Converted, ts: AnyArray) -> Float[AnyArray,
         # An operator that is a function of time is sized at a few save times.
         rows = range(1) if isinstance(term, Operator) else range(0, len(ts), -(-len(ts) // 8))
         widths = [spread(frozen(_as_matrix(term, Moment(s, ts[s])))) for s in rows]
-        total = total + abs(_factors(coefficient, len(ts))) * xp.stack(widths).max()
+        total = total + abs(_coefficient_values(coefficient, len(ts))) * xp.stack(widths).max()
     return total

@@ -1,4 +1,4 @@
-"""How far the mean of a matrix can move: over all states, and in one jump."""
+"""Estimates how far the mean of a matrix can move: over all states, and in one jump."""
 
 import numpy as np
 import scipy.sparse
@@ -10,21 +10,24 @@ from ..operators.on_sites import OnSites
 from ..operators.spreads import gershgorin_range, widest_gap
 from .types import Matrix
 
-_DIAGONALISED = 64
-"""Up to this dimension, eigenvalues take under a millisecond."""
+_MAX_DIAGONALISED_DIMENSION = 64
+"""Up to this dimension, finding the eigenvalues takes under a millisecond."""
 
 
 def range_of(matrix: Matrix | OnSites) -> AnyArray:
-    """An upper bound."""
+    """Return an upper bound on the difference between the matrix's means in any two states."""
     return matrix.spread() if isinstance(matrix, OnSites) else gershgorin_range(matrix)
 
 
 def grain_of(matrix: Matrix | OnSites) -> AnyArray:
-    """The widest gap between its eigenvalues: one photon, or one flipped spin. A larger cutoff leaves it as it is."""
+    """Return the widest gap between neighbouring eigenvalues, which estimates how far one jump moves the mean.
+
+    It corresponds to one photon or one flipped spin, and does not grow with the cutoff of a Fock space.
+    """
     if isinstance(matrix, OnSites):
         return matrix.grain()
     diagonal = matrix.diagonal()
-    if len(diagonal) <= _DIAGONALISED:
+    if len(diagonal) <= _MAX_DIAGONALISED_DIMENSION:
         return widest_gap(matrix.toarray() if isinstance(matrix, scipy.sparse.sparray) else matrix)
     gap = xp.diff(xp.sort(np.real(diagonal))).max()
     if is_traced(matrix):

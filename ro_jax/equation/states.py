@@ -24,10 +24,12 @@ from .reading.structure import Structure
 from .types import Matrix, StateLike
 
 _NEGATIVE_TOLERANCE = 1e-3
-"""A ρ from another solver, or typed with three digits, may have an eigenvalue this far below zero."""
+"""A ρ from another solver, or one typed with three digits, may have an eigenvalue this far below zero."""
 
 
 class Pure(eqx.Module):
+    """A start in one unit ket."""
+
     ket: Complex[AnyArray, " d"]
 
     @property
@@ -43,7 +45,7 @@ class Pure(eqx.Module):
 
 
 class Mixed(eqx.Module):
-    """Σ p_k |k⟩⟨k|, with one ket a column. `rho` is kept only where derivatives may need it."""
+    """A start in Σ p_k |k⟩⟨k|, with one ket in each column. `rho` is kept only where derivatives may need it."""
 
     probabilities: Float[AnyArray, " k"]
     kets: Complex[AnyArray, "d k"]
@@ -56,7 +58,7 @@ class Mixed(eqx.Module):
 
 
 class Drawn(eqx.Module):
-    """A user's function from a JAX key to a ket."""
+    """A start in which each trajectory draws its ket, by a user's function of a JAX key."""
 
     draw: Staged
 
@@ -86,7 +88,7 @@ Start: TypeAlias = Pure | Mixed | Drawn | Factorised
 
 
 def definite(start: Start, user: str) -> Pure | Mixed:
-    """The start, for something that cannot take a distribution."""
+    """Return the start if it is a ket or a density matrix. Otherwise raise an error that names `user`."""
     if isinstance(start, Drawn | Factorised):
         raise ValueError(f"{user} needs `state` to be a ket or a density matrix, not a function")
     return start
@@ -114,7 +116,7 @@ class _Haar(eqx.Module):
 
 
 def is_mixture(state: object) -> TypeGuard[Sequence[Sequence[object]]]:
-    """Whether it is a list of pairs (state, probability), and not a matrix written as nested lists."""
+    """Return whether a state is a list of pairs (state, probability), and not a matrix written as nested lists."""
     if not isinstance(state, list | tuple) or not state:
         return False
     pairs = all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in state)
@@ -122,19 +124,21 @@ def is_mixture(state: object) -> TypeGuard[Sequence[Sequence[object]]]:
 
 
 def structure_with_state(structure: Structure, state: StateLike) -> Structure:
+    """Return `structure` with the subsystems that the state declares, after checking that the two agree."""
     for part in [pair[0] for pair in state] if is_mixture(state) else [state]:
         structure = structure.including(part, "state")
     return structure
 
 
 def as_start(state: StateLike, dim: int) -> Start:
+    """Return a user's state, converted and checked, for an equation of dimension `dim`."""
     if is_function(state):
         drawn = Drawn.of(state)
         shape = drawn.draw.shape
         if shape != (dim,):
             raise ValueError(f"`state` is a function, so it must map a key to a ket of shape ({dim},), got {shape}")
         return drawn
-    return _mixture(state, dim) if is_mixture(state) else _ket_or_density(state, dim)
+    return _from_pairs(state, dim) if is_mixture(state) else _ket_or_density(state, dim)
 
 
 def _ket_or_density(state: object, dim: int) -> Pure | Mixed:
@@ -146,10 +150,11 @@ def _ket_or_density(state: object, dim: int) -> Pure | Mixed:
             f"`state` must be a ket of shape ({dim},) or ({dim}, 1), or a density matrix of shape {(dim, dim)}, "
             f"got shape {array.shape}"
         )
-    return _mixed(array)
+    return _from_density_matrix(array)
 
 
 def mixture_weights(pairs: Sequence[Sequence[object]]) -> Float[AnyArray, " k"]:
+    """Return the probabilities in a list of pairs (state, probability), checked and normalised."""
     weights = as_array([pair[1] for pair in pairs], "the probabilities in state")
     if weights.shape != (len(pairs),) or weights.dtype.kind == "c":
         raise ValueError("`state` is a list of pairs, so each must be (state, probability), with a real probability")
@@ -158,16 +163,19 @@ def mixture_weights(pairs: Sequence[Sequence[object]]) -> Float[AnyArray, " k"]:
     return weights / weights.sum()
 
 
-def _mixture(pairs: Sequence[Sequence[object]], dim: int) -> Mixed:
+def _from_pairs(pairs: Sequence[Sequence[object]], dim: int) -> Mixed:
     parts = [_ket_or_density(pair[0], dim) for pair in pairs]
     weights = mixture_weights(pairs)
     if any(isinstance(part, Mixed) and part.rho is not None for part in parts):
-        return _mixed(jnp.stack([w * part.density() for w, part in zip(weights, parts, strict=True)]).sum(0))
+        return _from_density_matrix(
+            jnp.stack([w * part.density() for w, part in zip(weights, parts, strict=True)]).sum(0)
+        )
     probabilities = xp.concatenate([w * part.probabilities for w, part in zip(weights, parts, strict=True)])
     return Mixed(probabilities, xp.concatenate([part.kets for part in parts], axis=1), None)
 
 
-def _mixed(rho: Matrix) -> Mixed:
+def _from_density_matrix(rho: Matrix) -> Mixed:
+    """Return a density matrix as the mixture of its eigenstates, after checking it."""
     check_hermitian(rho, "state")
     trace = rho.trace().real
     if (value := known(trace)) is not None and abs(value - 1) > STATE_TOLERANCE:
@@ -185,7 +193,7 @@ def _mixed(rho: Matrix) -> Mixed:
 
 
 def _eigenstates(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues and eigenvectors on the rows that are in use, which keeps a sparse state cheap."""
+    """Return the eigenvalues and eigenvectors of ρ on its non-zero rows, which is fast for a sparse state."""
     rho = scipy.sparse.csr_array(matrix)
     support = np.flatnonzero(np.diff(rho.indptr))
     values, vectors = np.linalg.eigh(rho[support][:, support].toarray())

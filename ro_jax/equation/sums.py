@@ -18,7 +18,7 @@ from .in_time.functions import TimeFunction
 
 
 class SiteFunction(eqx.Module):
-    """A function of time that returns a site operator: its terms stay in place, and `entries` gives their matrices."""
+    """A function of time that returns a site operator. `template` fixes the sites, and `entries` gives the matrices."""
 
     template: LocalSum
     entries: TimeFunction
@@ -28,6 +28,7 @@ class SiteFunction(eqx.Module):
         return self.template.shape
 
     def filled(self, entries: AnyArray) -> LocalSum:
+        """Return the template with the matrices of its terms taken from one vector of entries."""
         leaves, structure = jax.tree.flatten(self.template)
         ends = itertools.accumulate(leaf.size for leaf in leaves)
         parts = [entries[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)]
@@ -38,7 +39,7 @@ class SiteFunction(eqx.Module):
 
 
 class OperatorSum(eqx.Module):
-    """Σ_k f_k(t) A_k(t). A coefficient of None is 1."""
+    """The operator Σ_k f_k(t) A_k(t). A coefficient of None stands for 1."""
 
     terms: tuple[Operator | TimeFunction | SiteFunction, ...]
     coefficients: tuple[TimeFunction | None, ...]
@@ -61,7 +62,7 @@ class OperatorSum(eqx.Module):
 
 
 class OperatorStack(eqx.Module):
-    """Jump operators that could not be stacked beforehand."""
+    """A stack that is assembled at each time, for operators that could not be stacked beforehand."""
 
     parts: tuple[OperatorSum, ...]
 
@@ -75,7 +76,7 @@ class OperatorStack(eqx.Module):
 
 
 class RateVector(eqx.Module):
-    """One rate a channel. Channels that share a function evaluate it once."""
+    """The rates of all channels as a function of time. A function that channels share is evaluated once."""
 
     functions: tuple[TimeFunction, ...]
     index: tuple[int, ...] = eqx.field(static=True)

@@ -1,4 +1,4 @@
-"""What users may pass."""
+"""The types of the arguments that users may pass."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -20,7 +20,7 @@ class PeerObject(Protocol):
 
 SparseMatrix: TypeAlias = scipy.sparse.csr_array
 Matrix: TypeAlias = AnyArray | SparseMatrix
-"""A matrix after conversion."""
+"""A matrix after conversion, which is a NumPy, JAX or SciPy sparse array."""
 
 MatrixLike: TypeAlias = (
     AnyArray | Sequence[Sequence[complex]] | scipy.sparse.sparray | scipy.sparse.spmatrix | PeerObject

@@ -1,4 +1,4 @@
-"""What every operator provides."""
+"""The interface that every operator provides."""
 
 import abc
 from typing import TYPE_CHECKING
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class Operator(eqx.Module):
-    """A matrix, possibly tall: the jump operators are stacked into one of shape (m·d, d)."""
+    """An operator is a matrix that may be tall: the m jump operators are stacked into one of shape (m·d, d)."""
 
     @property
     @abc.abstractmethod
@@ -29,7 +29,7 @@ class Operator(eqx.Module):
     def adjoint(self) -> "Operator": ...
 
     def blockwise(self, x: ReIm) -> ReIm:
-        """Σ_α A_α x_α over the square blocks of a stack, for x of shape (m, d, n)."""
+        """Return Σ_α A_α x_α over the square blocks of a stack, for x of shape (m, d, n)."""
         return self.apply(x[0])
 
     @abc.abstractmethod
@@ -40,10 +40,10 @@ class Operator(eqx.Module):
 
     @abc.abstractmethod
     def row_sums(self) -> Float[Array, " rows"]:
-        """An upper bound on Σ_j |A_ij|, for Gershgorin's bound on the spectrum."""
+        """Return an upper bound on Σ_j |A_ij| for each row, for Gershgorin's bound on the spectrum."""
 
     def means_on(self, states: States) -> ReIm:
-        """Of each square block in each state, of shape (blocks, n)."""
+        """Return the mean of each square block in each state, of shape (blocks, n)."""
         psi = states.kets()
         return psi.dot(self.apply(psi).reshape(-1, *psi.shape))
 
@@ -53,15 +53,15 @@ class Operator(eqx.Module):
 
     @property
     def is_linear(self) -> bool:
-        """Whether its mean follows from the density matrix."""
+        """Whether the operator's mean follows from the density matrix."""
         return True
 
     def on_host(self) -> Inexact[np.ndarray, "rows columns"]:
-        """Dense, and without the rounding to JAX's precision where that can be spared."""
+        """Return the dense NumPy matrix, without rounding it to JAX's precision where that can be avoided."""
         return np.asarray(self.dense())
 
     def means_in(self, states: GenericStates) -> Complex[np.ndarray, "count k"]:
-        """Of each square block, in NumPy."""
+        """Return the mean of each square block in each generic state, computed with NumPy."""
         return states.means(self.on_host().reshape(-1, states.dim, states.dim))
 
     @property
@@ -69,5 +69,5 @@ class Operator(eqx.Module):
         return False
 
     def diagonal_gram(self, weights: Float[Array, " m"]) -> Float[Array, " d"] | None:
-        """The diagonal of Σ_α weights_α A_α†A_α over the blocks of a stack, if that sum is known to be diagonal."""
+        """Return the diagonal of Σ_α weights_α A_α†A_α, or None unless that sum is known to be diagonal."""
         return None

@@ -26,7 +26,7 @@ class Bloch(NamedTuple):
         return pauli_overlap(psi, psi)
 
     def ket(self) -> ReIm:
-        """The unit ket whose larger component is real and positive."""
+        """Return the unit kets of these Bloch vectors, with the larger component real and positive."""
         north = self.z >= 0
         large = 1 + jnp.where(north, self.z, -self.z)
         scale = jax.lax.rsqrt(large**2 + self.x**2 + self.y**2)
@@ -47,16 +47,16 @@ class Bloch(NamedTuple):
         return Bloch(self.x * factor, self.y * factor, self.z * factor)
 
     def times(self, factor: Scalar) -> "Bloch":
-        """A user's `qubit_jumps` may call this by name."""
+        """Return the vectors multiplied by a factor. A user's `qubit_jumps` may call this method by name."""
         return self * factor
 
     def across(self, r: "Bloch") -> "Bloch":
-        """The part perpendicular to the unit vector r."""
+        """Return the component perpendicular to the unit vector r."""
         return self - r * self.dot(r)
 
 
 def pauli_overlap(a: ReIm, b: ReIm) -> Bloch:
-    """Re ⟨a|σ|b⟩."""
+    """Return Re ⟨a|σ|b⟩ for the three Pauli matrices."""
     p, q = a[0].conj(), a[1].conj()
     s, t = b[0], b[1]
     return Bloch((p * t).re + (q * s).re, (p * t).im - (q * s).im, (p * s).re - (q * t).re)

@@ -16,7 +16,7 @@ from .states import States
 
 
 class Combination(Operator):
-    """Σ_k c_k A_k, applied term by term so that sparse terms stay sparse."""
+    """The sum Σ_k c_k A_k, which is applied term by term so that sparse terms stay sparse."""
 
     coefficients: tuple[Scalar, ...]
     terms: tuple[Operator, ...]
@@ -58,7 +58,7 @@ class Combination(Operator):
 
 
 class Stack(Operator):
-    """Square operators of mixed kinds, one above the other, or side by side if `wide`."""
+    """A stack of square operators of mixed kinds, one above the other, or side by side if `wide`."""
 
     parts: tuple[Operator, ...]
     wide: bool = eqx.field(static=True, default=False)
@@ -75,7 +75,7 @@ class Stack(Operator):
         return ReIm.added((p.apply(b) for p, b in zip(self.parts, blocks, strict=True)))
 
     def means_on(self, states: States) -> ReIm:
-        """Neighbours that are held by site share their reduced states."""
+        """Return the means of all parts. Consecutive parts that are held by site share their reduced states."""
         means = []
         for _, run in itertools.groupby(self.parts, lambda part: part.by_site() is None):
             parts = tuple(run)

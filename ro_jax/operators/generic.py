@@ -9,11 +9,14 @@ from jaxtyping import Complex, Inexact
 from .tensor import Dims, Support, dims_on, rows_by_support
 
 STATES = 4
-"""Enough to tell every operator of a qubit from every other, and not just almost every."""
+"""Four states distinguish every operator of a qubit from every other, and not just from almost every other."""
 
 
 class GenericStates:
-    """Products of one ket for each site. The whole space may be the only site. Files depend on them."""
+    """A few product states, with one random ket on each site. The whole space may be the only site.
+
+    Stored fingerprints depend on these states, so they must never change.
+    """
 
     def __init__(self, dims: Dims, factors: tuple[Complex[np.ndarray, "p k"], ...]) -> None:
         self.dims = dims
@@ -31,12 +34,13 @@ class GenericStates:
         return functools.reduce(kron_columns, self.factors)
 
     def pairs(self) -> "GenericStates":
-        """Each |i⟩⟨j|, with its columns stacked, as the states in which to take means of a superoperator."""
+        """Return each |i⟩⟨j| with its columns stacked, as the states in which to take means of a superoperator."""
         kets = self.kets()
         stacked = np.einsum("ai,bj->baij", kets, kets.conj()).reshape(len(kets) ** 2, -1)
         return GenericStates((len(stacked),), (stacked,))
 
     def overlaps(self, kets: Inexact[np.ndarray, "d n"]) -> Complex[np.ndarray, "k n"]:
+        """Return the overlap of each generic state with each of the kets."""
         rest = self.factors[0].conj().T @ kets.reshape(self.dims[0], -1)
         for factor in self.factors[1:]:
             rest = np.einsum("pk,kpr->kr", factor.conj(), rest.reshape(len(rest), len(factor), -1))
@@ -48,7 +52,7 @@ class GenericStates:
         return np.einsum("...dk,dk->...k", images.reshape(*matrices.shape[:-1], -1), kets.conj())
 
     def entry_weights(self, dims: Dims, support: Support) -> Complex[np.ndarray, "p p k"]:
-        """What each entry of a matrix on some of the sites `dims` adds to the means."""
+        """Return what each entry of a matrix on the sites `support` adds to its means. The sites have `dims`."""
         if (dims, support) not in self._reduced:
             if dims == self.dims:
                 parts = functools.reduce(kron_columns, dims_on(self.factors, support))[:, None]
@@ -63,4 +67,5 @@ class GenericStates:
 
 
 def kron_columns(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the Kronecker product of each column of a with the same column of b."""
     return (a[:, None] * b).reshape(-1, a.shape[1])

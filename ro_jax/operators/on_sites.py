@@ -19,7 +19,7 @@ from .tensor import Dims
 
 
 class OnSites(Operator):
-    """It is held without a matrix on the whole space, and makes a sparse one where that is asked for."""
+    """An operator that is held without a matrix on the whole space. It builds a sparse one when that is needed."""
 
     dims: eqx.AbstractVar[Dims]
 
@@ -29,19 +29,19 @@ class OnSites(Operator):
 
     @abc.abstractmethod
     def sparse(self) -> Sparse:
-        """On the whole space."""
+        """Return the operator as a sparse matrix on the whole space."""
 
     @abc.abstractmethod
     def generic_means(self) -> Complex[AnyArray, "count 3"]:
-        """Numbers that are real if it is Hermitian."""
+        """Return three numbers for each operator of the stack, which are real if that operator is Hermitian."""
 
     @abc.abstractmethod
     def spread(self) -> AnyArray:
-        """A bound on how far apart two of its means can be."""
+        """Return an upper bound on the difference between its means in any two states."""
 
     @abc.abstractmethod
     def grain(self) -> AnyArray:
-        """How far one jump may move its mean."""
+        """Return an estimate of how far one jump may move its mean."""
 
     def apply(self, x: ReIm) -> ReIm:
         return self.sparse().apply(x)

@@ -17,11 +17,11 @@ from .base import Operator
 from .generic import GenericStates
 
 _UNROLLED_WIDTH = 24
-"""Rows of up to so many entries are summed in one fused loop. More would compile slowly."""
+"""Rows with up to this many entries are summed in one fused loop. Longer ones would compile slowly."""
 
 
-def _slots(rows: np.ndarray, size: int) -> np.ndarray | None:
-    """For each row, the positions of its entries, padded; None if the padding would dominate."""
+def _entry_positions(rows: np.ndarray, size: int) -> np.ndarray | None:
+    """Return the positions of each row's entries, padded to one length, or None if the padding would dominate."""
     counts = np.bincount(rows, minlength=size)
     width = max(int(counts.max()), 1)
     if width * size > 4 * max(rows.size, size):
@@ -33,7 +33,7 @@ def _slots(rows: np.ndarray, size: int) -> np.ndarray | None:
 
 
 class Sparse(Operator):
-    """Coordinate storage, with padded row and column tables that turn a product into gathers."""
+    """A matrix in coordinate storage, with padded row and column tables that turn a product into gathers."""
 
     values: Inexact[AnyArray, " entries"]
     rows: Int[AnyArray, " entries"]
@@ -50,12 +50,13 @@ class Sparse(Operator):
 
     @staticmethod
     def of_entries(values: AnyArray, rows: np.ndarray, columns: np.ndarray, height: int, width: int) -> "Sparse":
-        """Entries in the same place add up."""
+        """Return the operator with these entries. Entries at the same position are added."""
         as_count(height, "number of channels or observables times the dimension", 0, MAX_DIMENSION)
         rows = rows.astype(np.int32)
         columns = columns.astype(np.int32)
         diagonal = height == width and bool((rows == columns).all())
-        return Sparse(values, rows, columns, _slots(rows, height), _slots(columns, width), (height, width), diagonal)
+        slots = _entry_positions(rows, height), _entry_positions(columns, width)
+        return Sparse(values, rows, columns, *slots, (height, width), diagonal)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array((np.asarray(self.values), (self.rows, self.columns)), self.size)
@@ -73,10 +74,10 @@ class Sparse(Operator):
             return None
         d = self.size[1]
         terms = weights[self.rows // d] * jnp.real(self.values * jnp.conj(self.values))
-        return self.adjoint()._by_row(terms)
+        return self.adjoint()._sum_by_row(terms)
 
-    def _by_row(self, terms: AnyArray) -> Array:
-        """The sums, row by row, of one number for each entry."""
+    def _sum_by_row(self, terms: AnyArray) -> Array:
+        """Return the sum over each row of `terms`, which has one number for each entry."""
         if self.row_slots is None:
             return sum_by(terms, self.rows, self.size[0])
         return jnp.append(terms, 0)[self.row_slots].sum(0)
@@ -124,10 +125,10 @@ class Sparse(Operator):
         return np.stack(sums, axis=1)
 
     def diagonal(self) -> Array:
-        return self._by_row(jnp.where(self.rows == self.columns, self.values, 0))
+        return self._sum_by_row(jnp.where(self.rows == self.columns, self.values, 0))
 
     def row_sums(self) -> Array:
-        return self._by_row(jnp.abs(self.values))
+        return self._sum_by_row(jnp.abs(self.values))
 
 
 @eqx.filter_custom_jvp
@@ -137,8 +138,10 @@ def _gathered_product(matrix: Sparse, x: ReIm) -> ReIm:
 
 @_gathered_product.def_jvp
 def _(primals: tuple[Sparse, ReIm], tangents: tuple[Sparse, ReIm]) -> tuple[ReIm, ReIm]:
-    """Reverse mode would turn the gathers into a scatter, which a GPU adds in any order. So the derivative by x is
-    written as the transpose of the adjoint's gathers, which reverse mode turns back into those.
+    """Return the product and its derivative, in a form whose reverse mode is deterministic on a GPU.
+
+    Reverse mode would turn the gathers into a scatter, which a GPU adds in any order. So the derivative by x is written
+    as the transpose of the adjoint's gathers, which reverse mode turns back into those.
     """
     (matrix, x), (matrix_change, x_change) = primals, tangents
     product = _gathered_product(matrix, x)

@@ -1,1 +1,1 @@
-"""What depends on time."""
+"""Functions of time, as users give them and as the solvers evaluate them."""

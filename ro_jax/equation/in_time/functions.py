@@ -1,4 +1,4 @@
-"""Functions of time: what users wrote, whatever its source, and the forms that compiled code gets."""
+"""Functions of time: those that users wrote, and the forms in which compiled code receives them."""
 
 import abc
 import contextlib
@@ -24,9 +24,9 @@ from ..reading import foreign
 from ..reading.arrays import plain_dense
 
 BLOCK = 4096
-"""Values of a function are made so many at a time, so that JAX compiles for one length only."""
+"""A function is evaluated at this many times at once, so that JAX compiles it for one length only."""
 _BLOCK_ENTRIES = 2**20
-"""Fewer of a large matrix, to stay within 16 MB."""
+"""A block holds at most this many entries, or 16 MB, so a large matrix is evaluated at fewer times."""
 
 
 class TimeFunction(eqx.Module):
@@ -36,19 +36,19 @@ class TimeFunction(eqx.Module):
     def __call__(self, t: Scalar) -> Array: ...
 
     def sample(self, times: Float[AnyArray, " n"]) -> Inexact[AnyArray, "n ..."]:
-        """The values at many times."""
+        """Return the values at many times, along a new first axis."""
         return jax.vmap(self.__call__)(jnp.asarray(times))
 
     def pinned(self, moment: "Moment") -> "TimeFunction":
-        """The function as one step of a solver sees it."""
+        """Return the function that a solver uses during one step."""
         return self
 
 
 class Moment(NamedTuple):
-    """Where a solver is: the row of its tables, the time, and the length of the step around that time.
+    """A solver's position in a run: the row of its tables, the time, and the length of the step around that time.
 
-    `number` counts the steps, and selects their random numbers. An adaptive solver has a row for each
-    stretch of time, and `fraction` says how far along the stretch it is.
+    `number` counts the steps, and selects their random numbers. An adaptive solver has a row for each interval of time,
+    and `fraction` says how much of the interval has passed.
     """
 
     row: Index
@@ -66,25 +66,25 @@ class Constant(TimeFunction):
 
 
 class TracedParts(NamedTuple):
-    """What a function gets from a JAX transformation, besides the arrays in its fields. Outside one, it is empty."""
+    """The traced values that a function depends on, besides its fields. All are empty outside a transformation."""
 
     captured: tuple[AnyArray, ...] = ()
-    """The values in its closure. For a function on the host, only if it compares them with something."""
+    """These are the values in its closure. A function on the host lists them only if it uses them in a comparison."""
     seen_edges: tuple[AnyArray, ...] = ()
-    """Of the `Piecewise` that it calls."""
+    """These are the edges of each `Piecewise` that the function calls."""
     shared_edges: tuple[AnyArray, ...] = ()
-    """The equation's `edges=`."""
+    """These are the `edges=` of the equation."""
 
 
 class UserFunction(TimeFunction):
-    """A user's function, with the argument it came from for error messages."""
+    """A user's function of time. `name` is the argument that it came from, for error messages."""
 
     function: Callable[..., object]
     name: str = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     traced: TracedParts = TracedParts()
     own_rounding: float = eqx.field(static=True, default=DOUBLE_EPSILON)
-    """That of the type which it returns, which may be single in any call."""
+    """This is the machine epsilon of the type that it returns, which may be single precision in any call."""
 
     @property
     def size(self) -> int:
@@ -92,40 +92,40 @@ class UserFunction(TimeFunction):
 
     @property
     def block(self) -> int:
-        """How many values to make at once."""
+        """The number of times at which the function is evaluated at once."""
         return min(BLOCK, max(_BLOCK_ENTRIES // self.size, 1))
 
     @property
     @abc.abstractmethod
     def rounding(self) -> float:
-        """The machine epsilon of its arithmetic."""
+        """The machine epsilon of the function's arithmetic."""
 
     @abc.abstractmethod
     def sample(self, times: Float[AnyArray, " n"]) -> Inexact[AnyArray, "n ..."]:
-        """The values at many times, in NumPy unless they are traced."""
+        """Return the values at many times, as a NumPy array unless they are traced."""
 
     def telling_times(self, ts: np.ndarray, panels_of: "PanelsOf") -> np.ndarray | None:
-        """Times that show every short feature of it, if those are known from cheaper functions."""
+        """Return times that resolve all its short features, or None if no cheaper function reveals them."""
         return None
 
 
 PanelsOf: TypeAlias = Callable[[UserFunction, np.ndarray], np.ndarray]
-"""From a function and the ends of a range, the bounds between which it is a polynomial."""
+"""It maps a function and the ends of an interval to the bounds of the panels on which that is a polynomial."""
 
 
 class Transparent(eqx.Module):
-    """A function of the package's own, which is known to hide no short pulse."""
+    """A function that the package defines itself, and that is therefore known to hide no short pulse."""
 
 
 class Identified:
-    """Holds an object that `jit` could not hash or compare, such as a `QobjEvo`, and is known by its identity."""
+    """A wrapper that is compared by identity, for an object that `jit` cannot hash or compare, such as a `QobjEvo`."""
 
     def __init__(self, value: object) -> None:
         self.value = value
 
 
 def hashable(function: Callable[..., object]) -> Callable[..., object]:
-    """For `Traceable`, which calls it `unwrapped`."""
+    """Return the function with `Identified` around each leaf that `jit` cannot hash or compare."""
 
     def wrapped(leaf: object) -> object:
         plain = eqx.is_array_like(leaf) or (isinstance(leaf, Hashable) and foreign.library_of(leaf) is None)
@@ -135,7 +135,7 @@ def hashable(function: Callable[..., object]) -> Callable[..., object]:
 
 
 def unwrapped(tree: Tree) -> Tree:
-    """The inverse of `hashable`."""
+    """Return the pytree with each `Identified` replaced by its object. This is the inverse of `hashable`."""
     return map_nodes(lambda held: held.value, tree, Identified)
 
 
@@ -151,12 +151,13 @@ class Traceable(UserFunction):
         return value.astype(jnp.result_type(value.dtype, real_dtype()))
 
     def as_program(self) -> Staged:
-        """As it now stands."""
+        """Return the function as a traced program, with the values that it captures at this moment."""
         if isinstance(self.function, Staged):
             return self.function
         return Staged.of(self, jax.ShapeDtypeStruct((), real_dtype()))
 
     def staged(self) -> "Traceable":
+        """Return a copy that holds the traced program in place of the user's function."""
         return dataclasses.replace(self, function=self.as_program())
 
     def sample(self, times: AnyArray) -> AnyArray:
@@ -177,9 +178,9 @@ class Traceable(UserFunction):
 
 
 class Host(UserFunction):
-    """A function that JAX cannot trace: NumPy, `math`, an `if`, a SciPy spline or QuTiP.
+    """A function that JAX cannot trace, because it uses NumPy, `math`, an `if`, a SciPy spline or QuTiP.
 
-    The solvers evaluate it beforehand. A callback serves a traced time, as in `ro.step`.
+    The solvers evaluate it beforehand. At a traced time, as in `ro.step`, it is called through a callback.
     """
 
     @property
@@ -208,7 +209,7 @@ class Host(UserFunction):
         return np.asarray(self.sample(np.asarray(times)), np.result_type(times.dtype, np.complex64))
 
     def _one_by_one(self, times: list[float]) -> AnyArray:
-        """Without the checks of each value, a scan is five times faster."""
+        """Return the values from one call per time. Scalars first skip the checks, which is five times faster."""
         if not self.shape:
             with contextlib.suppress(Exception):  # `_evaluate` finds the time and the cause.
                 return np.fromiter(map(self.function, times), complex, len(times))
@@ -216,12 +217,13 @@ class Host(UserFunction):
         return xp.stack(values)
 
     def _evaluate(self, t: float) -> AnyArray:
+        """Return the checked value at one time, which is NaN at a pole or outside the function's domain."""
         try:
             value = plain_dense(self.function(t))
         except (ZeroDivisionError, OverflowError):
             return np.full(self.shape, np.nan)
         except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError) as error:
-            raise needs_jnp(self.name) from error
+            raise untraceable_error(self.name) from error
         except Exception as error:
             if isinstance(error, ValueError) and str(error).startswith(("math domain error", "expected a ")):
                 return np.full(self.shape, np.nan)
@@ -231,7 +233,8 @@ class Host(UserFunction):
         return value.reshape(self.shape)
 
 
-def needs_jnp(name: str) -> TypeError:
+def untraceable_error(name: str) -> TypeError:
+    """Return the error for a function that uses a traced value in code that JAX cannot trace."""
     return TypeError(
         f"`{name}` depends on a traced value but uses NumPy, `math` or `if`, which JAX cannot trace. "
         "Write it with `jax.numpy` (`jnp`), and `jnp.where` for branches."
@@ -239,7 +242,7 @@ def needs_jnp(name: str) -> TypeError:
 
 
 class Table(TimeFunction):
-    """Values of a function, one for each step or save time. `source` is kept for a Φ that asks for other times."""
+    """A function's values at each step or save time. `source` is kept for a Φ that asks for other times."""
 
     values: AnyArray
     source: TimeFunction | None = None
@@ -257,7 +260,7 @@ class Table(TimeFunction):
 
 
 class Pinned(TimeFunction):
-    """The value that a step uses. A Φ that asks for another time than the step's own gets it from the source."""
+    """A function's value during one step. A Φ that asks for any other time gets the value from `source`."""
 
     value: AnyArray
     time: Scalar
@@ -272,5 +275,5 @@ class Pinned(TimeFunction):
 
 
 def pin(tree: Tree, moment: Moment) -> Tree:
-    """Every function in a pytree as one step sees it."""
+    """Return the pytree with each function of time replaced by the one that the step at `moment` uses."""
     return map_nodes(lambda function: function.pinned(moment), tree, TimeFunction)

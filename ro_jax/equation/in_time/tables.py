@@ -21,22 +21,24 @@ from .functions import Transparent
 seen_edges: ContextVar[list[AnyArray] | None] = ContextVar("seen_edges", default=None)
 
 
-def _table(
-    times: TimesLike, values: Sequence[complex] | MatrixLike, name: str, spare: int
+def _read_table(
+    times: TimesLike, values: Sequence[complex] | MatrixLike, name: str, extra_times: int
 ) -> tuple[AnyArray, AnyArray]:
+    """Return the checked times and values of a table, which has `extra_times` more times than values."""
     times = as_times(times, name)
     values = as_array(values, "values")
     numbers = known(times)
     if times.size < 2 or (numbers is not None and (np.diff(numbers) == 0).any()):
         raise ValueError(f"`{name}` must hold two or more distinct times, none of them repeated")
-    if values.shape[:1] != (times.size - spare,):
+    if values.shape[:1] != (times.size - extra_times,):
         raise ValueError(
-            f"`values` must have length {times.size - spare} for {times.size} `{name}`, got shape {values.shape}"
+            f"`values` must have length {times.size - extra_times} for {times.size} `{name}`, got shape {values.shape}"
         )
     return times, values
 
 
 def _interval(times: AnyArray, t: Scalar) -> Array:
+    """Return the index of the interval between `times` that holds t, or of the nearest one."""
     return jnp.clip(jnp.searchsorted(jnp.asarray(times), t, side="right") - 1, 0, times.shape[0] - 2)
 
 
@@ -59,7 +61,7 @@ class Tabulated(Transparent):
 
     def __init__(self, times: TimesLike, values: Sequence[complex] | MatrixLike, interpolation: str = "cubic") -> None:
         check_choice(interpolation, "interpolation", ("cubic", "linear"))
-        self.times, self.values = _table(times, values, "times", 0)
+        self.times, self.values = _read_table(times, values, "times", 0)
         self.interpolation = interpolation
 
     def __call__(self, t: Scalar) -> Array:
@@ -69,13 +71,13 @@ class Tabulated(Transparent):
         return _interpolate(self, t)
 
     @property
-    def _slack(self) -> Scalar:
+    def _end_tolerance(self) -> Scalar:
         return 1e-6 * (self.times[-1] - self.times[0])
 
     def check_covers(self, first: Scalar, last: Scalar, name: str) -> None:
-        """As far as that is known."""
+        """Raise an error unless the table covers the times from `first` to `last`. Traced times are not checked."""
         times = known(self.times)
-        slack = frozen(self._slack)
+        slack = frozen(self._end_tolerance)
         if times is not None and not is_traced(first, last) and (first < times[0] - slack or last > times[-1] + slack):
             raise ValueError(
                 f"{name} covers t = {times[0]:g} to {times[-1]:g}, but is needed from {first:g} to {last:g}. "
@@ -94,14 +96,14 @@ def _interpolate(table: Tabulated, t: Scalar) -> Array:
     value = (1 - x) * values[i] + x * values[i + 1]
     if table.interpolation == "cubic" and times.size > 2:
         widths = widths / widths.mean()
-        bend = _curvatures(widths, values.reshape(times.size, -1)).reshape(values.shape)
+        bend = _second_derivatives(widths, values.reshape(times.size, -1)).reshape(values.shape)
         value -= widths[i].reshape(shape) ** 2 * x * (1 - x) * ((2 - x) * bend[i] + (1 + x) * bend[i + 1]) / 6
-    inside = (t >= times[0] - table._slack) & (t <= times[-1] + table._slack)
+    inside = (t >= times[0] - table._end_tolerance) & (t <= times[-1] + table._end_tolerance)
     return jnp.where(inside.reshape(shape), value, jnp.nan)
 
 
-def _curvatures(h: Array, y: AnyArray) -> Array:
-    """Second derivatives at the nodes of the not-a-knot spline through `y`, with node spacings `h`."""
+def _second_derivatives(h: Array, y: AnyArray) -> Array:
+    """Return the second derivatives at the nodes of the not-a-knot spline through `y`, with node spacings `h`."""
     rhs = 6 * jnp.diff(jnp.diff(y, axis=0) / h[:, None], axis=0)
     if h.size == 2:
         return jnp.repeat(rhs / (3 * h.sum()), 3, axis=0)
@@ -135,7 +137,7 @@ class Piecewise(Transparent):
     values: AnyArray
 
     def __init__(self, edges: TimesLike, values: Sequence[complex] | MatrixLike) -> None:
-        self.edges, self.values = _table(edges, values, "edges", 1)
+        self.edges, self.values = _read_table(edges, values, "edges", 1)
 
     def __call__(self, t: Scalar) -> Array:
         if (seen := seen_edges.get()) is not None:
@@ -146,9 +148,10 @@ class Piecewise(Transparent):
 
 
 def knots_of(tree: object) -> list[AnyArray]:
-    """The times of every table in a pytree."""
+    """Return the times of every `Tabulated` and the edges of every `Piecewise` in a pytree."""
     return [table.times for table in nodes_of(tree, Tabulated)] + [piece.edges for piece in nodes_of(tree, Piecewise)]
 
 
 def sorted_edges(groups: Sequence[AnyArray]) -> AnyArray:
+    """Return the distinct times in several arrays, in increasing order."""
     return xp.distinct(xp.concatenate([np.zeros(0), *groups]))

@@ -1,4 +1,4 @@
-"""Passing `args` to a user's function, by QuTiP's rules."""
+"""Passes `args` to a user's function, by QuTiP's rules."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -20,7 +20,7 @@ class _WithArgs(eqx.Module):
 
 
 def parameters_of(function: Callable[..., object]) -> list[inspect.Parameter]:
-    """Its parameters, or none if they are not the user's to set, as those of a SciPy spline or a ufunc are not."""
+    """Return a function's parameters, or none if they are not the user's to set, as for a SciPy spline or a ufunc."""
     library = type(getattr(function, "__self__", function)).__module__.startswith("scipy.interpolate")
     if library or isinstance(function, np.ufunc) or foreign.is_self_contained(function):
         return []
@@ -35,7 +35,7 @@ def required_names(parameters: Sequence[inspect.Parameter]) -> list[str]:
 
 
 def bind(function: Callable[..., object], args: dict[str, object], name: str, of: str = "t") -> Callable[..., object]:
-    """A function of t alone, from any of f(t, args), f(t, w, ...) and f(t, **kwargs)."""
+    """Return a function of t alone, from any of f(t, args), f(t, w, ...) and f(t, **kwargs)."""
     if foreign.is_self_contained(function):
         function = foreign.with_args(function, args)
         foreign.refuse_feedback(function, name)
@@ -52,7 +52,7 @@ def bind(function: Callable[..., object], args: dict[str, object], name: str, of
 
 
 def with_frequency(function: Callable[..., object], args: dict[str, object], name: str) -> Callable[..., object]:
-    """A function of (t, ω), from a spectrum that is written as a coefficient with `w` among its arguments."""
+    """Return a function of (t, ω), from a spectrum that is written as a coefficient with `w` among its arguments."""
     bound = bind(function, args | {"w": 0.0}, name, "t and w")
     if not isinstance(bound, _WithArgs) or "w" not in bound.args:
         raise TypeError(

@@ -1,4 +1,4 @@
-"""Users' numbers and matrices, converted once at the door.
+"""Converts and checks users' numbers and matrices.
 
 Concrete input becomes NumPy or SciPy in double precision, so that it can be checked and combined
 without compiling anything. Traced input stays with JAX.
@@ -23,9 +23,9 @@ from ..types import Matrix, MatrixLike, SparseMatrix
 from . import foreign
 
 STATE_TOLERANCE = 1e-2
-"""A norm or a trace that is this close to 1 was typed with few digits, such as 0.71, and is mended."""
+"""A norm or a trace this close to 1 is taken to come from few digits, such as 0.71, and the state is normalised."""
 HERMITIAN_TOLERANCE = 1e-6
-"""It passes a matrix that was computed in single precision."""
+"""This tolerance accepts a Hermitian matrix that was computed in single precision."""
 
 
 def is_sparse(value: object) -> TypeIs[SparseMatrix]:
@@ -33,7 +33,7 @@ def is_sparse(value: object) -> TypeIs[SparseMatrix]:
 
 
 def plain(value: object) -> Matrix:
-    """A NumPy, JAX or SciPy array for any spelling of one, with no checks."""
+    """Return any kind of array or matrix as a NumPy, JAX or SciPy array, with no checks."""
     value = foreign.unwrap(value)
     if is_sparse(value):
         return value
@@ -46,7 +46,7 @@ def plain_dense(value: object) -> AnyArray:
 
 
 def as_numbers(value: object, name: str) -> Matrix:
-    """Finite floating-point numbers, real if no imaginary part is present. Sparse input stays sparse."""
+    """Return an array of finite floating-point numbers, real if it has no imaginary part. Sparse input stays sparse."""
     try:
         array: Any = plain(value)
     except (TypeError, ValueError) as error:
@@ -65,8 +65,10 @@ def as_numbers(value: object, name: str) -> Matrix:
 
 
 def rounding_in(matrix: Matrix) -> float:
-    """The machine epsilon of a matrix. One that was made in single precision and then widened, as by `Qobj`, shows
-    that: its entries fit in single precision, and several of them are fractions that use up its digits.
+    """Return the machine epsilon of the precision in which a matrix was computed.
+
+    A matrix may have been computed in single precision and then converted to double, as `Qobj` does. It is recognised
+    by its entries: all fit in single precision, and several are fractions that use all of its digits.
     """
     entries = scipy.sparse.csr_array(matrix).data if is_sparse(matrix) else known(matrix)
     if entries is None or rounding_of(entries.dtype) > DOUBLE_EPSILON:
@@ -80,11 +82,12 @@ def rounding_in(matrix: Matrix) -> float:
 
 
 def as_array(value: object, name: str) -> AnyArray:
+    """Return a dense array of finite floating-point numbers."""
     return plain_dense(as_numbers(value, name))
 
 
 def as_matrix(value: object, name: str) -> Matrix:
-    """A square matrix. Sparse input stays sparse."""
+    """Return a square matrix of finite floating-point numbers. Sparse input stays sparse."""
     matrix = as_numbers(value, name)
     check_square(shape_of(matrix), name)
     return matrix
@@ -104,7 +107,7 @@ def check_square(shape: tuple[int, ...], name: str, dim: int | None = None) -> N
 
 
 def non_hermiticity(value: Matrix) -> float | None:
-    """max|A − A†| relative to max|A|, or None for an abstract matrix."""
+    """Return max|A − A†| relative to max|A|, or None for an abstract matrix."""
     matrix = value if is_sparse(value) else known(value)
     if matrix is None:
         return None
@@ -121,7 +124,7 @@ def check_hermitian(matrix: Matrix, name: str) -> None:
 
 
 def stack_matrices(matrices: Sequence[Matrix]) -> Matrix | None:
-    """One tall matrix, sparse if any is; None if sparse and traced matrices are mixed."""
+    """Return the matrices one above the other, sparse if any is. Sparse and traced ones together give None."""
     if not any(map(scipy.sparse.issparse, matrices)):
         return xp.concatenate(matrices)
     if is_traced(matrices):
@@ -130,6 +133,7 @@ def stack_matrices(matrices: Sequence[Matrix]) -> Matrix | None:
 
 
 def unit_ket(ket: AnyArray, name: str) -> AnyArray:
+    """Return the ket normalised, after checking that its norm is close to 1."""
     norm = xp.sqrt(xp.real(ket * ket.conj()).sum())
     if (value := known(norm)) is not None and abs(value - 1) > STATE_TOLERANCE:
         raise ValueError(f"`{name}` must be a ket of norm 1, got norm {value:.6g}")
@@ -137,6 +141,7 @@ def unit_ket(ket: AnyArray, name: str) -> AnyArray:
 
 
 def as_support(sites: int | Sequence[int], dims: Sequence[int]) -> Support:
+    """Return one site or several as a tuple, after checking that they exist and are distinct."""
     support = tuple(as_count(site, "sites", 0, len(dims) - 1) for site in np.atleast_1d(sites))
     if not support or len(set(support)) != len(support):
         raise ValueError(f"`sites` must be distinct, got {list(support)}")

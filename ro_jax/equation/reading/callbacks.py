@@ -1,4 +1,4 @@
-"""Observables written as QuTiP's f(t, state)."""
+"""Converts observables that are written as QuTiP's f(t, state) into matrices."""
 
 import dataclasses
 import itertools
@@ -16,13 +16,13 @@ from .reader import is_function
 from .structure import Structure
 
 _MAX_ENTRIES = 2**24
-"""The matrix of a function is found from d² calls and held at each time. This bounds both."""
+"""A function's matrix is found from d² calls and stored at each time. This bounds both the calls and the memory."""
 _TOLERANCE = 1e-5
-"""It passes a function that computes in single precision."""
+"""This tolerance accepts a function that computes in single precision."""
 
 
 def is_state_function(value: object) -> bool:
-    """Whether it needs a second argument, which is not QuTiP's `args`."""
+    """Return whether a value is a function that needs a second argument, other than QuTiP's `args`."""
     required = required_names(parameters_of(value)) if is_function(value) else []
     return len(required) == 2 and required[1] != "args"
 
@@ -47,10 +47,10 @@ class StateFunction:
         return value.reshape(())
 
     def as_matrices(self, ts: AnyArray) -> Complex[np.ndarray, "times d d"]:
-        """The A(t) with f(t, ψ) = ⟨ψ|A(t)|ψ⟩. There is one row only if it does not change.
+        """Return the A(t) for which f(t, ψ) = ⟨ψ|A(t)|ψ⟩, at each time, or only once if it is constant.
 
-        Only such a function has a mean that does not depend on the unraveling. It is called on kets, as by
-        `mcsolve`, or else on their projectors.
+        Only such a function has a mean that does not depend on the unraveling. It is called on kets, as by `mcsolve`,
+        or else on their projectors.
         """
         if is_traced(ts) or self.dim**2 > _MAX_ENTRIES // 16:
             raise ValueError(f"`{self.name}` is a function of the state, which needs concrete `ts` and d ≤ 1024")
@@ -69,6 +69,7 @@ class StateFunction:
         )
 
     def _matrices(self, ts: np.ndarray, *, on_kets: bool) -> np.ndarray | None:
+        """Return the matrices from calls on kets or on projectors, or None if the function is not linear in ρ."""
         rng = np.random.default_rng(0)
         trials = rng.normal(size=(3, self.dim)) + 1j * rng.normal(size=(3, self.dim))
         trials /= np.linalg.norm(trials, axis=1, keepdims=True)
@@ -79,7 +80,7 @@ class StateFunction:
                 return complex(self(t, ket if on_kets else np.outer(ket, ket.conj())))
 
             values = np.array([f(ket) for ket in trials])
-            if matrices and _fits(matrices[-1], trials, values, 1e-12):
+            if matrices and _has_means(matrices[-1], trials, values, 1e-12):
                 matrices.append(matrices[-1])
                 continue
             if matrices and (entries := len(ts) * self.dim**2) > _MAX_ENTRIES:
@@ -87,29 +88,32 @@ class StateFunction:
                     f"`{self.name}` changes with time, so it would be called {entries:,} times, and the limit is "
                     f"{_MAX_ENTRIES:,}. Pass an operator."
                 )
-            matrices.append(_polarised(f, self.dim))
-            if not _fits(matrices[-1], trials, values, _TOLERANCE) or self._is_curved(t, trials, matrices[-1]):
+            matrices.append(_quadratic_form_matrix(f, self.dim))
+            if not _has_means(matrices[-1], trials, values, _TOLERANCE) or self._is_nonlinear_in_rho(
+                t, trials, matrices[-1]
+            ):
                 return None
         return np.stack(matrices[:1] if all(matrix is matrices[0] for matrix in matrices) else matrices)
 
-    def _is_curved(self, t: float, kets: np.ndarray, matrix: np.ndarray) -> bool:
-        """Whether it agrees with `matrix` on projectors and yet not on their mixture, as the purity does."""
+    def _is_nonlinear_in_rho(self, t: float, kets: np.ndarray, matrix: np.ndarray) -> bool:
+        """Return whether f agrees with `matrix` on projectors but not on their mixture, as the purity does."""
         projectors = np.einsum("ki,kj->kij", kets, kets.conj())
         try:
             values = np.array([complex(self(t, rho)) for rho in (*projectors, projectors.mean(0))])
         except ValueError:
             return False
         gap = abs(values[-1] - values[:-1].mean())
-        return _fits(matrix, kets, values[:-1], _TOLERANCE) and gap > _TOLERANCE * np.abs(matrix).max()
+        return _has_means(matrix, kets, values[:-1], _TOLERANCE) and gap > _TOLERANCE * np.abs(matrix).max()
 
 
-def _fits(matrix: np.ndarray, kets: np.ndarray, values: np.ndarray, tolerance: float) -> bool:
+def _has_means(matrix: np.ndarray, kets: np.ndarray, values: np.ndarray, tolerance: float) -> bool:
+    """Return whether the means of `matrix` in the kets equal `values`, within a relative tolerance."""
     means = np.einsum("ki,ij,kj->k", kets.conj(), matrix, kets)
     return bool((np.abs(means - values) <= tolerance * np.abs(matrix).max()).all())
 
 
-def _polarised(f: Callable[[np.ndarray], complex], dim: int) -> np.ndarray:
-    """The matrix of a quadratic form, from its values on d² kets."""
+def _quadratic_form_matrix(f: Callable[[np.ndarray], complex], dim: int) -> np.ndarray:
+    """Return the matrix of a quadratic form, from its values on d² kets, by the polarisation identity."""
     basis = np.eye(dim, dtype=complex)
     matrix = np.diag([f(ket) for ket in basis])
     for i, j in itertools.combinations(range(dim), 2):

@@ -27,6 +27,7 @@ def as_list(value: object, name: str) -> list[object]:
 
 
 def read_hamiltonian(reader: Reader, H: OperatorLike | None) -> OperatorSum | None:
+    """Return H as a function of t, or None if there is none. A constant H is checked to be Hermitian."""
     if H is None or (isinstance(H, list | tuple) and not H):
         return None
     operator = reader.operator(H, "H")
@@ -57,7 +58,7 @@ def _read_rate(reader: Reader, value: object, name: str) -> TimeFunction:
 def read_channels(
     reader: Reader, channels: object
 ) -> tuple[OperatorSum | OperatorStack, TimeFunction | RateVector] | tuple[None, None]:
-    """The stacked jump operators, and their rates."""
+    """Return the stacked jump operators and their rates, or two Nones if there are no channels."""
     parts: list[Converted] = []
     rates: list[TimeFunction] = []
     index: list[int] = []

@@ -1,4 +1,4 @@
-"""What a user's function of time holds without saying so: traced values, and the edges of tables that it calls."""
+"""Finds what a user's function of time depends on implicitly: traced values, and the edges of tables that it calls."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
@@ -18,7 +18,8 @@ from .arrays import plain_dense
 
 
 @contextlib.contextmanager
-def noting_edges() -> Iterator[list[AnyArray]]:
+def recording_edges() -> Iterator[list[AnyArray]]:
+    """Yield a list that receives the edges of each `Piecewise` that is called within the block."""
     edges: list[AnyArray] = []
     token = seen_edges.set(edges)
     try:
@@ -27,9 +28,9 @@ def noting_edges() -> Iterator[list[AnyArray]]:
         seen_edges.reset(token)
 
 
-def traced_once(function: Callable[..., object]) -> tuple[Any, tuple[AnyArray, ...], list[AnyArray]]:
-    """The shape and type of its value, the traced values that it captures, and its edges."""
-    with noting_edges() as edges:
+def trace_function(function: Callable[..., object]) -> tuple[Any, tuple[AnyArray, ...], list[AnyArray]]:
+    """Return the shape and type of a function's value, the traced values that it captures, and its edges."""
+    with recording_edges() as edges:
         closed = jax.make_jaxpr(lambda t: jnp.asarray(plain_dense(function(t))))(jax.ShapeDtypeStruct((), real_dtype()))
     captured = tuple(filter(is_traced, closed.consts))
     fields = jax.tree.leaves(function)
@@ -40,11 +41,11 @@ def traced_once(function: Callable[..., object]) -> tuple[Any, tuple[AnyArray, .
 
 
 def _traced_edges(function: Callable[..., object]) -> list[AnyArray]:
-    """A `Piecewise` may be built inside the function, so its edges have to be results of a trace."""
+    """Return a function's traced edges. They must be outputs of a trace, since it may build a `Piecewise` inside."""
 
     @jax.jit
     def edges_at(t: Scalar) -> list[AnyArray]:
-        with noting_edges() as edges:
+        with recording_edges() as edges:
             function(t)
         return list({id(group): group for group in edges if is_traced(group)}.values())
 
@@ -54,14 +55,20 @@ def _traced_edges(function: Callable[..., object]) -> list[AnyArray]:
         return []
 
 
-def not_in_fields(edges: list[AnyArray], function: Callable[..., object]) -> tuple[AnyArray, ...]:
-    """The traced ones. Those in a field are read from there, since a transformation may replace them."""
+def traced_edges_outside_fields(edges: list[AnyArray], function: Callable[..., object]) -> tuple[AnyArray, ...]:
+    """Return the traced edges that are in none of the function's fields.
+
+    Those in a field are read from there when they are needed, since a transformation may replace them.
+    """
     fields = [piece.edges for piece in nodes_of(function, Piecewise)]
     return tuple(group for group in edges if is_traced(group) and not any(group is own for own in fields))
 
 
 def compared_values(function: Callable[..., object], times: Iterable[float]) -> tuple[AnyArray, ...]:
-    """The traced values that a function on the host uses, if it compares any. Under `jax.grad`, `if t < T` runs."""
+    """Return the traced values that a function on the host uses, if it compares any of them, and otherwise none.
+
+    Such a function raises no error under `jax.grad`, where `if t < T` works with a traced T.
+    """
 
     def attempt(_: Scalar) -> jax.Array:
         for t in times:

@@ -1,4 +1,4 @@
-"""What ro_jax knows of QuTiP's and dynamiqs' objects. Neither package is imported unless one is in use."""
+"""Reads the objects of QuTiP and dynamiqs. Neither package is imported unless it is in use."""
 
 import importlib
 import sys
@@ -16,7 +16,7 @@ from ..._numerics.types import AnyArray, Scalar
 
 
 def is_a(value: object, module: str, name: str) -> bool:
-    """`isinstance`, for a class of a module that need not have been imported."""
+    """Return whether a value is an instance of a module's class, without importing the module."""
     kind = getattr(sys.modules.get(module), name, None)
     return kind is not None and isinstance(value, kind)
 
@@ -26,19 +26,20 @@ def is_superoperator(value: Any) -> bool:
 
 
 def is_tensor_with_basis(value: Any) -> bool:
+    """Return whether a value is the pair (tensor, eigenbasis) from QuTiP's `bloch_redfield_tensor`."""
     if not isinstance(value, tuple) or len(value) != 2 or not is_superoperator(value[0]):
         return False
     return is_a(value[1], "qutip", "Qobj") and not value[1].issuper
 
 
 def is_bath(value: object) -> bool:
-    """Whether this is a QuTiP environment, or one of its methods."""
+    """Return whether a value is a QuTiP environment, or one of its methods."""
     owner = getattr(value, "__self__", value)
     return any(is_a(owner, "qutip", name) for name in ("BosonicEnvironment", "FermionicEnvironment"))
 
 
 def kind_of_environment(value: Any) -> str | None:
-    """What a QuTiP environment is best known by, or None for anything else."""
+    """Return a name for the most accurate description that a QuTiP environment has, or None for any other value."""
     kinds = {
         "FermionicEnvironment": "fermionic",
         "ExponentialBosonicEnvironment": "exponentials",
@@ -53,22 +54,25 @@ def kind_of_environment(value: Any) -> str | None:
 
 
 def is_built_in_environment(value: object) -> bool:
-    """Whether its formulas are QuTiP's own, and none is a user's."""
+    """Return whether all of an environment's formulas are QuTiP's own, and none is a user's."""
     return library_of(value) == "qutip" and not type(value).__name__.startswith("_")
 
 
 def functions_of_environment(value: object) -> tuple[object, object]:
-    """The power spectrum and the spectral density that it was made from, or None. A table is a SciPy spline."""
+    """Return the power spectrum and the spectral density that an environment was made from.
+
+    Either may be None. One that was given as a table is a SciPy spline.
+    """
     return getattr(value, "_ps", None), getattr(value, "_sd", None)
 
 
 def kind_of_coefficient(value: object) -> str | None:
-    """The class of a QuTiP coefficient, or None for anything else."""
+    """Return the name of a QuTiP coefficient's class, or None for any other value."""
     return type(value).__name__ if is_a(value, "qutip", "Coefficient") else None
 
 
 def structure_of(value: Any) -> tuple[int, ...] | None:
-    """The dimensions of the subsystems that a QuTiP or dynamiqs object says it acts on."""
+    """Return the dimensions of the subsystems that a QuTiP or dynamiqs object declares, or None for any other value."""
     if is_a(value, "qutip", "Qobj") or is_a(value, "qutip", "QobjEvo"):
         return tuple(map(int, value.dims[0][0] if value.issuper else value.dims[0]))
     if is_a(value, "dynamiqs", "QArray") or is_a(value, "dynamiqs", "TimeQArray"):
@@ -77,13 +81,13 @@ def structure_of(value: Any) -> tuple[int, ...] | None:
 
 
 def library_of(value: object) -> str | None:
-    """The peer that an object belongs to, if any."""
+    """Return "qutip" or "dynamiqs" if the value belongs to that library, and otherwise None."""
     package = type(value).__module__.partition(".")[0]
     return package if package in ("qutip", "dynamiqs") else None
 
 
 def as_peer_state(state: AnyArray, library: str | None, structure: tuple[int, ...]) -> object:
-    """A ket or a density matrix as the object that this library's solvers hand to a callback."""
+    """Return a ket or a density matrix as the object that the solvers of `library` pass to a callback."""
     if library is None:
         return state
     matrix = state.reshape(len(state), -1)
@@ -94,11 +98,12 @@ def as_peer_state(state: AnyArray, library: str | None, structure: tuple[int, ..
 
 
 def is_evolving(value: object) -> bool:
+    """Return whether a value is a time-dependent operator of QuTiP or dynamiqs."""
     return is_a(value, "qutip", "QobjEvo") or is_a(value, "dynamiqs", "TimeQArray")
 
 
 def diagonals(value: Any) -> tuple[AnyArray, np.ndarray, np.ndarray] | None:
-    """Values, rows and columns of one sparse dynamiqs operator; None for anything else."""
+    """Return the values, rows and columns of one sparse dynamiqs operator, or None for any other value."""
     if not is_a(value, "dynamiqs", "QArray") or value.ndim != 2 or value.layout is not sys.modules["dynamiqs"].dia:
         return None
     storage = value if hasattr(value, "diags") else getattr(value, "data", None)
@@ -113,7 +118,7 @@ def diagonals(value: Any) -> tuple[AnyArray, np.ndarray, np.ndarray] | None:
 
 
 def unwrap(value: Any) -> Any:
-    """The array inside a `Qobj` or a `QArray`, sparse if it is; anything else unchanged."""
+    """Return the array inside a `Qobj` or a `QArray`, which may be sparse. Any other value is returned unchanged."""
     if is_a(value, "qutip", "Qobj"):
         return value.data.as_scipy() if hasattr(value.data, "as_scipy") else value.full()
     if is_a(value, "dynamiqs", "QArray"):
@@ -125,7 +130,7 @@ def unwrap(value: Any) -> Any:
 
 
 def from_string(text: str, args: Mapping[str, object], name: str) -> Callable[..., object]:
-    """A QuTiP string coefficient, such as "cos(w * t)", compiled by QuTiP itself."""
+    """Return the function that QuTiP compiles from a string coefficient, such as "cos(w * t)"."""
     try:
         return importlib.import_module("qutip").coefficient(text, args=args)
     except ImportError as error:
@@ -135,7 +140,7 @@ def from_string(text: str, args: Mapping[str, object], name: str) -> Callable[..
 
 
 def with_args(value: Any, args: Mapping[str, object]) -> Any:
-    """A QuTiP coefficient or `QobjEvo` with `args` replaced, as QuTiP's solvers do."""
+    """Return a QuTiP coefficient or `QobjEvo` with its `args` replaced, as QuTiP's solvers do."""
     if args and is_a(value, "qutip", "Coefficient"):
         return value.replace_arguments(args)
     if args and is_a(value, "qutip", "QobjEvo"):
@@ -145,12 +150,12 @@ def with_args(value: Any, args: Mapping[str, object]) -> Any:
 
 
 def is_self_contained(function: object) -> bool:
-    """Whether this is a callable of QuTiP's or dynamiqs' that already holds its arguments."""
+    """Return whether a function is a callable of QuTiP or dynamiqs that already holds its arguments."""
     return is_a(function, "qutip", "Coefficient") or is_evolving(function)
 
 
 def _simple_coefficients(value: Any) -> list[Any]:
-    """The QuTiP coefficients that a `QobjEvo`, or a sum or product of coefficients, is made of."""
+    """Return the QuTiP coefficients that make up a `QobjEvo`, or a sum or product of coefficients."""
     if is_a(value, "qutip", "QobjEvo"):
         value = tuple(part[1] for part in value.to_list() if isinstance(part, list))
     if isinstance(value, tuple):
@@ -162,14 +167,17 @@ def _simple_coefficients(value: Any) -> list[Any]:
 
 
 def jumps_of(coefficient: object) -> list[np.ndarray]:
-    """The edges of QuTiP's step interpolation (`order=0`), also inside sums and products."""
+    """Return the edges of QuTiP's step interpolations (`order=0`), including those inside sums and products."""
     parts = _simple_coefficients(coefficient)
     tables = [part.__reduce__()[1][:2] for part in parts if type(part).__name__ == "InterCoefficient"]
     return [np.array(times) for times, polynomials in tables if len(polynomials) == 1]
 
 
 def refuse_feedback(value: object, name: str) -> None:
-    """Outside QuTiP's solvers, a feedback argument silently keeps its placeholder. `value` may be `args` itself."""
+    """Raise an error if a QuTiP function, or a dict of `args`, has a feedback argument.
+
+    Outside QuTiP's solvers, such an argument would silently keep its placeholder value.
+    """
     holders = [value] if isinstance(value, Mapping) else [part.args or {} for part in _simple_coefficients(value)]
     found = {
         key: repr(item)
@@ -187,7 +195,7 @@ def refuse_feedback(value: object, name: str) -> None:
 
 
 class _Envelope(eqx.Module):
-    """The prefactor of one dynamiqs term, cut to the windows of the sums that hold it."""
+    """The prefactor of one dynamiqs term, which is zero outside the time windows of the sums that hold the term."""
 
     term: Any
     windows: tuple[tuple[Scalar | None, Scalar | None], ...]
@@ -201,7 +209,7 @@ class _Envelope(eqx.Module):
 
 
 def moving_edges_of(function: Any) -> list[AnyArray]:
-    """The traced edges of one term of a dynamiqs operator."""
+    """Return the traced edges of one term of a dynamiqs operator."""
     term, windows = (function.term, function.windows) if isinstance(function, _Envelope) else (function, ())
     groups: list[Any] = [end for window in windows for end in window]
     if is_a(term, "dynamiqs", "TimeQArray") and is_traced(term):
@@ -224,7 +232,7 @@ def _dynamiqs_terms(
 
 
 def terms_of(value: Any, name: str) -> tuple[list[tuple[object, object]], list[AnyArray]]:
-    """A time-dependent operator as (operator or function, coefficient) pairs, and its edges."""
+    """Return a time-dependent operator's terms, as pairs (operator or function, coefficient), and its edges."""
     if is_a(value, "dynamiqs", "TimeQArray"):
         if len(value.shape) != 2:
             raise ValueError(f"`{name}` must be one operator, got shape {value.shape}. Use `jax.vmap` for a batch.")

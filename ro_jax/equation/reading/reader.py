@@ -1,4 +1,4 @@
-"""Reads users' spellings of coefficients and time-dependent operators."""
+"""Reads coefficients and time-dependent operators in all the forms that users may write."""
 
 import contextlib
 import dataclasses
@@ -32,42 +32,43 @@ from ..in_time.functions import (
     TracedParts,
     UserFunction,
     hashable,
-    needs_jnp,
+    untraceable_error,
 )
 from ..sums import OperatorStack, OperatorSum, SiteFunction
 from ..types import Matrix, PeerObject, TimesLike
 from . import foreign
 from .arguments import bind
 from .arrays import as_array, as_matrix, check_square, is_sparse, plain, rounding_in, shape_of, stack_matrices
-from .closures import compared_values, not_in_fields, noting_edges, traced_once
+from .closures import compared_values, recording_edges, trace_function, traced_edges_outside_fields
 from .site_inputs import SiteObservableInput, SiteOperatorInput
 from .structure import Structure
 
 MAX_FUNCTION_DIMENSION = 1024
-"""Such a function is held dense, and scanned at hundreds of times."""
+"""A function that returns a matrix is held dense and scanned at hundreds of times, which limits its dimension."""
 _TRIAL_TIMES = (0.0, 1.0, 1e-3, 1e-9, 10.0, 1e3)
-"""Where a function is first tried. It may be singular at 0, and its unit of time is unknown."""
+"""A function is first tried at these times, since it may be singular at 0 and its unit of time is unknown."""
 BATH_ADVICE = "For the `a_ops` of `brmesolve`, use `MasterEquation.from_baths`."
 
 
 Converted: TypeAlias = Matrix | OperatorSum
-"""A matrix if the operator is constant, otherwise a sum of terms."""
+"""A converted operator is a matrix if it is constant, and otherwise a sum of terms."""
 
 
 def _first_value(function: Callable[..., object], name: str) -> Matrix | None:
-    """A value of a function whose domain is not known yet; None if no trial time is in it."""
+    """Return a function's value at the first trial time in its domain, or None if there is no such time."""
     for t in _TRIAL_TIMES:
         try:
             with np.errstate(all="ignore"):
                 return plain(function(t))
         except jax.errors.JAXTypeError as error:
-            raise needs_jnp(name) from error
+            raise untraceable_error(name) from error
         except (ArithmeticError, ValueError, IndexError):
             continue
     return None
 
 
 def _first_site_operator(function: Callable[..., object]) -> SiteOperatorInput | None:
+    """Return a function's value at the first trial time in its domain, or None unless that is a site operator."""
     for t in _TRIAL_TIMES:
         # `Reader.function` reports any real fault.
         with contextlib.suppress(Exception), np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
@@ -76,8 +77,8 @@ def _first_site_operator(function: Callable[..., object]) -> SiteOperatorInput |
     return None
 
 
-def _merged(pairs: list[tuple[object, object, str]]) -> list[tuple[object, object, str]]:
-    """Site operators that share a coefficient are added, so that compiled code does not grow with their number."""
+def _merge_site_terms(pairs: list[tuple[object, object, str]]) -> list[tuple[object, object, str]]:
+    """Return the terms after adding site operators that share a coefficient, which keeps compiled code short."""
     merged: dict[Hashable, tuple[object, object, str]] = {}
     for position, (item, factor, label) in enumerate(pairs):
         key = (item.dims, id(factor)) if isinstance(item, SiteOperatorInput) else position
@@ -100,18 +101,18 @@ def _is_row(value: object) -> bool:
 
 
 def is_term_list(value: object) -> TypeGuard[Sequence[object]]:
-    """Whether a list holds operators, as opposed to being one matrix written as nested lists."""
+    """Return whether a value is a list of operators, and not one matrix written as nested lists."""
     return isinstance(value, list | tuple) and not all(map(_is_row, value))
 
 
 class Reader:
-    """Converts the parts of one equation, and collects their common size and their edges."""
+    """A reader converts the parts of one equation, and collects their common dimension and their edges."""
 
     takes_superoperators = False
     reads_observables = False
     site_dims: Dims | None = None
     rounding = DOUBLE_EPSILON
-    """The coarsest of the matrices that were read."""
+    """This is the largest machine epsilon among the matrices that were read."""
 
     def __init__(
         self,
@@ -141,13 +142,13 @@ class Reader:
         function = bind(function, self.args, name)
         self.edges += foreign.jumps_of(function)
         try:
-            result, captured, edges = traced_once(function)
+            result, captured, edges = trace_function(function)
         except Exception:  # Any failure to trace sends it to the host, where a real fault shows again.
-            with noting_edges() as edges:
+            with recording_edges() as edges:
                 value = _first_value(function, name)
         else:
             self.edges += edges
-            moving = not_in_fields(edges, function)
+            moving = traced_edges_outside_fields(edges, function)
             parts = TracedParts(captured, moving, self.shared_edges)
             return Traceable(hashable(function), name, result.shape, parts, rounding_of(result.dtype))
         self.edges += edges
@@ -168,6 +169,7 @@ class Reader:
         return Host(functools.partial(function), name, tuple(shape), parts, rounding)
 
     def scalar(self, value: object, name: str) -> TimeFunction:
+        """Return a number, a string or a scalar function as a function of time."""
         if foreign.is_bath(value):
             raise TypeError(
                 f"`{name}` is a QuTiP environment or its spectrum, and not a function of time. {BATH_ADVICE}"
@@ -186,6 +188,7 @@ class Reader:
         return Constant(array.reshape(()))
 
     def is_coefficient(self, value: object) -> bool:
+        """Return whether a value stands for a coefficient, and not for an operator."""
         if foreign.is_bath(value):
             return True
         if is_function(value):
@@ -214,7 +217,7 @@ class Reader:
         self.site_dims = operator.dims
 
     def _site_function(self, function: Callable[..., object], name: str) -> SiteFunction | None:
-        """If it returns a site operator."""
+        """Return the function as a `SiteFunction` if its values are site operators, and otherwise None."""
         if foreign.is_self_contained(function):
             return None
         function = bind(function, self.args, name)
@@ -225,8 +228,8 @@ class Reader:
         template = jax.tree.map(lambda matrix: np.ones(matrix.shape), example)._as_operator()
         return SiteFunction(template, self.function(example._entries_of(function, name), name, None, origin=function))
 
-    def _term(self, value: object, name: str) -> Matrix | Operator | UserFunction | SiteFunction:
-        """A converted matrix, an operator that is sparse with traced entries or on sites, or a function."""
+    def _read_term(self, value: object, name: str) -> Matrix | Operator | UserFunction | SiteFunction:
+        """Return one term as a matrix, a function, or an operator that is on sites or has traced sparse entries."""
         if isinstance(value, SiteOperatorInput):
             self._check_sites(value, name)
             self.rounding = max([self.rounding, *map(rounding_in, jax.tree.leaves(value))])
@@ -258,8 +261,8 @@ class Reader:
         self.rounding = max(self.rounding, rounding_in(plain(value)))
         return matrix
 
-    def _note(self, value: object, name: str) -> None:
-        """Check what a peer's object says about itself."""
+    def _check_declared_structure(self, value: object, name: str) -> None:
+        """Record the subsystems that a value declares, and refuse a superoperator where none is expected."""
         self.structure = self.structure.including(value, name)
         if foreign.is_superoperator(value) and not self.takes_superoperators:
             raise TypeError(
@@ -268,7 +271,8 @@ class Reader:
             )
 
     def _pairs(self, value: object, name: str) -> list[tuple[object, object, str]]:
-        self._note(value, name)
+        """Return an operator's terms as a flat list of (operator, coefficient, name for error messages)."""
+        self._check_declared_structure(value, name)
         if is_function(value) and foreign.is_evolving(value):
             terms, edges = foreign.terms_of(bind(value, self.args, name), name)
             self.edges += edges
@@ -278,7 +282,7 @@ class Reader:
         if not is_term_list(value):
             return [(value, 1.0, name)]
         if self.is_pair(value):
-            self._note(value[0], name)
+            self._check_declared_structure(value[0], name)
             if isinstance(value[0], SiteObservableInput):
                 raise TypeError(f"`{name}` gives a `sites.string` or `sites.entropy` a coefficient. Scale the result.")
             return [(value[0], value[1], name)]
@@ -287,11 +291,12 @@ class Reader:
         return [pair for i, term in enumerate(value) for pair in self._pairs(term, f"{name}[{i}]")]
 
     def operator(self, value: object, name: str) -> Converted:
+        """Return an operator in any form as one matrix if that is possible, and otherwise as a sum of terms."""
         constants = []
         terms = []
         coefficients = []
-        for item, factor, label in _merged(self._pairs(value, name)):
-            term = self._term(item, label)
+        for item, factor, label in _merge_site_terms(self._pairs(value, name)):
+            term = self._read_term(item, label)
             f = self.scalar(factor, f"the coefficient of {label}")
             number = f.value if isinstance(f, Constant) and not is_traced(f) else None
             if number is not None and not isinstance(term, eqx.Module):
@@ -311,17 +316,17 @@ class Reader:
 
 
 def is_function(value: object) -> TypeGuard[Callable[..., object]]:
-    """`Qobj` is callable too, but is not a function of time."""
+    """Return whether a value is a function. A `Qobj` is callable too, but does not count as one."""
     return callable(value) and foreign.unwrap(value) is value
 
 
 def as_operator(matrix: Matrix) -> Operator:
-    """The storage that matches a converted matrix."""
+    """Return a converted matrix as a `Sparse` or a `Dense` operator, whichever matches its storage."""
     return Sparse.of(matrix) if is_sparse(matrix) else Dense(matrix)
 
 
 def constant_site_sum(value: Converted) -> LocalSum | None:
-    """If it is made of site operators, with numbers as their coefficients."""
+    """Return a sum of site operators with constant coefficients as one operator, and None for any other value."""
     if not isinstance(value, OperatorSum) or not all(isinstance(term, LocalSum) for term in value.terms):
         return None
     if not all(isinstance(f, Constant | None) for f in value.coefficients):
@@ -332,7 +337,7 @@ def constant_site_sum(value: Converted) -> LocalSum | None:
 
 
 def stack_operators(parts: Sequence[Converted]) -> OperatorSum | OperatorStack:
-    """Operators one above the other, as one matrix where they are all constant."""
+    """Return the operators one above the other, as a single operator if they are all constant."""
     on_sites = [local for part in parts if (local := constant_site_sum(part)) is not None]
     if len(on_sites) == len(parts):
         return OperatorSum((on_sites[0].stacked(on_sites),), (None,))
@@ -342,7 +347,7 @@ def stack_operators(parts: Sequence[Converted]) -> OperatorSum | OperatorStack:
 
 
 def as_sum(value: Converted) -> OperatorSum:
-    """What `Reader.operator` returns, always as a function of t."""
+    """Return the result of `Reader.operator` as a function of t, even if it is constant."""
     if isinstance(value, OperatorSum):
         return value
     return OperatorSum((as_operator(value),), (None,))

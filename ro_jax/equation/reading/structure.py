@@ -11,14 +11,17 @@ from .site_inputs import SiteOperatorInput, SiteStateInput
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """The finest `dims` met so far, the argument that had them, and the peer library that they came from."""
+    """The finest `dims` read so far, with the argument that had them and the library that they came from."""
 
     dims: tuple[int, ...] = ()
     source: str = dataclasses.field(default="", compare=False)
     library: str | None = None
 
     def including(self, value: object, name: str) -> "Structure":
-        """[4, 3] agrees with [2, 2, 3], which only divides it further, but [2, 3] does not agree with [3, 2]."""
+        """Return the finer of this structure and the one that `value` declares, or raise an error if they disagree.
+
+        [4, 3] agrees with [2, 2, 3], which only divides it further, but [2, 3] does not agree with [3, 2].
+        """
         on_sites = isinstance(value, SiteOperatorInput | SiteStateInput | OnSites)
         dims = value.dims if on_sites else foreign.structure_of(value)
         if dims is None:

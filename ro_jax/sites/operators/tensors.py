@@ -15,14 +15,14 @@ from ...operators.tensor import Dims, Support, size_on
 
 
 def widened(matrices: Inexact[AnyArray, "k p p"], dims: Dims, levels: int) -> AnyArray:
-    """With zeros for the levels that each site gains in order to have `levels`."""
+    """Return the matrices padded with zeros, so that every site has `levels` levels."""
     widths = [(0, 0)] + [(0, levels - dim) for dim in dims] * 2
     tensors = xp.pad(matrices.reshape(-1, *dims, *dims), widths)
     return tensors.reshape(len(matrices), levels ** len(dims), -1)
 
 
 def split_at(dims: Dims, support: Support) -> list[int]:
-    """A shape with an axis for each site of a sorted support, between axes for the sites around them."""
+    """Return a shape with an axis for each site of a sorted support, between axes for the sites around them."""
     shape = []
     for before, site in itertools.pairwise((-1, *support)):
         shape += [math.prod(dims[before + 1 : site]), dims[site]]
@@ -30,7 +30,7 @@ def split_at(dims: Dims, support: Support) -> list[int]:
 
 
 def support_first(psi: ReIm, dims: Dims, support: Support) -> ReIm:
-    """Kets of shape (d, n) as (p, d/p, n)."""
+    """Return kets of shape (d, n) in the shape (p, d/p, n), where the first axis is that of the support."""
     shape = split_at(dims, support)
     axes = range(1, len(shape), 2)
     moved = psi.reshape(*shape, -1).map(lambda part: jnp.moveaxis(part, axes, range(len(support))))
@@ -38,7 +38,7 @@ def support_first(psi: ReIm, dims: Dims, support: Support) -> ReIm:
 
 
 def reduced_state(kets: ReIm) -> ReIm:
-    """Of kets of shape (p, rest, n). The result has the shape (p, p, n), and is not normalised."""
+    """Return the unnormalised reduced states, of shape (p, p, n), of kets of shape (p, rest, n)."""
     if kets.shape[0] > 4:
         return gram(kets).conj()
     re, im = kets
@@ -47,5 +47,5 @@ def reduced_state(kets: ReIm) -> ReIm:
 
 
 def traces(matrices: Inexact[AnyArray, "k p p"], rho: ReIm) -> ReIm:
-    """tr(A_k ρ), of shape (k, n)."""
+    """Return tr(A_k ρ), of shape (k, n)."""
     return matrices.swapaxes(1, 2).reshape(len(matrices), -1) @ rho.reshape(-1, rho.shape[-1])
