@@ -97,9 +97,9 @@ def choice():
         ("`crosstalk(9)`", models.crosstalk(9), 1000),
     ]:
         chosen, times = "waiting_times" in sample(model, ntraj).provenance, []
-        for is_sooner in (True, False):
-            with mock.patch.object(waiting, "_is_sooner", return_value=is_sooner):
-                if is_sooner != chosen:
+        for is_faster in (True, False):
+            with mock.patch.object(waiting, "_is_faster", return_value=is_faster):
+                if is_faster != chosen:
                     sample(model, ntraj)
                 times.append(timed(lambda model=model, ntraj=ntraj: sample(model, ntraj))[0])
         row(title, "waiting times" if chosen else "steps", *times)

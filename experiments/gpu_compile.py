@@ -5,8 +5,8 @@ It gives each program's memory, its kernels and its waits for the host, and neit
 """
 
 import collections
+import contextlib
 import functools
-import importlib
 import os
 import re
 import sys
@@ -25,9 +25,10 @@ from jax.experimental import topologies
 
 import ro_jax as ro
 from ro_jax._numerics.machine.precision import computing
-from ro_jax.learning.learn import VISIT
-from ro_jax.learning.validation import Assessment, Judge
-from ro_jax.runtime import chunks
+from ro_jax.execution import accelerator
+from ro_jax.learning import training as learning
+from ro_jax.learning.validation import Assessment, Validator
+from ro_jax.sampling import sample
 from ro_jax.solvers.derivatives.weak import WeakRates
 
 MEMORY = 85_100_068_864
@@ -83,6 +84,16 @@ def program_of(job, module, name):
     return compiled(getattr(module, name), *args)
 
 
+def chunks_of(job):
+    """The program in which `job` would sum its trajectories."""
+    with mock.patch.object(sample.sum_chunks, "ready_for") as ready, computing("single"):
+        stand_in = ready.return_value.__enter__.return_value
+        stand_in.side_effect = Reached
+        with contextlib.suppress(Reached):
+            job()
+    return compiled(sample.sum_chunks, *stand_in.call_args.args)
+
+
 def tally(text):
     """How often each kind of operation runs. A loop of unknown length counts once, and as a wait."""
     bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) \([^\n]*\{\n(.*?)^\}", text, re.M | re.S))
@@ -108,21 +119,21 @@ def sampling(model, ntraj=2**16, phi=None, **options):
     def job():
         ro.unravel(model.eq, model.state, [0, 1], phi, model.observables, ntraj, dt=1 / STEPS, **options)
 
-    return program_of(job, chunks, "compiled_chunks"), STEPS
+    return chunks_of(job), STEPS
 
 
 def waiting_times():
     """A save interval counts as a step."""
     model = ro.models.kerr_cavity()
     job = functools.partial(ro.unravel, model.eq, model.state, model.ts, ro.phi.Counting(), model.observables, 2**16)
-    return program_of(job, chunks, "compiled_chunks"), len(model.ts)
+    return chunks_of(job), len(model.ts)
 
 
 def correlation():
     """Half of the steps come before the four branches."""
     model, A = ro.models.qutrit(), np.eye(3, k=1)
     job = functools.partial(ro.correlation, model.eq, model.state, [0, 0.5], A.T, A, t=0.5, ntraj=2**16, dt=1 / STEPS)
-    return program_of(job, chunks, "compiled_chunks"), STEPS * 2.5
+    return chunks_of(job), STEPS * 2.5
 
 
 def gradient(d=1024):
@@ -144,10 +155,9 @@ def plain_gradient():
 
 
 def training(model, **options):
-    learning = importlib.import_module("ro_jax.learning.learn")
-    with mock.patch.object(Judge, "assess", return_value=Assessment(1.0, 0.0)):
+    with mock.patch.object(Validator, "assess", return_value=Assessment(1.0, 0.0)):
         job = functools.partial(ro.learn, model.eq, model.state, [0, 3], dt=3 / STEPS, **options)
-        return program_of(job, learning, "updates"), STEPS * VISIT
+        return program_of(job, learning, "updates"), STEPS * learning.VISIT
 
 
 ROWS = {
@@ -173,7 +183,7 @@ def main():
         title, build = ROWS[name]
         with (
             mock.patch.object(jax, "default_backend", return_value="gpu"),
-            mock.patch.object(chunks, "device_memory", return_value=MEMORY * 3 // 4),
+            mock.patch.object(accelerator, "device_memory", return_value=MEMORY * 3 // 4),
         ):
             program, steps = build()
         counts = tally(program.as_text())

@@ -84,14 +84,15 @@ TRICKS = {
         lambda self, times: np.stack(list(map(self._evaluate, times))),
         "`solve_master` of a rate in `math`",
     ),
-    "for_any_times": ("solvers.sampling", lambda *parts: parts[:3], "new save times"),
-    "is_small": ("solvers.density_matrix.small", lambda *_: False, "`solve_master` of a rate in NumPy"),
+    "Cpu.skips_idle_work": ("execution.cpu", False, "new save times"),
+    "is_small": ("density_matrix.small", lambda *_: False, "`solve_master` of a rate in NumPy"),
 }
 """For each: its module, what takes its place, and the work."""
 
 
 def take_out(name):
-    importlib.import_module("ro_jax.learning.learn")
+    for door in ("learn", "unravel", "solve_master"):
+        getattr(ro, door)  # This loads the modules that hold the trick.
     module, plain, _ = TRICKS[name]
     owner = importlib.import_module(f"ro_jax.{module}")
     if "." in name:

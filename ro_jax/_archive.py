@@ -1,4 +1,4 @@
-"""Files: an `.npz` of plain arrays with a JSON header, written atomically."""
+"""The package's file format: an `.npz` of plain arrays with a JSON header, written atomically."""
 
 import contextlib
 import json
@@ -13,10 +13,9 @@ from typing import IO, Any
 import numpy as np
 
 from ._numerics.types import Json, Scalar
-from ._old_formats import migrated
 
-FORMAT_VERSION = 4
-"""Any change to what a file means needs a new one, and a migration in `_old_formats.py`."""
+FORMAT_VERSION = 5
+"""Any change to the meaning of a file needs a new version, and a conversion in `_old_formats.py`."""
 
 
 def as_path(path: str | os.PathLike[str]) -> Path:
@@ -30,7 +29,7 @@ def _temporary(path: Path) -> Path:
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
-    """Fail now, and not after the work, if `path` cannot be written."""
+    """Raise an error if `path` cannot be written, so that a run fails before its work and not after it."""
     target = as_path(path)
     if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
         raise IsADirectoryError(f"cannot write {path}: it names a directory")
@@ -45,7 +44,7 @@ def check_writable(path: str | os.PathLike[str]) -> None:
 
 
 def write_atomically(path: str | os.PathLike[str], write: Callable[[IO[bytes]], object]) -> None:
-    """An earlier file at `path` stays whole until the new one is completely on disk."""
+    """Write a file through a temporary one, so that an earlier file stays intact until the new one is on disk."""
     check_writable(path)
     target = as_path(path)
     temporary = _temporary(target)
@@ -64,14 +63,14 @@ def write_atomically(path: str | os.PathLike[str], write: Callable[[IO[bytes]], 
 def write(path: str | os.PathLike[str], kind: str, header: Json, arrays: Mapping[str, Scalar]) -> None:
     text = json.dumps({"format": "ro_jax", "version": FORMAT_VERSION, "kind": kind, **header})
     plain: dict[str, Any] = {name: np.asarray(value) for name, value in arrays.items()}
-    # `np.savez` would pickle these, and takes `allow_pickle` only from NumPy 2.2 on.
+    # `np.savez` would pickle arrays of objects, and accepts `allow_pickle` only from NumPy 2.2 on.
     if objects := [name for name, array in plain.items() if array.dtype.hasobject]:
         raise TypeError(f"cannot write {path}: `{objects[0]}` is not an array of numbers")
     write_atomically(path, lambda file: np.savez(file, header=np.array(text), **plain))
 
 
 def header_of(path: str | os.PathLike[str]) -> Json:
-    """That of a file of any version. It is empty if the file is missing, or is not one of ours."""
+    """Return the header of a file of any version, or an empty dict if the file is missing or not a ro_jax file."""
     with (
         contextlib.suppress(OSError, KeyError, ValueError, TypeError, zipfile.BadZipFile, zlib.error),
         zipfile.ZipFile(as_path(path)) as archive,
@@ -86,7 +85,7 @@ def kind_of(path: str | os.PathLike[str]) -> str | None:
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Json, dict[str, np.ndarray]]:
-    """The header and the arrays, in the present format. Nothing in the file is ever executed."""
+    """Return the header and the arrays, converted to the current format. Nothing in the file is ever executed."""
     with open(as_path(path), "rb") as file:
         try:
             if not zipfile.is_zipfile(file):
@@ -104,7 +103,11 @@ def read(path: str | os.PathLike[str]) -> tuple[Json, dict[str, np.ndarray]]:
         raise ValueError(
             f"{path} has format version {version}, and this ro_jax reads up to {FORMAT_VERSION}. Upgrade it."
         )
+    if version == FORMAT_VERSION:
+        return header, arrays
+    from ._old_formats import converted
+
     try:
-        return (header, arrays) if version == FORMAT_VERSION else migrated(header, arrays, version)
+        return converted(header, arrays, version)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}") from error

@@ -17,9 +17,9 @@ from ._numerics.transforms.tracing import is_traced, known
 from ._numerics.types import AnyArray, KeyWords
 
 MAX_SAVE_TIMES = 10**7
-"""A longer list is almost surely a slip, and its sums alone would take gigabytes."""
+"""A longer list of times is almost surely a mistake, and its running sums alone would take gigabytes."""
 MAX_DIMENSION = 2**31 - 1
-"""Indices have 32 bits."""
+"""The dimension is limited because indices have 32 bits."""
 
 
 def check_concrete(values: object, message: str) -> None:
@@ -37,7 +37,7 @@ def _number(value: Any, name: str, expected: str) -> float:
 
 
 def as_count(value: object, name: str, least: int = 1, most: float = math.inf) -> int:
-    """A whole number. Spellings such as 1e4 are accepted."""
+    """Return the value as an int between `least` and `most`. Whole floats such as 1e4 are accepted."""
     value = _number(value, name, "a whole number")
     if not -math.inf < value < math.inf or value != int(value) or value < least:
         raise ValueError(f"`{name}` must be a whole number of at least {least}, got {value!r}")
@@ -65,7 +65,7 @@ def check_choice(value: object, name: str, choices: Sequence[str]) -> None:
 
 
 def check_bytes(needed: float, what: str, remedy: str, *, on_device: bool = False) -> None:
-    """A refusal is kinder than being killed an hour into a run."""
+    """Raise an error if `needed` bytes exceed the memory, which is better than being killed an hour into a run."""
     if needed > (limit := device_memory() if on_device else host_memory()):
         where = "a device" if on_device else "this process"
         raise ValueError(
@@ -75,7 +75,7 @@ def check_bytes(needed: float, what: str, remedy: str, *, on_device: bool = Fals
 
 
 def wide_key(key: object) -> list[int] | None:
-    """All 64 bits of an int, as two words."""
+    """Return all 64 bits of an integer key as two 32-bit words, or None if the key is not an integer."""
     if not isinstance(key, numbers.Integral) or isinstance(key, bool):
         return None
     if not -(2**63) <= int(key) < 2**64:
@@ -84,7 +84,10 @@ def wide_key(key: object) -> list[int] | None:
 
 
 def as_key(key: object) -> KeyWords:
-    """The two words of an int or a JAX key. An int n is `jax.random.key(n)`, of 32 bits with JAX's switch off."""
+    """Return the two 32-bit words of an int or a JAX key.
+
+    An int n stands for `jax.random.key(n)`, which keeps only 32 bits if `jax_enable_x64` is off.
+    """
     if (words := wide_key(key)) is not None:
         return np.array([words[0] if is_double() and users_switch() else 0, words[1]], np.uint32)
     if isinstance(key, jax.Array | np.ndarray):
@@ -99,7 +102,7 @@ def as_key(key: object) -> KeyWords:
 
 
 def as_times(ts: object, name: str = "ts") -> Float[AnyArray, " times"]:
-    """Increasing times, as a double-precision NumPy array unless they are traced."""
+    """Check that the times increase, and return them as a double-precision NumPy array unless they are traced."""
     if isinstance(ts, range):
         as_count(len(ts), f"len({name})", 0, MAX_SAVE_TIMES)
     traced = is_traced(ts)

@@ -1,4 +1,6 @@
-"""The only way for the core to start a wing when it holds none of that wing's objects.
+"""Lazy imports from the wings, which are the packages that build on the core: sites, baths and the others.
+
+The core does not import them. Where a keyword such as `bond` calls for one, it takes the name from here.
 
 `_wings.pyi` is the table: it has one import for each name, and a name's module is loaded on its first use.
 `lazy_loader` cannot read that table for us, since it would store the names in the public namespace of `ro_jax`.

@@ -1,1 +1,11 @@
+from .analysis.appraisal import Appraisal as Appraisal
+from .baths.drives import restart_histories as restart_histories
+from .baths.drives import warn_of_lag as warn_of_lag
 from .baths.equation import redfield_equation as redfield_equation
+from .long_runs.windows import Memory as Memory
+from .measurements.currents import for_currents as for_currents
+from .measurements.feedback import Feedback as Feedback
+from .measurements.feedback import read_feedback as read_feedback
+from .sites.local_neural import LocalNeural as LocalNeural
+from .sites.scales import site_scales as site_scales
+from .sites.steppers.choice import stepper_on_sites as stepper_on_sites

@@ -78,7 +78,7 @@ class AccuracyWarning(UserWarning):
 
 
 def error_for(status: Status, message: str, time: float | None) -> UnravelingError:
-    """The exception that belongs to a failed status."""
+    """Return the exception that corresponds to a failed status."""
     if status in (Status.NEGATIVE_RATE, Status.NOT_MEASURABLE):
         return NegativeRateError(message, status, time)
     if status in (Status.TOO_MANY_STATES, Status.EMPTY_TARGET):
@@ -87,6 +87,7 @@ def error_for(status: Status, message: str, time: float | None) -> UnravelingErr
 
 
 def not_finite(source: str | None, time: float, *, diverges: bool = False) -> IntegrationError:
+    """Return the error for an input that is not finite, or diverges, at some time."""
     fault = "diverges" if diverges else "is not finite"
     message = f"`{source}` {fault} at t = {time:.4g}. Make it finite there, or end `ts` earlier."
     return IntegrationError(message, Status.NOT_FINITE, time)

@@ -90,4 +90,4 @@ def differences(function, x, step=1e-4):
 def progress_of(checkpoint):
     """The trajectories or updates that a checkpoint holds, from the array that docs/formats.md names."""
     with np.load(checkpoint) as arrays:
-        return int(arrays["state.0"])
+        return int(arrays["sums.count" if "sums.count" in arrays else "training.updates"])

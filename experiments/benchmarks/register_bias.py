@@ -11,10 +11,12 @@ import numpy as np
 import ro_jax as ro
 from ro_jax._numerics.arrays.reim import ReIm
 from ro_jax.equation.master import generator
-from ro_jax.kernel.propagator import Loops, half_step_matrix
+from ro_jax.equation.sums import on_whole_space
+from ro_jax.execution.cpu import Cpu
+from ro_jax.kernel.propagator import half_step_matrix
 from ro_jax.planning import step_size
 from ro_jax.planning.problem import prepare
-from ro_jax.sites.by_site import on_whole_space, site_generator
+from ro_jax.sites.by_site import site_generator
 from ro_jax.sites.kernel.circuit import Circuit, layers_of
 from ro_jax.sites.operators.arranged import Arranged
 
@@ -31,7 +33,7 @@ def default_steps(model, phi, observables, dt=None):
     with mock.patch.object(step_size, "checked_grid", noted):
         run = ro.unravel(model.eq, model.state, model.ts, phi, observables, 2, dt=dt)
     plan, grid = grids[-1]
-    return grid.boundaries(), np.asarray(grid.saves), plan.problem.method.order, float(run.step_error)
+    return grid.boundaries(), np.asarray(grid.saves), plan.problem.stepper.splitting_orders[0], float(run.step_error)
 
 
 def _splitting(eq, order):
@@ -41,7 +43,7 @@ def _splitting(eq, order):
     def step(rho, t, h):
         now = site_generator(generator(eq, t))
         H = now.hamiltonian
-        circuit = Circuit(H, layers_of(H), order, h, lambda blocks: half_step_matrix(blocks, h, Loops(False)))
+        circuit = Circuit(H, layers_of(H), order, h, lambda blocks: half_step_matrix(blocks, h, Cpu()))
         noise = generator(on_whole_space(eq), t)._replace(hamiltonian=None)
 
         def turned(rho, second):

@@ -62,7 +62,8 @@ def bare_gates(n, steps):
     import ro_jax as ro
     from ro_jax._numerics.arrays.reim import ReIm
     from ro_jax.equation.master import generator
-    from ro_jax.kernel.propagator import Loops, half_step_matrix
+    from ro_jax.execution.cpu import Cpu
+    from ro_jax.kernel.propagator import half_step_matrix
     from ro_jax.sites.by_site import site_generator
     from ro_jax.sites.kernel.circuit import Circuit, layers_of
     from ro_jax.sites.operators.arranged import Arranged
@@ -72,7 +73,7 @@ def bare_gates(n, steps):
     @jax.jit
     def evolved(psi, h):
         H = site_generator(generator(model.eq, 0.0)).hamiltonian
-        circuit = Circuit(H, layers_of(H), 2, h, lambda blocks: half_step_matrix(blocks, h, Loops(False)))
+        circuit = Circuit(H, layers_of(H), 2, h, lambda blocks: half_step_matrix(blocks, h, Cpu()))
 
         def step(_, psi):
             return circuit.half(circuit.half(Arranged.of(psi, H.dims), second=False), second=True).kets()

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 AnyArray: TypeAlias = Array | np.ndarray
-"""NumPy where a value is known on the host, JAX where it is traced or on a device."""
+"""A NumPy array where the value is known on the host, and a JAX array where it is traced or on a device."""
 
 Scalar: TypeAlias = float | np.floating | Array | np.ndarray
 """One real number, such as a time."""

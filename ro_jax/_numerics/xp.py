@@ -39,12 +39,12 @@ def _either(name: str) -> Callable[..., Any]:
 
 
 def rows(array: Any, index: Any) -> Any:
-    """`array[index]`, which a NumPy array refuses for a traced index."""
+    """Return `array[index]`, also for a NumPy array with a traced index."""
     return (jnp.asarray(array) if is_traced(index) else array)[index]
 
 
 def largest_at(values: Any, index: Any, others: Any) -> Any:
-    """`values`, with each entry raised to the largest of the `others` whose `index` points at it."""
+    """Return `values` with each entry raised to the largest of the `others` whose `index` points at it."""
     if is_traced(values, index, others):
         return jnp.asarray(values).at[index].max(others)
     raised = np.array(values)
@@ -53,5 +53,5 @@ def largest_at(values: Any, index: Any, others: Any) -> Any:
 
 
 def distinct(values: Any) -> Any:
-    """Sorted. Repeats are dropped if the values are known: compiled code cannot change a length."""
+    """Return the values sorted. Repeats are dropped unless they are traced, as compiled code cannot change a length."""
     return jnp.sort(values) if is_traced(values) else np.unique(values)

@@ -6,7 +6,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,8 @@ from ..phi.diffusive import Diffusive
 from ..planning.problem import prepare
 from ..results.merging import merge
 from ..results.run import Run
-from ..runtime.calls import solver
+from ..results.sums import Sums
+from ..solvers.calls import solver
 from ..solvers.unravel import unravel
 
 Result = TypeVar("Result")
@@ -137,7 +138,7 @@ def compare(
     check_concrete((problem, phis, key), "`compare` measures time, and cannot go under `jit`, `vmap` or `grad`")
     if not problem.observables.rows:
         raise ValueError("`compare` needs at least one of `observables`")
-    usual = _named([problem.unraveling.phi, *([] if has_rate_matrix(eq) else [Counting(), Diffusive()])], {})
+    usual = _named([problem.phi, *([] if has_rate_matrix(eq) else [Counting(), Diffusive()])], {})
     own = _named(phis, usual)
     settings = {"error": error, "seconds": seconds, "key": key, "dt": dt, "bond": bond, "precision": precision}
 
@@ -245,7 +246,8 @@ def _sampled(row: Row, run: Callable[[int, float], Run], error: float, seconds: 
     each = (elapsed - least) / (long.ntraj - short.ntraj) if long.ntraj > short.ntraj else elapsed / long.ntraj
     each = each if each > 0 else elapsed / long.ntraj
     widened = whole._layout.separate(whole._stderr).max() ** 2
-    few = whole.ntraj < _FEW_TRAJECTORIES or widened > _FEW_EVENTS * np.max(whole._scatter.error) ** 2
+    plain = cast(Sums, whole._sums).standard_error("observables").max() ** 2
+    few = whole.ntraj < _FEW_TRAJECTORIES or widened > _FEW_EVENTS * plain
     variance = float(widened * whole.ntraj)
     total = max(least - short.ntraj * each, 0) + each * max(variance / error**2, 1)
     return row._replace(variance=variance, time_each=each, time=total, ntraj=int(whole.ntraj), few_events=bool(few))

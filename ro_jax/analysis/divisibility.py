@@ -14,7 +14,7 @@ from .._numerics.machine.platform import einsum
 from .._numerics.machine.precision import epsilon
 from ..equation.master import MasterEquation
 from ..equation.types import TimesLike
-from ..runtime.calls import solver
+from ..solvers.calls import solver
 from .snapshots import analysis_plan, channels_at, feature_times
 from .sphere import ket_of, orthogonal_rate
 

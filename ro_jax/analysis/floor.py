@@ -20,8 +20,9 @@ from ..planning.plan import Plan
 from ..planning.problem import prepare
 from ..planning.scanning.scanned import Scanned
 from ..planning.step_size import spacing_for
-from ..runtime.calls import solver
 from ..sites.by_site import local_supports
+from ..sites.local_neural import block_of
+from ..solvers.calls import solver
 from ..solvers.unravel import unravel
 from .decompositions import Channels, Decomposition, least_negative
 from .quadrature import integral
@@ -155,11 +156,11 @@ def floor(
 def bounds(eq: MasterEquation, state: StateLike, ts: TimesLike, phi: PhiLike | None, effort: Effort) -> Floor:
     """Without sampling. Φ only says which channels are cut together."""
     plan, problem = analysis_plan(eq, state, ts, "floor"), prepare(eq, state, ts, phi)
-    if problem.unraveling.diffuses:
+    if not problem.stepper.makes_jumps:
         raise ValueError("the floor is that of jumps, and `Diffusive` makes none")
     unscanned = map_nodes(lambda f: f.function, plan.problem.eq, Scanned)
-    by_site = problem.unraveling.cut_by == "site"
-    supports = local_supports(problem.eq, problem.unraveling.block)[2] if by_site else [()] * channel_count(unscanned)
+    by_site = problem.by_site and not problem.stepper.by_channel
+    supports = local_supports(problem.eq, block_of(problem.phi))[2] if by_site else [()] * channel_count(unscanned)
     groups = [np.flatnonzero([own == support for own in supports]) for support in dict.fromkeys(supports)]
 
     def snapshots(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

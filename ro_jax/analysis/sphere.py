@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from .._numerics.machine.precision import computing
-from ..core.rate_operator import rate_operator
 from ..equation.master import MasterEquation
 from ..operators.bloch import PAULI
 from ..phi.base import PhiLike
+from ..solvers.rate_operator import rate_operator
 
 
 class Quadratic(NamedTuple):

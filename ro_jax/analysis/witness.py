@@ -15,7 +15,6 @@ import numpy as np
 from .._checks import as_count, as_positive, check_bytes, check_concrete
 from .._numerics.machine.precision import epsilon
 from .._numerics.types import AnyArray
-from ..core.ensemble import SAME_STATE
 from ..equation.master import MasterEquation
 from ..equation.states import Drawn, definite
 from ..equation.types import KeyLike, StateLike, TimesLike
@@ -26,10 +25,11 @@ from ..phi.zero import Zero
 from ..planning.plan import Plan, make_plan
 from ..planning.problem import prepare
 from ..results.run import Run
-from ..runtime.calls import solver
+from ..solvers.calls import solver
 from ..solvers.options import Options
 from ..solvers.reverse import run_reverse
 from ..solvers.unravel import unravel
+from ..steppers.ensemble import SAME_STATE
 from .snapshots import feature_times
 
 _CHECKS = 257

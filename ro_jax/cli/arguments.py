@@ -5,8 +5,8 @@ import importlib.metadata
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from ..core.objectives import NAMES
 from ..kernel.step import GRADIENTS
+from ..learning.objectives import NAMES
 from ..sweeps.jobs import PHIS
 from . import commands
 from .benchmark import CASES, benchmark

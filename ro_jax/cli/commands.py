@@ -20,10 +20,10 @@ from ..io.migration import migrate as migrate_file
 from ..io.storage import load, save
 from ..io.study import Point, Sweep
 from ..learning.fit import Fit
+from ..long_runs.results import Steady
 from ..results.labelled import HasLabels
 from ..results.merging import merge_named
 from ..results.run import Run, curves_of
-from ..results.steady import Steady
 from ..sweeps.jobs import Job, Task
 from ..sweeps.sweep import run_sweep
 from .figures import draw_result, save_figure

@@ -12,9 +12,10 @@ from collections.abc import Sequence
 
 import jax
 
+from .._numerics.machine.platform import cache_can_deadlock
 from .._numerics.machine.precision import computing
 from ..errors import UnravelingError
-from ..runtime.devices import cache_can_deadlock, use_cpu_cores
+from ..sampling.devices import use_cpu_cores
 from .arguments import build_parser
 
 FAILED = 1

@@ -7,9 +7,9 @@ from .._numerics.types import AnyArray
 from ..equation.master import MasterEquation, is_constant, parity_of
 from ..equation.types import OperatorLike, StateLike
 from ..errors import warn
+from ..long_runs.results import NOTICEABLE
 from ..phi.base import PhiLike
 from ..results.cautions import warn_of_target
-from ..results.steady import NOTICEABLE
 from ..solvers.options import Options
 from .factors import Factor, are_equal, as_factor, size_of
 from .stationary import Stationary

@@ -12,7 +12,7 @@ from .._numerics.types import Scalar
 from ..equation.master import MasterEquation, check_equation
 from ..equation.types import KeyLike, OperatorLike, StateLike, TimesLike
 from ..phi.base import PhiLike
-from ..runtime.calls import solver
+from ..solvers.calls import solver
 from ..solvers.options import Options
 from .common import (
     check_parity,

@@ -20,7 +20,6 @@ from ..operators.base import Operator
 from ..planning.entering import on_this_device
 from ..planning.plan import make_plan
 from ..planning.problem import prepare
-from ..planning.representation import for_backend
 from .factors import Factor, operator_of
 from .question import Question
 
@@ -38,7 +37,7 @@ def from_density(question: Question, taus: AnyArray) -> AnyArray:
         rho = cast(AnyArray, solve_master(eq, state, xp.stack([0 * t, t]), save_rho=True).rho)[-1]
     problem = prepare(eq, state, xp.append(t, t + taus), None, [A], whole=True)
     problem.observables.check_linear("`correlation`")
-    operators = [for_backend(operator_of(F), "B", problem.backend()) for F in factors]
+    operators = [problem.stepper.converted_operator(operator_of(F), "B") for F in factors]
     X = _times(operators[0], _times(operators[-1], rho).conj().T)
     # The tolerance is absolute, and a weak signal should have it too.
     size = xp.sqrt((abs(frozen(X)) ** 2).sum())

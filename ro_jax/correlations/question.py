@@ -9,8 +9,8 @@ from jaxtyping import Float
 from .._numerics.types import AnyArray, Scalar
 from ..equation.master import MasterEquation
 from ..equation.types import OperatorLike, StateLike
+from ..long_runs.results import Window
 from ..phi.base import PhiLike
-from ..results.steady import Window
 from .factors import Factor
 
 

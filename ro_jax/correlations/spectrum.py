@@ -15,7 +15,7 @@ from ..equation.types import KeyLike, OperatorLike, StateLike, TimesLike
 from ..errors import AccuracyWarning, warn
 from ..phi.base import PhiLike
 from ..results.cautions import RARE_SIGMAS
-from ..runtime.calls import solver
+from ..solvers.calls import solver
 from ..solvers.options import Options
 from .common import (
     check_parity,

@@ -12,9 +12,9 @@ from ..equation.types import StateLike
 from ..errors import warn
 from ..long_runs.heisenberg import STEPPED_DIMENSION
 from ..long_runs.relaxation import Relaxation
+from ..long_runs.results import Steady, Window, warn_if_not_unique
 from ..long_runs.steady import LongRun
 from ..phi.base import PhiLike
-from ..results.steady import Steady, Window, warn_if_not_unique
 from ..solvers.options import Options
 from .factors import Factor, generic
 

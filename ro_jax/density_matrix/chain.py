@@ -12,24 +12,24 @@ from .._checks import check_bytes
 from .._numerics.machine.compiling import Compiled
 from .._numerics.machine.precision import epsilon, real_dtype
 from .._numerics.transforms.tracing import map_nodes, nodes_of
-from ..equation.in_time.functions import Moment, pin
+from ..equation.in_time.functions import TimePoint, pin
 from ..equation.master import MasterEquation, generator
 from ..equation.observables import Observables
 from ..errors import IntegrationError, warn
-from ..kernel.backend import Method
+from ..execution.base import Execution
+from ..execution.grid import Grid, Spacing
 from ..operators.tensor import Support
 from ..planning import step_size
-from ..planning.grid import Grid, Spacing
 from ..planning.plan import Plan
 from ..planning.tabulation import on_grid
 from ..results.cautions import VISIBLE
-from ..runtime.progress import Progress, progress_bar
+from ..sampling.progress import Progress, progress_bar
 from ..sites.by_site import local_supports, site_generator
 from ..sites.chains import Chains
-from ..sites.kernel.chain import chain_numbers, useful_bond
 from ..sites.operators.extended import String
 from ..sites.operators.site_sum import SiteSum
 from ..sites.starts import MatrixProductState
+from ..sites.steppers.chain import chain_numbers, useful_bond
 from .matrix_product import DensityChain, DensityStates, Gates, hermitian_basis
 
 _REFINEMENTS = 3
@@ -67,17 +67,17 @@ def _as_densities(start: Chains, bond: int) -> list[list[np.ndarray]]:
 
 
 @Compiled
-def _gates(eq: MasterEquation, supports: tuple[Support, ...], moment: Moment) -> Gates:
+def _gates(eq: MasterEquation, supports: tuple[Support, ...], moment: TimePoint) -> Gates:
     return Gates.of(site_generator(generator(pin(eq, moment), moment.time), levelled=True), supports, moment.step)
 
 
 @Compiled
-def _stepped(x: DensityChain, gates: Gates, supports: tuple[Support, ...], method: Method) -> DensityChain:
-    return x.stepped(gates, supports, method)
+def _stepped(x: DensityChain, gates: Gates, supports: tuple[Support, ...], execution: Execution) -> DensityChain:
+    return x.stepped(gates, supports, execution)
 
 
 @Compiled
-def _measured(x: DensityChain, observables: Observables, save: Moment) -> Array:
+def _measured(x: DensityChain, observables: Observables, save: TimePoint) -> Array:
     return observables.measure_on(DensityStates(x), save, x.tensors.shape[1])
 
 
@@ -106,11 +106,11 @@ class _Runs:
         with progress_bar(self.progress, Progress(0, int(grid.steps)), f"bond {bond}", "step") as bar:
             for s, stop in enumerate(grid.saves.tolist()):
                 for i in range(done, stop):
-                    gates = _gates(problem.eq, self.supports, Moment(*map(np.asarray, grid.moment(i))))
-                    x = _stepped(x, gates, self.supports, problem.method._replace(bond=bond))
+                    gates = _gates(problem.eq, self.supports, TimePoint(*map(np.asarray, grid.moment(i))))
+                    x = _stepped(x, gates, self.supports, problem.execution)
                     x.moved.block_until_ready()
                     bar.update()
-                means = _measured(x, observables, Moment(*map(np.asarray, problem.save(s))))
+                means = _measured(x, observables, TimePoint(*map(np.asarray, problem.save(s))))
                 rows.append(np.asarray(means) @ cast(Chains, problem.start).probabilities)
                 cuts.append(np.array([x.discarded, x.moved]) @ cast(Chains, problem.start).probabilities)
                 done = stop

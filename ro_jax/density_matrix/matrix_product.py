@@ -17,8 +17,9 @@ from .._numerics.arrays.reim import ReIm
 from .._numerics.machine.platform import einsum, sum_by
 from .._numerics.types import AnyArray, Scalar
 from ..equation.liouvillian import traceless_basis
-from ..kernel.backend import Method
-from ..kernel.propagator import Loops, half_step_matrix
+from ..execution.base import Execution
+from ..execution.cpu import Cpu
+from ..kernel.propagator import half_step_matrix
 from ..operators.tensor import Dims, Support
 from ..sites.by_site import Groups, SiteGenerator
 from ..sites.kernel.moves import Moves, applied, swept, with_identity
@@ -63,7 +64,7 @@ class Gates(NamedTuple):
             channels = _generators(_pair_basis(p), 0 * now.wider.operators[:, 0], now.wider)
             pairs = pairs.at[np.array(list(map(row_of.get, now.wider.supports)))].add(channels)
         singles = 2 * _generators(hermitian_basis(p), now.fields, now.single)
-        pairs, singles = (half_step_matrix(1j * part, step, Loops(False)).real for part in (pairs, singles))
+        pairs, singles = (half_step_matrix(1j * part, step, Cpu()).real for part in (pairs, singles))
         return Gates(with_identity(pairs), with_identity(singles))
 
 
@@ -115,7 +116,7 @@ class DensityChain(NamedTuple):
     discarded: Float[Array, "sites n"]
     moved: Float[Array, "sites n"]
 
-    def stepped(self, gates: Gates, supports: tuple[Support, ...], method: Method) -> "DensityChain":
+    def stepped(self, gates: Gates, supports: tuple[Support, ...], execution: Execution) -> "DensityChain":
         moves = Moves.of(len(self.tensors) - 1, supports)
         pairs, sites = moves.rows_in(supports), np.where(moves.closes, moves.bond, len(self.tensors) - 1)
 
@@ -126,7 +127,10 @@ class DensityChain(NamedTuple):
                 block = applied(gates.singles[at[1]][None], first).reshape(block.shape)
             return block / jnp.sqrt((block**2).sum((1, 2, 3), keepdims=True)), watch, None
 
-        sweep, watch = functools.partial(swept, method=method, watch=_Watch.after), _Watch.of(self.tensors, self.moved)
+        sweep, watch = (
+            functools.partial(swept, execution=execution, watch=_Watch.after),
+            _Watch.of(self.tensors, self.moved),
+        )
         tensors, watch, lost, _ = sweep(self.tensors, moves, act, watch, (pairs, sites), backward=False)
         tensors, watch, more, _ = sweep(tensors, moves, act, watch, (pairs, None), backward=True)
         amplitudes = sum_by(jnp.sqrt(lost) + jnp.sqrt(more), moves.bond, len(self.discarded))

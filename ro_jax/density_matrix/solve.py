@@ -32,8 +32,8 @@ from ..planning.step_size import DEFAULT_BIAS
 from ..planning.stretches import Stretches
 from ..results.cautions import VISIBLE, warn_of_windows
 from ..results.failure import remedy_for
-from ..runtime.calls import solver
-from ..runtime.progress import compilations_shown
+from ..sampling.progress import compilations_shown
+from ..solvers.calls import solver
 from .chain import solve_chain
 from .evolution import Ending, Saved, Task, evolve
 from .small import is_small, on_host
@@ -139,7 +139,7 @@ def _on_chain(problem: Problem, dt: float | None, tolerance: float, progress: bo
         plan.check_concrete("solve_master(..., bond=)")
         if plan.failure.code:
             raise plan.failure.exception(plan.culprit)
-        solved = solve_chain(plan, problem.method.bond or 1, dt, tolerance, progress)
+        solved = solve_chain(plan, problem.stepper.bond or 1, dt, tolerance, progress)
     if has_windows(problem.eq):
         warn_of_windows(plan.window_bias, VISIBLE)
     layout = problem.observables.layout

@@ -25,6 +25,7 @@ from ..operators.tensor import Dims
 from . import liouvillian
 from .bath_details import BathDetails, FermionParity
 from .generator import Generator
+from .in_time.derived import Derivation, Derived
 from .in_time.functions import Constant, TimeFunction, UserFunction
 from .in_time.tables import Piecewise, sorted_edges
 from .reading import foreign
@@ -457,3 +458,8 @@ def map_jump_functions(change: Callable[[UserFunction], TimeFunction], eq: Maste
 def check_equation(eq: object) -> None:
     if not isinstance(eq, MasterEquation):
         raise TypeError(f"`eq` must be a `ro.MasterEquation`, got {type(eq).__name__}")
+
+
+def has_derived_terms(eq: MasterEquation) -> bool:
+    """Return whether some term is computed from others at each time, as those of a driven bath are."""
+    return bool(nodes_of(eq, Derived) or nodes_of(eq, Derivation))

@@ -1,7 +1,8 @@
 """The operators whose means a solver reports."""
 
+import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, Self, TypeAlias, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from ..operators.on_sites import OnSites
 from ..operators.sparse import Sparse
 from ..operators.states import States, StateVectors
 from ..operators.tensor import Dims
-from .in_time.functions import Constant, Moment, Table, TimeFunction, UserFunction, pin
+from .in_time.functions import Constant, Table, TimeFunction, TimePoint, UserFunction, pin
 from .reading.arrays import HERMITIAN_TOLERANCE, non_hermiticity
 from .reading.callbacks import StateFunction, is_state_function
 from .reading.reader import Converted, Reader, is_function, is_term_list, stack_operators
@@ -106,22 +107,27 @@ class Observables(eqx.Module):
         if not self.are_linear:
             raise ValueError(f"{user} cannot measure `sites.entropy`, which belongs to single trajectories")
 
-    def at(self, save: Moment) -> Operator | None:
+    def without_labels(self) -> Self:
+        """Return the observables without their names and ranges, so that compiled code does not depend on those."""
+        rows = np.zeros((self.rows, 0))
+        return dataclasses.replace(self, ranges=rows, grains=rows, layout=Layout(None, self.layout.hermitian))
+
+    def at(self, save: TimePoint) -> Operator | None:
         """Return the stack of observables at a save time, or None if there are none."""
         return None if self.operators is None else pin(self.operators, save)(save.time)
 
-    def measure(self, psi: ReIm, save: Moment) -> Float[Array, "rows n"]:
+    def measure(self, psi: ReIm, save: TimePoint) -> Float[Array, "rows n"]:
         """Return ⟨A⟩ in each ket: the real parts, then the imaginary parts unless every A is Hermitian."""
         return self.measure_on(StateVectors(psi), save, psi.shape[1])
 
-    def measure_on(self, states: States, save: Moment, count: int) -> Float[Array, "rows n"]:
+    def measure_on(self, states: States, save: TimePoint, count: int) -> Float[Array, "rows n"]:
         """Return the rows of `measure` for `count` states in any representation."""
         if (stack := self.at(save)) is None:
             return jnp.zeros((0, count), real_dtype())
         means = stack.means_on(states)
         return means.re if self.layout.real else jnp.concatenate([means.re, means.im])
 
-    def trace(self, rho: Complex[Array, "d d"], save: Moment) -> Float[Array, " rows"]:
+    def trace(self, rho: Complex[Array, "d d"], save: TimePoint) -> Float[Array, " rows"]:
         """Return tr(Aρ) for a density matrix, in the rows of `measure`."""
         if (stack := self.at(save)) is None:
             return jnp.zeros(0)
@@ -194,7 +200,7 @@ def _read_observable(reader: Reader, item: object, name: str, ts: AnyArray) -> C
     return map_nodes(tabulated, reader.operator(item, name), UserFunction)
 
 
-def _as_matrix(term: Operator | TimeFunction | SiteFunction, save: Moment) -> Matrix | OnSites:
+def _as_matrix(term: Operator | TimeFunction | SiteFunction, save: TimePoint) -> Matrix | OnSites:
     """Return the value of a term at a save time, as a matrix or an operator on sites."""
     if isinstance(term, SiteFunction):
         return term.filled(cast(AnyArray, _as_matrix(term.entries, save)))
@@ -237,7 +243,7 @@ def is_hermitian(part: Converted, ts: AnyArray) -> bool:
     elements = np.zeros((len(ts), 3, 3), complex)
     for term, coefficient in zip(part.terms, part.coefficients, strict=True):
         rows = range(1 if isinstance(term, Operator) else len(ts))
-        matrices = (frozen(_as_matrix(term, Moment(s, ts[s]))) for s in rows)
+        matrices = (frozen(_as_matrix(term, TimePoint(s, ts[s]))) for s in rows)
         blocks = np.array(list(map(elements_of, matrices)))
         elements += np.asarray(_coefficient_values(coefficient, len(ts)))[:, None, None] * blocks
     defects = np.abs(elements - elements.conj().swapaxes(1, 2)).max((1, 2))
@@ -254,6 +260,6 @@ def _spread_over_time(spread: Spread, part: Converted, ts: AnyArray) -> Float[An
     for term, coefficient in zip(part.terms, part.coefficients, strict=True):
         # An operator that is a function of time is sized at a few save times.
         rows = range(1) if isinstance(term, Operator) else range(0, len(ts), -(-len(ts) // 8))
-        widths = [spread(frozen(_as_matrix(term, Moment(s, ts[s])))) for s in rows]
+        widths = [spread(frozen(_as_matrix(term, TimePoint(s, ts[s])))) for s in rows]
         total = total + abs(_coefficient_values(coefficient, len(ts))) * xp.stack(widths).max()
     return total

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._numerics.types import AnyArray, Scalar
+from .._numerics.transforms.tracing import map_nodes
+from .._numerics.types import AnyArray, Scalar, Tree
 from ..operators.base import Operator
 from ..operators.composite import Combination, Stack
 from ..operators.dense import Dense
@@ -86,3 +87,13 @@ class RateVector(eqx.Module):
         if len(self.index) > 32:
             return jnp.stack(values)[np.array(self.index)]
         return jnp.stack([values[i] for i in self.index])
+
+
+def on_whole_space(tree: Tree) -> Tree:
+    """Return the pytree with sparse matrices in place of its constant site operators."""
+
+    def convert(total: OperatorSum) -> OperatorSum:
+        terms = tuple(term.sparse() if isinstance(term, LocalSum) else term for term in total.terms)
+        return OperatorSum(terms, total.coefficients)
+
+    return map_nodes(convert, tree, OperatorSum)

@@ -1,9 +1,9 @@
 """Letting a file of format 1 or 2 resume and merge again."""
 
 from .. import _archive
-from .._old_formats import UNKNOWN, VOUCHED
 from ..equation.types import PathLike
-from ..runtime.checkpoints import held
+from ..results.identity import UNKNOWN, VOUCHED
+from ..sampling.checkpoints import held
 
 
 def migrate(path: PathLike) -> bool:

@@ -14,6 +14,8 @@ from .._numerics.types import Json
 from ..correlations.results import Correlation, Spectrum, pack_fields, unpack_fields
 from ..equation.types import PathLike
 from ..learning.fit import Fit
+from ..long_runs.packing import pack_steady, unpack_steady
+from ..long_runs.results import Steady
 from ..phi.base import Packed, PhiLike, Storable
 from ..phi.counting import Counting
 from ..phi.detectors import Heterodyne, Homodyne
@@ -24,9 +26,8 @@ from ..phi.local import Local
 from ..phi.neural import Neural
 from ..phi.orthogonal import Orthogonal
 from ..phi.zero import Zero
-from ..results.packing import pack_run, pack_steady, unpack_run, unpack_steady, with_parameters
+from ..results.packing import pack_run, unpack_run, with_parameters
 from ..results.run import Run
-from ..results.steady import Steady
 from ..sites.local_neural import LocalNeural
 from .folder import Folder
 from .study import Sweep
@@ -48,9 +49,8 @@ _BUILT_IN: dict[str, type[Storable]] = {
 _FIT_NUMBERS = (
     *("before", "after", "before_stderr", "after_stderr", "dt"),
     *("mass_before", "mass_after", "sampling_cost_before", "sampling_cost_after"),
+    *("floor", "variance_before", "variance_after", "time_each_before", "time_each_after", "seconds"),
 )
-_FIT_FIGURES = "floor", "variance_before", "variance_after", "time_each_before", "time_each_after", "seconds"
-"""Files before format 4 have none of these."""
 _RESULTS = {
     "run": unpack_run,
     "steady state": unpack_steady,
@@ -90,7 +90,7 @@ def packed(value: Run | Steady | Correlation | Spectrum | Fit | PhiLike) -> tupl
     header, arrays = _pack_phi(value.phi if isinstance(value, Fit) else value)
     if not isinstance(value, Fit):
         return "phi", {"phi": header}, arrays
-    arrays |= {name: getattr(value, name) for name in (*_FIT_NUMBERS, *_FIT_FIGURES, "history")}
+    arrays |= {name: getattr(value, name) for name in (*_FIT_NUMBERS, "history")}
     return "fit", {"phi": header, "objective": value.objective, "parameters": value.parameters}, arrays
 
 
@@ -127,7 +127,6 @@ def load(path: PathLike, like: PhiLike | None = None) -> Any:
         if kind == "phi":
             return phi
         values = {name: float(arrays[name]) for name in _FIT_NUMBERS}
-        values |= {name: float(arrays.get(name, np.nan)) for name in _FIT_FIGURES}
         return Fit(
             phi,
             history=arrays["history"],

@@ -1,4 +1,4 @@
-"""The ways to write R as a sum of signed projectors Σ λ_i |φ_i⟩⟨φ_i|, each of which is a jump."""
+"""The decompositions of R into a sum of signed projectors Σ λ_i |φ_i⟩⟨φ_i|, each of which is a jump."""
 
 import abc
 
@@ -18,26 +18,26 @@ from .spectrum import Eigensystem
 
 
 class Cut(abc.ABC):
-    """`rates` has the λ_i along its first axis."""
+    """A decomposition of R into jumps. `rates` has the λ_i along its first axis."""
 
     rates: Float[Array, "branches n"]
     names_channels = False
 
     @abc.abstractmethod
     def columns(self, choice: Float[Array, "branches c n"]) -> ReIm:
-        """The φ_i that the columns of `choice` select, up to their norms; see `Eigensystem.lifted`."""
+        """Return the φ_i that the columns of `choice` select, up to their norms; see `Eigensystem.lifted`."""
 
     def sizes(self) -> RateSizes:
         return sizes_of(self.rates)
 
     def choose(self, u: Array, limit: Array) -> Array:
-        """See `flow.RateOperator`."""
+        """Draw an index i with probability proportional to |λ_i|; see `flow.BatchRateOperator`."""
         bounds = matmul(np.tri(len(self.rates), dtype=u.dtype), jnp.abs(stop_gradient(self.rates)))
         threshold = stop_gradient(jnp.minimum(divide(u, limit), 1)) * bounds[-1] * (1 - 8 * epsilon())
         return total((bounds < threshold).astype(u.dtype), 0)
 
     def chosen(self, index: Array) -> tuple[Array, ReIm, Array | None]:
-        """The rate and the column of a branch, and its channel if it has one."""
+        """Return the rate and the column of a branch, and its channel if it has one."""
         choice = (jnp.arange(len(self.rates), dtype=index.dtype)[:, None] == index).astype(self.rates.dtype)
         branch = index.astype(jnp.int32) if self.names_channels else None
         return total(self.rates * choice, 0), self.columns(choice[:, None]), branch
@@ -57,7 +57,7 @@ def _real(values: Array) -> ReIm:
 
 
 class ByChannel(Cut):
-    """Each vector V_α is a jump."""
+    """The decomposition in which each vector V_α is a jump."""
 
     names_channels = True
 
@@ -78,10 +78,11 @@ class ByEigenvector(Cut):
 
 
 class ByUnitary(Cut):
-    """The columns of √R⁺ U, and then the eigenvectors of R⁻. Unlike an eigenvector, √R⁺ is smooth at a degeneracy.
+    """The decomposition into the columns of √R⁺ U, followed by the eigenvectors of R⁻.
 
-    The derivative of a function f of a matrix is, in its eigenbasis, the matrix's own derivative times the divided
-    differences (f(λ_i) − f(λ_j))/(λ_i − λ_j), after Daleckii and Krein.
+    Unlike an eigenvector, √R⁺ is smooth at a degeneracy. The derivative of a function f of a matrix is, in its
+    eigenbasis, the matrix's own derivative times the divided differences (f(λ_i) − f(λ_j))/(λ_i − λ_j), after Daleckii
+    and Krein.
     """
 
     def __init__(self, spectrum: Eigensystem, unitary: ReIm) -> None:
@@ -96,7 +97,7 @@ class ByUnitary(Cut):
         self.rates = jnp.concatenate([positive, jnp.where(spectrum.values < 0, spectrum.rates, 0)])
 
     def _applied(self, values: Array, slopes: Array, columns: ReIm) -> ReIm:
-        """f(M) times some columns, from f at the eigenvalues and its divided differences between positive ones."""
+        """Return f(M) times some columns, given f at the eigenvalues and its divided differences at positive ones."""
         eigenvalues = self.spectrum.values
         across = divide(values[:, None] - values[None], eigenvalues[:, None] - eigenvalues[None])
         slopes = jnp.where((eigenvalues[:, None] > 0) & (eigenvalues[None] > 0), slopes, across)

@@ -23,17 +23,17 @@ from .._numerics.machine.platform import total
 from .._numerics.transforms.primitives import computed_once, fused
 from .._numerics.types import AnyArray, Scalar
 from ..equation.generator import Generator
-from ..phi.detectors import Detectors
 from .step import Outcome
+from .transformation import Detectors
 
 Action: TypeAlias = Callable[[ReIm], ReIm]
 Dot: TypeAlias = Callable[[ReIm, ReIm], ReIm]
 Mixer: TypeAlias = Callable[[Complex[Array, " m"]], tuple[Action, Action]]
-"""From the amounts of the channels, the actions of their sum K and of K†."""
+"""It takes the coefficients of the channels, and returns the actions of their sum K and of K†."""
 
 
 def of_matrices(L: Inexact[AnyArray, "m p p"]) -> Mixer:
-    """For states of shape (p, anything, n)."""
+    """Return the mixer for jump operators given as matrices, which acts on states of shape (p, anything, n)."""
 
     def actions(amounts: Array) -> tuple[Action, Action]:
         K = shared((amounts[:, None, None] * L).sum(0)).map(computed_once)
@@ -43,7 +43,7 @@ def of_matrices(L: Inexact[AnyArray, "m p p"]) -> Mixer:
 
 
 def of_generator(now: Generator) -> Mixer:
-    """For kets of shape (d, n)."""
+    """Return the mixer for the channels of a generator, which acts on kets of shape (d, n)."""
 
     def actions(amounts: Array) -> tuple[Action, Action]:
         factors = ReIm.of(amounts[:, None, None]).map(computed_once)
@@ -56,20 +56,20 @@ def of_generator(now: Generator) -> Mixer:
 
 
 class Reading(NamedTuple):
-    """Of one detector in half a step."""
+    """The result of one detector over half a step."""
 
     value: Float[Array, " n"]
-    """∫ I dt, over the root of the time."""
+    """The integrated current ∫ I dt, divided by the square root of the duration."""
     variance: Float[Array, " n"]
-    """That of K, which measures the back-action as the expected jumps do for a counter."""
+    """The variance of K, which measures the back-action as the expected number of jumps does for a counter."""
     speed: Float[Array, " n"]
-    """The angle of drift."""
+    """The angle by which the drift rotates the ket."""
 
 
 class Detection:
-    """One detector on a batch of kets, for half a step.
+    """The action of one detector on a batch of kets, for half a step.
 
-    K is shifted by its mean c, which X makes up for. The error then follows K's variance, and not its size.
+    K is shifted by its mean c, and X compensates for that. The error then scales with K's variance, and not its size.
     """
 
     def __init__(self, K: Action, K_dag: Action, dot: Dot, psi: ReIm) -> None:
@@ -86,14 +86,18 @@ class Detection:
         return fused(K_x * self.c.conj() - self.K_dag(K_x) * 0.5 - x * (self.c.squared() / 2))
 
     def draw(self, noise: Float[Array, " n"]) -> Float[Array, " n"]:
-        """A reading less 2 Re c, by Born's rule, from a standard normal number. A record could take its place."""
+        """Return a reading minus 2 Re c, drawn by Born's rule from a standard normal number.
+
+        A measured record could take its place.
+        """
         mean = 2 * self.dot(self.start, self.once).re + self.dot(self.once, self.twice).re
         return mean + (1 + self.variance + self.dot(self.start, self.twice).re) * noise
 
     def after(self, y: Float[Array, " n"]) -> tuple[ReIm, Reading]:
+        """Return the normalised kets conditioned on the drawn value y, and the detector's reading."""
         y, square = fused((y, (y**2 - 1) / 2))
         kicked = fused(self.start + self.once * y + self.twice * square)
-        # This has the term in X² of both halves.
+        # The second half of X supplies the term in X² for both halves.
         first = self._X(kicked, fused(self.K(kicked)))
         end = fused(kicked + first * 0.5 + self._X(first, fused(self.K(first))) * 0.25)
         speed = root(self.dot(self.X_psi, self.X_psi).re - self.variance**2 / 4)
@@ -105,17 +109,21 @@ class Apparatus(NamedTuple):
     """The detectors on some channels, over one step. A slot holds one detector, or none."""
 
     amounts: Complex[Array, "slots m"]
-    """Of each channel in K, for half the step."""
+    """The coefficient of each channel in K, for half the step."""
     outlets: Float[Array, "slots detectors"]
-    """From readings to charges."""
+    """The matrix that converts the readings of the slots to the charges of the detectors."""
     left: Float[Array, " m"]
-    """The share of each rate that jumps. A negative one cannot be measured, and keeps all."""
+    """The fraction of each rate that is left for jumps. A negative rate cannot be measured, so all of it is left."""
 
     @staticmethod
     def of(
         detectors: Detectors, slots: Int[AnyArray, " slots"], channels: Int[AnyArray, " m"], rates: Array, h: Scalar
     ) -> "Apparatus":
-        """`slots` count the detectors from 1, so that padding is none. `channels` are positions in the equation."""
+        """Return the apparatus for a step of length h.
+
+        `slots` number the detectors from 1, so that a padding of 0 means none. `channels` are positions in the
+        equation.
+        """
         held = jnp.asarray(slots)[:, None] == 1 + np.arange(len(detectors.channels))
         feeds = held[:, :, None] & (np.array(detectors.channels)[:, None] == channels) & (rates > 0)
         shares = (feeds * detectors.shares[:, None]).sum(1)
@@ -126,7 +134,7 @@ class Apparatus(NamedTuple):
     def around(
         self, jumps: Callable[[ReIm], tuple[ReIm, Outcome]], mixer: Mixer, dot: Dot, x: ReIm, bits: UInt32[Array, " n"]
     ) -> tuple[ReIm, Outcome]:
-        """The whole step, of which `jumps` is the middle."""
+        """Take a whole step, with `jumps` between two half steps of detection. Return the states and the outcome."""
 
         def detect(x: ReIm, slot: tuple[Array, Array]) -> tuple[ReIm, Reading]:
             detection = Detection(*mixer(slot[0]), dot, x)

@@ -14,25 +14,27 @@ State = TypeVar("State")
 
 
 class RateSizes(NamedTuple):
+    """Measures of the size of the rates λ_i of R, for each trajectory."""
+
     total: Float[Array, " n"]
-    """Σ|λ_i|."""
+    """The sum Σ|λ_i|."""
     negative: Float[Array, " n"]
-    """tr R⁻."""
+    """The trace of the negative part, tr R⁻."""
     lowest: Float[Array, " n"]
     """The lowest λ_i or zero, whichever is less."""
-    watched: Float[Array, " n"] | None = None
-    """With thinning, the chance with which the spectrum was looked at. Where it was not, tr R⁻ is given as 0."""
+    chance_examined: Float[Array, " n"] | None = None
+    """With thinning, the probability that the spectrum was computed. Where it was not, tr R⁻ is given as 0."""
 
 
 class Jump(NamedTuple):
     rate: Float[Array, " n"]
     target: PyTree
     branch: Int[Array, " n"] | None = None
-    """Which channel, if jumps go by channel."""
+    """The index of the channel, if jumps go by channel."""
 
 
-class Leap(NamedTuple):
-    """What came of one chance to jump. The `rate` of no jump is 0, and `sizes` are those of R before it."""
+class Attempt(NamedTuple):
+    """The result of one attempt to jump. `rate` is 0 without a jump, and `sizes` describe R before the attempt."""
 
     rate: Float[Array, " n"]
     state: PyTree
@@ -41,12 +43,12 @@ class Leap(NamedTuple):
 
 
 def jump_odds(total: Array) -> Array:
-    """exp(total) − 1 to fourth order: the odds of a jump. It costs a fraction of an exponential."""
+    """Return the odds of a jump, exp(total) − 1, to fourth order. That costs a fraction of an exponential."""
     return total * (1 + total * (1 / 2 + total * (1 / 6 + total / 24)))
 
 
-class RateOperator(Protocol[State]):
-    """R = Σ λ_i |φ_i⟩⟨φ_i| at each state of a batch, and the drift that goes with it."""
+class BatchRateOperator(Protocol[State]):
+    """The rate operator R = Σ λ_i |φ_i⟩⟨φ_i| at each state of a batch, and the drift that goes with it."""
 
     @property
     def drift(self) -> State:
@@ -56,41 +58,50 @@ class RateOperator(Protocol[State]):
     def sizes(self) -> RateSizes: ...
 
     def choose(self, u: Float[Array, " n"], limit: Float[Array, " n"]) -> Array:
-        """An index i, in proportion to |λ_i|, by a number that is uniform below `limit`."""
+        """Draw an index i with probability proportional to |λ_i|, from a number u that is uniform below `limit`."""
         ...
 
     def jump(self, branch: Array) -> Jump:
-        """The λ_i and φ_i at these indices."""
+        """Return the λ_i and φ_i at these indices."""
         ...
 
     def branches(self) -> tuple[Float[Array, "k n"], State]:
-        """Every λ_i and φ_i, along a new first axis."""
+        """Return every λ_i and φ_i, along a new first axis."""
         ...
 
-    def leaps(self, flow: "Flow[State]", u: Float[Array, " n"], v: Float[Array, " n"]) -> tuple[Leap, Leap]:
-        """`step.both_leaps`. The second has to be right only for the trajectories that jumped in the first."""
+    def attempt_jumps(
+        self, flow: "Flow[State]", u: Float[Array, " n"], v: Float[Array, " n"]
+    ) -> tuple[Attempt, Attempt]:
+        """Return two attempts, as `step.attempt_two_jumps` does. The second matters only where the first jumped."""
         ...
 
 
 class Flow(Protocol[State]):
-    def turn(self, x: State) -> State:
-        """Half a step of the Hamiltonian."""
+    def hamiltonian_half_step(self, x: State) -> State:
+        """Return the states after half a step under the Hamiltonian."""
         ...
 
-    def holding(self, x: State) -> "Flow[State]":
-        """The same flow, with the controls that Φ has at x kept for other states."""
+    def with_controls_at(self, x: State) -> "Flow[State]":
+        """Return the same flow, with the controls of Φ held at their values at x."""
         ...
 
-    def rate_operator(self, x: State) -> RateOperator[State]: ...
-
+    def rate_operator(self, x: State) -> BatchRateOperator[State]: ...
     def move(self, x: State, velocity: State, fraction: Scalar) -> State:
-        """x + fraction · velocity, normalised."""
+        """Return x + fraction · velocity, normalised."""
         ...
 
     def speed(self, velocity: State) -> Float[Array, " n"]:
-        """The angle that a ket turns through at this velocity."""
+        """Return the angle by which a ket rotates at this velocity."""
         ...
 
     def toward(self, x: State, targets: State, amounts: Float[Array, "k n"]) -> State:
-        """The velocity of x that matches the change Σ_i amounts_i |target_i⟩⟨target_i| of its projector."""
+        """Return the velocity of x that matches the change Σ_i amounts_i |target_i⟩⟨target_i| of its projector."""
+        ...
+
+
+class HoldingFlow(Flow[State], Protocol[State]):
+    """A flow that holds the controls of Φ, and recomputes them where a trajectory has jumped."""
+
+    def after(self, attempt: Attempt) -> Flow[State]:
+        """Return the flow at the targets of the jumps. It has to be right only for the trajectories that jumped."""
         ...

@@ -1,8 +1,6 @@
 """A qubit as a Bloch vector r, with the closed-form spectrum of R = a + b·σ."""
 
 import copy
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,23 +16,25 @@ from .._numerics.transforms.primitives import derivative_only, fused
 from .._numerics.transforms.tracing import select
 from .._numerics.types import Scalar
 from ..equation.generator import Generator
-from ..equation.in_time.functions import Moment, pin
+from ..equation.in_time.functions import TimePoint, pin
 from ..equation.master import generator
+from ..execution.chunks import Tuning
+from ..execution.few import Few
 from ..operators.bloch import PAULI, Bloch, pauli_overlap
-from ..phi.base import QubitJumps, QubitPoint, for_each_ket
-from .backend import Tuning, WholeBackend
-from .flow import Flow, Jump, Leap, RateSizes
+from . import transformation
+from .backend import Backend
+from .flow import Attempt, Jump, RateSizes
 from .propagator import Cache
-from .rare import updated_where
 from .spectrum import coupling
-from .step import both_leaps, draw, leap
+from .step import attempt_two_jumps
+from .transformation import QubitJumps, QubitPoint, for_each_ket
 
 _BASIS = np.concatenate([np.eye(2)[None], PAULI])
 # ½ tr(σ_μ L σ_ν M†) for L and M that are matrix units.
 _TRANSFER = np.einsum("mca,nbe->mnabce", _BASIS, _BASIS).reshape(4, 4, 4, 4) / 2
 
 
-class QubitBackend(WholeBackend[Bloch]):
+class QubitBackend(Backend[Bloch]):
     def encode(self, psi: ReIm) -> Bloch:
         return Bloch.of(psi)
 
@@ -45,19 +45,12 @@ class QubitBackend(WholeBackend[Bloch]):
         gap = a - b
         return gap.dot(gap) / 4
 
-    def flow(self, moment: Moment, cache: Cache | None = None, left: Scalar = 1.0) -> tuple["QubitFlow", None]:
+    def flow(self, moment: TimePoint, cache: Cache | None = None, left: Scalar = 1.0) -> tuple["QubitFlow", None]:
         return QubitFlow(self, moment, left), None
 
     def tuning(self, rows: int) -> Tuning:
-        return Tuning(
-            numbers=max(32, 4 * self.unraveling.width),
-            least_lanes=4096,
-            pilot=64,
-            training_pace=0.2,
-            resolved_activity=0.5,
-            rough=False,
-            stored_numbers=math.inf,
-        )
+        numbers = max(32, 4 * transformation.widest_layer(self.phi))
+        return Tuning(numbers, least_lanes=4096, training_pace=0.2, resolved_jumps=0.5, has_crossings=False)
 
 
 class QubitRateOperator(NamedTuple):
@@ -66,10 +59,8 @@ class QubitRateOperator(NamedTuple):
     drift: Bloch
     values: tuple[Array, ...]
     targets: tuple[Bloch, ...]
-    flow: "QubitFlow"
 
-    def leaps(self, flow: Flow[Bloch], u: Array, v: Array) -> tuple[Leap, Leap]:
-        return both_leaps(self.flow.after(leap(self, draw(self, u, 1.0))), self, u, v)
+    attempt_jumps = attempt_two_jumps
 
     def sizes(self) -> RateSizes:
         below = [jnp.where(value < 0, value, 0) for value in self.values]
@@ -89,7 +80,7 @@ class QubitRateOperator(NamedTuple):
 
 
 def rotation(now: Generator, h: Scalar) -> Array | None:
-    """The rotation of the Bloch sphere that H makes in half a step, by Rodrigues' formula."""
+    """Return the rotation of the Bloch sphere by H in half a step, from Rodrigues' formula, or None without H."""
     if now.hamiltonian is None:
         return None
     axis = (PAULI.transpose(0, 2, 1) * (now.hamiltonian.dense() * h)).sum((1, 2)).real / 2
@@ -103,7 +94,7 @@ def rotation(now: Generator, h: Scalar) -> Array | None:
 
 
 def transfer_matrix(now: Generator) -> Array:
-    """The real 4×4 matrix that takes (1, r) to (tr J, tr Jσ)."""
+    """Return the real 4×4 matrix that maps (1, r) to (tr J, tr Jσ)."""
     jumps = now.dense_jumps().reshape(-1, 4)
     weighted = now.rates[:, None] * jumps if now.rates.ndim == 1 else einsum("ij,ia->ja", now.rates, jumps)
     products = (weighted[:, :, None] * jumps.conj()[:, None]).sum(0)
@@ -112,14 +103,16 @@ def transfer_matrix(now: Generator) -> Array:
 
 
 class QubitFlow:
-    """See `flow.Flow`. A network is most of the cost of a step, so in sampling it is evaluated at the start alone, and
-    again for the few trajectories that jump. Held across a jump, it would leave a mass of 1e-3 in place of none.
+    """The `flow.Flow` of a qubit.
+
+    A network is most of the cost of a step, so sampling evaluates it only at the start of the step, and again for the
+    few trajectories that jump. Holding its output across a jump would leave a mass of 1e-3 instead of zero.
     """
 
-    def __init__(self, backend: QubitBackend, moment: Moment, left: Scalar) -> None:
+    def __init__(self, backend: QubitBackend, moment: TimePoint, left: Scalar) -> None:
         self.backend = backend
         self.eq = pin(backend.eq, moment)
-        self.unraveling = backend.unraveling
+        self.phi = backend.phi
         self.t = moment.time
         self.h = h = moment.step
         self.controls: Bloch | None = None
@@ -128,33 +121,36 @@ class QubitFlow:
         self.transfer = transfer_matrix(now.scaled(h * left))
         self.noise = 8 * epsilon() * stop_gradient(jnp.abs(self.transfer).sum())
 
-    def turn(self, x: Bloch) -> Bloch:
+    def hamiltonian_half_step(self, x: Bloch) -> Bloch:
         return x if self.rotation is None else fused(Bloch(*(Bloch(*row).dot(x) for row in self.rotation)))
 
-    def holding(self, x: Bloch) -> "QubitFlow":
-        return self._with(self.unraveling.qubit_controls(self.eq, x, self.t)) if self.backend.method.thinned else self
+    def with_controls_at(self, x: Bloch) -> "QubitFlow":
+        if not self.backend.screening.takes_shortcuts:
+            return self
+        return self._with(transformation.qubit_controls(self.phi, self.eq, x, self.t))
 
     def _with(self, controls: Bloch | None) -> "QubitFlow":
         held = copy.copy(self)
         held.controls = controls
         return held
 
-    def after(self, jump: Leap) -> "QubitFlow":
-        """For the targets. It has to be right only where there was a jump."""
-        if self.controls is None or self.backend.differentiable or self.backend.method.branchless:
-            return self._with(None)
+    def after(self, attempt: Attempt) -> "QubitFlow":
+        if self.controls is None:
+            return self
+        n = len(attempt.rate)
 
-        def at_targets(few: Callable[[Bloch], Bloch], _: Bloch) -> Bloch | None:
-            return self.unraveling.qubit_controls(self.eq, few(jump.state), self.t)
+        def at_targets(few: Few, controls: Bloch | None) -> Bloch | None:
+            return few.put(controls, transformation.qubit_controls(self.phi, self.eq, few.take(attempt.state), self.t))
 
-        return self._with(updated_where(jump.rate != 0, at_targets, self.controls))
+        size = max(n // self.backend.screening.groups, 1)
+        return self._with(self.backend.execution.for_few(attempt.rate != 0, at_targets, self.controls, size))
 
     def move(self, x: Bloch, velocity: Bloch, fraction: Scalar) -> Bloch:
         moved = x + velocity * fraction
         return moved * jax.lax.rsqrt(moved.dot(moved))
 
     def speed(self, velocity: Bloch) -> Array:
-        # Within a third of half the length, which is enough for a measure of the step and needs no root.
+        # This is |velocity|/2 to within a third, which is enough to measure the step and needs no square root.
         return (jnp.abs(velocity.x) + jnp.abs(velocity.y) + jnp.abs(velocity.z)) * 0.4
 
     def toward(self, x: Bloch, targets: Bloch, amounts: Array) -> Bloch:
@@ -164,11 +160,11 @@ class QubitFlow:
         # J = a + b·σ, and tr W = a − b·r.
         a, *parts = ((row[0] + Bloch(*row[1:]).dot(x)) / 2 for row in self.transfer)
         b = Bloch(*parts)
-        noise = self.noise
-        jumps = self.unraveling.qubit_jumps(self.eq, QubitPoint(x, a - b.dot(x), self.t, self.h), self.controls)
+        noise, point = self.noise, QubitPoint(x, a - b.dot(x), self.t, self.h)
+        jumps = transformation.qubit_jumps(self.phi, self.eq, point, self.controls)
         if jumps is None:
             psi = x.ket()
-            vector = ReIm.of(for_each_ket(self.unraveling.phi, self.eq, psi, self.t) * self.h)
+            vector = ReIm.of(for_each_ket(self.phi, self.eq, psi, self.t) * self.h)
             a += psi.dot(vector).re / 2
             noise += 16 * epsilon() * stop_gradient(jnp.abs(a))
             jumps = _spectrum(a, b + pauli_overlap(psi, vector) * 0.5, noise)
@@ -177,11 +173,11 @@ class QubitFlow:
         pull = b if jumps.vector is None else b - jumps.vector
         drift = (pull * 2 - Bloch(*self.transfer[0, 1:])).across(x)
         values = tuple(jnp.where(jnp.abs(rate) < noise, 0, rate) for rate in jumps.rates)
-        return QubitRateOperator(*fused((drift, values)), jumps.targets, self)
+        return QubitRateOperator(*fused((drift, values)), jumps.targets)
 
 
 def _spectrum(a: Array, b: Bloch, noise: Array) -> QubitJumps:
-    """Eigenvalues a ± |b| and eigenvectors ±b/|b|, with derivatives that stay finite at b = 0."""
+    """Return the eigenvalues a ± |b| and the eigenvectors ±b/|b|, with derivatives that stay finite at b = 0."""
     fixed = stop_gradient(b)
     inverse = jax.lax.rsqrt(fixed.dot(fixed) + 1e-37)
     size = fixed.dot(fixed) * inverse
@@ -191,7 +187,7 @@ def _spectrum(a: Array, b: Bloch, noise: Array) -> QubitJumps:
     size = size + change.dot(axis)
     upper = a + size
     lower = a - size
-    turns = stop_gradient((coupling(upper, lower), coupling(lower, upper)))
-    # `derivative_only` again, so that a run without derivatives computes none of this.
-    up, down = (Bloch(*map(derivative_only, change.across(axis) * (2 * turn))) for turn in turns)
+    couplings = stop_gradient((coupling(upper, lower), coupling(lower, upper)))
+    # The second `derivative_only` ensures that a run without derivatives computes none of this.
+    up, down = (Bloch(*map(derivative_only, change.across(axis) * (2 * strength))) for strength in couplings)
     return QubitJumps((upper, lower), fused((axis + up, down - axis)), b)

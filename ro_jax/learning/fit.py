@@ -1,4 +1,4 @@
-"""What `learn` returns, and what it makes of it."""
+"""The result of `learn`, with its verdict and its advice to the user."""
 
 import dataclasses
 import math
@@ -7,14 +7,14 @@ import textwrap
 import numpy as np
 
 from .._numerics.types import Json
-from ..core.objectives import ZERO_IF_POSITIVE
 from ..phi.base import PhiLike
 from ..results.labelled import HasLabels, Labelled
+from .objectives import ZERO_IF_POSITIVE
 
 LEAST_GAIN = 0.02
-"""Of the objective. Less is within what the step of the validation changes."""
+"""The least relative fall of the objective that counts as a gain. The step of the validation can change it as much."""
 NEAR_FLOOR = 1.05
-"""A mass within this factor of the floor counts as on it."""
+"""A mass within this factor of the floor counts as being at the floor."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Fit(HasLabels):
 
     @property
     def verdict(self) -> str:
-        """The first of these that holds.
+        """The outcome of the training, which is the first of these that holds.
 
         - "positive": the objective is about negative rates, and the mass is at most 0.001 and 5% of what it was.
         - "no gain": the objective fell by less than 2%, or than its standard error.
@@ -101,13 +101,13 @@ class Fit(HasLabels):
 
     @property
     def gain(self) -> float:
-        """With `observables`: how many times sooner `phi` reaches an error than the starting Φ, once it is learned."""
+        """With `observables`, how many times faster the learned `phi` reaches a given error than the starting Φ."""
         after = self.variance_after * self.time_each_after
         return self.variance_before * self.time_each_before / after if after else math.nan
 
     @property
     def repaid_below(self) -> float:
-        """The standard error below which one run with `phi` spares more time than learning took. Zero for none."""
+        """The standard error below which one run with `phi` saves more time than learning took, or 0 if none does."""
         spared = self.variance_before * self.time_each_before - self.variance_after * self.time_each_after
         return math.sqrt(max(spared, 0) / self.seconds)
 
@@ -122,6 +122,7 @@ class Fit(HasLabels):
         return "\n".join([head, *textwrap.wrap(self._of_mass(), 110), *textwrap.wrap(self._of_time(), 110)])
 
     def _of_mass(self) -> str:
+        """Return the advice on the negative-rate mass that a printed fit shows."""
         if self.verdict == "positive":
             if self.before == 0:
                 return "No trajectory met a negative rate, so there was nothing to learn."
@@ -142,6 +143,7 @@ class Fit(HasLabels):
         return known + more + (", though no Φ need reach the floor." if known else ".")
 
     def _of_time(self) -> str:
+        """Return the advice on whether the learned Φ saves time, or an empty string if that was not measured."""
         if math.isnan(self.gain):
             return ""
         change = (
@@ -151,6 +153,6 @@ class Fit(HasLabels):
         if self.gain <= 1:
             return change + "So this Φ does not pay: for these observables, sample without it."
         return change + (
-            f"So an error is reached {self.gain:.2g} times as soon. The {self.seconds:.0f} s of learning are repaid "
+            f"So an error is reached {self.gain:.2g} times as fast. The {self.seconds:.0f} s of learning are repaid "
             f"by one run to an error below {self.repaid_below:.1g}."
         )

@@ -8,20 +8,20 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._numerics.machine.precision import SINGLE_EPSILON, epsilon
-from ..core.objectives import Path, Terms
 from ..planning.identifying.fingerprints import of_array, tolerance
 from ..planning.identifying.identify import identity_of
 from ..planning.plan import Plan
 from ..planning.problem import Problem
 from ..results.identity import Fingerprint, Identity
+from .objectives import Path, Terms
 from .optimizers import DefaultOptimizer, Optimizer, toy_run
 
 _MOST_UPDATES = 2**17
-"""Of the toy problem. They take a few seconds, and far more are never trained."""
+"""The most updates that are run on the toy problem. They take a few seconds, and no training has far more."""
 _STRETCHES = 64
-"""Parts of the run that are compared apart, so that a change of a schedule in one shows."""
+"""The training is compared in this many parts, so that a change of a schedule within one of them is detected."""
 _PATHS = 8
-"""Made-up trajectories, whose counts span three decades."""
+"""The number of synthetic trajectories. Their jump counts span three decades."""
 
 
 def identify_training(
@@ -31,14 +31,14 @@ def identify_training(
     parameters: PyTree,
     steps: int,
 ) -> list[Identity]:
-    """One for each equation."""
+    """Return an identity for each equation. The first also covers the optimiser and the objective."""
     identities = [identity_of(plan.problem) for plan in plans]
     own = {"optimizer": _of_optimizer(optimizer, parameters, steps), "objective": _of_terms(terms, plans[0].problem)}
     return [Identity(identities[0].parts | own), *identities[1:]]
 
 
 def _of_optimizer(optimizer: Optimizer, parameters: PyTree, steps: int) -> Fingerprint:
-    """How far and which way it moves on a toy problem, in each stretch of the run."""
+    """Return a fingerprint of how far and which way the optimiser moves on a toy problem, in each part of the run."""
     changes = toy_run(optimizer, parameters, min(steps, _MOST_UPDATES))
     moves = np.array([stretch.sum(0) for stretch in np.array_split(changes, _STRETCHES)])
     # Rounding differs between machines, and an optimiser's state carries it from update to update.
@@ -48,7 +48,7 @@ def _of_optimizer(optimizer: Optimizer, parameters: PyTree, steps: int) -> Finge
 
 
 def _of_terms(terms: Terms, problem: Problem) -> Fingerprint:
-    """The weights, and the values of a user's objectives on made-up trajectories."""
+    """Return a fingerprint of the terms' weights, and of the values of a user's objectives on synthetic paths."""
     parts = [of_array([weight for _, weight in terms], tolerance())]
     for function in (term for term, _ in terms if callable(term)):
         parts.append(of_array(jax.vmap(function)(_made_up_paths(problem)), 10 * tolerance(of_function=True)))
@@ -56,7 +56,7 @@ def _of_terms(terms: Terms, problem: Problem) -> Fingerprint:
 
 
 def _made_up_paths(problem: Problem) -> Path:
-    """Their counts range from none to many, so that a threshold on one is met."""
+    """Return synthetic trajectories whose jump counts range from none to many, so that they cross any threshold."""
     rng = np.random.RandomState(4)  # Its stream never changes.
     times = len(problem.ts)
     layout = problem.observables.layout

@@ -5,27 +5,17 @@ import dataclasses
 import time
 import warnings
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
 
+from .. import _wings
 from .._checks import as_count, check_concrete
-from .._numerics.machine.compiling import Compiled
-from .._numerics.machine.platform import devices
+from .._numerics.machine.platform import cache_can_deadlock, devices
 from .._numerics.machine.precision import precision as current_precision
-from .._numerics.machine.precision import real_dtype
-from .._numerics.transforms.tracing import select
-from .._numerics.types import AnyArray, Index, KeyWords, Scalar
 from .._numerics.user_code.programs import Stamp
-from ..analysis.appraisal import Appraisal, Stopping
-from ..core import objectives
-from ..core.loss import Loss, PlannedLoss, subkey
-from ..core.objectives import ObjectiveLike
-from ..core.schedule import training_spacings
 from ..equation.master import MasterEquation
 from ..equation.states import Drawn
 from ..equation.types import KeyLike, ObservablesLike, PathLike, StateLike, TimesLike
@@ -35,29 +25,28 @@ from ..phi.custom import for_user
 from ..phi.local import Local
 from ..phi.network import as_family
 from ..phi.orthogonal import Orthogonal
-from ..phi.unraveling import Unraveling
-from ..planning.bras import is_never_negative
 from ..results.failure import Failure
-from ..runtime.calls import solver
-from ..runtime.checkpoints import Checkpoint
-from ..runtime.devices import cache_can_deadlock, to_host
-from ..runtime.driver import drive
-from ..runtime.progress import Progress, compilations_shown
+from ..sampling.checkpoints import Checkpoint
+from ..sampling.devices import to_host
+from ..sampling.progress import compilations_shown
+from ..solvers.calls import solver
+from ..steppers.rate_signs import is_never_negative
+from . import objectives
 from .fit import Fit
 from .identity import identify_training
-from .optimizers import DefaultOptimizer, Optimizer, apply, checked_stamp, default_optimizer, initial_state
+from .loss import Loss
+from .objectives import ObjectiveLike
+from .optimizers import Optimizer, checked_stamp, default_optimizer, initial_state
+from .schedule import training_spacings
 from .start import StartingPhi
-from .units import in_any_units
-from .validation import SELECTION, TRAINING, VALIDATION, Assessment, Judge
+from .stopping import Stopping
+from .training import Descent, Trainer, TrainingState, updates
+from .validation import VALIDATION, Assessment, Validator
 
-VISIT = 10
-"""The updates that a device makes between two visits to the host."""
 _FINER = 5
-"""Validation has this many steps for one of training, so it sees what a Φ hides between those."""
+"""Validation takes this many steps per training step, so that it sees what a Φ hides between the training steps."""
 _LONG_TRAINING = 200
-"""Updates. Quickly compiled ones take up to half as long again, which then costs more than their compilation saves."""
-_SELECTIONS = 6
-"""Snapshots that are compared. Each costs a quarter of a validation."""
+"""Beyond this many updates, the fastest code is worth its longer compilation. The other code runs 50% longer."""
 
 
 @solver
@@ -104,7 +93,7 @@ def learn(
         steps: the number of updates. With None, learning also stops once the negative rates are gone or at their
             floor, or if 250 updates have gained nothing.
         key: an int or a JAX key.
-        observables: for "variance" and `Path.expect`. With them, the `Fit` also says whether the Φ pays in time.
+        observables: for "variance" and `Path.expect`. With them, the `Fit` also says whether the Φ saves time.
         ntraj: trajectories in each update.
         dt: the longest step of training. Validation takes a fifth of it.
         negative_rates: "weights", or "reverse" for the infinite reverse-jump ensemble, whose
@@ -127,12 +116,11 @@ def learn(
     loss = Loss(eq, state, ts, objective, gradient, ntraj, **settings)
     stored = _open_checkpoint(checkpoint, key)
 
-    # The Φ to start from, and how long and on which steps to train it.
+    # Choose the Φ to start from, the number of updates and the time steps.
     plans = loss.plans(phi)
-    check_concrete((plans[0].problem.unraveling, stored.key), "`learn` cannot go under `jit`, `vmap` or `grad`")
+    check_concrete((plans[0].problem.phi, stored.key), "`learn` cannot go under `jit`, `vmap` or `grad`")
     start = StartingPhi.of(plans, stored, own=phi is not None, reverse=loss.is_reverse(phi))
-    unraveling = Unraveling.of(start.phi, by_site=plans[0].problem.by_site)
-    plans = [plan._replace(problem=plan.problem.replace(unraveling=unraveling)) for plan in plans]
+    plans = [plan._replace(problem=plan.problem.with_phi(start.phi)) for plan in plans]
     effort = loss.effort(plans)
     count = stored.settings.get("steps", effort.steps) if steps is None else as_count(steps, "steps", 0, 10**8)
     if count > _LONG_TRAINING:
@@ -164,22 +152,22 @@ def learn(
         return Fit(plain, 0.0, 0.0, 0.0, 0.0, np.zeros(0), objective, finest, 0.0, 0.0, 0.0, 0.0, floor=0.0)
 
     has_floor = is_about_mass and len(plans) == 1 and not isinstance(problem.start, Drawn)
-    appraisal = Appraisal(as_family(eq)[0], state, ts, plain, has_floor)
+    appraisal = _wings.Appraisal(as_family(eq)[0], state, ts, plain, has_floor)
     descent = Descent(loss.planned(plans, spacings, len(devices())), optimizer, start.rest, stored.key, stamp)
-    judge = Judge.of(finer, problem, stored.key, effort.validation, start.for_validation)
+    validator = Validator.of(finer, problem, stored.key, effort.validation, start.for_validation)
     history = np.full(count, np.nan)
-    now = _State(0, start.parameters, initial_state(optimizer, start.parameters), history, start.parameters, np.inf)
-    now = to_host(now, widen=False)
+    parameters, optimizer_state = to_host((start.parameters, initial_state(optimizer, start.parameters)), widen=False)
+    now = TrainingState(0, history, np.inf, parameters, optimizer_state, parameters)
     with compilations_shown(progress):
-        arguments = *descent.for_compiled_code(*now[1:3]), np.zeros(2, np.uint32)
-        # By default there may be nothing to learn, which must not wait for the updates to compile.
+        arguments = *descent.for_compiled_code(now.parameters, now.optimizer), np.zeros(2, np.uint32)
+        # With the default `steps` there may be nothing to learn, and that case must not wait for a compilation.
         with updates.meanwhile(*arguments) if steps else contextlib.nullcontext():
-            before = _checked(judge.assess(start.baseline, VALIDATION))
-        stopping = Stopping(before.mean, is_about_mass, appraisal) if steps is None else None
-        job = _Training(descent._replace(loss=descent.loss.in_units_of(before.mean)), judge, stopping)
-        now = stored.state(now) if stored.resumes else now._replace(best_value=job.assess(now.parameters))
-        now, _ = drive(job, now, checkpoint=stored, progress=progress)
-        fit = _concluded(now, start, judge, before, finest)
+            before = _checked(validator.assess(start.baseline, VALIDATION))
+        stopping = Stopping(before.mean, is_about_mass, lambda: appraisal.floor) if steps is None else None
+        trainer = Trainer(descent._replace(loss=descent.loss.in_units_of(before.mean)), validator, stopping)
+        now = now.restored(stored) if stored.resumes else now._replace(best_objective=trainer.assess(now.parameters))
+        now = trainer.train(now, stored, progress)
+        fit = _final_fit(now, start, validator, before, finest)
 
     if phi is None and (fit.verdict == "no gain" or before.mean == 0):
         fit = _fit(plain, before, before, fit.history, fit.objective, finest)
@@ -188,99 +176,6 @@ def learn(
     # Times would differ between hosts, and with them the number of batches that each waits for.
     is_timed = len(plans) == 1 and problem.observables.rows and not loss.is_reverse(phi) and jax.process_count() == 1
     return appraisal.with_times(fit, observables, current_precision()) if is_timed and fit.after < fit.before else fit
-
-
-class Descent(NamedTuple):
-    """All that an update needs besides the parameters. `rest` is the part of Φ that is not trained."""
-
-    loss: PlannedLoss
-    optimizer: Optimizer
-    rest: PyTree
-    key: KeyWords
-    stamp: Stamp
-
-    def for_compiled_code(self, parameters: PyTree, state: PyTree) -> tuple["Descent", PyTree, PyTree]:
-        """A user's optimiser may have masks in the shape of Φ, and so gets it as it is."""
-        if not isinstance(self.optimizer, DefaultOptimizer):
-            return self, parameters, state
-        return self._replace(rest=in_any_units(self.rest)), *in_any_units((parameters, state), blank=True)
-
-    def update(self, parameters: PyTree, state: PyTree, count: Array) -> tuple[PyTree, PyTree, Array]:
-        """New parameters, optimiser state and the sampled objective, which is NaN for a step skipped as not finite."""
-
-        def loss(parameters: PyTree) -> tuple[Array, Array]:
-            return self.loss(eqx.combine(parameters, self.rest), subkey(self.key, TRAINING, count), count)
-
-        (followed, value), gradient = jax.value_and_grad(loss, has_aux=True)(parameters)
-        # For a complex parameter, JAX's gradient is the conjugate of the direction that optax expects.
-        scale, gradient = self.loss.scale, jax.tree.map(lambda leaf: leaf.conj() / self.loss.scale, gradient)
-        new = apply(self.optimizer, parameters, state, gradient, followed / scale, lambda p: loss(p)[0] / scale)
-        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((gradient, new[0]))]).all()
-        parameters, state = jax.tree.map(lambda a, b: jnp.where(finite, a, b).astype(b.dtype), new, (parameters, state))
-        return parameters, state, jnp.where(finite, value, jnp.nan)
-
-
-@Compiled
-def updates(
-    descent: Descent, parameters: PyTree, state: PyTree, span: AnyArray
-) -> tuple[PyTree, PyTree, Float[Array, " visit"]]:
-    """From the first of the `span` up to its second, which are at most `VISIT` apart."""
-    count = jnp.int32(span[1] - span[0])
-
-    def one(i: Array, carry: tuple[PyTree, PyTree, Array]) -> tuple[PyTree, PyTree, Array]:
-        parameters, state, value = descent.update(*carry[:2], span[0] + jnp.uint32(i))
-        return select(i < count, (parameters, state, carry[2].at[i].set(value)), carry)
-
-    start = parameters, state, jnp.zeros(VISIT, real_dtype())
-    return jax.lax.fori_loop(0, VISIT if descent.loss.schedule.problem.method.branchless else count, one, start)
-
-
-class _State(NamedTuple):
-    """Everything that a checkpoint holds, in the order in which files have it."""
-
-    done: Index
-    parameters: PyTree
-    state: PyTree
-    history: np.ndarray
-    best: PyTree
-    best_value: Scalar
-
-
-@dataclasses.dataclass(frozen=True)
-class _Training:
-    """A `Job`, which keeps the best of a few snapshots."""
-
-    label: ClassVar[str] = "learning"
-    unit: ClassVar[str] = "update"
-    descent: Descent
-    judge: Judge
-    stopping: Stopping | None
-
-    def assess(self, parameters: PyTree) -> float:
-        return self.judge.assess(eqx.combine(parameters, self.descent.rest), SELECTION).mean
-
-    def advance(self, now: _State) -> _State:
-        first, steps = int(now.done), len(now.history)
-        done = min(first - first % VISIT + VISIT, steps)
-        new = updates(*self.descent.for_compiled_code(now.parameters, now.state), np.array([first, done], np.uint32))
-        *leaves, values = jax.tree.leaves(to_host(new, widen=False))
-        parameters, state = jax.tree.unflatten(jax.tree.structure(now[1:3]), leaves)
-        now.history[first:done] = values[: done - first]
-        now = now._replace(done=done, parameters=parameters, state=state)
-        is_due = done * _SELECTIONS // steps > first * _SELECTIONS // steps and steps >= 100
-        if (is_due or self.finished(now)) and (value := self.assess(parameters)) <= now.best_value:
-            return now._replace(best=parameters, best_value=value)
-        return now
-
-    def finished(self, now: _State) -> bool:
-        history, objective = now.history[: now.done], objectives.describe(self.judge.loss.recipe.terms)
-        return bool(now.done >= len(now.history) or (self.stopping and self.stopping.is_due(history, objective)))
-
-    def progress(self, now: _State) -> Progress:
-        note = (
-            f"{objectives.describe(self.judge.loss.recipe.terms)} {now.history[now.done - 1]:.2e}" if now.done else ""
-        )
-        return Progress(int(now.done), len(now.history), note)
 
 
 def _open_checkpoint(path: PathLike | None, key: KeyLike) -> Checkpoint:
@@ -294,24 +189,25 @@ def _open_checkpoint(path: PathLike | None, key: KeyLike) -> Checkpoint:
 
 
 def _checked(before: Assessment) -> Assessment:
-    if before.not_finite < np.inf:
-        raise Failure(Status.NOT_FINITE.code, before.not_finite).exception("phi")
+    if before.time_of_nan < np.inf:
+        raise Failure(Status.NOT_FINITE.code, before.time_of_nan).exception("phi")
     if np.isnan(before.mean):
         raise IntegrationError("`objective` is not finite for the starting Φ.")
     return before
 
 
-def _concluded(last: _State, start: StartingPhi, judge: Judge, before: Assessment, dt: float) -> Fit:
-    history = last.history[: int(last.done)]
-    best = eqx.combine(jax.tree.map(jnp.asarray, last.best), start.rest)
-    after = judge.assess(best, VALIDATION)
+def _final_fit(last: TrainingState, start: StartingPhi, validator: Validator, before: Assessment, dt: float) -> Fit:
+    """Validate the best Φ and return its `Fit`, or that of the baseline if training has made things worse."""
+    history = last.history[: last.updates]
+    best = eqx.combine(jax.tree.map(jnp.asarray, last.best_parameters), start.rest)
+    after = validator.assess(best, VALIDATION)
     if not after.mean <= before.mean or after.mean == np.inf:
         best, after = start.baseline, before
     if (skipped := int(np.isnan(history).sum())) > len(history) / 4:
         warn(f"{skipped} of {len(history)} updates had no finite gradient and were skipped. Is Φ smooth?")
     if after.mean == np.inf:
         warn("no Φ with a valid ensemble was found: a population goes negative, or the states do not recur")
-    return _fit(for_user(best), before, after, history, objectives.describe(judge.loss.recipe.terms), dt)
+    return _fit(for_user(best), before, after, history, objectives.describe(validator.loss.recipe.terms), dt)
 
 
 def _fit(phi: PhiLike, before: Assessment, after: Assessment, history: np.ndarray, objective: str, dt: float) -> Fit:

@@ -20,7 +20,7 @@ Optimizer: TypeAlias = optax.GradientTransformation
 
 
 class DefaultOptimizer(eqx.Module):
-    """Its numbers are arrays, so that another number of updates compiles nothing.
+    """Muon or Adam with a schedule. Its settings are arrays, so changing the number of updates needs no compilation.
 
     Muon takes a network to far smaller masses than Adam, but assumes that every matrix is a layer's weights.
     """
@@ -30,7 +30,11 @@ class DefaultOptimizer(eqx.Module):
     layered: bool = eqx.field(static=True)
 
     def _rate(self, count: Any) -> Any:
-        """Up from a tenth of the peak over a twentieth of the updates, and then down a cosine to a fiftieth."""
+        """Return the learning rate after `count` updates.
+
+        It rises from a tenth of the peak over the first twentieth of the updates, then decays as a cosine to a
+        fiftieth.
+        """
         warm = self.steps // 20
         falling = (1 + jnp.cos(np.pi * jnp.minimum((count - warm) / (self.steps + 1 - warm), 1))) / 2
         share = jnp.where(count < warm, 0.1 + 0.9 * count / jnp.maximum(warm, 1), 0.02 + 0.98 * falling)
@@ -63,7 +67,7 @@ def _with_plain_keys(state: Tree) -> Tree:
 
 
 def initial_state(optimizer: Optimizer, parameters: PyTree) -> PyTree:
-    """With any random keys as plain arrays, which the host and a checkpoint can hold."""
+    """Return the optimiser's initial state, with any random keys as plain arrays that the host and a file can hold."""
     return _with_plain_keys(optimizer.init(parameters))
 
 
@@ -75,7 +79,7 @@ def apply(
     loss: Array,
     loss_of: Callable[[PyTree], Array],
 ) -> tuple[PyTree, PyTree]:
-    """The new parameters and state. `loss` and `loss_of` serve optimisers that search along a line."""
+    """Return the parameters and the state after one update. `loss` and `loss_of` are for line searches."""
 
     def typed(fresh: Array, leaf: Array) -> Array:
         return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(fresh)) if _is_key(fresh) else leaf
@@ -90,7 +94,7 @@ def apply(
 def _toy_update(
     optimizer: Optimizer, parameters: PyTree, state: PyTree, count: Scalar, size: Scalar
 ) -> tuple[PyTree, PyTree]:
-    """One update on a linear loss whose slopes are fixed numbers that change with `count`."""
+    """Return the parameters and the state after one update on a linear loss, whose slopes depend only on `count`."""
 
     def loss_of(trial: PyTree) -> Array:
         parts = [
@@ -104,7 +108,7 @@ def _toy_update(
 
 
 def checked_stamp(optimizer: Optimizer, parameters: PyTree) -> Stamp:
-    """Of a user's optimiser, whose schedule may read values that have changed since it was compiled."""
+    """Check a user's optimiser and return its stamp, as its schedule may read values that changed since compilation."""
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"`optimizer` must be an optax optimiser such as optax.adam(1e-2), got {optimizer!r}")
     state = initial_state(optimizer, parameters)
@@ -120,7 +124,10 @@ def checked_stamp(optimizer: Optimizer, parameters: PyTree) -> Stamp:
 
 
 def toy_run(optimizer: Optimizer, parameters: PyTree, steps: int) -> np.ndarray:
-    """How far and which way each update moves, on gradients that span six decades, and so meet any clipping."""
+    """Return how far and which way each update moves on a toy problem.
+
+    The gradients span six decades, so that they trigger any clipping.
+    """
 
     def update(carry: tuple[PyTree, PyTree], count: Array) -> tuple[tuple[PyTree, PyTree], Array]:
         new = _toy_update(optimizer, *carry, count, 10 ** (3.0 * jnp.sin(0.7 * count)))

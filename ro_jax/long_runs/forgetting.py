@@ -10,12 +10,15 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..equation.master import site_dims
-from ..equation.types import StateLike
+from ..equation.master import MasterEquation, site_dims
+from ..equation.types import ObservablesLike, StateLike
 from ..errors import AccuracyWarning
+from ..phi.base import PhiLike
 from ..planning.problem import Problem
 from ..results.run import Run, curves_of
 from ..sites.register import Sites
+from ..solvers.options import Options
+from ..solvers.unravel import unravel
 from .heisenberg import Adjoint, fits_on_host
 
 Rerun: TypeAlias = Callable[[StateLike, np.ndarray], Run]
@@ -24,6 +27,13 @@ Rerun: TypeAlias = Callable[[StateLike, np.ndarray], Run]
 
 SHORT_RUN = 256
 """Trajectories in such a run. They resolve a share of a few percent."""
+
+
+def short_runs(eq: MasterEquation, phi: PhiLike | None, observables: ObservablesLike, options: Options) -> Rerun:
+    """The runs of a call's problem that tell how fast its equation forgets the start."""
+    ntraj = min(options.ntraj, SHORT_RUN)
+    settings = {"dt": options.dt, "bond": options.bond, "normalize": True, "progress": False}
+    return lambda start, times: unravel(eq, start, times, phi, observables, ntraj, **settings)
 
 
 def far_starts(problem: Problem) -> list[StateLike]:

@@ -18,8 +18,8 @@ from ..equation.types import ObservablesLike, StateLike
 from ..errors import IntegrationError, Status
 from ..planning.plan import Plan, make_plan
 from ..planning.problem import prepare
-from ..results.steady import warn_if_not_unique
 from .heisenberg import Adjoint
+from .results import warn_if_not_unique
 from .stability import has_growing_mode
 
 Solve: TypeAlias = Callable[[np.ndarray], np.ndarray]

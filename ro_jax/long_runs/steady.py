@@ -14,21 +14,38 @@ from .._numerics.types import AnyArray, Json, KeyWords
 from ..equation.master import MasterEquation, check_equation, is_constant
 from ..equation.types import KeyLike, ObservablesLike, PathLike, StateLike
 from ..errors import Status, warn
+from ..execution.chunks import Chunking
+from ..execution.cpu import Cpu
+from ..execution.grid import Grid, Spacing
 from ..phi.base import PhiLike
 from ..planning import step_size
-from ..planning.grid import Spacing
 from ..planning.identifying.identify import identity_of
 from ..planning.plan import Plan, make_plan
-from ..planning.problem import prepare
+from ..planning.problem import Problem, prepare
+from ..planning.step_size import BiasModel
 from ..planning.tabulation import on_grid
 from ..results.cautions import RARE_SIGMAS, warn_of_target, warn_of_windows
 from ..results.identity import Identity
 from ..results.run import versions
-from ..results.steady import (
+from ..results.sums import Mean, Sums
+from ..sampling.budget import Budget
+from ..sampling.checkpoints import Checkpoint
+from ..sampling.monitor import Monitor
+from ..sampling.progress import compilations_shown
+from ..sampling.sample import Job, resumed, sample
+from ..solvers.calls import solver
+from ..solvers.options import Options
+from ..solvers.pilot import step_density_from_pilot
+from ..solvers.reporting import provenance
+from .averages import BURN_IN, STOPS, TimeAverages, paired_gap
+from .forgetting import SHORT_RUN, far_starts, short_runs
+from .heisenberg import hermitian_rows
+from .linear import Liouvillian, brief_plan
+from .relaxation import Goal, Relaxation, relaxation
+from .results import (
     FORGETTING_FACTOR,
     NOTICEABLE,
     WINDOWS_A_FACTOR,
-    Averages,
     Averaging,
     Choice,
     Sample,
@@ -36,20 +53,6 @@ from ..results.steady import (
     exact_steady,
     sample_of,
 )
-from ..runtime.calls import solver
-from ..runtime.checkpoints import Checkpoint
-from ..runtime.chunks import Chunking, choose_chunking
-from ..runtime.progress import compilations_shown
-from ..runtime.reporting import provenance
-from ..solvers.batches import Sampling
-from ..solvers.options import Options
-from ..solvers.pilot import default_density
-from ..solvers.unravel import short_runs
-from .averages import BURN_IN, STOPS, average_chunk, paired_gap
-from .forgetting import SHORT_RUN, far_starts
-from .heisenberg import hermitian_rows
-from .linear import Liouvillian, brief_plan
-from .relaxation import Goal, Relaxation, relaxation
 
 _LEAST = 128
 """Trajectories before an error bar may stop the run. Time averages are nearly normal, so fewer do than in `unravel`."""
@@ -58,7 +61,7 @@ _VARIANCE = 1 / 32
 _WORK_A_SECOND = 2e7
 """Steps × numbers in a state that a slow core gets through. It sizes the chunks of a run with a time limit."""
 _MOST_CHUNKS = 16
-"""In a batch. Trajectories are long, and a checkpoint is written between batches only."""
+"""In a round. Trajectories are long, and a checkpoint is written between rounds only."""
 
 
 @solver
@@ -179,7 +182,7 @@ class LongRun:
         stored.claim(settings, self.brief.ts, [identity], options.dt)
 
         with compilations_shown(options.progress):
-            averaging, from_every_start = _resumed(stored) if stored.resumes else self._settled(burn_in, curve)
+            averaging, from_every_start = _stored_averaging(stored) if stored.resumes else self._settled(burn_in, curve)
             plan = self._plan(self.state, np.linspace(0, averaging.burn_in * STOPS / BURN_IN, STOPS + 1))
             chunking = _chunking(plan, options)
             spacing = stored.spacing() if stored.resumes else _spacing(plan, averaging, chunking, options)
@@ -187,15 +190,18 @@ class LongRun:
             choices = {name: np.asarray(value).tolist() for name, value in averaging._asdict().items()}
             stored.note([spacing], burn_in=averaging.burn_in, averaging=choices, from_every_start=from_every_start)
 
-            def job_for(plan: Plan) -> Sampling[Averages]:
-                return _sampling(plan, spacing, averaging, stored.key, chunking, options)
+            def largest_error(sums: Sums) -> float:
+                return float(Choice.of(sums, averaging).errors.max())
 
-            sums, status = job_for(plan).run(stored)
-        if sums.failure.code:
-            raise sums.failure.exception("phi")
+            job, budget = _job(plan, spacing, averaging), options.budget(stored.key, chunking, largest_error, _LEAST)
+            sums, status = sample(job, budget, stored, resumed(job, stored, options.ntraj))
+        if sums["failure"].code:
+            raise sums["failure"].exception("phi")
         is_settled = (averaging.leftover <= NOTICEABLE * averaging.target).all()
         if not from_every_start and status is Status.OK and is_settled:
-            others = (job_for(self._plan(start, plan.ts)) for start in far_starts(plan.problem))
+            one_round = Budget(budget.next_round(None).stop, stored.key, chunking)
+            jobs = (_job(self._plan(start, plan.ts), spacing, averaging) for start in far_starts(plan.problem))
+            others = (sample(job, one_round)[0] for job in jobs)
             _warn_if_start_matters(sums, averaging, others)
         return _concluded(sums, averaging, plan, spacing, identity, stored.key)
 
@@ -216,7 +222,7 @@ def _ranges(plan: Plan) -> np.ndarray:
     return np.asarray(plan.problem.observables.ranges)[:, 0]
 
 
-def _resumed(checkpoint: Checkpoint) -> tuple[Averaging, bool]:
+def _stored_averaging(checkpoint: Checkpoint) -> tuple[Averaging, bool]:
     choices: Json = {name: np.array(value)[()] for name, value in checkpoint.settings["averaging"].items()}
     return Averaging(**choices), checkpoint.settings["from_every_start"]
 
@@ -246,46 +252,47 @@ def _even(plan: Plan, density: AnyArray) -> Spacing:
 
 
 def _chunking(plan: Plan, options: Options) -> Chunking:
-    """A CPU cannot stop within a chunk, so it takes few long trajectories at once: a quarter of any time limit."""
-    problem = plan.problem
+    """A run cannot stop within a chunk, so a CPU takes few long trajectories at once: a quarter of any time limit."""
+    problem, ntraj = plan.problem, int(options.ntraj)
     tuning = problem.tuning()
-    # A trajectory keeps its ten tallies and its observables at every stop, and the windows copy them twice.
+    # A trajectory keeps its ten counts and its observables at every stop, and the windows copy them twice.
     tuning = tuning._replace(workspace=tuning.workspace + 3 * STOPS * (problem.observables.rows + 10), least_lanes=1)
-    if problem.method.branchless:
-        return choose_chunking(tuning, int(options.ntraj), stride=options.stride(_VARIANCE))
-    chunking = choose_chunking(tuning, min(int(options.ntraj), 2 * _LEAST))
-    if options.time_limit is None:
-        return chunking
-    dt = options.dt or _even(plan, step_size.demand(plan, _allowed_bias(plan, options)).density()).longest
-    affordable = max(options.time_limit, 1) / 4 * _WORK_A_SECOND / (plan.span / dt * problem.work_a_step())
-    return chunking._replace(lanes=min(chunking.lanes, 2 ** int(math.log2(max(affordable, 2)))))
+    lanes = Cpu().chunking(tuning, min(ntraj, 2 * _LEAST)).lanes
+    if options.time_limit is not None:
+        dt = options.dt or _even(plan, step_size.demand(plan, _allowed_bias(plan, options)).density()).longest
+        affordable = max(options.time_limit, 1) / 4 * _WORK_A_SECOND / (plan.span / dt * problem.work_per_step())
+        lanes = min(lanes, 2 ** int(math.log2(max(affordable, 2))))
+    chunking = problem.execution.chunking(tuning._replace(cpu_lanes=lanes), ntraj, None, options.overshoot(_VARIANCE))
+    return chunking._replace(per_round=_MOST_CHUNKS)
 
 
 def _spacing(plan: Plan, averaging: Averaging, chunking: Chunking, options: Options) -> Spacing:
     if options.dt is not None:
         return Spacing.even(options.dt)
     count = min(plan.problem.tuning().pilot, math.inf if options.time_limit is None else chunking.lanes)
-    return _even(
-        plan, default_density(plan, _allowed_bias(plan, options), int(count), chunking, average_chunk, _lags(averaging))
+    job_for = functools.partial(_job_on_grid, averaging)
+    return _even(plan, step_density_from_pilot(plan, _allowed_bias(plan, options), int(count), chunking, job_for))
+
+
+def _job_on_grid(averaging: Averaging, problem: Problem, grid: Grid, model: BiasModel) -> Job:
+    statistic = TimeAverages(
+        problem.observables.without_labels(), problem.ts, Monitor.of(problem, model), _lags(averaging)
+    )
+    return Job(problem.stepper, problem.start, grid, statistic)
+
+
+def _job(plan: Plan, spacing: Spacing, averaging: Averaging) -> Job:
+    plan, grid = step_size.checked_grid(plan, spacing)
+    return _job_on_grid(
+        averaging, on_grid(plan.for_steps(spacing.longest), grid), grid, step_size.bias_model(plan, grid)
     )
 
 
-def _sampling(
-    plan: Plan, spacing: Spacing, averaging: Averaging, key: KeyWords, chunking: Chunking, options: Options
-) -> Sampling[Averages]:
-    def largest_error(sums: Averages) -> float:
-        return float(Choice.of(sums, averaging).errors.max())
-
-    plan, grid = step_size.checked_grid(plan, spacing)
-    context = on_grid(plan.for_steps(spacing.longest), grid), grid, step_size.bias_model(plan, grid), _lags(averaging)
-    return Sampling(average_chunk, context, key, chunking, options, largest_error, _LEAST, _MOST_CHUNKS)
-
-
-def _warn_if_start_matters(sums: Averages, averaging: Averaging, others: Iterable[Sampling[Averages]]) -> None:
+def _warn_if_start_matters(sums: Sums, averaging: Averaging, others: Iterable[Sums]) -> None:
     """The runs that chose the burn-in miss a slow mode that is below their noise. Averages over time do not."""
     window = Choice.of(sums, averaging).window
-    for job in others:
-        gaps, errors = (part[window] for part in paired_gap(sums, job.advance(None)))
+    for other in others:
+        gaps, errors = (part[window] for part in paired_gap(sums, other))
         if (abs(gaps) > RARE_SIGMAS * errors + NOTICEABLE * averaging.target).any():
             warn(
                 f"from another start the means differ by {abs(gaps).max():.2g}, so there is a slower mode or a "
@@ -295,13 +302,14 @@ def _warn_if_start_matters(sums: Averages, averaging: Averaging, others: Iterabl
 
 
 def _concluded(
-    sums: Averages, averaging: Averaging, plan: Plan, spacing: Spacing, identity: Identity, key: KeyWords
+    sums: Sums, averaging: Averaging, plan: Plan, spacing: Spacing, identity: Identity, key: KeyWords
 ) -> Steady:
     grid = plan.grid(spacing)
-    others = sums.others._replace(step_bias=sums.step_bias + step_size.averaging_bias(plan, grid))
-    record = provenance(plan, grid, spacing, key, sums.ntraj, bond=plan.problem.method.bond, versions=versions())
+    bias = Mean(sums["step_bias"].mean + step_size.averaging_bias(plan, grid))
+    sums = sums.with_parts(step_bias=bias, first_averages=None, failure=None)
+    record = provenance(plan, grid, spacing, key, sums.ntraj, bond=plan.problem.stepper.bond, versions=versions())
     layout = plan.problem.observables.layout
-    steady = Sample(sums._replace(others=others, first=None), averaging, layout, identity, record).checked_result()
+    steady = Sample(sums, averaging, layout, identity, record).checked_result()
     error = abs(layout.as_array(steady.stderr)).max()
     warn_of_windows(plan.window_bias, 2 * error / (_ranges(plan).max() or 1))
     return steady

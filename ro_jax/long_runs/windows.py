@@ -1,4 +1,4 @@
-"""The memory window: where each one starts, the bias that it leaves, and the warnings of that."""
+"""The memory window: the bias that it leaves, and the warnings of that."""
 
 import itertools
 import math
@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.types import AnyArray
-from ..equation.master import is_constant
+from ..equation.master import MasterEquation, is_constant
+from ..equation.types import ObservablesLike
 from ..errors import warn
-from ..planning.grid import Grid
+from ..phi.base import PhiLike
 from ..planning.plan import Plan
-from ..results.run import Estimate
-from ..results.statistics import Moments
-from ..solvers.sampling import Windows
-from .forgetting import Rerun, sampled
+from ..results.estimate import Estimate
+from ..results.sums import Mean, Sums
+from ..sampling.sample import Job
+from ..solvers.options import Options
+from .forgetting import Rerun, sampled, short_runs
 from .heisenberg import (
     STEPPED_DIMENSION,
     STEPS_OF_ONE_LENGTH,
@@ -27,6 +28,7 @@ from .heisenberg import (
     shares_of,
     stepped,
 )
+from .windowed_means import windowed
 
 _MOST_REMEMBERED = 0.25
 """Above this share, halving the window no longer tells its bias."""
@@ -38,25 +40,19 @@ _STALLED = 0.8
 """A share that falls by less in half a window is that of a slow mode."""
 
 
-def with_windows(grid: Grid, ts: AnyArray, length: float) -> tuple[Grid, Windows]:
-    """The grid with a stop where each window starts, and halfway. Windows grow to begin between two steps."""
-    boundaries = grid.boundaries()
-    slack = 1e-9 * length
-
-    def steps_before(lag: float) -> np.ndarray:
-        return np.minimum(np.maximum(np.searchsorted(boundaries, ts - lag + slack, "right") - 1, 0), grid.saves)
-
-    marks = [np.asarray(grid.saves), steps_before(length), steps_before(length / 2)]
-    stops = np.unique(marks).astype(np.int32)
-    ends, starts, halfway = np.searchsorted(stops, marks).astype(np.int32)
-    return grid.saving_at(stops, branchless=grid.segments is not None), Windows(
-        ends, starts, halfway, np.searchsorted(grid.saves, stops).astype(np.int32)
-    )
-
-
 class Memory(NamedTuple):
+    """The memory window of a call of `unravel`."""
+
     length: float
     rerun: Rerun
+
+    @staticmethod
+    def of(eq: MasterEquation, phi: PhiLike | None, observables: ObservablesLike, options: Options) -> "Memory":
+        assert options.memory is not None
+        return Memory(options.memory, short_runs(eq, phi, observables, options))
+
+    def windowed(self, job: Job) -> Job:
+        return windowed(job, self.length)
 
     def _remembered(self, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
         """The shares of the start that are left after half a window and a whole one, and their errors."""
@@ -83,25 +79,29 @@ class Memory(NamedTuple):
         stalled = whole > _STALLED ** (length / self.length) * half
         return np.where(stalled, whole - 3 * noise, 0)
 
-    def with_bias(self, found: Estimate, shorter: Moments, plan: Plan) -> Estimate:
-        """The bias dies as the equation forgets its start. So the change on halving the window, and the factor by
-        which the equation forgets in half a window, give what is left.
+    def with_bias(self, final: Sums, sums: Sums, plan: Plan) -> Sums:
+        """Add the window's bias to the `final` sums, from what halving it changes in those of the trajectories.
+
+        The bias dies as the equation forgets its start. So that change, and the factor by which the equation forgets
+        in half a window, give what is left.
         """
+        found = Estimate(final)
+        weighted, mass = found.mean("observables"), found.mean("negative_mass")
         ts = np.asarray(plan.ts)
-        cut_off = (ts - ts[0] > self.length) & (np.asarray(found.tallies.mass) > 0)
-        if not cut_off.any() or not len(found.means) or found.failure.code:
-            return found._replace(window_bias=0 * found.means)
+        cut_off = (ts - ts[0] > self.length) & (mass > 0)
+        if not cut_off.any() or not len(weighted) or final["failure"].code:
+            return final.with_parts(window_bias=Mean(0 * weighted.T))
         (half, whole), (_, noise) = self._remembered(plan)
         ratio = np.clip(np.maximum(whole, noise) / np.maximum(np.maximum(half, noise), 1e-12), *_RATIOS)[:, None]
         # Where the shares are lost in noise, the bias is taken to equal the change.
         ratio = np.where((half > 3 * noise)[:, None], ratio, 0.5)
         means, errors = found.reported()
-        weight, *change = shorter.mean.T
-        halved = (found.means + np.array(change)) / (1 if found.divisor is None else found.divisor.mean + weight)
+        weight, *change = sums["shorter_window"].mean.T
+        halved = (weighted + np.array(change)) / (1 if found.divisor is None else found.divisor.mean + weight)
         factor = cut_off * ratio / (1 - ratio)
         bias = factor * (halved - means)
-        uncertainty = factor * shorter.standard_error().T[1:]
-        at_stake = np.asarray(plan.problem.observables.ranges)[:, -1] * min(found.tallies.mass[-1], 1)
+        uncertainty = factor * sums.standard_error("shorter_window").T[1:]
+        at_stake = np.asarray(plan.problem.observables.ranges)[:, -1] * min(mass[-1], 1)
 
         def matters(share: np.ndarray) -> bool:
             return bool((share * at_stake > errors[:, -1]).any())
@@ -123,7 +123,7 @@ class Memory(NamedTuple):
                 f"memory = {self.length:g} leaves a bias of about {np.abs(bias).max():.1g}, which the error bars do "
                 "not include; see `run.bias`. Use a longer `memory`."
             )
-        return found._replace(window_bias=bias)
+        return final.with_parts(window_bias=Mean(bias.T))
 
 
 def _stepped_shares(plan: Plan, end: float, length: float) -> np.ndarray:

@@ -23,7 +23,6 @@ from ..errors import IntegrationError, Status, warn
 from ..phi.base import PhiLike
 from ..phi.counting import Counting
 from ..phi.detectors import Watched
-from ..phi.unraveling import Unraveling
 from ..planning.entering import on_this_device
 from ..planning.motion import jump_guard
 from ..planning.plan import Plan, make_plan
@@ -32,7 +31,7 @@ from ..planning.scanning.scanned import Scanned
 from ..planning.tabulation import for_compiled_code
 from ..results.failure import Failure, remedy_for
 from ..results.run import Run
-from ..runtime.calls import solver
+from ..solvers.calls import solver
 from ..solvers.derivatives.times import moving_times
 from .conditioned import Conditioned
 from .filters import MOST_STEPS_A_RECORD, MOST_STEPS_IN_ALL, Found, Task, filter_all
@@ -93,7 +92,7 @@ def condition(
     if not isinstance(phi, Counting | Watched):
         raise TypeError(f"`phi` must name the detectors: a `ro.phi.Counting`, `Homodyne` or `Heterodyne`, got {phi!r}")
     phi.check_equation(eq)
-    seen, amounts = _detectors(Unraveling.of(phi), eq)
+    seen, amounts = _detectors(phi, eq)
     by_site = site_dims(eq) is not None and eq.dim > _LARGEST_WHOLE
     problem = prepare(eq, state, ts, Counting() if by_site else None, observables, whole=not by_site)
     problem.observables.check_linear("`condition`")
@@ -126,12 +125,11 @@ def condition(
     return Conditioned(times, found.log_likelihood, layout.join(found.rows.mT, 1), layout)
 
 
-def _detectors(unraveling: Unraveling, eq: MasterEquation) -> tuple[AnyArray, AnyArray | None]:
+def _detectors(phi: Counting | Watched, eq: MasterEquation) -> tuple[AnyArray, AnyArray | None]:
     """As a `Task` has them."""
     m = channel_count(eq)
-    if (detectors := unraveling.detectors) is None:
-        efficiency = unraveling.efficiency(eq)
-        return np.ones(m) if efficiency is None else efficiency, None
+    if (detectors := phi._detectors()) is None:
+        return np.ones(m) * (1 if phi.efficiency is None else phi.efficiency), None
     feeds = np.eye(m)[list(detectors.channels)]
     return xp.matmul(detectors.shares, feeds), (xp.sqrt(detectors.shares) * xp.exp(-1j * detectors.phases))[
         :, None
@@ -182,7 +180,14 @@ def _filtered(
     problem = for_compiled_code(plan.problem, Scanned.in_compiled_code)
     bounds = bounds if len(bounds) > 1 else ts[np.array([0, -1])]
     task = Task(
-        problem.replace(eq=None, delays=None), kind(problem.eq), bounds, seen, amounts, order, is_even, plan.traced
+        problem.with_settings(eq=None).replace(delays=None),
+        kind(problem.eq),
+        bounds,
+        seen,
+        amounts,
+        order,
+        is_even,
+        plan.traced,
     )
     found, failure, is_long = filter_all(task, records)
     found = _checked(found, plan.failure.earliest(frozen(failure)), is_long, plan)

@@ -13,6 +13,7 @@ from .._numerics.arrays.reim import ReIm
 from .._numerics.machine.precision import real_dtype
 from .._numerics.types import AnyArray, Scalar
 from .._numerics.user_code.programs import Staged
+from ..kernel.step import SplitOff
 from ..operators.base import Operator
 
 _TERMS = 6
@@ -20,20 +21,12 @@ _TERMS = 6
 
 
 class Control(NamedTuple):
-    """`signal` has been gathered over the time `elapsed`. `angle` and `missed` are of the last turn: its size, and the
-    size of the last term of its series.
-    """
+    """What the policy of each trajectory has set and remembers, and the `signal` over the time `elapsed` since."""
 
     amplitudes: Float[Array, "k n"]
     memory: Float[Array, "numbers n"]
     signal: Float[Array, "signals n"]
     elapsed: Float[Array, ""]
-    angle: Float[Array, " n"]
-    missed: Float[Array, " n"]
-
-    def bias(self, rest: Array) -> Array:
-        """Of splitting two turns off a step, in which all else moves the state by `rest`."""
-        return self.angle * rest * (2 * self.angle + rest) / 6 + self.missed
 
 
 class Controller(eqx.Module):
@@ -49,17 +42,17 @@ class Controller(eqx.Module):
         zeros = jnp.zeros(n, real_dtype())
         count = self.policy.shape[0] - len(self.memory)
         rows = jnp.tile(zeros, (count, 1)), zeros + self.memory[:, None], jnp.tile(zeros, (self.signals, 1))
-        return Control(*rows, zeros[0], zeros, zeros)
+        return Control(*rows, zeros[0])
 
     def decided(self, control: Control, t: Scalar) -> Control:
         signal = divide(control.signal, control.elapsed) if self.of_currents else control.signal
-        inputs = jnp.concatenate([(t + 0 * control.angle)[None], control.memory, signal])
+        inputs = jnp.concatenate([jnp.full((1, control.signal.shape[1]), t, real_dtype()), control.memory, signal])
         amplitudes, memory = jnp.split(jax.vmap(self.policy, 1, 1)(inputs), [len(control.amplitudes)])
-        return Control(amplitudes, memory, jnp.zeros_like(signal), jnp.zeros_like(control.elapsed), *control[-2:])
+        return Control(amplitudes, memory, jnp.zeros_like(signal), jnp.zeros_like(control.elapsed))
 
-    def turned(self, control: Control, psi: ReIm, time: Scalar) -> tuple[ReIm, Control]:
-        """exp(−i time Σ aₖOₖ)ψ."""
-        angles = (control.amplitudes * time)[:, None]
+    def half_step(self, control: Control, psi: ReIm, dt: Scalar) -> tuple[ReIm, SplitOff]:
+        """exp(−i Σ aₖOₖ dt/2)ψ, and what that tells of the error of the step."""
+        angles = (control.amplitudes * dt / 2)[:, None]
 
         def add(carry: tuple[ReIm, ReIm], k: Array) -> tuple[tuple[ReIm, ReIm], Array]:
             image = (self.operators.apply(carry[1]).reshape(-1, *psi.shape) * (angles / k)).sum(0)
@@ -67,4 +60,4 @@ class Controller(eqx.Module):
             return (carry[0] + term, term), jnp.sqrt(stop_gradient(term.squared_norm()))
 
         (psi, _), sizes = jax.lax.scan(add, (psi, psi), jnp.arange(1.0, _TERMS + 1))
-        return psi * jax.lax.rsqrt(psi.squared_norm()), control._replace(angle=sizes[0], missed=sizes[-1])
+        return psi * jax.lax.rsqrt(psi.squared_norm()), SplitOff(sizes[0], sizes[-1])

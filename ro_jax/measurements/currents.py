@@ -17,13 +17,14 @@ from .._numerics.transforms.tracing import concrete, frozen
 from .._numerics.types import AnyArray, Scalar
 from ..baths.levels import commutator
 from ..equation.generator import Generator
-from ..equation.in_time.functions import Moment, pin
+from ..equation.in_time.functions import TimePoint, pin
 from ..equation.master import MasterEquation, generator
 from ..operators.tensor import embedded
 from ..planning.plan import Plan
 from ..planning.tabulation import at_times
 from ..planning.views import probe_vectors
 from ..sites.by_site import SiteGenerator, site_generator
+from ..sites.local_neural import block_of
 
 _LEAST_SHARE = 3e-3
 """A long bin averages the error of a fast phase away, but only while a step is shorter than about a radian."""
@@ -63,7 +64,7 @@ def _rates_of_change(
     count = len(times) // 2
 
     def signal(row: Array) -> tuple[Array, Array]:
-        now = generator(pin(eq, Moment(row, times[row])), times[row])
+        now = generator(pin(eq, TimePoint(row, times[row])), times[row])
         L, turned = _on_whole_space(now, channels) if block is None else _by_site(site_generator(now, block), channels)
         amplitudes = root(now.rates[np.array(channels)] * span)[:, None, None]
         return L * amplitudes, turned * span * amplitudes
@@ -80,10 +81,10 @@ def _rates_of_change(
 def for_currents(plan: Plan) -> Plan:
     """With the error of the currents, relative to their size, counted in the steps and in `step_error`."""
     problem, probes = plan.problem, plan.probes
-    detectors = problem.unraveling.detectors
+    detectors = problem.stepper.detectors
     assert detectors is not None
     times = xp.concatenate([probes.times, probes.partners])
-    channels, block = tuple(sorted(set(detectors.channels))), problem.unraveling.block if problem.by_site else None
+    channels, block = tuple(sorted(set(detectors.channels))), block_of(problem.phi) if problem.by_site else None
     turning, changing = concrete(
         _rates_of_change(frozen(at_times(problem, times).eq), times, plan.span, channels, block)
     )

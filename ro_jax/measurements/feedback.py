@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,25 +12,31 @@ from jaxtyping import Array, Float, PyTree
 
 from .._numerics import xp
 from .._numerics.arrays.random import normals, threefry, uniform
+from .._numerics.arrays.reim import ReIm
 from .._numerics.machine.compiling import Compiled
 from .._numerics.machine.platform import matmul
 from .._numerics.machine.precision import real_dtype
 from .._numerics.transforms.tracing import concrete, frozen, is_traced
 from .._numerics.types import AnyArray
 from .._numerics.user_code.programs import Staged
+from ..core.stepper import Stepper
 from ..equation.master import MasterEquation, channel_count, is_constant, site_dims, structure_of_equation
 from ..equation.observables import Listed, is_hermitian
 from ..equation.reading.reader import Reader, stack_operators
-from ..equation.sums import OperatorSum
+from ..equation.sums import OperatorSum, on_whole_space
 from ..equation.types import OperatorLike
+from ..execution.grid import Grid
+from ..operators.generic import GenericStates
 from ..phi.custom import for_call
+from ..planning.identifying.fingerprints import OF_PHI, mixing_weights, of_array, tolerance
 from ..planning.plan import Plan
-from ..planning.problem import Problem
-from ..sites.by_site import on_whole_space
+from ..planning.steering import Steering
+from ..results.identity import Fingerprint
 from .controller import Control, Controller
+from .steered import SteeredStepper
 
 _RECORDS = 256
-"""Made-up records, from which the steps that a policy needs are found."""
+"""So many made-up records show what steps a policy needs, and tell it from another. Stored runs depend on it."""
 
 
 @jax.tree_util.register_dataclass
@@ -62,14 +68,27 @@ class Feedback:
     memory: PyTree = None
 
 
-def with_feedback(problem: Problem, eq: MasterEquation, feedback: Feedback | None) -> Problem:
-    """`eq` is as the user gave it."""
-    if feedback is None:
-        return problem
+class _Steering(Steering):
+    controller: Controller
+
+    def wrapped(self, stepper: Stepper, grid: Grid, ts: AnyArray) -> Stepper:
+        return SteeredStepper(stepper.eq, stepper, self.controller, grid.saves, ts, **stepper.settings)
+
+    def step_density(self, plan: Plan, bias: float, pilot: int) -> AnyArray:
+        return _density_for_policy(frozen(self.controller), plan, bias, pilot)
+
+    def fingerprints(self, ts: np.ndarray, states: GenericStates) -> dict[str, Fingerprint]:
+        images = self.controller.operators.apply(ReIm.of(states.kets())).join()
+        policy = of_array(_decisions(self.controller, ts), max(10 * tolerance(of_function=True), OF_PHI))
+        return {"feedback.policy": policy, "feedback.operators": of_array(images, OF_PHI)}
+
+
+def read_feedback(feedback: object, eq: MasterEquation, stepper: Stepper) -> Steering:
+    """Check a user's feedback on the equation as they gave it, for the detectors of this stepper."""
     if not isinstance(feedback, Feedback):
         raise TypeError(f"`feedback` must be a `ro.Feedback`, got {type(feedback).__name__}")
-    detectors = problem.unraveling.detectors
-    if detectors is None and problem.unraveling.cut_by != "channel":
+    detectors = stepper.detectors
+    if detectors is None and not stepper.by_channel:
         raise ValueError("`feedback` needs a detector: pass `ro.phi.Counting`, `Homodyne` or `Heterodyne` as `phi`")
     reader = Reader(dim=eq.dim, structure=structure_of_equation(eq))
     parts = [reader.operator(item, f"operators[{k}]") for k, item in enumerate(Listed.of(feedback.operators).items)]
@@ -80,10 +99,10 @@ def with_feedback(problem: Problem, eq: MasterEquation, feedback: Feedback | Non
             raise ValueError(f"`operators[{k}]` of `feedback` depends on time. Let the policy do that: it gets t.")
         if not (is_traced(part) or is_hermitian(part, np.zeros(1))):
             raise ValueError(f"`operators[{k}]` of `feedback` must be Hermitian")
-    signals = channel_count(problem.eq) if detectors is None else len(detectors.channels)
+    signals = channel_count(stepper.eq) if detectors is None else len(detectors.channels)
     policy, memory = _flattened(for_call(feedback.policy), feedback.memory, signals, len(parts))
     operators = on_whole_space(stack_operators(parts))(0.0)
-    return problem.replace(feedback=Controller(operators, policy, memory, signals, detectors is not None))
+    return _Steering(Controller(operators, policy, memory, signals, detectors is not None))
 
 
 def _flattened(policy: Callable[..., Any], memory: PyTree, signals: int, count: int) -> tuple[Staged, Array]:
@@ -121,16 +140,15 @@ def _flattened(policy: Callable[..., Any], memory: PyTree, signals: int, count: 
     return Staged.of(flat, jax.ShapeDtypeStruct((1 + len(first) + signals,), real_dtype())), first.astype(real_dtype())
 
 
-def density_for_policy(plan: Plan, bias: float, pilot: int) -> AnyArray:
+def _density_for_policy(controller: Controller, plan: Plan, bias: float, pilot: int) -> AnyArray:
     """The steps per span that the policy needs in records so rare that a pilot of so many trajectories misses them."""
     problem, scales = plan.problem, plan.scales
     # On a register the scales are those of one site.
     clicks = plan.mean(scales.damping) * (len(site_dims(problem.eq) or ()) if problem.by_site else 1)
-    controller = cast(Controller, frozen(problem.feedback))
     first, second, sixth = concrete(_powers_of_angle(controller, problem.ts, xp.asarray(clicks)))
     chance = xp.minimum(3 / pilot, 1 if controller.of_currents else clicks)
     rest = (scales.damping + scales.frequency).max()
-    # These are the two terms of `Control.bias`, added up over the run.
+    # These are the two terms of `SplitOff.bias`, added up over the run.
     splitting, series = rest * (second + rest * first) / 12, sixth / (64 * 720)
     return xp.maximum((chance * splitting / bias) ** (1 / 2), (chance * series / bias) ** (1 / 5))
 
@@ -163,3 +181,19 @@ def _powers_of_angle(controller: Controller, ts: AnyArray, clicks: AnyArray) -> 
 
     times = jnp.arange(len(ts)), jnp.asarray(ts), jnp.diff(ts, prepend=ts[:1]), jnp.diff(ts, append=ts[-1:])
     return jnp.nan_to_num(jax.lax.scan(decide, start, times)[1].sum(0))
+
+
+@Compiled
+def _decisions(controller: Controller, ts: AnyArray) -> Array:
+    """A mixture of its amplitudes at each time, for records from the darkest to the brightest."""
+    control = controller.start(_RECORDS)
+    sizes = np.geomspace(0.01, 30, _RECORDS)
+
+    def decide(control: Control, at: tuple[Array, AnyArray, Array]) -> tuple[Control, Array]:
+        s, t, elapsed = at
+        noise = normals(threefry(np.zeros(2, np.uint32), np.arange(_RECORDS), s)[0], controller.signals)[0]
+        signal = noise * sizes * jnp.sqrt(elapsed) if controller.of_currents else jnp.round(abs(noise) * sizes**0.5)
+        control = controller.decided(control._replace(signal=signal * (s > 0), elapsed=elapsed), t)
+        return control, jnp.nan_to_num(control.amplitudes) @ (mixing_weights(_RECORDS)[0] / (1 + sizes))
+
+    return jax.lax.scan(decide, control, (jnp.arange(len(ts)), ts, jnp.diff(ts, prepend=ts[:1])))[1][:-1]

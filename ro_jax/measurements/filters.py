@@ -28,11 +28,12 @@ from .._numerics.types import AnyArray, Scalar
 from ..equation.master import generator, is_constant
 from ..equation.states import definite
 from ..errors import Status
+from ..execution.cpu import Cpu
 from ..planning.problem import Problem
 from ..results.failure import Failure
 from .records import Clicks
 from .states import Density, Drive, Filter, Linear
-from .steps import MOST_STEPS, Rescaled, Steps, grid_for, long_scan, panel_times
+from .steps import MOST_STEPS, Rescaled, Steps, grid_for, panel_times
 
 MOST_STEPS_A_RECORD, MOST_STEPS_IN_ALL = 10**8, 10**11
 _MATRIX_SIZE = 256
@@ -122,7 +123,9 @@ def _with_clicks(task: Task, steps: Steps, size: int) -> Callable[[Running, Clic
         order = jnp.argsort(times, stable=True)
         saves = jnp.maximum(order - len(clicks.times), 0)
         channels = jnp.append(clicks.channels, jnp.full(len(ts), -1))[order]
-        last, rows = long_scan(event, first, (jnp.append(ts[0], times[order][:-1]), times[order], channels, saves))
+        last, rows = steps.execution.scan(
+            event, first, (jnp.append(ts[0], times[order][:-1]), times[order], channels, saves)
+        )
         return last, rows[jnp.argsort(order)[len(clicks.times) :]]
 
     return filtered
@@ -208,7 +211,7 @@ def _with_currents(
         return now, now.means(task, s)
 
     def filtered(first: Running, currents: Array) -> tuple[Running, Array]:
-        last, rows = long_scan(one_bin, first, (jnp.arange(1, len(ts)), currents.T))
+        last, rows = steps.execution.scan(one_bin, first, (jnp.arange(1, len(ts)), currents.T))
         return last._replace(most=steps.count(ts[:-1], ts[1:]).max()), jnp.concatenate(
             [first.means(task, 0)[None], rows]
         )
@@ -238,7 +241,7 @@ def filter_all(task: Task, records: PyTree) -> tuple[Found, Failure, Array]:
     count, *shape = jax.tree.leaves(records)[0].shape
     most = min(MOST_STEPS_A_RECORD, MOST_STEPS_IN_ALL / count)
     grid, is_long = grid_for(slope_at, len(x), task.bounds, most, constant=constant)
-    steps = Steps(state, grid, constant, task.differentiable)
+    steps = Steps(state, grid, constant, Cpu().under_grad() if task.differentiable else Cpu())
     events = len(task.problem.ts) + shape[-1]
     batches = -(-count // max(min(_BATCH_NUMBERS // len(x), _BATCH_EVENTS // events), 1))
     batch = -(-count // batches)

@@ -16,7 +16,7 @@ from .._numerics.arrays.reim import ReIm
 from .._numerics.machine.platform import einsum
 from .._numerics.types import AnyArray, Scalar
 from ..equation.generator import Generator
-from ..equation.in_time.functions import Moment
+from ..equation.in_time.functions import TimePoint
 from ..equation.master import MasterEquation, generator
 from ..equation.observables import Observables
 from ..equation.states import Mixed, Pure
@@ -64,7 +64,7 @@ class Filter(eqx.Module):
     def trace(self, x: Array) -> Array: ...
 
     @abc.abstractmethod
-    def measure(self, x: Array, observables: Observables, save: Moment) -> Float[Array, " rows"]: ...
+    def measure(self, x: Array, observables: Observables, save: TimePoint) -> Float[Array, " rows"]: ...
 
     def rescaled(self, x: Array) -> tuple[Array, Array]:
         """And the logarithm of the divisor. The equation is linear, so that may be held fixed under derivatives."""
@@ -118,7 +118,7 @@ class Density(Filter):
     def trace(self, x: Array) -> Array:
         return x[..., :: self.eq.dim + 1].sum(-1)
 
-    def measure(self, x: Array, observables: Observables, save: Moment) -> Array:
+    def measure(self, x: Array, observables: Observables, save: TimePoint) -> Array:
         return observables.trace(jnp.asarray(as_hermitian(x)), save)
 
 
@@ -150,7 +150,7 @@ class Ket(Filter):
     def trace(self, x: Array) -> Array:
         return (x**2).sum(-1)
 
-    def measure(self, x: Array, observables: Observables, save: Moment) -> Array:
+    def measure(self, x: Array, observables: Observables, save: TimePoint) -> Array:
         return observables.measure(_ket(x), save)[:, 0]
 
 
@@ -229,7 +229,7 @@ class Tiered(Filter):
     def trace(self, x: Array) -> Array:
         return self.inner.trace(self._tiers(x)[0])
 
-    def measure(self, x: Array, observables: Observables, save: Moment) -> Array:
+    def measure(self, x: Array, observables: Observables, save: TimePoint) -> Array:
         return self.inner.measure(self._tiers(x)[0], observables, save)
 
     def rescaled(self, x: Array) -> tuple[Array, Array]:

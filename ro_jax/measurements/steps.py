@@ -4,7 +4,6 @@ A likelihood needs far more digits than a mean of trajectories does, and its cli
 high order, and those of one shared grid are cut at each record's own times.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,10 +18,11 @@ from .._numerics.arrays.guarded import divide
 from .._numerics.arrays.irregular import irregular
 from .._numerics.machine.platform import einsum
 from .._numerics.machine.precision import epsilon, real_dtype
-from .._numerics.transforms.tracing import padded, rematerialised, search, select
-from .._numerics.types import AnyArray, Scalar, Tree
-from ..planning.grid import Grid, Spacing, make_grid
-from ..runtime.loop import largest
+from .._numerics.transforms.tracing import search
+from .._numerics.types import AnyArray, Scalar
+from ..execution.base import Execution
+from ..execution.grid import Grid, Spacing, make_grid
+from ..execution.recomputing import largest
 from .states import Filter, Linear
 
 _TERMS, _SERIES_TURN = 14, 1.5
@@ -33,8 +33,7 @@ _SHORT_RUN = 30.0
 """In radians. The errors of the steps add up, so a longer run takes shorter ones, and misses no more in all."""
 _POWERS = 12
 """The growth in one of so many products is within a fifth of the fastest mode's."""
-_FAN = 32
-MOST_STEPS = _FAN**2
+MOST_STEPS = 1024
 """Between two events, in a loop that can be differentiated."""
 
 
@@ -67,7 +66,7 @@ def grid_for(
     counts = jnp.where(widths > 0, turns / turn + (1 if constant else _STEPS_A_PANEL), 1)
     is_long = ~(counts.sum() <= most)
     spacing = Spacing(bounds[1:-1], jnp.where(widths > 0, widths / jnp.where(is_long, 1, counts), 1))
-    return make_grid(bounds[np.array([0, -1])], bounds[1:-1], spacing, branchless=False), is_long
+    return make_grid(bounds[np.array([0, -1])], bounds[1:-1], spacing), is_long
 
 
 class Rescaled(NamedTuple):
@@ -91,7 +90,7 @@ class Steps(NamedTuple):
     state: Filter
     grid: Grid
     constant: bool
-    differentiable: bool
+    execution: Execution
 
     def _index(self, t: Scalar) -> Array:
         grid, j = self.grid, search(self.grid.knots, t, "right") - 1
@@ -111,10 +110,7 @@ class Steps(NamedTuple):
             a, b = (jnp.where(k == 0, start, jnp.where(k >= count, end, self._boundary(first + k))) for k in (i, i + 1))
             return carry.then(self.state, self._step(slope_at, carry.x, a, b))
 
-        most = largest(count)
-        if not self.differentiable:
-            return jax.lax.fori_loop(0, most, one, carry)
-        return rematerialised(lambda carry: _bounded(most, one, carry, 0, MOST_STEPS), prevent_cse=False)(carry)
+        return self.execution.loop(largest(count), MOST_STEPS, one, carry)
 
     def _step(self, slope_at: Callable[[Scalar], Linear], x: Array, a: Array, b: Array) -> Array:
         h = b - a
@@ -134,38 +130,3 @@ class Steps(NamedTuple):
         return x + einsum(
             "s,s...->...", rule.B, jax.lax.scan(stage, slopes, (np.arange(len(rule.C)), rule.C, rule.A))[0]
         )
-
-
-def _bounded(count: Array, body: Callable[[Array, Tree], Tree], carry: Tree, first: Array | int, size: int) -> Tree:
-    """The turns of a loop from `first`, which are `size` at most and end at `count`."""
-    if size == 1:
-        return body(jnp.asarray(first), carry)
-
-    def part(carry: Tree, start: Array) -> tuple[Tree, None]:
-        return jax.lax.cond(
-            start < count, lambda c: _bounded(count, body, c, start, size // _FAN), lambda c: c, carry
-        ), None
-
-    starts = first + size // _FAN * jnp.arange(_FAN, dtype=jnp.int32)
-    return jax.lax.scan(rematerialised(part, prevent_cse=False), carry, starts)[0]
-
-
-def long_scan(body: Callable[[Tree, PyTree], tuple[Tree, Array]], carry: Tree, inputs: PyTree) -> tuple[Tree, Array]:
-    """`jax.lax.scan`, whose derivative keeps only about the square root of its length in turns."""
-    length = len(jax.tree.leaves(inputs)[0])
-    side = math.isqrt(length - 1) + 1
-    rows = -(-length // side)
-    numbers = jnp.arange(rows * side).reshape(rows, side)
-    blocks = jax.tree.map(
-        lambda part: padded(jnp.asarray(part), rows * side).reshape(rows, side, *part.shape[1:]), inputs
-    )
-
-    def guarded(carry: Tree, at: tuple[Array, Tree]) -> tuple[Tree, Array]:
-        new, output = body(carry, at[1])
-        return select(at[0] < length, new, carry), output
-
-    def block(carry: Tree, at: tuple[Array, Tree]) -> tuple[Tree, Array]:
-        return jax.lax.scan(guarded, carry, at)
-
-    carry, outputs = jax.lax.scan(rematerialised(block, prevent_cse=False), carry, (numbers, blocks))
-    return carry, outputs.reshape(rows * side, outputs.shape[-1])[:length]

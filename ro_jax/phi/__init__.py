@@ -3,33 +3,7 @@
 A Φ is a subclass of `Phi`, or any module or function that is called as `phi(eq, psi, t)` with a unit ket.
 """
 
-from ..sites.local_neural import LocalNeural
-from .base import Phi, QubitJumps, QubitPoint
-from .counting import Counting
-from .detectors import Heterodyne, Homodyne
-from .diffusive import Diffusive
-from .fixed_basis import FixedBasis
-from .linear import Linear
-from .local import Local
-from .neural import Neural
-from .orthogonal import Orthogonal
-from .training import Training
-from .zero import Zero
+import lazy_loader as _lazy_loader
 
-__all__ = [
-    "Counting",
-    "Diffusive",
-    "FixedBasis",
-    "Heterodyne",
-    "Homodyne",
-    "Linear",
-    "Local",
-    "LocalNeural",
-    "Neural",
-    "Orthogonal",
-    "Phi",
-    "QubitJumps",
-    "QubitPoint",
-    "Training",
-    "Zero",
-]
+# `__init__.pyi` lists the public names. Each is loaded on its first use.
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -1,61 +1,32 @@
-"""What a Φ must provide, and what it may say about itself."""
+"""The base class of Φ, with the method that it must provide and the optional ones that describe it."""
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact, PyTree
+from jaxtyping import Array, Complex, PyTree
 
 from .._numerics.arrays.reim import ReIm
 from .._numerics.transforms.tracing import nodes_of
 from .._numerics.types import AnyArray, Json, Scalar
+from ..core.stepper import Stepper
 from ..equation.in_time.tables import Piecewise, Tabulated
 from ..equation.master import MasterEquation, has_rate_matrix
-from ..operators.bloch import Bloch
+from ..kernel.transformation import QubitJumps, QubitPoint, Transformation
+from ..steppers.jumps import JumpStepper
 from .training import Training
 
 
-class QubitPoint(NamedTuple):
-    """A batch of qubit states within one step, as `Phi.qubit_jumps` gets it.
-
-    Attributes:
-        r: the Bloch vectors, with fields `x`, `y` and `z` of shape (n,).
-        w: tr W at each, times the step.
-        t: the midpoint of the step.
-        h: its length.
-    """
-
-    r: Bloch
-    w: Float[Array, " n"]
-    t: Scalar
-    h: Scalar
-
-
-class QubitJumps(NamedTuple):
-    """R = Σ λ_i (1 + n_i·σ)/2 for a qubit, as `Phi.qubit_jumps` gives it.
-
-    Attributes:
-        rates: one or two λ_i, times the step. With none, R is J.
-        targets: the Bloch vectors n_i.
-        vector: ½ Σ λ_i n_i, or just its part perpendicular to r. None stands for zero.
-    """
-
-    rates: tuple[Float[Array, " n"], ...]
-    targets: tuple[Bloch, ...]
-    vector: Bloch | None
-
-
 class Packed(NamedTuple):
-    """A Φ as a file holds it."""
+    """A Φ in the form in which a file stores it."""
 
     header: Json
     arrays: dict[str, AnyArray]
 
 
-class Phi(eqx.Module):
+class Phi(Transformation):
     r"""The base class of the transformations. A subclass must define `__call__`; the other methods have defaults.
 
     $$R = J + \tfrac12\left(|\psi\rangle\langle\Phi| + |\Phi\rangle\langle\psi|\right)$$
@@ -77,13 +48,13 @@ class Phi(eqx.Module):
 
     @abc.abstractmethod
     def __call__(self, eq: MasterEquation, psi: Complex[Array, " d"], t: Scalar) -> Complex[Array, " d"]:
-        """Φ(ψ, t), written with `jax.numpy`. `psi` has norm 1 and an arbitrary phase."""
+        """Return Φ(ψ, t), computed with `jax.numpy`. `psi` has norm 1 and an arbitrary phase."""
 
     def check_equation(self, eq: MasterEquation) -> None:
-        """Raise a `ValueError` if this Φ does not fit the equation. By default it fits all."""
+        """Raise a `ValueError` if this Φ does not fit the equation. By default it fits every equation."""
 
     def cut(self, eq: MasterEquation, psi: Complex[Array, " d"], t: Scalar, size: int) -> Complex[Array, "k k"] | None:
-        """Where jumps land: on the columns of √R⁺ U, and not on the eigenvectors of R. Any U gives the right means.
+        """Make jumps land on the columns of √R⁺ U instead of the eigenvectors of R. Any U gives the right means.
 
         Return an invertible matrix of shape (size, size), whose columns are then made orthonormal to give U. `size`
         is the largest rank that R can have. If that is d, the matrix is in the basis of the kets.
@@ -93,7 +64,7 @@ class Phi(eqx.Module):
     def channel_shifts(
         self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None
     ) -> ReIm | None:
-        """The c_α, if R = Σ γ_α (L_α − c_α)|ψ⟩⟨ψ|(L_α − c_α)†, and otherwise None.
+        """Return the shifts c_α if R = Σ γ_α (L_α − c_α)|ψ⟩⟨ψ|(L_α − c_α)†, and otherwise None.
 
         Such an R is positive while the rates are, so that only trajectories that jump need its spectrum.
         The arguments have the fields `re` and `im`: n kets of shape (d, n), and L_α ψ of shape (m, d, n).
@@ -102,17 +73,29 @@ class Phi(eqx.Module):
         return None
 
     def qubit_jumps(self, eq: MasterEquation, at: QubitPoint) -> QubitJumps | None:
-        """The rates and jump targets of a qubit, if this Φ names them. With None, they come from the spectrum of R."""
+        """Return the rates and jump targets of a qubit, or None to take them from the spectrum of R."""
         return None
 
+    def stepper(self, eq: MasterEquation) -> Stepper:
+        """Return the `ro.Stepper` that runs this Φ. The default stepper drifts, and jumps at the rates of R.
+
+        Return a stepper of your own to give the solvers another unraveling. If it has no use for a Φ, derive from
+        `ro.phi.Zero`.
+        """
+        return JumpStepper(eq, self)
+
+    def _with_refusals(self) -> Self:
+        """Return the same Φ, made to raise an error for each derivative by its parameters that would be wrong."""
+        return self
+
     def training_defaults(self) -> Training:
-        """How `learn` treats it. By default it is layered if its only matrices are those of layered Φs in it."""
+        """Return how `learn` treats this Φ. By default it is layered if all its matrices belong to layered Φs in it."""
         inner = nodes_of(eqx.tree_flatten_one_level(self)[0], Phi)
         layers = [leaf for phi in inner if phi.training_defaults().layered for leaf in _matrices(phi)]
         return Training(layered=0 < len(layers) == len(_matrices(self)))
 
     def trainable_mask(self) -> PyTree[bool]:
-        """Which leaves `learn` changes: floating-point arrays, except the times of tables."""
+        """Return a mask of the leaves that `learn` trains: the floating-point arrays, except the times of tables."""
 
         def mask(node: object) -> PyTree[bool]:
             if isinstance(node, Phi):
@@ -131,6 +114,14 @@ class Phi(eqx.Module):
 
 PhiLike: TypeAlias = Phi | Callable[[MasterEquation, Array, Any], Any]
 """A `Phi`, or any module or function that is called as one."""
+
+
+class Register(Protocol):
+    """The steppers that go site by site, for one equation. A Φ that can use them has a method `_site_stepper`."""
+
+    def jumps(self, phi: Phi) -> Stepper: ...
+
+    def diffusion(self, phi: Phi) -> Stepper: ...
 
 
 class Storable(Protocol):
@@ -152,10 +143,6 @@ def check_channels(phi: Phi, eq: MasterEquation) -> None:
         raise ValueError(
             f"`{type(phi).__name__}` needs a list of channels, and the equation has a rate matrix. Diagonalise it."
         )
-
-
-def for_each_ket(function: PhiLike, eq: MasterEquation, psi: ReIm, t: Scalar) -> Inexact[Array, "... n"]:
-    return jax.vmap(lambda ket: jnp.asarray(function(eq, ket, t)), in_axes=1, out_axes=-1)(psi.join())
 
 
 def _matrices(tree: object) -> list[AnyArray]:

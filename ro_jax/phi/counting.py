@@ -1,16 +1,17 @@
 """The unraveling of a photon counter."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
 from .._numerics.types import AnyArray, Scalar
+from ..core.stepper import Stepper
 from ..equation.master import MasterEquation, channel_count
-from .base import Packed, check_channels
-from .detectors import as_efficiency
+from .base import Packed, Register, check_channels
+from .detectors import as_efficiency, refusing_at_edges
 from .zero import Zero
 
 
@@ -23,8 +24,8 @@ class Counting(Zero):
     A channel with a negative rate flips the sign of the weight.
 
     Args:
-        efficiency: the share η of the jumps that is seen: one number, or one for each channel. Records then hold
-            only those, and a channel with η > 0 must not have a negative rate. The means do not depend on it.
+        efficiency: the fraction η of the jumps that is detected: one number, or one for each channel. Records then
+            hold only those, and a channel with η > 0 must not have a negative rate. The means do not depend on η.
 
     Examples:
         >>> eq = ro.MasterEquation(None, [(np.diag([1, -1]), 0.0), ([[0, 0], [1, 0]], 1.0)])
@@ -34,12 +35,23 @@ class Counting(Zero):
     """
 
     efficiency: AnyArray | None = None
+    _jumps_by_channel: ClassVar[bool] = True
 
     def __init__(self, efficiency: Scalar | Sequence[float] | None = None) -> None:
         self.efficiency = None if efficiency is None else as_efficiency(efficiency)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({'' if self.efficiency is None else f'efficiency={self.efficiency}'})"
+
+    @property
+    def _counter_efficiency(self) -> AnyArray | None:
+        return self.efficiency
+
+    def _site_stepper(self, register: Register) -> Stepper:
+        return register.jumps(self)
+
+    def _with_refusals(self) -> Self:
+        return refusing_at_edges(self)
 
     def trainable_mask(self) -> PyTree[bool]:
         return jax.tree.map(lambda leaf: leaf is not self.efficiency and eqx.is_inexact_array(leaf), self)

@@ -18,7 +18,7 @@ from .network import Network
 
 
 class Custom(Phi):
-    """A function, or a module that is not a `Phi`."""
+    """A wrapper that makes a `Phi` of a function, or of a module that is not one."""
 
     function: PhiLike
 
@@ -35,12 +35,12 @@ def wrapped(phi: PhiLike) -> Phi:
 
 
 def as_given(phi: Phi) -> PhiLike:
-    """The object that the user passed."""
+    """Return the object that the user passed, without any `Custom` wrapper."""
     return phi.function if isinstance(phi, Custom) else phi
 
 
 def _in_precision(phi: Tree, *, double: bool) -> Tree:
-    """With its JAX arrays in that precision, and its networks on the host."""
+    """Return Φ with its JAX arrays in the chosen precision, and its networks as NumPy arrays."""
 
     def converted(node: Any) -> object:
         if isinstance(node, Network):
@@ -54,12 +54,12 @@ def _in_precision(phi: Tree, *, double: bool) -> Tree:
 
 
 def for_call(phi: Tree) -> Tree:
-    """Some operations refuse to mix precisions, so the arrays of a user's module follow that of the call."""
+    """Return Φ with its arrays in the precision of the call, since some operations reject mixed precisions."""
     return phi if users_switch() == is_double() else _in_precision(phi, double=is_double())
 
 
 def for_user(phi: Phi) -> PhiLike:
-    """A trained Φ, as the user's own code can take it."""
+    """Return a trained Φ unwrapped, and in the precision of the user's own code."""
     return _in_precision(as_given(phi), double=users_switch())
 
 
@@ -69,7 +69,7 @@ def name_of(phi: Phi) -> str:
 
 
 def phi_label(phi: Phi) -> str:
-    """Its name, and a digest of its arrays."""
+    """Return the name of Φ, followed by a digest of its arrays."""
     digest = hashlib.sha256()
     # Files hold the digest of a network in the precision of their run.
     for leaf in jax.tree.leaves(map_nodes(lambda network: jax.tree.map(jnp.asarray, network), phi, Network)):
@@ -83,7 +83,7 @@ def example_arguments(eq: MasterEquation) -> tuple[jax.ShapeDtypeStruct, jax.Sha
 
 
 def trial_call(function: PhiLike, eq: MasterEquation, name: str) -> jax.ShapeDtypeStruct:
-    """The shape and type of what a function of (eq, psi, t) returns."""
+    """Return the shape and type of the result of a function of (eq, psi, t), or explain why it cannot be traced."""
     try:
         return jax.eval_shape(lambda psi, t: jnp.asarray(function(eq, psi, t)), *example_arguments(eq))
     except jax.errors.JAXTypeError as error:

@@ -1,40 +1,47 @@
 """The unravelings of homodyne and heterodyne detection."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
 from .._checks import as_count
 from .._numerics import xp
-from .._numerics.transforms.tracing import assembled, known
+from .._numerics.transforms.primitives import no_derivative
+from .._numerics.transforms.tracing import assembled, is_traced, known
 from .._numerics.types import AnyArray, Scalar
+from ..core.stepper import Stepper
 from ..equation.master import MasterEquation, channel_count, parts_of
 from ..equation.reading.arrays import as_array
-from .base import Packed, check_channels
+from ..kernel.transformation import Detectors
+from .base import Packed, Register, check_channels
 from .orthogonal import Orthogonal
 
+_EDGE = 0.02
+"""Derivatives by an efficiency are refused within this distance of 0 or 1.
 
-class Detectors(NamedTuple):
-    """Each takes a share of one channel, and measures its quadrature at a phase."""
-
-    channels: tuple[int, ...]
-    phases: Float[AnyArray, " detectors"]
-    shares: Float[AnyArray, " detectors"]
+Near 1, too few jumps are left to show what more of them would do. Near 0, the derivative of the square root of the
+efficiency is lost in noise.
+"""
+_AT_EDGE = (
+    f"there is no derivative by an `efficiency` below {_EDGE} or above {1 - _EDGE}. Differentiate further inside, or "
+    "hold it with `jax.lax.stop_gradient`."
+)
 
 
 class Watched(Orthogonal):
-    """One entry for each detector. The channels that are left jump as by default."""
+    """A Φ with homodyne detectors. Each field has one entry per detector, and the other channels jump as by default."""
 
     channels: tuple[int, ...] = eqx.field(static=True)
     phases: Float[AnyArray, " detectors"]
     efficiency: Float[AnyArray, " detectors"]
 
     def _set(self, channels: Sequence[object], phases: Sequence[Scalar], efficiency: object, each: int) -> None:
-        """With `each` detectors on every channel."""
+        """Check the arguments and set the fields, with `each` detectors on every measured channel."""
         numbers = [as_count(channel, "channels", 0) for channel in channels]
         if not numbers or len(set(numbers)) < len(numbers):
             raise ValueError(f"`channels` must name at least one channel, and none twice, got {numbers}")
@@ -48,8 +55,14 @@ class Watched(Orthogonal):
             )
         self.efficiency = xp.repeat(values * np.ones(len(numbers)), each)
 
-    def detectors(self) -> Detectors:
+    def _detectors(self) -> Detectors:
         return Detectors(self.channels, self.phases, self.efficiency / self.channels.count(self.channels[0]))
+
+    def _site_stepper(self, register: Register) -> Stepper:
+        return register.jumps(self)
+
+    def _with_refusals(self) -> Self:
+        return refusing_at_edges(self)
 
     def check_equation(self, eq: MasterEquation) -> None:
         name = type(self).__name__
@@ -81,6 +94,14 @@ def as_efficiency(efficiency: object) -> AnyArray:
     return values
 
 
+def refusing_at_edges(phi: Any) -> Any:
+    """Return the Φ, made to raise an error for a derivative by an `efficiency` that is close to 0 or to 1."""
+    if (efficiency := phi.efficiency) is None or not is_traced(efficiency):
+        return phi
+    refusal = no_derivative((), efficiency.sum(), _AT_EDGE, jnp.any(abs(efficiency - 0.5) > 0.5 - _EDGE))
+    return eqx.tree_at(lambda phi: phi.efficiency, phi, efficiency + refusal)
+
+
 class Homodyne(Watched):
     r"""Homodyne detection of some channels. They diffuse, and the others jump, with rates of either sign.
 
@@ -91,7 +112,7 @@ class Homodyne(Watched):
 
     Args:
         channels: the phase φ for each measured channel, by its position in the equation's list.
-        efficiency: the share η of a channel that is detected: one number, or one for each.
+        efficiency: the fraction η of a channel that is detected: one number, or one for each.
 
     Examples:
         >>> eq = ro.MasterEquation(None, [(np.diag([1, -1]), 1.0)])
@@ -107,10 +128,10 @@ class Homodyne(Watched):
 
 
 class Heterodyne(Watched):
-    """Heterodyne detection: two detectors of `Homodyne` on each channel, with half of it each, at φ = 0 and π/2.
+    """Heterodyne detection, in which each channel is split equally between `Homodyne` detectors at φ = 0 and π/2.
 
     Args:
-        channels: their positions in the equation's list.
+        channels: the positions of the measured channels in the equation's list.
         efficiency: as for `Homodyne`.
 
     Examples:

@@ -6,20 +6,23 @@ import numpy as np
 from jaxtyping import Float
 
 from .._numerics.types import AnyArray, Scalar
+from ..core.stepper import Stepper
 from ..equation.master import MasterEquation, channel_count
 from ..equation.reading.arrays import as_array
-from .base import Packed, Phi, check_channels
+from ..kernel.transformation import shortcut
+from ..steppers.diffusion import DiffusionStepper
+from .base import Packed, Phi, Register, check_channels
 from .orthogonal import Orthogonal
 from .training import Effort, Training
 
 
 class Diffusive(Orthogonal):
-    r"""Many small kicks in place of rare jumps, with trajectories in pairs of opposite noise.
+    r"""An unraveling with many small kicks instead of rare jumps. Trajectories come in pairs with opposite noise.
 
     $$d\psi = \Big(-iH - \tfrac12 \sum \gamma L^\dagger L\Big)\psi\,dt + \sum e^{i\theta}\sqrt{\gamma}\,L\psi\,dW$$
 
-    Each phase θ makes its kick as nearly unitary as it can be. If a rate turns negative, a trajectory is a ket ψ and a
-    bra χ, which gets the conjugate of √γ, and ρ is the mean of |ψ⟩⟨χ|.
+    Each phase θ makes its kick as nearly unitary as it can be. If a rate becomes negative, a trajectory is a ket ψ and
+    a bra χ, which gets the conjugate of √γ, and ρ is the mean of |ψ⟩⟨χ|.
 
     Args:
         phases: what to add to the θ of each channel. A shorter list is repeated, so on a register whose channels are
@@ -38,6 +41,13 @@ class Diffusive(Orthogonal):
         self.phases = None if phases is None else as_array(phases, "phases")
         if self.phases is not None and (self.phases.ndim != 1 or self.phases.dtype.kind == "c" or not self.phases.size):
             raise ValueError("`phases` must be a list of real numbers")
+
+    def stepper(self, eq: MasterEquation) -> Stepper:
+        """Return the diffusion stepper, or the jump stepper for a subclass that defines its own vector Φ(ψ, t)."""
+        return DiffusionStepper(eq, self) if shortcut(self, "_site_stepper") else super().stepper(eq)
+
+    def _site_stepper(self, register: Register) -> Stepper:
+        return register.diffusion(self)
 
     def check_equation(self, eq: MasterEquation) -> None:
         check_channels(self, eq)

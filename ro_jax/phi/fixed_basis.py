@@ -1,7 +1,7 @@
 """A qubit Φ whose jumps all end in one basis."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,8 +17,9 @@ from .._numerics.types import AnyArray, KeyWords, Scalar
 from ..equation.master import MasterEquation, generator
 from ..equation.reading.arrays import as_array, plain_dense
 from ..equation.types import MatrixLike
+from ..kernel.transformation import QubitJumps, QubitPoint, for_each_ket
 from ..operators.bloch import PAULI, Bloch, bloch_vector
-from .base import Packed, Phi, QubitJumps, QubitPoint, check_dimension, for_each_ket
+from .base import Packed, Phi, check_dimension
 from .custom import trial_call
 from .network import Network
 from .training import Training
@@ -70,7 +71,7 @@ class FixedBasis(Phi):
         return 2
 
     def _axis(self) -> Float[Array, " 3"]:
-        """The Bloch vector of |0⟩."""
+        """Return the Bloch vector of the basis state |0⟩."""
         axis = bloch_vector(self.basis[:, 0])
         return axis / jnp.linalg.norm(axis)
 
@@ -98,6 +99,9 @@ class FixedBasis(Phi):
         middle = at.w + split * axis.dot(at.r) / 2
         return QubitJumps((middle + split / 2, middle - split / 2), (axis, axis * -1), axis * (split / 2))
 
+    def _calls_user_code(self) -> bool:
+        return not isinstance(self.split, NeuralSplit | None)
+
     def check_equation(self, eq: MasterEquation) -> None:
         check_dimension(self, 2, eq)
         if isinstance(self.split, NeuralSplit):
@@ -114,7 +118,7 @@ class FixedBasis(Phi):
         return eqx.tree_at(lambda mask: mask.basis, super().trainable_mask(), False)
 
     def with_network(self, family: Sequence[MasterEquation], ts: AnyArray, rate: float, key: KeyWords) -> Phi:
-        """As its split, for equations whose typical rate is `rate`."""
+        """Return this Φ with a new network as its split, for equations whose typical rate is `rate`."""
         split = NeuralSplit(Network.create(family, ts, 3, 1, 32, 2, key), rate)
         return eqx.tree_at(lambda phi: phi.split, self, split, is_leaf=lambda node: node is None)
 
@@ -138,6 +142,7 @@ class NeuralSplit(eqx.Module):
 
     network: Network
     rate: float = eqx.field(static=True)
+    _unit: ClassVar[str] = "rate"
 
     def on_bloch_vectors(self, eq: MasterEquation, vectors: Float[Array, "3 n"], t: Scalar) -> Float[Array, " n"]:
         return self.rate * self.network(vectors, t, eq.parameters)[0]

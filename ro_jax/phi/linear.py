@@ -1,4 +1,4 @@
-"""Φ = C(t)ψ."""
+"""The transformation Φ = C(t)ψ, which is linear in the state."""
 
 import equinox as eqx
 import scipy.sparse
@@ -36,7 +36,7 @@ class Linear(Phi):
         self.dim = reader.dim or 0
 
     def matrix(self, t: Scalar = 0.0) -> Inexact[Array, "d d"]:
-        """C(t), as a dense matrix.
+        """Return C(t) as a dense matrix.
 
         Examples:
             >>> ro.phi.Linear(lambda t: t * jnp.eye(2)).matrix(3.0).tolist()

@@ -1,5 +1,9 @@
 """The orthogonal unraveling, site by site."""
 
+from typing import ClassVar
+
+from ..core.stepper import Stepper
+from .base import Register
 from .orthogonal import Orthogonal
 
 
@@ -17,3 +21,8 @@ class Local(Orthogonal):
         >>> ro.unravel(model.eq, model.state, [0, 1], ro.phi.Local(), ntraj=32).negative_mass.tolist()
         [0.0, 0.0]
     """
+
+    _needs_sites: ClassVar[bool] = True
+
+    def _site_stepper(self, register: Register) -> Stepper:
+        return register.jumps(self)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import cast
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,14 +14,15 @@ from .._numerics.machine.platform import matmul
 from .._numerics.types import AnyArray, Scalar
 from ..equation.master import MasterEquation, check_equation
 from ..equation.types import KeyLike, TimesLike
+from ..kernel.transformation import Layered
 from .base import Packed
 
 HARMONICS = 3
-"""Sines and cosines of the time among the inputs. Stored networks depend on their number."""
+"""The number of harmonics of the time, a sine and a cosine each, among the inputs. Stored networks depend on it."""
 
 
 def as_family(eq: MasterEquation | Sequence[MasterEquation]) -> list[MasterEquation]:
-    """One equation, or several that differ only in their numbers."""
+    """Return one equation or several as a list, after checking that their dimensions and parameter shapes agree."""
     family = list(eq) if isinstance(eq, list | tuple) else [cast(MasterEquation, eq)]
     if not family:
         raise ValueError("`eq` is an empty list")
@@ -32,7 +33,7 @@ def as_family(eq: MasterEquation | Sequence[MasterEquation]) -> list[MasterEquat
     return family
 
 
-class Network(eqx.Module):
+class Network(Layered):
     """A tanh perceptron of the state's features, scaled time and scaled equation parameters.
 
     The last layer starts at zero. All weights are real, so gradients need no conjugation. They are
@@ -44,6 +45,7 @@ class Network(eqx.Module):
     span: tuple[float, ...] = eqx.field(static=True)
     centres: tuple[float, ...] = eqx.field(static=True)
     spreads: tuple[float, ...] = eqx.field(static=True)
+    _unit: ClassVar[str] = "span"
 
     @staticmethod
     def create(
@@ -91,8 +93,12 @@ class Network(eqx.Module):
         return x
 
     @property
+    def width(self) -> int:
+        return len(self.weights[0])
+
+    @property
     def layers(self) -> str:
-        return f"width={len(self.weights[0])}, depth={len(self.weights) - 1}"
+        return f"width={self.width}, depth={len(self.weights) - 1}"
 
     def packed(self) -> Packed:
         header = {"layers": len(self.weights), "span": self.span, "centres": self.centres, "spreads": self.spreads}

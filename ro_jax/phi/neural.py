@@ -18,16 +18,17 @@ from .._numerics.types import AnyArray, Scalar
 from ..equation.liouvillian import traceless_basis
 from ..equation.master import MasterEquation, channel_count, generator
 from ..equation.types import KeyLike, TimesLike
+from ..kernel.transformation import QubitJumps, QubitPoint
 from ..operators.bloch import Bloch
-from .base import Packed, Phi, QubitJumps, QubitPoint, check_dimension
+from .base import Packed, Phi, check_dimension
 from .network import Network, as_family
 from .shift import Shift
 from .training import Effort, Training
 
 FULL_BASIS_DIMENSION = 8
-"""Up to here the d² − 1 inputs are no more than twice the default width. Stored networks depend on it."""
+"""Up to this dimension, the d² − 1 inputs are at most twice the default width. Stored networks depend on it."""
 _EFFORT_WITH_CUT = Effort(1000, 128, 7e-3, 4096)
-"""Up to four levels; see docs/learning.md."""
+"""The training effort with a cut, for up to four levels; see docs/learning.md."""
 
 
 class Neural(Shift):
@@ -90,11 +91,14 @@ class Neural(Shift):
         basis = 2**0.5 * traceless_basis(self.dim).toarray()
         return (basis.real + basis.imag).astype(real_dtype())
 
-    def controls(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar) -> Array | None:
-        """With a cut, the outputs are held until a jump or the end of the step. Any Φ is exact, so that is no bias."""
+    def _controls(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar) -> Array | None:
+        """Return the network's outputs if there is a cut, and otherwise None.
+
+        They are held until a jump or the end of the step. That causes no bias, since the unraveling is exact for any Φ.
+        """
         return self._outputs(eq, psi, channels, t) if self._cut else None
 
-    def unitary(self, controls: Array | None, size: int) -> ReIm | None:
+    def _unitary(self, controls: Array | None, size: int) -> ReIm | None:
         return cayley(hermitian(controls[-(size**2) :])) if controls is not None and size == self._cut else None
 
     def channel_shifts(self, eq: MasterEquation, psi: ReIm, channels: ReIm, t: Scalar, controls: Array | None) -> ReIm:
@@ -105,17 +109,17 @@ class Neural(Shift):
             chi = (channels * factors[:, None]).sum(0)
         else:
             chi = (hermitian(matmul(self._coordinates().T, outputs)) * psi).sum(1)
-        # ⟨ψ − Qχ|L_α ψ⟩.
+        # The shifts are ⟨ψ − Qχ|L_α ψ⟩.
         return fused(psi - chi + psi * psi.dot(chi)).dot(channels)
 
     def qubit_jumps(self, eq: MasterEquation, at: QubitPoint) -> QubitJumps:
-        return self.steered_jumps(at, self.qubit_controls(eq, at.r, at.t))
+        return self._steered_jumps(at, self._qubit_controls(eq, at.r, at.t))
 
-    def qubit_controls(self, eq: MasterEquation, r: Bloch, t: Scalar) -> Bloch:
+    def _qubit_controls(self, eq: MasterEquation, r: Bloch, t: Scalar) -> Bloch:
         return fused(Bloch(*jnp.unstack(self._network(jnp.stack(r), t, eq.parameters))))
 
-    def steered_jumps(self, at: QubitPoint, controls: Bloch) -> QubitJumps:
-        """With χ = u·σ ψ, R = w[|ψ⊥⟩⟨ψ⊥| + |u|²|ψ⟩⟨ψ| + u·σ] has rank one."""
+    def _steered_jumps(self, at: QubitPoint, controls: Bloch) -> QubitJumps:
+        """Return the single jump for χ = u·σ ψ, with which R = w[|ψ⊥⟩⟨ψ⊥| + |u|²|ψ⟩⟨ψ| + u·σ] has rank one."""
         u = controls.across(at.r)
         size = u.dot(u)
         target = (at.r * (size - 1) + u * 2) * (1 / (1 + size))
@@ -151,12 +155,12 @@ class Neural(Shift):
 
 
 def network_ends(dim: int, channels: int, cut: int) -> tuple[int, int]:
-    """The numbers of features and of outputs. `channels` is 0 for the full basis."""
+    """Return the network's numbers of features and of outputs. `channels` is 0 for the full basis."""
     return (3 * channels, 2 * channels + cut**2) if channels else (dim**2 - 1, dim**2 - 1 + cut**2)
 
 
 def _channel_scales(eq: MasterEquation, ts: AnyArray) -> tuple[float, ...]:
-    """The typical size of L_α ψ, which makes the features independent of how L_α is normalised."""
+    """Return the typical norm of each L_α ψ, which makes the features independent of how L_α is normalised."""
     probes = ReIm.of(np.exp(2j * np.pi * np.random.default_rng(0).random((eq.dim, 4))) / np.sqrt(eq.dim))
     sizes = [generator(eq, t).channels(probes).squared_norm().mean(1) for t in np.linspace(ts[0], ts[-1], 5)[1:4]]
     return tuple(float(np.sqrt(size)) or 1.0 for size in np.mean(sizes, 0))

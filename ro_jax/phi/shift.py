@@ -7,11 +7,14 @@ from jaxtyping import Array, Complex
 from .._numerics.arrays.reim import ReIm
 from .._numerics.types import Scalar
 from ..equation.master import MasterEquation, generator
+from ..kernel.transformation import shortcut
 from .base import Packed, Phi
 
 
 class Shift(Phi):
-    """Such an R has no more eigenvalues than there are channels, and is positive if the rates are."""
+    """A Φ that shifts the jump operators. Its R has at most one nonzero eigenvalue per channel, and is positive if the
+    rates are.
+    """
 
     @abc.abstractmethod
     def channel_shifts(
@@ -25,6 +28,9 @@ class Shift(Phi):
         shift = self.channel_shifts(eq, ket, channels, t, None)
         pull = (now.weigh(channels) * shift.conj()[:, None]).sum(0)
         return (ket * shift.dot(now.weigh(shift)).re - pull * 2).join()[:, 0]
+
+    def _calls_user_code(self) -> bool:
+        return shortcut(self, "cut") is not None
 
     def packed(self) -> Packed | None:
         return Packed({}, {})

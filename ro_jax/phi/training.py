@@ -1,11 +1,11 @@
-"""How long, how hard and in which way a Φ is trained, unless the user says."""
+"""The default settings with which a Φ is trained."""
 
 import math
 from typing import NamedTuple
 
 
 class Effort(NamedTuple):
-    """The updates, the trajectories in each, the peak learning rate, and the trajectories of a validation."""
+    """The number of updates, the trajectories in each, the peak learning rate, and the trajectories of a validation."""
 
     steps: int
     ntraj: int
@@ -26,7 +26,7 @@ _REVERSE = Effort(1000, 1, 1e-2, 1)
 
 
 def usual_effort(dim: int, *, reverse: bool = False, varied: bool = False) -> Effort:
-    """`varied` is for many starting states or equations."""
+    """Return the default effort at this dimension. `varied` means that there are many initial states or equations."""
     table = _VARIED_UP_TO_DIMENSION if varied else _UP_TO_DIMENSION
     return _REVERSE if reverse else next(effort for limit, effort in table.items() if dim <= limit)
 

@@ -6,7 +6,7 @@ from jaxtyping import Array
 from .._numerics.arrays.reim import ReIm
 from .._numerics.types import Scalar
 from ..equation.master import MasterEquation
-from .base import QubitJumps, QubitPoint
+from ..kernel.transformation import QubitJumps, QubitPoint
 from .shift import Shift
 
 

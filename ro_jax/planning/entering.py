@@ -15,7 +15,7 @@ from .motion import own_edges
 
 
 def on_this_device(inputs: Tree) -> tuple[Tree, frozenset[str]]:
-    """The inputs, typed alike on all devices, and the axes along which the results will vary."""
+    """Return the inputs, typed alike on all devices, and the axes along which the results will vary."""
     axes = varying_axes(inputs)
     if not axes:
         return inputs, axes
@@ -30,6 +30,6 @@ def on_this_device(inputs: Tree) -> tuple[Tree, frozenset[str]]:
 
 
 def _staged(function: Traceable) -> Traceable:
-    """A program no longer shows its tables, so their edges are kept beside it."""
+    """Return the function staged as a program. The program hides its tables, so their edges are stored beside it."""
     traced = function.traced._replace(seen_edges=tuple(own_edges(function, corners=False)))
     return dataclasses.replace(function.staged(), traced=traced)

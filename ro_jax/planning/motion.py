@@ -1,4 +1,4 @@
-"""The declared edges that traced values may move, and the refusal of a jump that moves without being declared.
+"""The declared edges that traced values may move, and the error for a jump that moves without being declared.
 
 If an edge of a coefficient moves later by δ, the equation has its earlier value for δ longer, and its later one for δ
 less. Each coefficient has its own edges, so those of two may coincide and yet move apart.
@@ -39,24 +39,26 @@ _TIED = (
 
 
 def margin_of(ts: AnyArray) -> Scalar:
-    """Times that are this close count as one. It exceeds what a function's own rounding does to an edge."""
+    """Return the distance within which two times count as one. It exceeds a function's own rounding of an edge."""
     return 32 * epsilon() * abs(ts).max()
 
 
 class Edges(NamedTuple):
-    """Each entry is an edge of one function. `owners` numbers the functions as `nodes_of` finds them."""
+    """The edges that may move, each of one function. `owners` numbers the functions in the order of `nodes_of`."""
 
     times: Float[Array, " e"]
     shifts: Float[Array, " e"]
-    """Zero, with the derivatives of the times."""
+    """Their values are zero, and their derivatives are those of the times."""
     owners: Int[Array, " e"]
     used: Array
-    """False for a repeat, and outside the run."""
+    """It is false for a repeated edge, and for one outside the run."""
 
 
 class Sides(NamedTuple):
-    """Where an equation is read beside an edge: its first `passed` functions just after `time`, and the others just
-    before. That applies only if it is `taken`.
+    """The side of an edge on which each function of an equation is evaluated.
+
+    The first `passed` functions are evaluated just after `time`, and the others just before. That applies only if
+    `taken` is true.
     """
 
     time: Scalar
@@ -65,7 +67,10 @@ class Sides(NamedTuple):
     taken: Array | bool = True
 
     def read(self, eq: MasterEquation, otherwise: MasterEquation | None = None, t: Scalar = 0.0) -> MasterEquation:
-        """With its functions replaced by their values. If this is not taken, they are those of `otherwise` at t."""
+        """Return the equation with its functions replaced by their values beside the edge.
+
+        If `taken` is false, the values are those of `otherwise` at t.
+        """
         numbers = itertools.count()
         usual = iter(nodes_of(otherwise, TimeFunction))
 
@@ -80,6 +85,7 @@ class Sides(NamedTuple):
 
 
 def own_edges(function: UserFunction, *, corners: bool) -> list[AnyArray]:
+    """Return the traced edges that a function itself declares, with those of linear tables if `corners` is set."""
     groups = [piece.edges for piece in nodes_of(function, Piecewise)]
     groups += [table.times for table in nodes_of(function, Tabulated) if corners and table.interpolation == "linear"]
     groups += [*foreign.moving_edges_of(function.function), *function.traced.seen_edges]
@@ -87,7 +93,10 @@ def own_edges(function: UserFunction, *, corners: bool) -> list[AnyArray]:
 
 
 def _shared_edges(function: UserFunction) -> list[AnyArray]:
-    """`edges=` does not say whose they are. They can belong only to a function that has a moving switch."""
+    """Return the times from `edges=` that may belong to this function.
+
+    That argument does not name a function, but its times can belong only to one that has a moving switch.
+    """
     if not function.traced.shared_edges or not isinstance(function, Traceable):
         return list(function.traced.shared_edges) if function.traced.captured else []
     staged = function.as_program()
@@ -105,7 +114,7 @@ def _is_inside(times: AnyArray, ts: AnyArray) -> Array:
 
 @jax.jit
 def _merged(own: list[AnyArray], shared: list[AnyArray], owner: int, ts: AnyArray) -> Edges:
-    """Edges of one function that coincide become one, which moves as their mean does."""
+    """Return the edges of one function. Those that coincide are merged into one, which moves as their mean does."""
     margin = margin_of(ts)
     others = [jnp.where(_is_near(group, own, margin), ts[0], group) for group in shared]
     moving = jnp.sort(jnp.concatenate([*own, *others]).astype(real_dtype()))
@@ -119,7 +128,10 @@ def _merged(own: list[AnyArray], shared: list[AnyArray], owner: int, ts: AnyArra
 
 
 def moving_edges(problem: Problem, *, corners: bool) -> Edges | None:
-    """Of a scanned problem. Second derivatives need the `corners` of linear tables too."""
+    """Return the edges of a scanned problem that traced values may move, or None if there are none.
+
+    Second derivatives also need the `corners` of linear tables.
+    """
     groups = [
         (own_edges(f.function, corners=corners), _shared_edges(f.function)) for f in nodes_of(problem.eq, Scanned)
     ]
@@ -128,7 +140,7 @@ def moving_edges(problem: Problem, *, corners: bool) -> Edges | None:
 
 
 def jump_guard(problem: Problem) -> Scalar:
-    """Zero. Added to a result, it refuses any derivative that a moving jump would make wrong."""
+    """Return a zero that, added to a result, raises an error for any derivative that a moving jump would make wrong."""
     total = 0.0
     for scanned in nodes_of(problem.eq, Scanned):
         function = scanned.function
@@ -145,7 +157,10 @@ def jump_guard(problem: Problem) -> Scalar:
 
 
 class _Watched(eqx.Module):
-    """For a function on the host, only the values that it compares and the jumps that its scan found are known."""
+    """The data with which `_guard` checks one function for undeclared jumps.
+
+    For a function on the host, only the values that it compares and the jumps that its scan found are known.
+    """
 
     program: Staged | None
     compared: tuple[AnyArray, ...]
@@ -162,7 +177,7 @@ def _guard(watched: _Watched, *, order: int) -> Array:
 
 @_guard.def_jvp
 def _(primals: tuple[_Watched], tangents: tuple[_Watched], *, order: int) -> tuple[Array, Array]:
-    """Only what is differentiated has a tangent. The next derivative meets the guard of the next order."""
+    """Check the jumps that the inputs with a tangent move. A further derivative meets the guard of the next order."""
     (watched,), (change,) = primals, tangents
     fixed = jax.tree.map(jnp.asarray, frozen(watched))
     moving = [group for group, tangent in zip(fixed.declared, change.declared, strict=True) if tangent is not None]
@@ -197,7 +212,7 @@ def _any_unknown(watched: _Watched, moving: list[AnyArray]) -> Array:
 def _undeclared_break(
     program: Staged, marked: tuple[bool, ...], moving: list[AnyArray], ts: AnyArray, order: int
 ) -> Array | bool:
-    """Whether the function, or a derivative of it by time below `order`, jumps at a switch that moves."""
+    """Return whether the function, or a time derivative below `order`, jumps at a moving switch that is undeclared."""
     if not has_switch(program, marked):
         return False
     margin = margin_of(ts)
@@ -206,16 +221,16 @@ def _undeclared_break(
     function: Callable[[Array], Array] = program
     for _ in range(order):
         jumps |= _jumps_at(function, times, ts)
-        function = _by_time(function)
+        function = _time_derivative(function)
     return (moves & jumps & ~_is_near(times, moving, 2 * margin)).any()
 
 
-def _by_time(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def _time_derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))[1]
 
 
 def _jumps_at(function: Callable[[Array], Array], times: Array, ts: AnyArray) -> Array:
-    """Whether it changes across each time by far more than just beside it, and by more than rounding."""
+    """Return whether the function changes across each time by far more than just beside it, and beyond rounding."""
 
     def values(t: Array) -> Array:
         return jax.lax.map(lambda t: function(t).ravel(), t, batch_size=16)

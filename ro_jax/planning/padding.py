@@ -3,8 +3,6 @@
 The loops still stop at the true numbers, which needs a branch. So this is for a CPU, and not for derivatives.
 """
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,24 +11,27 @@ from jaxtyping import Array, Float, Int
 from .._numerics.machine.platform import matmul, total
 from .._numerics.transforms.tracing import map_nodes, padded, power_of_two
 from .._numerics.types import AnyArray, Tree
-from ..equation.in_time.functions import Moment, Table
+from ..equation.in_time.functions import Table, TimePoint
 from ..equation.in_time.sampled import Sampled
 from ..equation.master import is_constant
 from ..equation.observables import FEW_ROWS, Layout, Observables
+from ..execution.grid import Grid
 from ..operators.states import States
-from .grid import Grid
 from .problem import Problem
 
 _TIMES = 512
-"""A plot seldom has more, and the sums of so many save times take a microsecond each."""
+"""A plot seldom has more save times than this, and the sums take only a microsecond for each."""
 _DENSE_DIMENSION = 64
-"""Up to here, measuring with a dense matrix costs less than a fifth of a step."""
+"""Up to this dimension, measuring with a dense matrix costs less than a fifth of a step."""
 _TABLE_ENTRIES = 64
-"""A larger array for each save time, such as ρ, is not worth padding."""
+"""An array with more entries than this at each save time, such as ρ, is not worth padding."""
 
 
 class DenseObservables(Observables):
-    """Row i is x·Mᵢx, where x is the real part of a ket above its imaginary part. Those from `count` on are zero."""
+    """Observables as a fixed number of real matrices, of which those from `count` on are zero.
+
+    Row i is x·Mᵢx, where x is the real part of a ket stacked above its imaginary part.
+    """
 
     matrices: Float[AnyArray, "rows 2d 2d"]
     count: Int[AnyArray, ""]
@@ -48,7 +49,7 @@ class DenseObservables(Observables):
         rows = np.zeros((FEW_ROWS, 0))
         return DenseObservables(None, rows, rows, Layout(None, ()), matrices, np.asarray(len(A), np.int32))
 
-    def measure_on(self, states: States, save: Moment, count: int) -> Float[Array, "rows n"]:
+    def measure_on(self, states: States, save: TimePoint, count: int) -> Float[Array, "rows n"]:
         x = jnp.concatenate([*states.kets()])
 
         def measured(i: Array, rows: Array) -> Array:
@@ -58,36 +59,32 @@ class DenseObservables(Observables):
 
 
 def times_for(problem: Problem, entries: int) -> int:
-    """The number of save times to pad to, if an array of so many `entries` is kept at each."""
+    """Return the number of save times to pad to, if an array with this many `entries` is kept at each."""
     count = len(problem.ts)
     return count if entries > _TABLE_ENTRIES else max(power_of_two(count), _TIMES)
 
 
 def padded_problem(problem: Problem, times: int) -> Problem:
-    """With the last save time repeated up to `times`."""
+    """Return the problem padded to `times` save times, with `DenseObservables` where the problem is small enough."""
     observables = problem.observables
-    is_small = problem.eq.dim <= _DENSE_DIMENSION and problem.method.bond is None and observables.rows <= FEW_ROWS
+    is_small = problem.eq.dim <= _DENSE_DIMENSION and problem.stepper.bond is None and observables.rows <= FEW_ROWS
     if is_small and is_constant(observables) and observables.are_linear:
         problem = problem.replace(observables=DenseObservables.of(observables, problem.eq.dim))
     return with_times(problem, times)
 
 
 def with_times(problem: Problem, times: int) -> Problem:
-    """Compiled code needs no names, and of the ranges only their number."""
+    """Return the problem with its last save time repeated to make `times` of them, and with unlabelled observables."""
 
     def longer(table: Table) -> Table:
         return Table(padded(table.values, times)) if table.values[0].size <= _TABLE_ENTRIES else table
 
     observables = map_nodes(longer, problem.observables, Table)
-    rows = np.zeros((observables.rows, 0))
-    observables = dataclasses.replace(
-        observables, ranges=rows, grains=rows, layout=Layout(None, observables.layout.hermitian)
-    )
-    return problem.replace(ts=padded(problem.ts, times), observables=observables)
+    return problem.replace(ts=padded(problem.ts, times), observables=observables.without_labels())
 
 
 def padded_grid(grid: Grid, by_interval: Tree, times: int) -> tuple[Grid, Tree]:
-    """There is room for as many edges as save times."""
+    """Return the grid and the arrays `by_interval` at standard sizes, with room for as many edges as save times."""
     intervals = max(power_of_two(len(grid.knots)), 2 * _TIMES)
     knots, widths, firsts, by_interval = jax.tree.map(
         lambda part: padded(part, intervals), (grid.knots, grid.widths, grid.firsts, by_interval)

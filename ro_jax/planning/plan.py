@@ -1,4 +1,4 @@
-"""What every solver settles before it starts."""
+"""The plan that every solver makes before it starts: the scanned functions, the edges and the scales."""
 
 import functools
 import math
@@ -7,22 +7,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .. import _wings
 from .._numerics import xp
 from .._numerics.machine.code_cache import keeping_code
 from .._numerics.machine.precision import epsilon, real_dtype
 from .._numerics.transforms.tracing import concrete, frozen, is_staging, is_traced, known, nodes_of, when_known
 from .._numerics.types import AnyArray, Scalar
-from ..baths.drives import warn_of_lag
 from ..equation.in_time.functions import UserFunction
 from ..equation.in_time.tables import sorted_edges
-from ..equation.master import MasterEquation, constant_hamiltonian, edges_of
+from ..equation.master import MasterEquation, constant_hamiltonian, edges_of, has_derived_terms
 from ..errors import Status, warn
+from ..execution.grid import Grid, Spacing, make_grid
 from ..kernel.propagator import spectral_range
-from ..operators.tensor import size_on
 from ..results.failure import Failure
-from ..sites.by_site import local_supports
-from ..sites.operators.blocks import BLOCK_LEVELS
-from .grid import Grid, Spacing, make_grid
 from .probes import Probes, Scales
 from .problem import Problem, span_of
 from .scales import check_values, measure_scales
@@ -32,48 +29,66 @@ from .scanning.sensitivity import hidden_frequency
 _HIDDEN_AREA = 0.25
 """A pulse of amplitude zero gets the steps of one with this area. Its derivative is then right to 5e-3."""
 _WINDOW_BIAS = 0.3
-"""Per relative error of Λ. `experiments/transport.py` compares it with the real errors."""
+"""The bias per relative error of Λ. `experiments/transport.py` compares it with the real errors."""
 
 
 class Plan(NamedTuple):
-    """`problem` has its functions scanned, and ends before any fault of one; `ts` is what the user asked for."""
+    """A problem with the edges and scales that were found in it.
+
+    `problem` has its functions scanned, and ends before the first time at which one of them fails. `ts` holds the save
+    times that the user asked for.
+    """
 
     problem: Problem
     ts: AnyArray
     edges: AnyArray
-    """Declared and found."""
+    """The edges that the user declared, and those that the scan found."""
     probes: Probes
     scales: Scales
     traced: bool
     failure: Failure
     culprit: str | None
     other_bias: float = 0.0
-    """What a method leaves that the scales do not tell."""
+    """Any bias of a method that the scales do not predict."""
 
     @property
     def span(self) -> AnyArray:
         return span_of(self.problem.ts)
 
     def mean(self, values: AnyArray) -> AnyArray:
-        """Over the run, of something that was measured at the probes."""
+        """Return the time average over the run of `values` that were measured at the probes."""
         return (values * self.probes.shares).sum()
 
     @property
     def window_bias(self) -> AnyArray:
-        """What the windows of the baths may leave in a mean of size 1. It grows until they have damped the system."""
+        """The bias that the baths' windows may leave in a mean of size 1. It grows until the system is damped."""
         return _WINDOW_BIAS * self.problem.eq.window_error() * xp.minimum(self.mean(self.scales.damping), 1)
 
     def failing_if(self, is_rounded: AnyArray) -> "Plan":
+        """Return the plan with a rounding failure, if `is_rounded` holds."""
         return self._replace(failure=self.failure.earliest(Failure.where(is_rounded, Status.ROUNDING, -np.inf)))
 
     def for_sampling(self, power: int = 2) -> "Plan":
-        """Error bars come from this power of the observables, which must not leave the range of the floats."""
-        ranges = frozen(self.problem.observables.ranges).max(1)
+        """Return the plan for trajectories. A traced plan gets the execution that reverse mode can follow.
+
+        Error bars come from this `power` of the observables, which must not leave the range of the floats.
+        """
+        problem = self.problem
+        ranges = frozen(problem.observables.ranges).max(1)
         limit = float(np.finfo(real_dtype()).tiny) ** (0.8 / power)
-        return self.failing_if(((ranges > 0) & ((ranges < limit) | (ranges > 1 / limit))).any())
+        plan = self.failing_if(((ranges > 0) & ((ranges < limit) | (ranges > 1 / limit))).any())
+        return plan.with_settings(execution=problem.execution.under_grad()) if self.traced else plan
+
+    def with_settings(self, **changes: object) -> "Plan":
+        """Return the plan with some fields of its stepper replaced."""
+        return self._replace(problem=self.problem.with_settings(**changes))
 
     def for_feedback(self) -> "Plan":
-        """H turns the operators of the policy, as it does the channels. The scan has found all else to be finite."""
+        """Return the plan for a run with feedback.
+
+        H rotates the operators of the policy, as it does the jump operators, so the frequency must cover that. A value
+        that is not finite is blamed on the feedback, since the scan has found everything else to be finite.
+        """
         frequency = xp.maximum(self.scales.frequency, 2 * self.scales.energy)
         return self._replace(scales=self.scales._replace(frequency=frequency), culprit=self.culprit or "feedback")
 
@@ -82,32 +97,35 @@ class Plan(NamedTuple):
             raise TypeError(f"`{name}` runs on the host, and cannot go under `jit`, `vmap` or `grad`")
 
     def for_steps(self, longest: Scalar) -> Problem:
-        """The problem, and for a method without branches a bound on how far H turns a ket in half of such a step."""
+        """Return the problem with an execution that knows that no step is longer than `longest`."""
+        bound = functools.partial(self._largest_angle, longest)
+        return self.problem.with_settings(execution=self.problem.execution.with_largest_angle(bound))
+
+    def _largest_angle(self, longest: Scalar) -> float | None:
+        """Return a bound on the angle by which H rotates a ket in half of the longest step, or None if it is traced."""
         problem = self.problem
-        if not problem.method.branchless or is_traced(longest, self.span):
-            return problem
-        size = problem.eq.dim
-        if problem.by_site:
-            dims, terms, _ = local_supports(problem.eq, problem.unraveling.block)
-            size = max(*dims, *(size_on(dims, support) for support in terms), 2)
-            size = size if problem.method.order == 2 and len(terms) < 2 else max(size, BLOCK_LEVELS)
+        if is_traced(longest, self.span):
+            return None
         if (H := constant_hamiltonian(problem.eq)) is not None and not problem.by_site and not is_traced(H):
             with jax.ensure_compile_time_eval():
                 speed = float(spectral_range(H)[1])
         elif not is_traced(self.scales):
-            # The energy is a root mean square over the levels, and the largest row sum may be `size` times that.
-            speed = float((self.scales.width.max() or size * self.scales.energy.max()) / self.span)
+            # The energy is a root mean square over the levels, and a row sum may be their number times that.
+            row_sum = problem.stepper.largest_propagator * self.scales.energy.max()
+            speed = float((self.scales.width.max() or row_sum) / self.span)
         else:
-            return problem
-        angle = 2.0 ** math.ceil(math.log2(max(speed * float(longest), 0.25)))
-        return problem.replace(method=problem.method._replace(angle=angle))
+            return None
+        return 2.0 ** math.ceil(math.log2(max(speed * float(longest), 0.25)))
 
     def grid(self, spacing: Spacing) -> Grid:
-        return make_grid(self.problem.ts, self.edges, spacing, branchless=self.problem.method.branchless)
+        return make_grid(self.problem.ts, self.edges, spacing)
 
 
 def make_plan(problem: Problem, *others: object, throw: bool = True) -> Plan:
-    """`others` are further arguments that make the run a traced one if they are traced."""
+    """Scan the problem's functions of time, measure its scales, and return the `Plan`.
+
+    `others` are further arguments of the run. If any of them is traced, so is the plan.
+    """
     ts = problem.ts
     failed = Failure()
     culprit = None
@@ -125,14 +143,14 @@ def make_plan(problem: Problem, *others: object, throw: bool = True) -> Plan:
         problem = problem.replace(ts=np.minimum(ts, ts[max(np.searchsorted(ts, failed.time * (1 - 1e-12)) - 1, 0)]))
     if throw:
         for f in functions:
-            # Whoever declares edges has seen to the pulses.
+            # A user who declares edges is assumed to have declared every pulse.
             unseen = f.features.unseen * (len(edges_of(eq)) == 0)
             when_known(functools.partial(_warn_of_scan, f.function.name), f.features.unresolved, unseen)
-    given, problem = problem.eq, problem.replace(eq=eq)
+    given, problem = problem.eq, problem.with_settings(eq=eq)
     edges = sorted_edges([concrete(edges_of(eq)), *(f.features.edges for f in functions)])
     probes, scales = measure_scales(problem, edges)
-    if throw:
-        warn_of_lag(given, probes, span_of(problem.ts))
+    if throw and has_derived_terms(given):
+        _wings.warn_of_lag(given, probes, span_of(problem.ts))
     hidden = sum(hidden_frequency(f.function, problem.ts) for f in functions)
     scales = scales._replace(magnus=scales.magnus + _HIDDEN_AREA * hidden * 2 * (scales.energy + scales.damping))
     traced = problem.is_traced or any(f.traced for f in functions) or is_traced(others) or is_staging()
@@ -141,12 +159,12 @@ def make_plan(problem: Problem, *others: object, throw: bool = True) -> Plan:
 
 
 def _is_beyond_rounding(plan: Plan) -> AnyArray:
-    """Whether rounding may move a mean of size 1 by over 1e-3, or drop a rate that matters."""
+    """Return whether rounding may move a mean of size 1 by more than 1e-3, or drop a rate that matters."""
     scales = plan.scales
-    # Times far from zero are rounded coarsely, and with them whatever changes in time.
+    # Times far from zero are rounded coarsely, and so is everything that depends on them.
     change = xp.minimum(plan.mean(scales.slope), plan.mean(scales.energy + scales.damping))
     phase = plan.mean(scales.energy) + xp.abs(plan.ts[0]) / plan.span * change
-    # Damping forgets most of its rounding.
+    # Damping erases most of its own rounding error.
     return ((phase + plan.mean(scales.damping) / 10) * epsilon() > 1e-3) | (plan.mean(scales.faint) > 2.5e-4)
 
 
@@ -165,7 +183,7 @@ def _warn_of_scan(name: str, share: AnyArray, unseen: AnyArray) -> None:
 
 
 def source_of_nan(eq: MasterEquation, t: float) -> str:
-    """Which input is not finite at t. If every coefficient is, Φ is left."""
+    """Return the name of the input that is not finite at t, or "phi" if every coefficient is finite."""
     for function in nodes_of(eq, UserFunction):
         values = known(function.sample(np.array([t])))
         if values is not None and not np.isfinite(values).all():

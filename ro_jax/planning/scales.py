@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from .. import _wings
 from .._numerics import xp
 from .._numerics.arrays.guarded import divide
 from .._numerics.arrays.irregular import OFF_CENTRE
@@ -18,7 +19,6 @@ from .._numerics.types import AnyArray, Index
 from ..equation.master import has_constant_operators
 from ..errors import Status
 from ..results.failure import Failure
-from ..sites.scales import site_scales
 from .probes import ROUNDED_AWAY, Probes, Scales
 from .problem import Problem, span_of
 from .scanning.scanned import Scanned
@@ -27,7 +27,7 @@ from .views import View, Views, analyse, even_fractions, inner_products, probe_v
 
 
 def _probe_times(problem: Problem, knots: AnyArray) -> AnyArray:
-    """Even ones, one in each piece between edges, and those that the scans ask for."""
+    """Return the probe times: evenly spread ones, one in each piece between edges, and those from the scans."""
     fractions = even_fractions(problem.eq)
     times = knots[0] + fractions * (knots[-1] - knots[0])
     functions = nodes_of(problem.eq, Scanned)
@@ -37,7 +37,7 @@ def _probe_times(problem: Problem, knots: AnyArray) -> AnyArray:
     if 2 < len(knots) <= 2**13:
         groups.append((knots[1:] + knots[:-1]) / 2)
     if abstract := [f.features.bounds for f in functions if is_traced(f.features.bounds)]:
-        # The same number of probes for each panel of the traced scans.
+        # Each panel of the traced scans gets the same number of probes.
         bounds = jnp.sort(jnp.concatenate(abstract))
         lowest = (bounds == bounds[0]).sum() - 1
         places = lowest + fractions * ((bounds < bounds[-1]).sum() - lowest)
@@ -45,7 +45,7 @@ def _probe_times(problem: Problem, knots: AnyArray) -> AnyArray:
     times = xp.sort(xp.concatenate(groups))
     if len(knots) == 2:
         return times
-    # Rounding could put a probe on the wrong side of an edge. Compiled code cannot drop it, and moves it.
+    # Rounding could put a probe on the wrong side of an edge. Compiled code cannot drop such a probe, so it moves it.
     after = xp.clip(search(knots, times), 1, len(knots) - 1)
     distances = xp.minimum(times - xp.rows(knots, after - 1), xp.rows(knots, after) - times)
     clear = distances > 8 * max(f.function.rounding for f in functions) * abs(times)
@@ -73,7 +73,7 @@ def measure_scales(problem: Problem, edges: AnyArray) -> tuple[Probes, Scales]:
     rounding = max((f.function.rounding for f in nodes_of(problem.eq, Scanned)), default=0)
     offsets = xp.maximum(cells * (1e-3 if is_double() else 0.05), 32 * rounding * abs(times))
     partners = times + xp.where(after > before, xp.minimum(offsets, after / 2), -xp.minimum(offsets, before / 2))
-    # A scan on the host has found every jump. One in compiled code leaves them to be seen between the probes.
+    # A scan on the host has found every jump. After a traced scan, jumps must be detected between the probes.
     may_leap = is_traced(times, knots)
     gaps = xp.stack([abs(partners - times), xp.append(0, xp.diff(times) * same_piece * may_leap)], axis=1) / span
 
@@ -81,7 +81,7 @@ def measure_scales(problem: Problem, edges: AnyArray) -> tuple[Probes, Scales]:
     both = xp.concatenate([padded(times, rows), padded(partners, rows)])
     table = at_times(problem, both)
     if problem.by_site:
-        scales = site_scales(table, both, problem.unraveling.block)
+        scales = _wings.site_scales(table, both)
     else:
         constant = has_constant_operators(problem.eq)
         scales = analyse(_measure, table, both, padded(gaps, rows), probe_vectors(problem.eq.dim), constant, may_leap)
@@ -92,16 +92,17 @@ def measure_scales(problem: Problem, edges: AnyArray) -> tuple[Probes, Scales]:
 
 
 def _with_edges(scales: Scales, count: Index) -> Scales:
-    """The error of splitting off H cancels as H turns, but each edge leaves damping × frequency × h²/24.
+    """Return the scales with the error from `count` edges added to the slope.
 
-    Those within a damping time of each other add with random signs. They count as a slope, which enters as h²/8.
+    The error of splitting off H averages out over the oscillations of H, but each edge leaves damping × frequency ×
+    h²/24. Edges within a damping time of each other add with random signs. They count as a slope, which enters as h²/8.
     """
     remembered = count / xp.maximum(scales.damping, 1)
     return scales._replace(slope=scales.slope + scales.damping * scales.frequency * remembered**0.5 / 3)
 
 
 def _size(x: AnyArray) -> AnyArray:
-    """The root mean square norm over the probe vectors."""
+    """Return the root mean square of the norm over the probe vectors."""
     if isinstance(x, np.ndarray):
         return (np.einsum("...dk,...dk->...", x, x.conj()).real / x.shape[-1]) ** 0.5
     return np.real(inner_products(x, x)).mean(-1) ** 0.5
@@ -112,7 +113,10 @@ def _normalised(x: AnyArray) -> AnyArray:
 
 
 def _frequency(now: View, v: AnyArray, weights: AnyArray) -> AnyArray:
-    """The part of [H, L] that is not a multiple of L; that multiple leaves the dissipator unchanged."""
+    """Return the relative size of the part of [H, L] that is not a multiple of L.
+
+    A multiple of L is left out because it leaves the dissipator unchanged.
+    """
     channels = now.channels(v)
     turned = now.turn_each(channels) - now.channels(now.turn(v))
     squares = _size(channels) ** 2
@@ -146,7 +150,7 @@ class _Row(NamedTuple):
 
 
 def _measure(views: Views, gaps: AnyArray, v: AnyArray, constant_operators: bool, may_leap: bool) -> Scales:
-    """`gaps` has the distance of each probe from its partner, and from the previous probe."""
+    """Return the scales at each probe. `gaps` has its distances from its partner and from the previous probe."""
     count = len(gaps)
 
     def signal(now: View) -> tuple[AnyArray, AnyArray]:
@@ -163,7 +167,7 @@ def _measure(views: Views, gaps: AnyArray, v: AnyArray, constant_operators: bool
         def change(x: AnyArray) -> AnyArray:
             return later.turn(x) - now.turn(x)
 
-        # One push toward the levels that the change of H acts on keeps a large d from diluting it.
+        # One power iteration selects the levels that the change of H acts on, so that a large d does not dilute it.
         pushed = _normalised(change(v))
         here = signal(now)
         sizes = rate_sizes(now)
@@ -183,7 +187,7 @@ def _measure(views: Views, gaps: AnyArray, v: AnyArray, constant_operators: bool
 
     rows = _Row(*(xp.where(xp.isfinite(a), a, 0) for a in views.over(probe, np.arange(count))))
 
-    # A few power iterations at the busiest time turn the mean damping into the largest.
+    # A few power iterations, at the time of the strongest damping, give the ratio of the largest damping to the mean.
     busiest = views.at(xp.argmax(rows.mean))
     sizes = divide(rate_sizes(busiest), rows.mean.max())
     vector = v

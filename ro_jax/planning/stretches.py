@@ -19,7 +19,7 @@ from .._numerics.arrays.guarded import divide
 from .._numerics.machine.precision import epsilon, is_double, real_dtype
 from .._numerics.transforms.tracing import concrete, frozen, is_traced, nodes_of, padded, power_of_two, search
 from .._numerics.types import AnyArray, Scalar
-from ..equation.in_time.functions import Moment, Pinned, TimeFunction
+from ..equation.in_time.functions import Pinned, TimeFunction, TimePoint
 from .motion import Edges, Sides, margin_of, moving_edges
 from .plan import Plan
 from .problem import Problem
@@ -27,13 +27,13 @@ from .scanning.scanned import Scanned, Series
 from .tabulation import for_compiled_code
 
 _DETOUR = 1e-2
-"""Its length on the clock, beside 1 for the whole run. Single precision resolves that, and one step crosses it."""
-_LONGEST_TURN = 0.15
-"""In radians of the typical energy. A qubit's phase is then right to 1e-7 a radian."""
+"""The length of a detour on the clock, on which the run takes 1. Single precision resolves it; one step crosses it."""
+_MAX_STEP_PHASE = 0.15
+"""The longest step, in radians at the typical energy. A qubit's phase is then accurate to 1e-7 per radian."""
 
 
 class Detours(NamedTuple):
-    """For each stretch: whether it is one, how far it goes, and how many of the functions have passed their edges."""
+    """For each stretch: whether it is a detour, how far it goes, and how many functions have passed their edges."""
 
     taken: AnyArray
     shifts: AnyArray
@@ -49,9 +49,9 @@ class Stretches(NamedTuple):
     lengths: AnyArray
     used: AnyArray
     frequencies: AnyArray
-    """The typical energy and damping on each, in radians for a unit of the clock."""
+    """The typical energy plus damping on each stretch, in radians per unit of the clock."""
     longest_step: AnyArray | None = None
-    """On the clock, when derivatives are taken. They may turn while ρ rests, which the solver would not notice."""
+    """The longest step in τ when derivatives are taken. They may oscillate, unseen by the solver, while ρ is steady."""
     detours: Detours | None = None
 
     @staticmethod
@@ -70,7 +70,7 @@ class Stretches(NamedTuple):
             turns = shares * _frequencies(plan, starts)
             shares = turns / xp.maximum(turns.sum(), 1)
             # The typical energy of many levels overstates the frequency of a transition between two.
-            longest_turn = _LONGEST_TURN * min(np.log2(max(plan.problem.eq.dim, 2)), 4) / xp.maximum(turns.sum(), 1)
+            longest_turn = _MAX_STEP_PHASE * min(np.log2(max(plan.problem.eq.dim, 2)), 4) / xp.maximum(turns.sum(), 1)
         lengths = xp.where(is_used, xp.maximum(shares, 1e-6 if is_double() else 1e-3), 0)
         detours = None
         if edges is not None:
@@ -84,22 +84,25 @@ class Stretches(NamedTuple):
         return Stretches(starts, widths, marks, lengths, xp.asarray((lengths > 0).sum()), frequencies, longest, detours)
 
     def clock(self, times: AnyArray) -> AnyArray:
-        """The τ of some times."""
+        """Return the value of the clock τ at some times."""
         j = xp.clip(search(self.starts, times, "right") - 1, 0, self.used - 1)
         start, width, mark, length = (xp.rows(part, j) for part in self[:4])
         return xp.clip(mark + length * (times - start) / xp.where(width > 0, width, 1), 0, 1)
 
-    def moment(self, tau: Scalar) -> Moment:
-        """Its `step` is dt/dτ. Its time stays inside the stretch, so rounding cannot pick the other side of a jump."""
+    def moment(self, tau: Scalar) -> TimePoint:
+        """Return the moment at τ, whose `step` is dt/dτ.
+
+        Its time stays inside the stretch, so that rounding cannot pick the other side of a jump.
+        """
         j = jnp.clip(search(self.marks, tau, "right") - 1, 0, self.used - 1)
         fraction = (tau - jnp.nextafter(self.marks[j], 2)) / self.lengths[j]
         width = self.widths[j]
         margin = jnp.minimum(4 * epsilon() * jnp.abs(self.starts[j]) + epsilon() * width, width / 2)
         t = self.starts[j] + jnp.clip(fraction * width, margin, width - margin)
-        return Moment(j, t, width / self.lengths[j], fraction=fraction)
+        return TimePoint(j, t, width / self.lengths[j], fraction=fraction)
 
-    def on_detour(self, moment: Moment, ts: AnyArray) -> tuple[Moment, Sides | None]:
-        """The moment with the dt/dτ of a detour, if it is on one, and where the functions are read there."""
+    def on_detour(self, moment: TimePoint, ts: AnyArray) -> tuple[TimePoint, Sides | None]:
+        """Return the moment, with the dt/dτ of a detour if it is on one, and where to evaluate the functions there."""
         if self.detours is None:
             return moment, None
         taken, shift, passed = (part[moment.row] for part in self.detours)
@@ -110,7 +113,7 @@ class Stretches(NamedTuple):
         return moment._replace(step=moment.step + shift / self.lengths[moment.row]), sides
 
     def followed(self, problem: Problem) -> Problem:
-        """With functions that compiled code can read at a `moment`."""
+        """Return the problem with functions that compiled code can evaluate at a `moment`."""
         return for_compiled_code(problem, self._follow)
 
     def _follow(self, f: Scanned) -> TimeFunction:
@@ -121,10 +124,10 @@ class Stretches(NamedTuple):
 
 
 def _as_stepped(marks: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The marks as the solver holds them, and how much of the clock it spends after each.
+    """Return the marks in the solver's precision, and the length of τ that it integrates over after each.
 
-    It stops one float before a mark, and goes on from one float after. Over thousands of stretches in single precision,
-    the time that is skipped would detune a drive.
+    The solver stops one float before a mark, and continues from one float after it. Over thousands of stretches in
+    single precision, the skipped time would detune a drive.
     """
     marks = xp.asarray(marks).astype(real_dtype())
     following = xp.append(marks[1:], marks[:1] + np.inf)
@@ -141,7 +144,7 @@ def _distinct(groups: list[AnyArray], ts: AnyArray) -> AnyArray:
 
 
 def _frequencies(plan: Plan, starts: AnyArray) -> AnyArray:
-    """On each stretch, the largest at its probes and at the one before. It is at least one a run."""
+    """Return the largest energy plus damping at the probes of each stretch and the one before it, but at least 1."""
     sizes = frozen(plan.scales.energy + plan.scales.damping)
     stretches = xp.maximum(search(starts, plan.probes.times, "right") - 1, 0)
     before = xp.rows(sizes, xp.maximum(search(plan.probes.times, starts) - 1, 0))
@@ -149,14 +152,14 @@ def _frequencies(plan: Plan, starts: AnyArray) -> AnyArray:
 
 
 def _times_of_detours(edges: Edges, ts: AnyArray) -> AnyArray:
-    """Just after the edge, so that a save time which coincides with it comes first."""
+    """Return a time just after each edge, so that a save time which coincides with the edge precedes the detour."""
     return concrete(edges.times + margin_of(ts))
 
 
 def _with_detours(
     starts: AnyArray, widths: AnyArray, lengths: AnyArray, edges: Edges, ts: AnyArray
 ) -> tuple[AnyArray, AnyArray, AnyArray, Detours]:
-    """Detours at one time follow each other in the order of their functions."""
+    """Return the stretches with a detour at each edge. Simultaneous detours are in the order of their functions."""
     times = _times_of_detours(edges, ts).repeat(2)
     used = concrete(edges.used).repeat(2)
     nothing = np.zeros(len(starts))
@@ -188,7 +191,7 @@ class _OnStretches(TimeFunction):
     def __call__(self, t: Scalar) -> Array:
         return self.series(t)
 
-    def pinned(self, moment: Moment) -> TimeFunction:
+    def pinned(self, moment: TimePoint) -> TimeFunction:
         j = moment.row
         return Pinned(
             self.series.at(self.panels[j], self.offsets[j] + self.slopes[j] * moment.fraction), moment.time, None

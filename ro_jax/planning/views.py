@@ -1,7 +1,7 @@
 """The equation as it acts on complex vectors of shape (..., d, k), with time in units of the span of `ts`.
 
-A small equation is looked at in NumPy, at all times at once, which spares a compilation that would take longer than
-the run. Any other is looked at in compiled code, one time after another. Both go through `View`.
+A small equation is analysed in NumPy, at all times at once, which saves a compilation that would take longer than the
+run. Any other is analysed in compiled code, one time after another. Both go through `View`.
 """
 
 import functools
@@ -19,7 +19,7 @@ from .._numerics.machine.compiling import Compiled
 from .._numerics.transforms.tracing import concrete, frozen, is_staging, is_traced, nodes_of
 from .._numerics.types import AnyArray, Index, Scalar, Tree
 from ..equation import liouvillian
-from ..equation.in_time.functions import Moment, UserFunction, pin
+from ..equation.in_time.functions import TimePoint, UserFunction, pin
 from ..equation.in_time.sampled import Sampled
 from ..equation.master import (
     MasterEquation,
@@ -30,28 +30,34 @@ from ..equation.master import (
     raw_generator,
 )
 from ..equation.sums import OperatorSum
-from ..kernel.propagator import MATRIX_DIMENSION, spectral_range, uses_matrix
+from ..execution.choice import for_this_device
+from ..execution.cpu import Cpu
+from ..kernel.propagator import spectral_range, uses_matrix
 from ..operators.composite import Combination
 from .problem import Problem, span_of
 
 
 class View(NamedTuple):
-    """`apply(A, x)` is the product with H or with the stack L of the jump operators, and `dag(A)` the adjoint."""
+    """The operators of the equation at one time, or at several.
+
+    `apply(A, x)` is the product with H or with the stack L of the jump operators, and `dag(A)` is the adjoint.
+    """
 
     H: Any
     L: Any
     rates: AnyArray
     generator_defect: AnyArray
     width: AnyArray
-    """Half that of the spectrum of H, if a series applies the propagator."""
+    """Half the spectral width of H if a series applies the propagator, and otherwise 0."""
     apply: Callable[[Any, AnyArray], AnyArray]
     dag: Callable[[Any], Any]
 
     @staticmethod
-    def of(eq: MasterEquation, moment: Moment, span: Scalar) -> "View":
+    def of(eq: MasterEquation, moment: TimePoint, span: Scalar) -> "View":
         pinned = pin(eq, moment)
         H, L, rates = raw_generator(pinned, moment.time)
-        by_series = not (H is None or H.is_diagonal or uses_matrix(H, constant=constant_hamiltonian(eq) is not None))
+        is_constant = constant_hamiltonian(eq) is not None
+        by_series = not (H is None or H.is_diagonal or uses_matrix(H, for_this_device(), constant=is_constant))
         H = H and Combination((span,), (H,))
         width = spectral_range(H)[1] if H and by_series else jnp.zeros(())
         defect = generator_defect(pinned, moment.time) * span
@@ -63,22 +69,23 @@ class View(NamedTuple):
         return self.rates.ndim == self.width.ndim + 1
 
     def turn(self, x: AnyArray, *, adjoint: bool = False) -> AnyArray:
+        """Return H x, or H† x if `adjoint` is set."""
         return 0 * x if self.H is None else self.apply(self.dag(self.H) if adjoint else self.H, x)
 
     def turn_each(self, x: AnyArray) -> AnyArray:
-        """H x_α."""
+        """Return H x_α for each channel α."""
         side_by_side = x.swapaxes(-3, -2)
         return (
             self.turn(side_by_side.reshape(*side_by_side.shape[:-2], -1)).reshape(side_by_side.shape).swapaxes(-3, -2)
         )
 
     def channels(self, x: AnyArray) -> AnyArray:
-        """L_α x."""
+        """Return L_α x for each channel α."""
         stacked = self.apply(self.L, x)
         return stacked.reshape(*stacked.shape[:-2], -1, *x.shape[-2:])
 
     def weigh(self, x: AnyArray) -> AnyArray:
-        """Σ_α B_αβ x_α."""
+        """Return Σ_α B_αβ x_α for each channel β."""
         return (
             np.real(self.rates)[..., None, None] * x
             if self.diagonal
@@ -86,12 +93,12 @@ class View(NamedTuple):
         )
 
     def gather(self, x: AnyArray) -> AnyArray:
-        """Σ L_α† x_α."""
+        """Return Σ_α L_α† x_α."""
         return self.apply(self.dag(self.L), x.reshape(*x.shape[:-3], -1, x.shape[-1]))
 
 
 class Matrices(NamedTuple):
-    """At any array of times."""
+    """The equation as dense NumPy matrices, with a row for each of some times."""
 
     hamiltonian: np.ndarray
     jumps: np.ndarray
@@ -125,7 +132,7 @@ class Matrices(NamedTuple):
 
 
 def _product(a: np.ndarray, x: AnyArray) -> AnyArray:
-    """NumPy's own product is slow on a stack of very small matrices."""
+    """Return a @ x. It is written out for a qubit, since NumPy is slow on a stack of very small matrices."""
     return a @ x if a.shape[-1] != 2 else a[..., :1] * x[..., :1, :] + a[..., 1:] * x[..., 1:, :]
 
 
@@ -140,16 +147,16 @@ class Views(NamedTuple):
 
 
 def rate_sizes(now: View) -> AnyArray:
-    """The size of each channel's rate."""
+    """Return the absolute value of each channel's rate, or the absolute row sums of a rate matrix."""
     return abs(now.rates) if now.diagonal else abs(now.rates).sum(-1)
 
 
 def analyse(analysis: Callable[..., Tree], table: Problem, times: AnyArray, *args: object) -> Tree:
-    """`analysis(views, *args)`, for a problem that has been tabulated at `times`."""
+    """Return `analysis(views, *args)` for a problem that has been tabulated at `times`."""
     eq = frozen(table.eq)
     span = span_of(table.ts)
     m = channel_count(eq)
-    small = eq.dim <= MATRIX_DIMENSION and len(times) * ((m + 1) * eq.dim**2 + m * m) <= 2**22
+    small = eq.dim <= Cpu.largest_matrix_propagator and len(times) * ((m + 1) * eq.dim**2 + m * m) <= 2**22
     if small and not (is_traced(eq, times) or is_staging()):
         with np.errstate(all="ignore"):
             return analysis(Views(Matrices.of(table, times, span).view, lambda f, rows: f(rows)), *args)
@@ -158,12 +165,12 @@ def analyse(analysis: Callable[..., Tree], table: Problem, times: AnyArray, *arg
 
 @Compiled
 def _compiled(analysis: Callable[..., Tree], eq: MasterEquation, times: AnyArray, span: Scalar, *args: object) -> Tree:
-    return analysis(Views(lambda row: View.of(eq, Moment(row, times[row]), span), jax.lax.map), *args)
+    return analysis(Views(lambda row: View.of(eq, TimePoint(row, times[row]), span), jax.lax.map), *args)
 
 
 @functools.lru_cache(maxsize=4)
 def probe_vectors(dim: int) -> Complex[np.ndarray, "d k"]:
-    """Orthonormal columns. `RandomState` never changes its stream, so neither do the default steps."""
+    """Return up to three random orthonormal columns. `RandomState`'s stream never changes, so default steps do not."""
     real, imaginary = np.random.RandomState(0).standard_normal((2, dim, min(dim, 3)))
     q, r = np.linalg.qr(real + 1j * imaginary)
     return q * np.sign(np.real(np.diagonal(r)))
@@ -174,7 +181,7 @@ def inner_products(a: AnyArray, b: AnyArray) -> AnyArray:
 
 
 def even_fractions(eq: MasterEquation) -> np.ndarray:
-    """Where to look at an equation, as fractions of the run."""
+    """Return the evenly spread times at which to probe an equation, as fractions of the run."""
     count = 1 if not nodes_of(eq, UserFunction) else 256 if eq.dim <= 256 else 96
     # The golden ratio keeps the times out of step with any periodic coefficient.
     return (np.arange(count) + 0.1 + 0.8 * (np.arange(1, count + 1) * 0.6180339887 % 1)) / count

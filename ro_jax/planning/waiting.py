@@ -1,21 +1,21 @@
-"""Whether photon counting can go by waiting times, whether that is sooner than steps, and its matrices."""
+"""The choice between waiting times and steps for photon counting, and the matrices that waiting times need."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex
 
 from .._numerics.arrays.chebyshev import NODES
-from .._numerics.machine.platform import on_accelerator
 from .._numerics.machine.precision import DOUBLE_EPSILON, real_dtype
 from .._numerics.transforms.tracing import nodes_of, padded, power_of_two
-from .._numerics.types import AnyArray
 from ..equation.master import channel_count, site_dims
+from ..execution.base import Execution
+from ..execution.grid import Grid, Spacing, make_grid
 from ..kernel.waiting import ORDER, Diagonals, Ladder
 from ..operators.real_forms import on_rows
-from .grid import Grid, Spacing, make_grid
+from ..steppers.waiting_times import Tables
 from .plan import Plan
 from .scanning.scanned import Scanned
 from .step_size import expected_density
@@ -23,42 +23,37 @@ from .tabulation import at_times
 from .views import Matrices
 
 _MOST_NUMBERS = 2**26
-"""In all the matrices: half a gigabyte."""
+"""The matrices hold at most this many numbers in all, which is half a gigabyte."""
 _LONGEST_TICK = 0.2
-"""In units of 1/‖A‖. The series of the norm is then right to 1e-4 of what a tick changes."""
+"""The longest tick, in units of 1/‖A‖. The series of the norm is then accurate to 1e-4 of its change in a tick."""
 _TRAJECTORIES = 1000
-"""That share the making of the matrices. The true number must not decide, since a longer run repeats a shorter one."""
+"""The cost of making the matrices is assumed to be shared by this many trajectories.
+
+The true number must not decide the method, since a longer run has to reproduce a shorter one.
+"""
 _SMALL = 64
 """Up to this dimension the tables are padded, so that other parameters and times need no compilation."""
-
-
-class Intervals(NamedTuple):
-    """For each interval of the grid, the numbers of its ladder and of its propagator."""
-
-    ladders: Int[AnyArray, " intervals"]
-    wholes: Int[AnyArray, " intervals"]
-
-
-class Tables(NamedTuple):
-    """A ladder for each distinct equation, and a propagator for each length that it lasts."""
-
-    ladders: Ladder
-    ticks: Float[AnyArray, " ladders"]
-    wholes: Float[AnyArray, "wholes 2d 2d"]
+_STEPS = 1024
+"""The tables have room for at least this many steps, so that other times need no compilation."""
 
 
 class Waiting(NamedTuple):
-    """The grid has one step from each save time or edge to the next. `bias` is a bound on what the series leave."""
+    """The grid and the matrices of a run by waiting times.
+
+    The grid has one step from each save time or edge to the next. `bias` bounds the truncation error of the series.
+    """
 
     grid: Grid
-    intervals: Intervals
     tables: Tables
-    propagators: Complex[np.ndarray, "wholes d d"]
+    propagators: Complex[np.ndarray, "propagators d d"]
     bias: float
 
 
 def _pieces(plan: Plan) -> tuple[np.ndarray, np.ndarray] | None:
-    """The times between which the equation is constant, and a number for each distinct one. None if there are none."""
+    """Return the times between which the equation is constant, and for each piece the index of its equation.
+
+    Pieces with equal equations share an index. The result is None if the equation is not piecewise constant.
+    """
     functions = nodes_of(plan.problem.eq, Scanned)
     bounds = np.unique(np.concatenate([plan.ts[[0, -1]], *(f.features.bounds for f in functions)]))
     times = bounds[:-1, None] + np.diff(bounds)[:, None] * NODES
@@ -76,8 +71,11 @@ def _pieces(plan: Plan) -> tuple[np.ndarray, np.ndarray] | None:
     return np.append(bounds[:-1][is_new], bounds[-1]), kinds[is_new]
 
 
-def _is_sooner(plan: Plan, products: float, matrices: float) -> bool:
-    """By rough times in ns, which `experiments/counting.py choice` checks. `products` are those of a trajectory."""
+def _is_faster(plan: Plan, products: float, matrices: float) -> bool:
+    """Return whether waiting times are faster than steps. `products` counts the matrix products per trajectory.
+
+    The costs are rough times in ns, which `experiments/counting.py choice` checks.
+    """
     d, m = plan.problem.eq.dim, channel_count(plan.problem.eq)
     waits = (0.25 * d**2 + 4 * d) * (products + 2 * d * matrices / _TRAJECTORIES)
     step = 30 * d if plan.problem.by_site else 20 * d * (m + 3)
@@ -85,13 +83,13 @@ def _is_sooner(plan: Plan, products: float, matrices: float) -> bool:
 
 
 def waiting_for(plan: Plan, bias: float, *, insists: bool = False) -> Waiting | None:
-    """None where steps are needed, or are sooner unless one `insists`."""
+    """Return the `Waiting` for a plan, or None if steps are needed, or are faster and `insists` is not set."""
     problem = plan.problem
     d, m = problem.eq.dim, channel_count(problem.eq)
     if 4 * d * d * (m + 3) > _MOST_NUMBERS or plan.ts[0] == plan.ts[-1] or (pieces := _pieces(plan)) is None:
         return None
     bounds, kinds = pieces
-    grid = make_grid(plan.ts, bounds[1:-1], Spacing.even(plan.span), branchless=problem.method.branchless)
+    grid = make_grid(plan.ts, bounds[1:-1], Spacing.even(plan.span))
     lengths = np.asarray(grid.widths)
     ladders = kinds[np.clip(np.searchsorted(bounds, grid.knots, "right") - 1, 0, len(kinds) - 1)]
     # Lengths that differ only by the rounding of the times share a propagator.
@@ -99,17 +97,17 @@ def waiting_for(plan: Plan, bias: float, *, insists: bool = False) -> Waiting | 
     _, firsts, wholes = np.unique(np.column_stack([ladders, rounded]), axis=0, return_index=True, return_inverse=True)
     count, wholes = kinds.max() + 1, wholes.ravel()
     # A series misses angle⁵/720 of a ket on average, at each jump and at the end of each interval that has one.
-    sites = len(site_dims(problem.eq) or ()) if problem.by_site else 1  # The scales are then those of one.
+    sites = len(site_dims(problem.eq) or ()) if problem.by_site else 1  # Scales are then per site.
     jumps = max(sites * plan.mean(plan.scales.damping), 1)
     events = jumps + min(jumps, int(grid.steps))
     angle = min((720 * bias / events) ** 0.2, _LONGEST_TICK)
-    turns = sites * (2 * plan.scales.energy + plan.scales.damping).max() * lengths.max() / plan.span
-    rungs = math.log2(max(turns / angle, 1))
+    largest_angle = sites * (2 * plan.scales.energy + plan.scales.damping).max() * lengths.max() / plan.span
+    rungs = math.log2(max(largest_angle / angle, 1))
     if 4 * d * d * (count * (rungs + m + 3) + len(firsts)) > _MOST_NUMBERS:
         return None
     # Picking one of several ladders copies it, at each interval.
     products = int(grid.steps) * (1 + (count > 1) * (rungs + m) / 8) + events * (rungs + ORDER + m)
-    if not (insists or _is_sooner(plan, products, count * (rungs + m) + 10 * len(firsts))):
+    if not (insists or _is_faster(plan, products, count * (rungs + m) + 10 * len(firsts))):
         return None
 
     middles = ((bounds[:-1] + bounds[1:]) / 2)[np.unique(kinds, return_index=True)[1]]
@@ -125,29 +123,42 @@ def waiting_for(plan: Plan, bias: float, *, insists: bool = False) -> Waiting | 
     ticks = longest / 2.0**heights
     means = np.bincount(wholes, lengths) / np.bincount(wholes)
     propagators = scipy.linalg.expm(A[ladders[firsts]] * means[:, None, None])
-    tables = _tables(A * ticks[:, None, None], L * np.sqrt(ticks)[:, None, None, None], heights, ticks, propagators)
-    intervals = Intervals(ladders.astype(np.int32), wholes.astype(np.int32))
-    return Waiting(grid, intervals, tables, propagators, events * (sizes * ticks).max() ** 5 / 720)
+    of_step = (_padded_steps(by_interval[lengths > 0]) for by_interval in (ladders, wholes))
+    is_small = d <= _SMALL and count <= 16
+    tables = Tables(
+        _ladders(
+            A * ticks[:, None, None], L * np.sqrt(ticks)[:, None, None, None], heights, is_small, problem.execution
+        ),
+        ticks,
+        padded(on_rows(propagators), max(power_of_two(len(propagators)), 8) if is_small else len(propagators)),
+        *of_step,
+        ends=np.asarray(plan.ts)[[0, -1]],
+    )
+    return Waiting(grid, tables, propagators, events * (sizes * ticks).max() ** 5 / 720)
 
 
-def _tables(A: np.ndarray, L: np.ndarray, heights: np.ndarray, ticks: np.ndarray, propagators: np.ndarray) -> Tables:
-    is_small = A.shape[-1] <= _SMALL and len(A) <= 16
+def _padded_steps(numbers: np.ndarray) -> np.ndarray:
+    return np.asarray(padded(numbers.astype(np.int32), max(power_of_two(len(numbers)), _STEPS)))
+
+
+def _ladders(A: np.ndarray, L: np.ndarray, heights: np.ndarray, is_small: bool, execution: Execution) -> Ladder:
+    """Return the ladders of the generators A and the jump operators L, which are given in units of a tick."""
     rungs = [scipy.linalg.expm(A)]
     while len(rungs) < heights.max():
         rungs.append(rungs[-1] @ rungs[-1])
-    stack = padded(
-        on_rows(np.array(rungs)).astype(real_dtype()), max(power_of_two(len(rungs)), 16) if is_small else len(rungs)
-    )
-    ladders = Ladder(stack.swapaxes(0, 1), heights, _side_by_side(A[:, None]), _side_by_side(L))
-    wholes = padded(on_rows(propagators), max(power_of_two(len(propagators)), 8) if is_small else len(propagators))
-    return Tables(ladders, ticks, wholes)
+    height = max(power_of_two(len(rungs)), 16) if is_small else len(rungs)
+    stack = padded(on_rows(np.array(rungs)).astype(real_dtype()), height)
+    return Ladder(stack.swapaxes(0, 1), heights, _side_by_side(A[:, None], execution), _side_by_side(L, execution))
 
 
-def _side_by_side(matrices: Complex[np.ndarray, "ladders m d d"]) -> np.ndarray | Diagonals:
-    """On a CPU, by their diagonals if those are few, as for a cavity. That spares `kerr_cavity` a third."""
+def _side_by_side(matrices: Complex[np.ndarray, "ladders m d d"], execution: Execution) -> np.ndarray | Diagonals:
+    """Return the matrices side by side. They are stored by their diagonals if those are few, as for a cavity.
+
+    That saves a third of the time of `kerr_cavity`.
+    """
     real = on_rows(matrices)
     columns = np.arange(size := real.shape[-1])
     offsets = np.unique(np.subtract(*np.nonzero(real.any((0, 1)))) % size)
-    if on_accelerator() or not 0 < len(offsets) * real.shape[1] <= min(size / 12, 16):
+    if not 0 < len(offsets) * real.shape[1] <= min(size / 12, execution.most_diagonals):
         return np.concatenate(real.swapaxes(0, 1), axis=-1)
     return Diagonals(tuple(offsets.tolist()), real[..., (columns + offsets[:, None]) % size, columns].swapaxes(1, 2))

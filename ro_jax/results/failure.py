@@ -38,7 +38,10 @@ def remedy_for(status: Status) -> str:
 
 
 class Failure(NamedTuple):
-    """With none, `code` is 0 and `time` is infinite. `value` is the number that the message quotes."""
+    """The first failure of a run. `value` is the number that the message quotes.
+
+    If nothing has failed, `code` is 0 and `time` is infinite.
+    """
 
     code: Index = 0
     time: Scalar = np.inf
@@ -51,8 +54,12 @@ class Failure(NamedTuple):
     def earliest(self, other: "Failure") -> "Failure":
         return Failure(*(xp.where(other.time < self.time, b, a) for a, b in zip(self, other, strict=True)))
 
+    def merge(self, other: "Failure", n: Scalar, m: Scalar) -> "Failure":
+        """Return the earlier failure. This is how failures combine when sums over trajectories are merged."""
+        return self.earliest(other)
+
     def exception(self, culprit: str | None) -> UnravelingError:
-        """`culprit` names the input that is not finite."""
+        """Return the exception that describes this failure. `culprit` names the input that is not finite."""
         status = Status.from_code(int(self.code))
         time = float(self.time)
         value = float(self.value)

@@ -1,4 +1,4 @@
-"""How two runs are recognised as being of one problem: by what the user's inputs do to fixed states."""
+"""The test of whether two runs solve the same problem, by what the user's inputs do to fixed states."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from .._numerics.machine.precision import SINGLE_EPSILON
 from .._numerics.types import AnyArray
-from .._old_formats import UNKNOWN, VOUCHED
+
+UNKNOWN, VOUCHED = "unknown", "vouched"
+"""An identity whose only part is `UNKNOWN` matches no problem. With `VOUCHED`, the user has said that it matches."""
 
 
 class Fingerprint(NamedTuple):
@@ -42,12 +44,12 @@ class Identity(NamedTuple):
     def check_known(self, name: object) -> None:
         if UNKNOWN in self.parts:
             raise ValueError(
-                f"{name} is from a file of format 1 or 2, which cannot show what problem it is of. If it is of this "
+                f"{name} is from a file that is too old to show what problem it is of. If it is of this "
                 "one, say so once with `ro.migrate(path)` or `ro-jax migrate FILE`."
             )
 
     def differences(self, other: "Identity") -> list[str]:
-        """The arguments that differ. The user's word stands for all of them."""
+        """Return the names of the arguments that differ, or none if the user has vouched for either identity."""
         if VOUCHED in self.parts | other.parts:
             return []
         shared = [name for name in self.parts if name in other.parts]
@@ -55,7 +57,7 @@ class Identity(NamedTuple):
         return list(dict.fromkeys(name.partition(".")[0] for name in names))
 
     def arrays(self, member: str = "", prefix: str = "identity.") -> dict[str, np.ndarray]:
-        """As a file holds it. `member` is the number of an equation of a family, and a dot."""
+        """Return the named arrays that a file stores. In a family, `member` is the equation's number and a dot."""
         return {f"{prefix}{member}{name}": np.stack(part) for name, part in self.parts.items()}
 
     @staticmethod
@@ -66,8 +68,10 @@ class Identity(NamedTuple):
 
 
 def same_times(a: AnyArray, b: AnyArray) -> bool:
-    """Each to the rounding of single precision, in which a user may have made it, and to far less than the gap to
-    its neighbour. So early times count beside a late one, and so do close times far from zero.
+    """Return whether two lists of times agree.
+
+    Each time must match to single precision, in which a user may have computed it, and to far less than the gap to its
+    neighbour. So early times are told apart even beside a late one, and so are close times far from zero.
     """
     if np.shape(a) != np.shape(b):
         return False

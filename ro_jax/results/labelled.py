@@ -21,13 +21,13 @@ class Variable(NamedTuple):
 
 
 def tidied(number: float) -> float:
-    """0.30000000000000004 becomes 0.3, so that it can be selected as it is typed. π/8 stays as it is."""
+    """Return 0.3 for 0.30000000000000004, so that a coordinate can be selected as typed. π/8 stays as it is."""
     short = float(f"{number:.12g}")
     return short if abs(short - number) <= 4 * math.ulp(number) else number
 
 
 class Labelled(NamedTuple):
-    """The first variable is the main one."""
+    """The arrays of a result, with named dimensions and coordinates. The first variable is the main one."""
 
     variables: dict[str, Variable]
     coordinates: dict[str, Variable]
@@ -35,7 +35,7 @@ class Labelled(NamedTuple):
 
     @staticmethod
     def of(coordinates: Mapping[str, Any], groups: Mapping[Dimensions, Mapping[str, Any]]) -> "Labelled":
-        """From the variables that have each set of dimensions. Those that are None are left out."""
+        """Build it from variables that are grouped by their dimensions. Variables that are None are left out."""
         variables = {
             name: Variable(dims, np.asarray(values))
             for dims, group in groups.items()
@@ -67,12 +67,15 @@ class HasLabels:
         raise NotImplementedError
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The arrays under the names of their attributes, with named dimensions. It needs the extra `xarray`."""
+        """Return the arrays as a dataset with named dimensions, each under the name of its attribute.
+
+        It needs the extra `xarray`.
+        """
         return self._labelled().to_xarray()
 
 
 def stacked(parts: Mapping[tuple[int, ...], Labelled], axes: Mapping[str, int]) -> Labelled:
-    """Parts at their places on a grid. What a part lacks, and a place that has none, is NaN or an empty text.
+    """Return the parts stacked at their places on a grid. Missing values and places are NaN or an empty string.
 
     Observables are matched by name. Where the times differ, they become a coordinate along `time_index`.
     """

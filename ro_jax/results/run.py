@@ -1,4 +1,4 @@
-"""What `unravel` returns."""
+"""The `Run` that `unravel` returns, and the records that it may hold."""
 
 import functools
 import importlib.metadata
@@ -11,23 +11,20 @@ import numpy as np
 
 from .._numerics import xp
 from .._numerics.transforms.primitives import derivative_only
-from .._numerics.transforms.tracing import frozen, is_traced, known
+from .._numerics.transforms.tracing import is_traced, known
 from .._numerics.types import AnyArray, Index, Json, Scalar
-from ..density_matrix.solution import Solution
 from ..equation.observables import Layout
 from ..errors import Status
-from .failure import Failure
+from .estimate import TRUNCATION_CONSTANT, Estimate
 from .identity import Identity
 from .labelled import HasLabels, Labelled
-from .statistics import Divisor, Scatter
-
-TRUNCATION_CONSTANT = 1.0
-"""From the squared amplitude that was cut off to the bias of a mean, which is 0.1 to 2 times it; see docs/sites.md."""
+from .sums import Sums
 
 
 class Trajectories(eqx.Module):
-    """Single trajectories. The mean of `weights` × `expect` over all of them is the run's mean,
-    unless that has `normalize` or `memory`.
+    """The single trajectories that a run has kept.
+
+    The mean of `weights` × `expect` over all trajectories is the run's mean, unless it has `normalize` or `memory`.
 
     Under `jax.grad` the weights carry the derivative of the jumps' probabilities, even where they are all 1. So
     multiply by them before taking any mean: without them its derivative is that at fixed jumps.
@@ -64,8 +61,8 @@ class JumpRecords(eqx.Module):
     def count(self) -> AnyArray:
         """How many jumps each trajectory made, recorded or not.
 
-        JAX gives integers the derivative zero. So inside a JAX transformation these are floats, which can refuse
-        to have one.
+        JAX gives integers the derivative zero. So inside a JAX transformation the counts are floats, which can
+        raise an error when they are differentiated.
         """
         if not is_traced(self.times):
             return self._count
@@ -87,6 +84,15 @@ class Ensemble(eqx.Module):
 
     states: AnyArray
     populations: AnyArray
+
+
+class Records(NamedTuple):
+    """The records that a run keeps besides its sums."""
+
+    trajectories: Trajectories | None = None
+    jumps: JumpRecords | None = None
+    currents: AnyArray | None = None
+    ensemble: Ensemble | None = None
 
 
 class Run(eqx.Module, HasLabels):
@@ -134,40 +140,40 @@ class Run(eqx.Module, HasLabels):
     _expect: AnyArray
     _stderr: AnyArray
     _code: Index
-    _scatter: Scatter
+    _sums: Sums | None
+    """All estimates are made from these sums, and `merge` adds them. A run that cannot be merged does not keep them."""
     _identity: Identity | None
     _layout: Layout
     _provenance: str = eqx.field(static=True)
-    _divisor: Divisor | None = None
     _window_bias: AnyArray | None = None
     _truncation: AnyArray | None = None
     currents: AnyArray | None = None
 
     @property
     def bias(self) -> Any:
-        """The estimated bias that `memory` leaves, shaped like `expect`. It is zero without that."""
+        """The estimated bias that `memory` leaves, shaped like `expect`. It is zero without `memory`."""
         return self._layout.arrange(
             0 * self._expect if self._window_bias is None else self._layout.join(self._window_bias, -2), -2
         )
 
     @property
     def discarded(self) -> AnyArray:
-        """With `bond`: the weight that truncation has discarded up to each time, per trajectory."""
+        """The weight per trajectory that truncation to `bond` has discarded up to each time."""
         return 0 * self.negative_mass if self._truncation is None else self._truncation[..., 0, :]
 
     @property
     def truncation_error(self) -> AnyArray:
-        """With `bond`: a rough estimate of the bias that truncation leaves in a local observable of size 1."""
+        """A rough estimate of the bias that truncation to `bond` leaves in a local observable of size 1."""
         return 0 * self.negative_mass if self._truncation is None else TRUNCATION_CONSTANT * self._truncation[..., 1, :]
 
     @property
     def expect(self) -> Any:
-        """Means, of shape (observables, times), or a dict if the observables came in one."""
+        """The means, of shape (observables, times), or a dict of them if the observables were given as a dict."""
         return self._layout.arrange(self._expect, -2)
 
     @property
     def stderr(self) -> Any:
-        """Their standard errors, widened where they rest on few jumps or a few large weights.
+        """The standard errors of the means, widened where they come from few jumps or a few large weights.
 
         For a complex mean, the real and imaginary parts each have their own.
         """
@@ -175,7 +181,7 @@ class Run(eqx.Module, HasLabels):
 
     @property
     def status(self) -> Any:
-        """A `Status`; after `vmap`, an array of them. Read it outside `jit`."""
+        """The `Status` of the run, or an array of them after `vmap`. Read it outside `jit`."""
         codes = known(self._code)
         if codes is None:
             raise TypeError("`status` is not known inside `jit` or `vmap`. Return the run, or test `failure_time`.")
@@ -188,7 +194,7 @@ class Run(eqx.Module, HasLabels):
 
     @property
     def parameters(self) -> Json:
-        """For a point of a sweep, the arguments of its model, and any option that was swept."""
+        """The arguments of the model and any option that was swept, if the run is a point of a sweep."""
         return self.provenance.get("parameters", {})
 
     def _labelled(self) -> Labelled:
@@ -233,101 +239,61 @@ class Curve(NamedTuple):
     error: AnyArray
 
 
-def curves_of(result: Run | Solution) -> list[Curve]:
+def curves_of(result: Any) -> list[Curve]:
+    """Return the curves of a `Run`, or those of a `Solution`, whose errors are zero."""
     if result._expect.ndim > 2:
         raise ValueError("this result is a batch from `vmap`. Pick one with `jax.tree.map(lambda a: a[i], result)`.")
     errors = result._stderr if isinstance(result, Run) else 0 * result._expect
     return list(map(Curve, result._layout.labels(), result._layout.hermitian, result._expect, errors))
 
 
-class Tallies(NamedTuple):
-    """What every unraveling counts, each over the save times."""
+def make_run(
+    sums: Sums,
+    records: Records,
+    ts: AnyArray,
+    dt: Scalar,
+    layout: Layout,
+    identity: Identity | None,
+    provenance: Json,
+    status: Status = Status.OK,
+) -> Run:
+    """Return the `Run` for these sums, which must be in the form that `Estimate` reads.
 
-    mass: AnyArray
-    mass_error: AnyArray
-    reverse_jumps: AnyArray
-    direct_jumps: AnyArray
-    ess: AnyArray
-
-
-class Estimate(NamedTuple):
-    """What a solver has found. `means` has the real rows of the observables."""
-
-    ntraj: float
-    means: AnyArray
-    scatter: Scatter
-    tallies: Tallies
-    bias: Scalar
-    failure: Failure
-    status: Status = Status.OK
-    rho: AnyArray | None = None
-    trajectories: Trajectories | None = None
-    jump_records: JumpRecords | None = None
-    ensemble: Ensemble | None = None
-    divisor: Divisor | None = None
-    window_bias: AnyArray | None = None
-    truncation: AnyArray | None = None
-    currents: AnyArray | None = None
-    members: int = 1
-    """The trajectories that make one independent sample."""
-
-    def reported(self) -> tuple[AnyArray, AnyArray]:
-        """The means and the error bars that a user gets."""
-        with np.errstate(all="ignore"):
-            means, scatter = self[1:3] if self.divisor is None else self.divisor.divided(self.means, self.scatter)
-            return means, scatter.error if self.ntraj == np.inf else scatter.error_bars(
-                means, self.ntraj / self.members
-            )
-
-    def resolution(self) -> AnyArray:
-        """The least bias in an observable of size 1 that would show at each time: the usual sampling error, or two
-        error bars where weak noise makes those smaller.
-        """
-        sizes = self.scatter.reach / 2
-        with np.errstate(all="ignore"):
-            finest = xp.where(sizes > 0, 2 * self.reported()[1] / sizes, np.inf).min(0, initial=np.inf)
-            return xp.fmin(0.5 / xp.sqrt(self.tallies.ess), finest)
-
-
-def make_run(found: Estimate, ts: AnyArray, dt: Scalar, layout: Layout, identity: Identity | None, record: Json) -> Run:
-    """With NaN for what lies beyond a failure."""
-    failed = found.failure
-    beyond = ts > failed.time
+    Values after a failure are NaN.
+    """
+    found, failure = Estimate(sums), sums["failure"]
+    is_beyond = ts > failure.time
 
     def blank(values: AnyArray, axis: int = -1) -> AnyArray:
         shape = [-1 if i == axis % values.ndim else 1 for i in range(values.ndim)]
-        return xp.where(beyond.reshape(shape), np.nan, values)
+        return xp.where(is_beyond.reshape(shape), np.nan, values)
 
-    tallies = Tallies(*map(blank, found.tallies))
-    kept = found.trajectories
-    means, errors = found.reported()
-    rho = found.rho if found.rho is None or found.divisor is None else found.rho / found.divisor.mean[:, None, None]
+    kept, rho, (means, errors) = records.trajectories, found.rho, found.reported()
     return Run(
         ts=ts,
-        negative_mass=tallies.mass,
-        negative_mass_stderr=tallies.mass_error,
-        reverse_jumps=tallies.reverse_jumps,
-        direct_jumps=tallies.direct_jumps,
-        ess=tallies.ess,
+        negative_mass=blank(found.mean("negative_mass")),
+        negative_mass_stderr=blank(sums.standard_error("negative_mass")),
+        reverse_jumps=blank(found.mean("reverse_jumps")),
+        direct_jumps=blank(found.mean("jumps") - found.mean("reverse_jumps")),
+        ess=blank(found.effective_sample_size),
         rho=None if rho is None else blank(rho, 0),
         trajectories=kept and Trajectories(blank(kept.kets, 1), blank(kept.weights), blank(kept.expect)),
-        jump_records=found.jump_records,
-        currents=None if found.currents is None else xp.where(beyond[1:], np.nan, found.currents),
-        ensemble=jax.tree.map(lambda values: blank(values, 1), found.ensemble),
-        ntraj=found.ntraj,
+        jump_records=records.jumps,
+        currents=None if records.currents is None else xp.where(is_beyond[1:], np.nan, records.currents),
+        ensemble=jax.tree.map(lambda values: blank(values, 1), records.ensemble),
+        ntraj=np.inf if sums.count == np.inf else sums.ntraj,
         dt=xp.asarray(dt)[()],
-        step_error=found.bias,
-        failure_time=xp.where(failed.code > 0, xp.maximum(failed.time, ts[0]), np.nan)[()],
+        step_error=sums["step_error"].mean,
+        failure_time=xp.where(failure.code > 0, xp.maximum(failure.time, ts[0]), np.nan)[()],
         _expect=blank(layout.join(means)),
         _stderr=blank(layout.join(errors)),
-        _code=xp.where(failed.code > 0, failed.code, found.status.code)[()],
-        _scatter=frozen(found.scatter),
+        _code=xp.where(failure.code > 0, failure.code, status.code)[()],
+        _sums=None if identity is None or sums.count == np.inf else sums.replace(records=()),
         _identity=identity,
         _layout=layout,
-        _divisor=frozen(found.divisor),
-        _window_bias=found.window_bias,
-        _truncation=found.truncation,
-        _provenance=json.dumps(record | {"versions": versions()}),
+        _window_bias=found.mean("window_bias") if "window_bias" in sums else None,
+        _truncation=found.mean("truncation") if "truncation" in sums else None,
+        _provenance=json.dumps(provenance | {"versions": versions()}),
     )
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._numerics.transforms.tracing import is_traced, map_nodes, nodes_of
-from .._numerics.types import AnyArray, Tree
+from .._numerics.transforms.tracing import is_traced, nodes_of
+from .._numerics.types import AnyArray
 from ..equation.generator import Generator
 from ..equation.in_time.functions import TimeFunction
 from ..equation.master import (
@@ -53,16 +53,6 @@ def localised(total: OperatorSum, dims: Dims, name: str) -> OperatorSum:
         return SiteSum.of(dims, terms, height // d)
 
     return OperatorSum(tuple(map(convert, total.terms)), total.coefficients)
-
-
-def on_whole_space(tree: Tree) -> Tree:
-    """With sparse matrices in place of its constant site operators."""
-
-    def convert(total: OperatorSum) -> OperatorSum:
-        terms = tuple(term.sparse() if isinstance(term, SiteSum) else term for term in total.terms)
-        return OperatorSum(terms, total.coefficients)
-
-    return map_nodes(convert, tree, OperatorSum)
 
 
 class Groups(NamedTuple):

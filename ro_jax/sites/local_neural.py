@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,10 +14,12 @@ from .._numerics.arrays.matrices import cayley, diagonal, enlarged, hermitian
 from .._numerics.arrays.reim import ReIm
 from .._numerics.transforms.tracing import assembled
 from .._numerics.types import AnyArray, Scalar
+from ..core.stepper import Stepper
 from ..equation.master import MasterEquation, generator
 from ..equation.types import KeyLike, TimesLike
+from ..kernel.transformation import shortcut
 from ..operators.tensor import Support, size_on
-from ..phi.base import Packed, Phi
+from ..phi.base import Packed, Phi, Register
 from ..phi.network import Network, as_family
 from ..phi.shift import Shift
 from ..phi.training import Effort, Training
@@ -111,6 +113,8 @@ class LocalNeural(Shift):
     _kinds: tuple[_Kind, ...] = eqx.field(static=True)
     _block: int = eqx.field(static=True)
     _rate: float = eqx.field(static=True)
+    _needs_sites: ClassVar[bool] = True
+    _unit: ClassVar[str] = "_rate"
 
     def __init__(
         self,
@@ -132,7 +136,10 @@ class LocalNeural(Shift):
         samples = np.linspace(times[0], times[-1], 19)[1::2]
         self._rate = float(np.nanmax([np.abs(np.asarray(family[0].rates(t))).max(initial=0) for t in samples])) or 1.0
 
-    def steering(self, at: SitePoint) -> Steering:
+    def _site_stepper(self, register: Register) -> Stepper:
+        return register.jumps(self)
+
+    def _steering(self, at: SitePoint) -> Steering:
         which = int(at.neighbours is None)
         levels, channels, _, cut = self._kinds[which]
         rates = jnp.broadcast_to((at.rates / self._rate)[:, None], (channels, at.rho.shape[-1]))
@@ -156,7 +163,7 @@ class LocalNeural(Shift):
             for g, support in enumerate(groups.supports):
                 rho = state_on(support, groups.operators.shape[-1])
                 at = SitePoint(rho, around[g] if len(support) == 1 else None, groups.rates[g], t, eq.parameters)
-                found = group_shifts(groups.operators[g], rho, self.steering(at).shift)
+                found = group_shifts(groups.operators[g], rho, self._steering(at).shift)
                 shifts |= {channel: found[k] for k, channel in enumerate(groups.channels[g].tolist())}
         return ReIm.stack([shifts[channel] for channel in range(channels.shape[0])])
 
@@ -201,3 +208,8 @@ def group_shifts(operators: Inexact[AnyArray, "k p p"], rho: ReIm, shift: ReIm |
         return means
     tilted = rho @ shift.dag()
     return means - traces(operators, tilted) + means * tilted.map(diagonal).sum(0)
+
+
+def block_of(phi: Any) -> int:
+    """The number of neighbouring sites that a Φ treats as one."""
+    return phi._block if shortcut(phi, "_steering") else 1

@@ -1,6 +1,7 @@
 """The scales of an equation that is stepped site by site. Each is that of the busiest site."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from .._numerics.machine.precision import epsilon
 from .._numerics.transforms.tracing import concrete, frozen
 from .._numerics.types import AnyArray, Scalar
 from ..equation.generator import Generator
-from ..equation.in_time.functions import Moment, pin
+from ..equation.in_time.functions import TimePoint, pin
 from ..equation.master import MasterEquation, raw_generator
 from ..operators.composite import Combination
 from ..operators.tensor import Support, size_on
@@ -23,6 +24,7 @@ from ..planning.problem import Problem, span_of
 from .by_site import Groups, SiteGenerator, site_generator
 from .kernel.circuit import layers_of
 from .operators.site_sum import Block, SiteSum, Term, sum_rows
+from .steppers.base import SiteStepper
 
 _SPLITTING = 0.25
 """The bias from splitting H, in units of commutator × frequency × h²/12. `experiments/step_error.py` checks it."""
@@ -150,7 +152,7 @@ def _at_probes(eq: MasterEquation, times: AnyArray, span: Scalar, block: int, in
     count = len(times) // 2
 
     def at(row: Array) -> tuple[SiteGenerator, Array]:
-        now = raw_generator(pin(eq, Moment(row, times[row])), times[row])
+        now = raw_generator(pin(eq, TimePoint(row, times[row])), times[row])
         H = None if now.hamiltonian is None else Combination((span,), (now.hamiltonian,))
         return site_generator(Generator(H, now.jumps, now.rates * span), block), now.rates * span
 
@@ -166,6 +168,7 @@ def _at_probes(eq: MasterEquation, times: AnyArray, span: Scalar, block: int, in
     )
 
 
-def site_scales(table: Problem, times: AnyArray, block: int) -> Scales:
+def site_scales(table: Problem, times: AnyArray) -> Scales:
     """For a problem that has been tabulated at the probes and then at their partners."""
-    return concrete(_at_probes(frozen(table.eq), times, span_of(table.ts), block, table.method.bond is None))
+    stepper = cast(SiteStepper, table.stepper)
+    return concrete(_at_probes(frozen(table.eq), times, span_of(table.ts), stepper.block, stepper.bond is None))

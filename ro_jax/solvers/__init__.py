@@ -1,1 +1,1 @@
-"""The solvers: weighted trajectories, reverse jumps and the density matrix."""
+"""`unravel`, with weights or with reverse jumps, and the stepper and the rate operator for users' own loops."""

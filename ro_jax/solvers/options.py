@@ -9,18 +9,21 @@ from typing import Any
 
 from .._checks import as_count, as_positive, check_choice
 from .._numerics.transforms.tracing import is_traced
-from .._numerics.types import Scalar
+from .._numerics.types import KeyWords, Scalar
 from ..equation.observables import Observables
 from ..equation.types import KeyLike, PathLike
+from ..execution.chunks import Chunking
 from ..kernel.step import GRADIENTS
 from ..planning.step_size import DEFAULT_BIAS
+from ..results.sums import Sums
+from ..sampling.budget import MAX_TRAJECTORIES, Budget, Target
 
-MAX_TRAJECTORIES = 4 * 10**9
-"""A trajectory's number selects its random numbers, and has 32 bits."""
+_LEAST_FOR_TARGET = 500
+"""With fewer trajectories, an error bar that is small by chance would stop a run too often."""
 _MAX_MEMBERS = 10**15
-"""Double precision counts exactly up to here."""
+"""Double precision counts exactly up to this number."""
 _DEFAULT_NTRAJ = 10_000
-"""It gives error bars of about 1%."""
+"""This many trajectories give error bars of about 1%."""
 
 TRACED = "under `jit`, `vmap` or `grad`"
 ALLOWED = {
@@ -32,7 +35,7 @@ ALLOWED = {
     "replicas": ("reverse", TRACED),
     "max_states": ("reverse", TRACED),
 }
-"""With which `negative_rates` each option goes, and whether it can be traced. All others go with everything."""
+"""The values of `negative_rates` that allow each option, and whether it can be traced. Others are always allowed."""
 
 _READERS: dict[str, Callable[[Any, str], object]] = {
     "dt": as_positive,
@@ -48,7 +51,7 @@ _READERS: dict[str, Callable[[Any, str], object]] = {
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The keywords of `unravel`, checked. None is an option that was not given."""
+    """The checked keywords of `unravel`. None means that an option was not given."""
 
     ntraj: float
     key: KeyLike = 0
@@ -60,7 +63,7 @@ class Options:
     memory: float | None = None
     save_rho: bool = False
     save_trajectories: float = 0
-    """A number of trajectories."""
+    """The number of trajectories to keep."""
     save_jumps: int = 0
     save_currents: bool = False
     target_stderr: float | None = None
@@ -72,7 +75,7 @@ class Options:
     progress: bool | None = False
     throw: bool = True
     size: float = 1.0
-    """Of the observables that `target_stderr` is meant for: half of what a jump may move the largest by."""
+    """The size of the observables that `target_stderr` refers to: half of how far a jump may move the largest."""
     began: float = dataclasses.field(default_factory=time.monotonic)
 
     @staticmethod
@@ -95,7 +98,7 @@ class Options:
 
     @staticmethod
     def read_or_exact(ntraj: float | None, **given: Any) -> "Options":
-        """For a solver that takes `math.inf` to mean the density matrix."""
+        """Read the options of a solver for which `ntraj=math.inf` means the density matrix."""
         if not (isinstance(ntraj, float) and ntraj == math.inf):
             return Options.read(ntraj=ntraj, **given)
         if given["bond"] is not None:
@@ -104,7 +107,7 @@ class Options:
         return dataclasses.replace(unlimited, ntraj=math.inf)
 
     def check_allowed(self, kind: str) -> None:
-        """`kind` is a value of `negative_rates`, or `TRACED`."""
+        """Raise an error for any option that `kind` does not allow. It is a value of `negative_rates`, or `TRACED`."""
         for name, kinds in ALLOWED.items():
             if getattr(self, name) is not None and kind not in kinds:
                 where = kind if kind == TRACED else f'with "{kind}"'
@@ -116,38 +119,45 @@ class Options:
 
     @property
     def may_stop(self) -> bool:
-        """Before `ntraj` is reached."""
+        """Whether the run may stop before it reaches `ntraj`."""
         return self.target_stderr is not None or self.time_limit is not None
 
     @property
     def for_target(self) -> float:
-        """The trajectories that `target_stderr` takes at a variance of ¼."""
+        """The number of trajectories needed to reach `target_stderr` at a variance of ¼."""
         return math.inf if self.target_stderr is None else 0.25 * (self.size / self.target_stderr) ** 2
 
-    def stride(self, variance: float = 0.25) -> float | None:
-        """By how many trajectories a run may pass its target. Far more would take its error bars below the bias that
-        was chosen for that target. None if it never stops early.
+    def overshoot(self, variance: float = 0.25) -> float | None:
+        """Return how many trajectories a run may take beyond its target, or None if it never stops early.
+
+        Many more would take its error bars below the bias that was chosen for that target.
         """
         return max(self.for_target * variance / 2, 256) if self.may_stop else None
 
-    @property
-    def deadline(self) -> float | None:
-        """A reading of `time.monotonic`."""
-        return None if self.time_limit is None else self.began + self.time_limit
+    def budget(
+        self, key: KeyWords, chunking: Chunking, largest_error: Callable[[Sums], float], least: int = _LEAST_FOR_TARGET
+    ) -> Budget:
+        """Return the budget for `sample`.
+
+        From `least` trajectories on, the `largest_error` of the sums is compared with `target_stderr`.
+        """
+        target = None if self.target_stderr is None else Target(self.target_stderr, largest_error, least)
+        deadline = None if self.time_limit is None else self.began + self.time_limit
+        return Budget(int(self.ntraj), key, chunking, target, deadline, self.progress)
 
     @property
     def bias(self) -> float:
-        """What the default step aims at. A quarter of an error bar does not show."""
+        """The bias that the default step aims for. It is at most a quarter of the target error, which does not show."""
         return min(DEFAULT_BIAS, (self.target_stderr or math.inf) / self.size / 4)
 
     def for_observables(self, observables: Observables, factor: Scalar = 1.0) -> "Options":
-        """So that the steps do not depend on their units."""
+        """Return the options with the `size` of these observables, so that the steps do not depend on their units."""
         if self.target_stderr is None or is_traced(observables, factor):
             return self
         return dataclasses.replace(self, size=float(factor * observables.grains.max(initial=0) / 2) or 1.0)
 
     def for_pairs(self) -> "Options":
-        """With even numbers of trajectories."""
+        """Return the options with the numbers of trajectories rounded up to even, for a run in pairs."""
         if self.save_jumps:
             raise ValueError("`Diffusive` makes no jumps for `save_jumps` to keep")
         ntraj, kept = (count + count % 2 for count in (self.ntraj, self.save_trajectories))

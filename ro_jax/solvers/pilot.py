@@ -4,84 +4,101 @@ The pilot's key is fixed, so the steps depend on the problem alone.
 """
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from .._numerics import xp
 from .._numerics.transforms.tracing import frozen, is_traced, known
 from .._numerics.types import AnyArray
-from ..measurements.feedback import density_for_policy
+from ..execution.chunks import Chunking
+from ..execution.grid import Grid
+from ..kernel.step import Outcome
 from ..planning import step_size
-from ..planning.grid import Grid
 from ..planning.plan import Plan
 from ..planning.problem import Problem
 from ..planning.step_size import BiasModel, Demand
 from ..planning.tabulation import on_grid
-from ..runtime.chunks import Chunking, Numbered, over_chunks
-from .batches import Sampled
-from .sampling import ACTIVITY, for_any_times, sample_chunk
-from .walk import Settings
+from ..sampling.budget import Budget
+from ..sampling.means import step_bias
+from ..sampling.monitor import Monitor
+from ..sampling.sample import Job, sample
+from .jobs import means_job
+
+JobFor: TypeAlias = Callable[[Problem, Grid, BiasModel], Job]
+"""Makes a solver's job for a problem that is tabulated on a grid. Its sums must have a "step_bias"."""
 
 PILOT_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 """Digits of π, which no user's small key will repeat."""
 _WINDOWS = 64
 """With uneven steps, the pilot tells how busy the trajectories are in each of so many parts of the run."""
 _WORTH_A_PILOT = 1.25
-"""A pilot with a program of its own is left out if it could not spare a fifth of the steps."""
+"""A pilot with a program of its own is left out if it could not save a fifth of the steps."""
 _LEAST_SHARE = 1 / 16
-"""However idle they seem, steps there get at most four times as long."""
+"""However idle the trajectories seem in a part of the run, its steps get at most four times as long."""
 
 
-def default_density(
-    plan: Plan,
-    bias: float,
-    count: int,
-    chunking: Chunking,
-    reduce: Callable[..., Sampled],
-    *rest: object,
-    padded_for: Settings | None = None,
+def step_density_from_pilot(
+    plan: Plan, bias: float, count: int, chunking: Chunking, job_for: JobFor, *, shares_program: bool = True
 ) -> AnyArray:
-    """The steps per span at each probe, from `count` trajectories.
+    """The steps per span at each probe that leave this `bias`, as a pilot run of `count` trajectories shows.
 
-    `reduce`, `rest` and the padding are as for the run itself. With even steps the pilot then shares its compilation.
+    `job_for` and `chunking` are those of the run itself. With even steps the pilot can then share its compilation,
+    unless `shares_program` says that the run will have another.
     """
     asked = step_size.demand(plan, bias)
-    if plan.problem.feedback is not None:
-        asked = asked._replace(resolution=xp.maximum(asked.resolution, density_for_policy(plan, bias, count)))
+    if (feedback := plan.problem.feedback) is not None:
+        asked = asked._replace(resolution=xp.maximum(asked.resolution, feedback.step_density(plan, bias, count)))
     spacing = step_size.spacing_for(plan, asked.density())
     small = Chunking(min(count, chunking.lanes))
-
-    def context(plan: Plan, padded_for: Settings | None) -> tuple[Problem, Grid, BiasModel]:
-        grid = plan.grid(spacing)
-        parts = frozen(on_grid(plan.problem, grid)), grid, step_size.bias_model(plan, grid, nominal=asked.pace)
-        return parts if padded_for is None or plan.traced else for_any_times(*parts, padded_for)
-
-    numbered = Numbered.of(PILOT_KEY, 0, count)
     # A policy acts at the save times, so its pilot cannot have others.
-    if is_traced(spacing, plan.ts, plan.edges) or plan.problem.feedback or not step_size.is_uneven(plan):
-        shares_program = chunking.block is None and not plan.problem.method.branchless
-        sums = over_chunks(reduce, numbered, chunking if shares_program else small, *context(plan, padded_for), *rest)
-        return asked.density(step_size.refinement(sums.step_bias, bias))
+    keeps_times = feedback is not None or is_traced(spacing, plan.ts, plan.edges)
+    if keeps_times or not step_size.is_uneven(plan):
+        chunks = plan.problem.execution.for_pilot(chunking, count) if shares_program else small
+        sums, _ = sample(pilot_job(plan, asked, job_for), Budget(count, PILOT_KEY, chunks))
+        return asked.density(step_size.refinement(step_bias(sums), bias))
+    return _uneven_density(plan, asked, bias, Budget(count, PILOT_KEY, small))
+
+
+def pilot_job(plan: Plan, asked: Demand, job_for: JobFor) -> Job:
+    """The job on the coarsest steps that the equation allows, without derivatives."""
+    grid = plan.grid(step_size.spacing_for(plan, asked.density()))
+    problem = on_grid(plan.problem, grid)
+    problem = problem.with_settings(execution=problem.execution.without_grad())
+    return frozen(job_for(problem, grid, step_size.bias_model(plan, grid, nominal=asked.pace)))
+
+
+class _PaceMonitor(Monitor):
+    """Counts the angle of drift among the expected jumps."""
+
+    def events(self, outcome: Outcome, interval: Array) -> Array:
+        return outcome.pace
+
+
+def _uneven_density(plan: Plan, asked: Demand, bias: float, budget: Budget) -> AnyArray:
+    """The steps get longer in those parts of the run in which the pilot's trajectories do little."""
     bound = step_size.expected_density(plan, bias)
-    if _has_bounded_rates(plan) and _steps(plan, bound) <= _WORTH_A_PILOT * _steps(plan, asked.density()):
+    if _has_bounded_rates(plan.problem) and _steps(plan, bound) <= _WORTH_A_PILOT * _steps(plan, asked.density()):
         return bound
-    boundaries = plan.grid(spacing).boundaries()
+    boundaries = plan.grid(step_size.spacing_for(plan, asked.density())).boundaries()
     windows = boundaries[np.linspace(0, len(boundaries) - 1, _WINDOWS + 1).round().astype(int)]
     by_window = plan._replace(problem=plan.problem.without_observables(windows))
-    settings = Settings(counts_pace=True)
-    totals = over_chunks(sample_chunk, numbered, small, *context(by_window, settings), settings, None)
-    factor = step_size.refinement(totals.step_bias, bias)
-    if (paces := known(totals.moments.mean[: _WINDOWS + 1, ACTIVITY])) is not None:
+
+    def job_for(problem: Problem, grid: Grid, model: BiasModel) -> Job:
+        return means_job(problem, grid, _PaceMonitor(model), may_pad=not plan.traced)
+
+    sums, _ = sample(pilot_job(by_window, asked, job_for), budget)
+    factor = step_size.refinement(step_bias(sums), bias)
+    if (paces := known(sums["expected_jumps"].mean)) is not None:
         factor = np.maximum(factor * _busy_share(plan, asked, windows, np.nan_to_num(paces)) ** 0.5, 1)
     return asked.density(factor)
 
 
-def _has_bounded_rates(plan: Plan) -> bool:
+def _has_bounded_rates(problem: Problem) -> bool:
     """On a register, a Φ without parameters jumps no more often than the channels do."""
-    return plan.problem.by_site and not (
-        jax.tree.leaves(plan.problem.unraveling) or plan.problem.unraveling.runs_user_code
-    )
+    return problem.by_site and not (jax.tree.leaves(problem.phi) or problem.stepper.calls_user_code)
 
 
 def _steps(plan: Plan, density: AnyArray) -> int:

@@ -1,11 +1,13 @@
 """The front door for trajectories."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .. import _wings
 from .._checks import as_key, check_bytes
 from .._numerics.machine.memory import host_memory
 from .._numerics.machine.precision import complex_dtype
@@ -15,28 +17,30 @@ from .._numerics.transforms.varying import leaving
 from .._numerics.types import AnyArray
 from ..equation.master import MasterEquation
 from ..equation.types import KeyLike, ObservablesLike, PathLike, StateLike, TimesLike
-from ..errors import warn
-from ..long_runs.forgetting import SHORT_RUN, Rerun
-from ..measurements.currents import for_currents
-from ..measurements.feedback import Feedback, with_feedback
+from ..errors import Status, warn
+from ..kernel.screening import EveryStep
 from ..phi.base import PhiLike
+from ..planning import step_size
 from ..planning.entering import on_this_device
-from ..planning.plan import make_plan
+from ..planning.plan import Plan, make_plan
 from ..planning.problem import Problem, prepare
-from ..planning.step_size import with_best_order
 from ..results.run import Run
-from ..runtime.calls import solver
-from ..runtime.progress import compilations_shown
-from .independent import run_independent
-from .options import MAX_TRAJECTORIES, TRACED, Options
-from .reverse import run_reverse
+from ..sampling.budget import MAX_TRAJECTORIES
+from ..sampling.progress import compilations_shown
+from ..sampling.recording import sample_records
+from ..sampling.sample import resumed, sample
+from ..steppers.base import PhiStepper
+from .calls import for_caller, solving
+from .options import TRACED, Options
+from .pilot import step_density_from_pilot
+from .scheme import Call, Scheme
+from .time_steps import TimeSteps, chunking_for, job_on_grid
 
 _NO_ENTROPY_DERIVATIVE = "a run that measures `sites.entropy` has no derivative. Leave that observable out."
 _LONG_RUN = 10**5
-"""Trajectories. Quickly compiled code runs up to a fifth slower, which then costs more than its compilation saves."""
+"""From so many trajectories on, the fastest code is worth its longer compilation. It runs up to a fifth faster."""
 
 
-@solver
 def unravel(
     eq: MasterEquation,
     state: StateLike,
@@ -49,7 +53,7 @@ def unravel(
     negative_rates: str = "weights",
     gradient: str = "score",
     *,
-    feedback: Feedback | None = None,
+    feedback: "_wings.Feedback | None" = None,
     bond: int | None = None,
     normalize: bool = False,
     memory: float | None = None,
@@ -84,7 +88,7 @@ def unravel(
             it up to an even number.
         key: an int or a JAX key. Trajectory i depends on the key and i alone.
         dt: the longest step. None chooses steps that follow the equation, with a bias of a few times 1e-4;
-            or for `Counting`, waiting times where those are sooner.
+            or for `Counting`, waiting times where those are faster.
         negative_rates: "weights" for signed weights, "reverse" for reverse jumps on an ensemble,
             or "raise" to stop at the first negative rate.
         gradient: what JAX's derivatives give: "score" is unbiased, "straight_through" is not.
@@ -117,49 +121,95 @@ def unravel(
         >>> bool(abs(run.expect[0, 1] - np.exp(-1)) < 4 * run.stderr[0, 1])
         True
     """
-    options = Options.read(
-        ntraj=ntraj, key=key, dt=dt, negative_rates=negative_rates, gradient=gradient, bond=bond, normalize=normalize,
-        memory=memory, save_rho=save_rho, save_trajectories=save_trajectories, save_jumps=save_jumps,
-        target_stderr=target_stderr, time_limit=time_limit, checkpoint=checkpoint, chunk=chunk, replicas=replicas,
-        max_states=max_states, progress=progress, throw=throw, save_currents=save_currents,
-    )  # fmt: skip
-    problem = prepare(eq, state, ts, phi, observables, bond=options.bond, whole=options.reverse, pairs=True)
-    problem = problem.replace(method=problem.method._replace(thinned=negative_rates != "raise"))
-    if feedback is not None and (options.reverse or options.bond or options.memory):
+    with solving(precision, checkpoint):
+        options = Options.read(
+            ntraj=ntraj, key=key, dt=dt, negative_rates=negative_rates, gradient=gradient, bond=bond,
+            normalize=normalize, memory=memory, save_rho=save_rho, save_trajectories=save_trajectories,
+            save_jumps=save_jumps, target_stderr=target_stderr, time_limit=time_limit, checkpoint=checkpoint,
+            chunk=chunk, replicas=replicas, max_states=max_states, progress=progress, throw=throw,
+            save_currents=save_currents,
+        )  # fmt: skip
+
+        # Read the input, which also chooses the stepper. Then scan the functions of time, and measure the scales.
+        problem = prepare(eq, state, ts, phi, observables, bond=options.bond, whole=options.reverse, pairs=True)
+        problem = problem if feedback is None else _with_feedback(problem, eq, feedback, options)
+        options = _fitted(problem, options.for_observables(problem.observables))
+        (local, words), axes = on_this_device((problem, as_key(key)))
+        plan = _planned(local, words, options)
+        options = dataclasses.replace(options, key=words) if plan.traced else options
+
+        with compilations_shown(options.progress):
+            if options.reverse:
+                from .reverse import run_reverse
+
+                return _returned(run_reverse(plan, options), problem, plan, options, axes)
+
+            # Choose the steps. Unless the user or a checkpoint has settled them, that takes a short pilot run.
+            call = Call(plan, options)
+            if (scheme := _by_waiting_times(call)) is None:
+                chunking = chunking_for(plan, options)
+                if (spacing := call.settled_spacing()) is None:
+                    pilot = plan.problem.tuning().pilot, chunking, functools.partial(job_on_grid, call)
+                    density = step_density_from_pilot(plan, options.bias, *pilot, shares_program=options.memory is None)
+                    spacing = step_size.within(step_size.spacing_for(plan, density), options.dt)
+                window = None if options.memory is None else _wings.Memory.of(eq, phi, observables, options)
+                scheme = TimeSteps(call, spacing, chunking, window)
+
+            # Sample: first the trajectories that are kept one by one, and then the others.
+            sums, status = resumed(scheme.job, call.checkpoint, options.ntraj), Status.OK
+            if options.recorded:
+                sums, status = sample_records(
+                    scheme.recording_job, int(options.recorded), scheme.budget, call.checkpoint, sums
+                )
+            if status is Status.OK:
+                sums, status = sample(scheme.job, scheme.budget, call.checkpoint, sums)
+            assert sums is not None
+            return _returned(scheme.run_of(sums.with_score_gradients(), status), problem, plan, options, axes)
+
+
+def _with_feedback(problem: Problem, eq: MasterEquation, feedback: "_wings.Feedback", options: Options) -> Problem:
+    if options.reverse or options.bond or options.memory:
         raise ValueError('`feedback` cannot be used with `bond`, `memory` or negative_rates="reverse"')
-    problem = with_feedback(problem, eq, feedback)
-    options = _fitted(problem, options.for_observables(problem.observables))
-    is_long = not options.reverse and min(options.ntraj, options.for_target) > _LONG_RUN
-    problem = problem.for_long_run() if is_long else problem
-    (local, words), axes = on_this_device((problem, as_key(key)))
-    plan = make_plan(local, words, throw=throw).for_sampling()
-    plan = for_currents(plan) if (options.recorded or feedback) and local.unraveling.detectors is not None else plan
-    plan = plan.for_feedback() if feedback else plan
-    plan = with_best_order(plan, options.dt)
-    if plan.traced:
-        options.check_allowed(TRACED)
-        options = dataclasses.replace(options, key=words)
-    with compilations_shown(options.progress):
-        if options.reverse:
-            run = run_reverse(plan, options)
-        else:
-            run = run_independent(plan, options, short_runs(eq, phi, observables, options))
-    if run.jump_records is not None and (throw or not plan.traced):
-        when_known(lambda count: _warn_of_overflow(count, options.save_jumps), run.jump_records._count)
-    if options.save_currents and not options.save_trajectories and (throw or not plan.traced):
-        when_known(_warn_of_weighted_currents, run.negative_mass)
+    return problem.replace(feedback=_wings.read_feedback(feedback, eq, problem.stepper))
+
+
+def _planned(problem: Problem, key: AnyArray, options: Options) -> Plan:
+    """The plan, with a stepper that is set up for these options."""
+    if options.negative_rates == "raise":
+        problem = problem.with_settings(screening=EveryStep())
+    if not options.reverse and min(options.ntraj, options.for_target) > _LONG_RUN:
+        problem = problem.for_long_run()
+    plan = make_plan(problem, key, throw=options.throw).for_sampling()
+    if (options.recorded or problem.feedback) and problem.stepper.detectors is not None:
+        plan = _wings.for_currents(plan)
+    plan = step_size.with_best_order(plan.for_feedback() if problem.feedback else plan, options.dt)
+    if not plan.traced:
+        return plan
+    options.check_allowed(TRACED)
+    return plan.with_settings(gradient=options.gradient)
+
+
+def _by_waiting_times(call: Call) -> Scheme | None:
+    """Photon counting does without steps where it can, and where that is faster."""
+    if not call.plan.problem.stepper.by_channel:
+        return None
+    from .waiting_times import WaitingTimes
+
+    return WaitingTimes.of(call)
+
+
+def _returned(run: Run, problem: Problem, plan: Plan, options: Options, axes: frozenset[str]) -> Run:
+    """The run as the caller gets it, after the warnings about its records."""
+    if options.throw or not plan.traced:
+        if run.jump_records is not None:
+            when_known(lambda count: _warn_of_overflow(count, options.save_jumps), run.jump_records._count)
+        if options.save_currents and not options.save_trajectories:
+            when_known(_warn_of_weighted_currents, run.negative_mass)
     if plan.traced and not problem.observables.are_linear:
-        # Derivatives by times and by weak rates rest on means that are linear in ρ.
+        # The derivatives by times and by weak rates need means that are linear in ρ.
         means = not_differentiable(jnp.asarray(run._expect), _NO_ENTROPY_DERIVATIVE)
         run = eqx.tree_at(lambda run: run._expect, run, means)
-    return dataclasses.replace(leaving(run, axes), ts=problem.moving_ts) if plan.traced else run
-
-
-def short_runs(eq: MasterEquation, phi: PhiLike | None, observables: ObservablesLike, options: Options) -> Rerun:
-    """They tell how fast the equation forgets its start."""
-    ntraj = min(options.ntraj, SHORT_RUN)
-    settings = {"dt": options.dt, "bond": options.bond, "normalize": True, "progress": False}
-    return lambda start, times: unravel(eq, start, times, phi, observables, ntraj, **settings)
+    return for_caller(dataclasses.replace(leaving(run, axes), ts=problem.moving_ts) if plan.traced else run)
 
 
 def _fitted(problem: Problem, options: Options) -> Options:
@@ -167,7 +217,7 @@ def _fitted(problem: Problem, options: Options) -> Options:
 
     A run that keeps all its trajectories and has no `ntraj` ends when they fill a quarter of it, at the latest.
     """
-    options = options.for_pairs() if problem.method.paired else options
+    options = options.for_pairs() if problem.stepper.members == 2 else options
     times = len(problem.ts)
     d = problem.eq.dim
     item = complex_dtype().itemsize
@@ -175,10 +225,12 @@ def _fitted(problem: Problem, options: Options) -> Options:
         check_bytes(
             times * d * d * item, f"`save_rho` at d = {d} and {times} times", "Use fewer times, or observables."
         )
-    detectors = problem.unraveling.detectors
+    if options.save_jumps and not isinstance(problem.stepper, PhiStepper):
+        raise ValueError("`save_jumps` cannot keep the jumps of a stepper of your own, which does not list them")
+    detectors = problem.stepper.detectors
     if options.save_currents and detectors is None:
         raise ValueError("`save_currents` needs `phi` to be a `ro.phi.Homodyne` or a `ro.phi.Heterodyne`")
-    a_time = d * (problem.method.bond is None or problem.backend().has_kets) * bool(options.save_trajectories)
+    a_time = d * (problem.stepper.bond is None or problem.stepper.has_kets) * bool(options.save_trajectories)
     a_time += bool(options.save_trajectories or options.save_currents) * (1 + problem.observables.rows)
     a_time += len(detectors.channels) if detectors is not None and options.save_currents else 0
     each = item * (times * a_time + 2 * options.save_jumps)

@@ -26,8 +26,8 @@ from ..phi.custom import wrapped
 from ..results.identity import Identity
 from ..results.packing import with_parameters
 from ..results.run import Run, versions
-from ..runtime.devices import anywhere
-from ..runtime.progress import Progress, progress_bar
+from ..sampling.devices import anywhere
+from ..sampling.progress import Progress, progress_bar
 from .jobs import Job, Task
 
 _EFFORT = "ntraj", "target_stderr", "time_limit"

@@ -24,7 +24,7 @@ SEEDS = st.integers(0, 10**6)
 def identity(eq, state=E, ts=TS, phi=None, observables=None, bond=None):
     with computing(precision()):
         problem = prepare(eq, state, ts, phi, observables, bond=bond)
-        return identity_of(problem.replace(eq=scan_equation(problem.eq, problem.ts)))
+        return identity_of(problem.with_settings(eq=scan_equation(problem.eq, problem.ts)))
 
 
 differences = Identity.differences

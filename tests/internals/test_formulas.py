@@ -18,7 +18,8 @@ from ro_jax.long_runs import heisenberg
 from ro_jax.phi.custom import wrapped
 from ro_jax.planning.plan import make_plan
 from ro_jax.planning.problem import prepare
-from ro_jax.results.statistics import CoMoments, student_factor
+from ro_jax.results.error_bars import error_along, student_factor
+from ro_jax.results.sums import CoMoments
 
 
 @settings(max_examples=10)
@@ -37,11 +38,11 @@ def test_moments_merge_to_those_of_the_whole_sample(seed, cut):
     rng = np.random.default_rng(seed)
     values, v = rng.exponential(size=(40, 3)) + 5, rng.normal(size=3)
     first = np.arange(40) < cut
-    merged = CoMoments.of(values, first).merge(CoMoments.of(values, ~first))
+    merged = CoMoments.of(values, first).merge(CoMoments.of(values, ~first), cut, 40 - cut)
     along = values @ v
     skewness = (((along - along.mean()) / along.std(ddof=1)) ** 3).mean()
     expected = student_factor(40) * along.std(ddof=1) / 40**0.5 * (1 + abs(skewness) / 40**0.5)
-    assert merged.error_along(v) == pytest.approx(expected, rel=1e-9)
+    assert error_along(merged, 40, v) == pytest.approx(expected, rel=1e-9)
 
 
 def test_long_uneven_steps_find_how_fast_weak_damping_forgets():

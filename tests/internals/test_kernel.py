@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from ro_jax._numerics.arrays import jacobi
 from ro_jax._numerics.arrays.random import rescrambled, threefry, uniform
 from ro_jax._numerics.arrays.reim import ReIm
+from ro_jax.execution.cpu import Cpu
 from ro_jax.kernel import propagator
 from ro_jax.kernel.cuts import ByUnitary
 from ro_jax.kernel.detection import Detection
@@ -45,9 +46,9 @@ def test_both_propagators_match_the_matrix_exponential():
 
     @jax.jit
     def both(H, h):
-        return propagator.half_step_action(
-            H, h, ReIm.of(psi), loops=propagator.Loops(differentiable=False)
-        ).join(), propagator.half_step_matrix(H.dense(), h, loops=propagator.Loops(differentiable=False)) @ psi
+        return propagator.half_step_action(H, h, ReIm.of(psi), Cpu()).join(), propagator.half_step_matrix(
+            H.dense(), h, Cpu()
+        ) @ psi
 
     for h in (0.0, 0.01, 20.0):
         for ours in both(Sparse.of(H), h):

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 import ro_jax as ro
 from ro_jax._numerics.arrays.reim import ReIm
 from ro_jax.correlations.factors import as_factor
-from ro_jax.kernel.starts import Streams
+from ro_jax.execution.cpu import Cpu
+from ro_jax.kernel.starts import Chunk
 from ro_jax.planning.problem import prepare
-from ro_jax.sites.kernel import passes
 from ro_jax.sites.kernel.circuit import layers_of
 from ro_jax.sites.register import as_site_sum
 
@@ -64,7 +64,7 @@ def test_matrix_products_make_the_trajectories_that_loops_make(dims, monkeypatch
     eq, start, observables = entangling(dims)
 
     def sample(small, chunk):
-        monkeypatch.setattr(passes, "_SMALL", small)
+        monkeypatch.setattr(Cpu, "largest_looped_register", small)
         return ro.unravel(eq, start, [0, 1], None, observables, 64, dt=0.1, chunk=chunk)
 
     by_products, by_loops = sample(0, 16), sample(1000, 32)
@@ -79,13 +79,13 @@ def test_a_sum_of_terms_acts_on_a_chain_as_on_its_ket():
     eq = ro.MasterEquation(None, [(sites.op(DOWN, 0), 1.0)])
     operators = [sites.op(random_matrix(rng, 6), (1, 2)) + sites.op(Y, 3), sites.op(random_matrix(rng, 2), 0)]
     problem = prepare(eq, start, [0], bond=4)
-    backend, amounts = problem.backend(), np.array([[1.0, 0], [2j, 0]])
+    stepper, amounts = problem.stepper, np.array([[1.0, 0], [2j, 0]])
 
     @jax.jit
     def acted():
-        x = backend.start(problem.start, Streams(np.zeros(2, np.uint32), np.arange(2, dtype=np.uint32)))[0]
-        x, squares = backend.acted_on(x, [as_factor(A, "B", eq, start) for A in operators], ReIm.of(amounts))
-        return backend.decode(x).join(), squares, x.discarded
+        x = stepper.first_states(problem.start, Chunk.first(2, np.zeros(2, np.uint32)))[0]
+        x, squares = stepper.acted_on(x, [as_factor(A, "B", eq, start) for A in operators], ReIm.of(amounts))
+        return stepper.decode(x).join(), squares, x.discarded
 
     kets, squares, discarded = acted()
     exact = (operators[0] + 2j * operators[1]).to_sparse() @ start.to_ket()

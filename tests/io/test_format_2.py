@@ -78,8 +78,12 @@ def test_a_file_resumes_and_merges_once_it_is_migrated_and_loses_nothing(name, j
     with pytest.raises(ValueError, match="differs in equation"):
         ro.merge([merged, run(None, key=5, rate=1.1)])
     before, after = np.load(STORED / f"{name}.npz"), np.load(migrated(f"{name}.npz", tmp_path))
-    for array in set(before.files) - {"header"}:
+    for array in (array for array in before.files if array != "header" and not array.startswith("scatter.")):
         np.testing.assert_array_equal(after[array], before[array])
+    # The plain error bars have become sums.
+    errors = np.sqrt(after["sums.observables.squares"] / (stored.ntraj * (stored.ntraj - 1)))
+    np.testing.assert_allclose(errors.T, before["scatter.error"], rtol=1e-12)
+    np.testing.assert_array_equal(after["sums.extremes.lowest"].T, before["scatter.lowest"])
 
 
 @pytest.mark.slow

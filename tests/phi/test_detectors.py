@@ -118,7 +118,7 @@ def test_detectors_are_saved(tmp_path):
     ro.save(tmp_path / "phi.npz", Heterodyne([3, 1], [0.5, 1]))
     loaded = ro.load(tmp_path / "phi.npz")
     assert type(loaded) is Heterodyne and loaded.channels == (3, 3, 1, 1)
-    np.testing.assert_allclose(loaded.detectors()[1:], [[0, np.pi / 2] * 2, [0.25, 0.25, 0.5, 0.5]])
+    np.testing.assert_allclose([loaded.phases, loaded.efficiency], [[0, np.pi / 2] * 2, [0.5, 0.5, 1, 1]])
 
 
 @pytest.mark.parametrize(

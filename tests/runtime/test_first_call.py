@@ -82,6 +82,7 @@ def test_importing_loads_no_slow_library_and_changes_no_setting():
 import os, sys, jax
 before = dict(jax.config.values), dict(os.environ)
 import ro_jax
+ro_jax.unravel
 assert (dict(jax.config.values), dict(os.environ)) == before
 slow = {"diffrax", "optax", "matplotlib", "scipy.optimize", "scipy.integrate", "scipy.stats", "scipy.interpolate"}
 assert not slow & set(sys.modules), slow & set(sys.modules)

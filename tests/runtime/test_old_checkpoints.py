@@ -37,7 +37,7 @@ def stored_step(path):
 )
 def test_a_run_of_format_1_resumes_on_its_step(copy, name, phi):
     path = copy(name)
-    dt, old_means = stored_step(path), np.load(path)["state.1"][:, -1]
+    dt, old_means = stored_step(path), np.load(STORED / name)["state.1"][:, -1]
     np.testing.assert_array_equal(JOBS["sample"](path, 4096, phi).expect[0], old_means)
     for ntraj in (50_000, 100_000):
         run = JOBS["sample"](path, ntraj, phi)

@@ -7,18 +7,18 @@ from .. import xp
 from ..types import AnyArray, Scalar
 
 ORDER = 12
-"""Terms on a panel. A smooth function then reaches rounding within a few divisions."""
+"""The number of terms on a panel. A smooth function is then fitted to rounding error within a few subdivisions."""
 NODES = (1 - np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER)) / 2
 _ANALYSIS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * NODES - 1, ORDER - 1))
 
 
 def coefficients_of(values: Inexact[AnyArray, "panels order c"]) -> Inexact[AnyArray, "panels order c"]:
-    """The Chebyshev series through values at the `NODES` of each panel."""
+    """Return the coefficients of the Chebyshev series that interpolates values at the `NODES` of each panel."""
     return xp.matmul(_ANALYSIS.copy(), values)
 
 
 def evaluate(series: Inexact[AnyArray, "... order c"], x: Scalar) -> Inexact[AnyArray, "... c"]:
-    """By Clenshaw's recurrence. `x` has the shape of the leading axes."""
+    """Evaluate Chebyshev series at `x` by Clenshaw's recurrence. `x` has the shape of their leading axes."""
     y = xp.asarray(2 * x - 1)[..., None]
     last = series[..., -1, :]
     before = 0

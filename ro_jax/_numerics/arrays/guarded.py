@@ -12,13 +12,13 @@ from ..types import AnyArray, Scalar
 
 
 def divide(a: Scalar, b: Scalar) -> Array:
-    """a / b, but 0 with a finite derivative where b is too small to be squared."""
+    """Return a / b, or 0 with a finite derivative where b is so small that its square underflows."""
     xp: ModuleType = jnp if any(isinstance(x, jax.Array) for x in (a, b)) else np
     usable = ~(xp.abs(b) <= np.finfo(real_dtype()).tiny ** 0.5)
     return xp.where(usable, a / xp.where(usable, b, 1), 0)  # pyright: ignore[reportReturnType]
 
 
 def root(x: AnyArray) -> Array:
-    """The square root, with derivative 0 at and below 0."""
+    """Return the square root of x. At and below 0, both the value and the derivative are 0."""
     usable = ~(x <= 0)
     return jnp.where(usable, jnp.sqrt(jnp.where(usable, x, 1)), 0)

@@ -1,4 +1,4 @@
-"""Fixed numbers with no pattern, so that no symmetry or round number of a problem can hide behind them."""
+"""Fixed numbers with no pattern, which cannot coincide with a symmetry or a round number of a problem."""
 
 import numpy as np
 
@@ -9,9 +9,10 @@ OFF_CENTRE = 0.381966
 
 
 def irregular(*shape: int) -> np.ndarray:
-    """Between −1 and 1."""
+    """Return an array of fixed numbers between −1 and 1 that follow no pattern."""
     return np.cos(np.arange(np.prod(shape, dtype=int)) ** 1.5).reshape(shape)
 
 
 def even_times(first: Scalar, last: Scalar, count: int) -> AnyArray:
+    """Return `count` evenly spaced times between `first` and `last`, offset so that they avoid round values."""
     return first + (last - first) * (np.arange(count) + OFF_CENTRE) / count

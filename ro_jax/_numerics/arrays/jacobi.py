@@ -12,7 +12,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PyTree
 
-from ..machine.platform import each_matrix, on_accelerator, total, uses_library
+from ..machine.platform import each_matrix, short_loop, total, uses_library
 from ..machine.precision import epsilon
 from ..transforms.primitives import fused
 from .guarded import divide
@@ -20,11 +20,11 @@ from .matrices import diagonal, enlarged, identity
 from .reim import ReIm
 
 _WRITTEN_OUT = 4
-"""Up to this size every entry is its own array. The program grows as the cube of it."""
+"""Up to this size, every entry of the matrix is a separate array. The program grows as the cube of the size."""
 
 
 def eigh(matrix: ReIm) -> tuple[Float[Array, "k n"], ReIm]:
-    """The eigenvalues, in no particular order, and the eigenvectors as columns. It has no derivative."""
+    """Return the eigenvalues, in no particular order, and the eigenvectors as columns. Neither has a derivative."""
     matrix = stop_gradient(matrix)
     size = matrix.shape[0]
     if uses_library(size, _WRITTEN_OUT):
@@ -37,17 +37,17 @@ def eigh(matrix: ReIm) -> tuple[Float[Array, "k n"], ReIm]:
 
 
 def library_eigh(matrix: Array) -> tuple[Array, Array]:
-    """LAPACK's or cuSOLVER's, in increasing order. It reads one triangle."""
+    """Diagonalise with LAPACK or cuSOLVER, which read one triangle and return the eigenvalues in increasing order."""
     return jnp.linalg.eigh(matrix, symmetrize_input=False)
 
 
 def _sweeps(size: int) -> int:
-    """Enough to reach rounding: convergence is quadratic after about log₂ k sweeps."""
+    """Return the number of sweeps that reaches rounding error. Convergence is quadratic after about log₂ k sweeps."""
     return size - 1 if size <= 2 else math.ceil(math.log2(size + 1)) + (2 if size <= _WRITTEN_OUT else 5)
 
 
 def _rotation(first: Array, second: Array, between: ReIm) -> tuple[Array, ReIm, Array]:
-    """The cosine and the complex sine that diagonalise a 2×2 block, and by how much its first entry grows."""
+    """Return the cosine and complex sine that diagonalise a 2×2 block, and the increase of its first entry."""
     gap = (first - second) / 2
     square = between.squared()
     radius = gap**2 + square + epsilon() ** 4
@@ -60,12 +60,12 @@ def _rotation(first: Array, second: Array, between: ReIm) -> tuple[Array, ReIm, 
 
 
 def _mixed(p: ReIm, q: ReIm, cosine: Array, sine: ReIm) -> tuple[ReIm, ReIm]:
-    """Two columns after a rotation."""
+    """Return the columns p and q after a Jacobi rotation."""
     return p * cosine + q * sine.conj(), q * cosine - p * sine
 
 
 def _entry_by_entry(matrix: ReIm) -> tuple[Array, ReIm]:
-    """Each entry is its own array, so that a rotation is one loop."""
+    """Diagonalise a small matrix with each entry as a separate array, so that a rotation compiles to one loop."""
     size = matrix.shape[0]
     pairs = list(itertools.combinations(range(size), 2))
     zero = jnp.zeros_like(matrix.re[0, 0])
@@ -90,12 +90,15 @@ def _entry_by_entry(matrix: ReIm) -> tuple[Array, ReIm]:
         {pair: matrix[pair] for pair in pairs},
         [[ReIm(zero + (i == j), zero) for j in range(size)] for i in range(size)],
     )
-    values, _, vectors = jax.lax.fori_loop(0, _sweeps(size), sweep, start, unroll=on_accelerator())
+    values, _, vectors = short_loop(_sweeps(size), sweep, start)
     return jnp.stack(values), ReIm.stack([ReIm.stack(row) for row in vectors])
 
 
 def _round_robin(matrix: ReIm) -> tuple[Array, ReIm]:
-    """Index i of the first half is paired with index i of the second. Then all but index 0 move on by one seat."""
+    """Diagonalise a matrix by rounds of simultaneous rotations, paired as in a round-robin tournament.
+
+    Index i of the first half is paired with index i of the second. Then all but index 0 move on by one seat.
+    """
     size = matrix.shape[0]
     half = (size + 1) // 2
     circle = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
@@ -115,7 +118,7 @@ def _round_robin(matrix: ReIm) -> tuple[Array, ReIm]:
     even = enlarged(matrix, 2 * half)
     start = even, identity(2 * half).map(lambda part: jnp.broadcast_to(part, even.shape))
     a, vectors = jax.lax.fori_loop(0, _sweeps(size) * (2 * half - 1), one_round, start)
-    # In LAPACK's order, so that a trajectory makes the same jumps on every device.
+    # The eigenvalues are sorted as LAPACK sorts them, so that a trajectory makes the same jumps on every device.
     values = diagonal(a.re)[:size]
     order = jnp.argsort(values, axis=0)
     vectors = vectors.map(lambda part: jnp.take_along_axis(part[:size, :size], order[None], axis=1))

@@ -1,7 +1,6 @@
 """One small complex matrix for each trajectory, of shape (rows, columns, n). Loops run across trajectories."""
 
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +8,18 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from ..machine.platform import each_matrix, einsum, on_accelerator, uses_library
+from ..machine.platform import each_matrix, einsum, short_scan, uses_library
 from ..machine.precision import epsilon
 from ..transforms.primitives import derivative_only, fused
 from ..transforms.tracing import select
-from ..types import AnyArray, Index, Tree
+from ..types import AnyArray, Index
 from .guarded import divide, root
 from .product import WRITTEN_OUT
 from .reim import ReIm
 
 
 def shared(matrix: AnyArray) -> ReIm:
-    """The same matrix for every trajectory."""
+    """Return the matrix with a last axis of length 1, so that all trajectories share it."""
     return ReIm.of(matrix[..., None])
 
 
@@ -33,7 +32,7 @@ def kron(a: ReIm, b: ReIm) -> ReIm:
 
 
 def enlarged(a: ReIm, size: int) -> ReIm:
-    """Padded with zeros."""
+    """Return the matrix padded with zeros to `size` rows and columns."""
     return a.map(lambda part: jnp.pad(part, [(0, size - len(part))] * 2 + [(0, 0)]))
 
 
@@ -42,8 +41,10 @@ def diagonal(a: Float[Array, "k k n"]) -> Float[Array, "k n"]:
 
 
 def gram(vectors: ReIm) -> ReIm:
-    """⟨V_a|V_b⟩ for V of shape (k, d, n). Its real part is symmetric and its imaginary part antisymmetric,
-    so their sum holds both, which spares a step a sixth at d = 256.
+    """Return the Gram matrix ⟨V_a|V_b⟩ for V of shape (k, d, n).
+
+    Its real part is symmetric and its imaginary part antisymmetric, so only their sum is computed. That saves a sixth
+    of the time of a step at d = 256.
     """
     if vectors.shape[1] <= WRITTEN_OUT:
         return vectors.conj() @ vectors.swapaxes(0, 1)
@@ -53,7 +54,7 @@ def gram(vectors: ReIm) -> ReIm:
 
 
 def cholesky(matrix: ReIm) -> ReIm:
-    """The lower triangular C with CC† = `matrix`, a Gram matrix that may be singular."""
+    """Return the lower triangular C with CC† = `matrix`, a Gram matrix that may be singular."""
     size = matrix.shape[0]
     norms = root(diagonal(matrix.re))
     norms, inverse = fused((norms, divide(1, norms)))
@@ -68,11 +69,14 @@ def cholesky(matrix: ReIm) -> ReIm:
         column = fused(rest[:, j] * (jax.lax.rsqrt(pivot) * (j <= np.arange(size))[:, None]))
         return fused(rest - column[:, None] * column.conj()), column
 
-    return _in_turn(eliminate, cosines, size)[1].swapaxes(0, 1) * norms[:, None]
+    return short_scan(eliminate, cosines, size)[1].swapaxes(0, 1) * norms[:, None]
 
 
 def orthonormalised(matrix: ReIm) -> ReIm:
-    """Its columns, by Gram and Schmidt. Projecting twice keeps them orthogonal where they were nearly dependent."""
+    """Return the matrix with its columns orthonormalised by the Gram–Schmidt process.
+
+    Each column is projected twice, which keeps nearly dependent columns orthogonal.
+    """
     columns: list[ReIm] = []
     for j in range(matrix.shape[1]):
         column = matrix[:, j]
@@ -83,32 +87,33 @@ def orthonormalised(matrix: ReIm) -> ReIm:
 
 
 def hermitian(numbers: Float[Array, "k*k n"]) -> ReIm:
-    """From k² real numbers: the symmetric part of their square is the real part, and the rest the imaginary."""
+    """Return the Hermitian matrix that k² real numbers parametrise.
+
+    They are read as a k×k matrix, whose symmetric part gives the real part and antisymmetric part the imaginary part.
+    """
     size = math.isqrt(len(numbers))
     square = numbers.reshape(size, size, -1)
     return ReIm((square + square.swapaxes(0, 1)) / 2, (square - square.swapaxes(0, 1)) / 2)
 
 
 def cayley(generator: ReIm) -> ReIm:
-    """The unitary (1 − iA)/(1 + iA) of a Hermitian A. The real part of 1 + iA is positive, so it needs no pivoting."""
+    """Return the Cayley transform (1 − iA)/(1 + iA) of a Hermitian A, which is unitary.
+
+    The Hermitian part of 1 + iA is positive, so its inversion needs no pivoting.
+    """
     size = generator.shape[0]
     one = identity(size)
     matrix = one + ReIm(-generator.im, generator.re)
     fixed = stop_gradient(matrix)
 
     def eliminate(rest: ReIm, j: Index) -> tuple[ReIm, None]:
-        """Gauss–Jordan elimination in place."""
+        """Eliminate column j, as one step of an in-place Gauss–Jordan inversion."""
         here = jnp.equal(j, np.arange(size)[:, None])
         pivot = rest[j, j]
         row = select(here, one[0, 0], rest[j]) * (pivot.conj() * (1 / (pivot.squared())))
         others = rest * ~here - rest[:, j, None] * row
         return select(here[:, None], row, others), None
 
-    inverse = _in_turn(eliminate, fixed, size)[0]
+    inverse = short_scan(eliminate, fixed, size)[0]
     change = (inverse @ matrix.map(derivative_only) @ inverse).map(derivative_only)
     return (inverse - change) * 2 - one
-
-
-def _in_turn(step: Callable[[ReIm, Index], tuple[ReIm, Tree]], matrix: ReIm, count: int) -> tuple[ReIm, Tree]:
-    """Over the numbers up to `count`. On an accelerator each turn takes kernels, so a few are written out."""
-    return jax.lax.scan(step, matrix, jnp.arange(count), unroll=on_accelerator() and count <= 4)

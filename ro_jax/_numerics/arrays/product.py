@@ -1,7 +1,7 @@
-"""The product of two complex matrices in each trajectory, each as its real and imaginary parts.
+"""The product of two complex matrices in each trajectory, each given as its real and imaginary parts.
 
-A small one is a JAX primitive whose derivatives are products again. Left to JAX, reverse mode would store every row and
-column apart, and take a kernel for each, which makes the first `learn` on a qutrit a seventh slower.
+A small product is a JAX primitive whose derivatives are products again. JAX's own reverse mode would store every row
+and column separately and use a kernel for each, which makes the first `learn` on a qutrit a seventh slower.
 """
 
 from collections.abc import Sequence
@@ -19,13 +19,13 @@ from ..machine.platform import einsum
 from ..transforms.primitives import fused
 
 WRITTEN_OUT = 8
-"""A sum of up to this many terms is written out, so that XLA makes one loop of it."""
+"""A sum of up to this many terms is written out, so that XLA fuses it into one loop."""
 
 Parts = Sequence[Array]
 
 
 def product(a: Parts, b: Parts) -> Parts:
-    """For the shapes (p, q, ...) and (q, r, ...). The further axes broadcast."""
+    """Return the product of matrices of shapes (p, q, ...) and (q, r, ...). The further axes broadcast."""
     if a[0].shape[1] > WRITTEN_OUT:
         wide = jnp.concatenate([jnp.concatenate(row, axis=1) for row in ([a[0], -a[1]], [a[1], a[0]])])
         return jnp.split(einsum("ij...,jk...->ik...", wide, jnp.concatenate([*b])), 2)
@@ -61,7 +61,7 @@ def _adjoint(a: Parts) -> Parts:
 
 
 def _transpose(cotangents: Sequence[Any], *parts: Any) -> list[Array | None]:
-    """For C = AB: Ā = C̄B† and B̄ = A†C̄, summed over the axes along which the factor was shared."""
+    """Return the cotangents Ā = C̄B† or B̄ = A†C̄ of C = AB, summed over the axes along which the factor was shared."""
     pull = list(map(ad.instantiate_zeros, cotangents))
     a, b = parts[:2], parts[2:]
     by_first = any(map(ad.is_undefined_primal, a))
@@ -77,7 +77,7 @@ def _transpose(cotangents: Sequence[Any], *parts: Any) -> list[Array | None]:
 
 
 def _batched(parts: Parts, axes: Sequence[int | None]) -> tuple[Parts, list[int]]:
-    """The batch becomes the first of the further axes."""
+    """Apply the product under `vmap`. The batch axis becomes the first axis after those of the matrix."""
     moved = [
         jnp.expand_dims(p, 2) if axis is None else jnp.moveaxis(p, axis, 2) for p, axis in zip(parts, axes, strict=True)
     ]

@@ -18,7 +18,7 @@ from .product import product
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class ReIm:
-    """re + i·im, with n trajectories along the last axis: kets have the shape (d, n), and matrices (p, q, n).
+    """The array re + i·im, with n trajectories on the last axis: kets have the shape (d, n), and matrices (p, q, n).
 
     Arithmetic and indexing work as for an array. `A @ x` applies a plain matrix to the first axis of x, and `a @ b`
     is the product of two matrices in each trajectory. Unpacking gives the two parts: `re, im = z`.
@@ -73,7 +73,7 @@ class ReIm:
     __rmul__ = __mul__
 
     def __matmul__(self, other: "ReIm") -> "ReIm":
-        """Either factor may have a last axis of length 1, and is then shared by all trajectories."""
+        """Multiply the matrices in each trajectory. A factor whose last axis has length 1 is shared by all."""
         return ReIm(*product((self.re, self.im), (other.re, other.im)))
 
     def __rmatmul__(self, matrix: AnyArray) -> "ReIm":
@@ -106,11 +106,11 @@ class ReIm:
         return self.swapaxes(0, 1).conj()
 
     def dot(self, other: "ReIm") -> "ReIm":
-        """⟨self|other⟩ for each trajectory."""
+        """Return ⟨self|other⟩ for each trajectory."""
         return (self.conj() * other).sum(-2)
 
     def squared(self) -> Array:
-        """|z|², entry by entry."""
+        """Return |z|² for each entry."""
         return self.re**2 + self.im**2
 
     def squared_norm(self) -> Array:

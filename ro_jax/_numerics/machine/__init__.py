@@ -1,1 +1,1 @@
-"""The machine: its devices, precision and memory, and how programs are compiled and kept."""
+"""The machine: its devices, precision and memory, and how programs are compiled and cached."""

@@ -1,4 +1,4 @@
-"""Keeps our compiled programs in JAX's persistent cache, for a user who has not set that up."""
+"""Caching of the package's compiled programs in JAX's persistent cache, for a user who has not set that up."""
 
 import contextlib
 import functools
@@ -18,7 +18,7 @@ from .settings import WhileInUse
 
 _OFF = ("", "0", "off", "false", "no")
 _MOST_BYTES = 2**29
-"""A program takes from 0.1 to 3 MB, so this is hundreds of them, and a small part of a usual quota."""
+"""The size of the cache. A program takes 0.1 to 3 MB, so it holds hundreds, in a small part of a usual quota."""
 _OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 _PROCESSOR_FIELDS = ("model name", "flags", "Features", "CPU implementer", "CPU part", "cpu\t", "isa")
 """The lines of /proc/cpuinfo that name a processor and its instructions, on x86, ARM, POWER and RISC-V."""
@@ -26,7 +26,10 @@ _PROCESSOR_FIELDS = ("model name", "flags", "Features", "CPU implementer", "CPU 
 
 @functools.cache
 def _processor() -> str:
-    """Code for one kind of processor may crash on another. Where the kind is unknown, each computer counts as one."""
+    """Return a hash of the kind of processor, since code compiled for one kind may crash on another.
+
+    Where the kind is unknown, each computer counts as a kind of its own.
+    """
     lines = set()
     with contextlib.suppress(OSError):
         lines = {line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith(_PROCESSOR_FIELDS)}
@@ -35,7 +38,10 @@ def _processor() -> str:
 
 
 def private_folder() -> Path | None:
-    """Under `RO_JAX_CACHE`, or the platform's folder. A home that is missing is not made."""
+    """Return a private, writable cache folder under `RO_JAX_CACHE` or the platform's cache, or None if there is none.
+
+    A missing home directory is not created.
+    """
     if (chosen := os.environ.get("RO_JAX_CACHE")) is None:
         root, home = platformdirs.user_cache_path("ro_jax", appauthor=False), os.path.expanduser("~")
         if not root.is_absolute() or (root.is_relative_to(home) and not os.path.isdir(home)):
@@ -51,13 +57,16 @@ def private_folder() -> Path | None:
 
 
 def _made_private(folder: Path) -> bool:
-    """Whoever can write to the folder can run code as the user. Windows keeps a user's folders private by itself."""
+    """Make the folder private and return whether that worked, since whoever can write to it can run code as the user.
+
+    Windows keeps a user's folders private by itself.
+    """
     if os.name == "nt":
         return True
     status = folder.stat()
     if status.st_uid != os.getuid():
         return False
-    # If the folder is deleted during a compilation, JAX makes it again with the mode of the umask.
+    # If the folder is deleted during a compilation, JAX creates it again with the mode of the umask.
     if status.st_mode & _OTHERS_WRITE:
         shutil.rmtree(folder)
         folder.mkdir(mode=0o700)
@@ -69,7 +78,10 @@ def _made_private(folder: Path) -> bool:
 
 @WhileInUse
 def keeping_code() -> Iterator[None]:
-    """On several hosts nothing is kept, since a program that only some of them load can hang."""
+    """Cache the programs that are compiled in this context, unless the user has configured JAX's cache.
+
+    With several hosts nothing is cached, since a program that only some of them load from the cache can hang.
+    """
     users = jax.config.values
     is_wanted = users["jax_enable_compilation_cache"] and not users["jax_compilation_cache_dir"]
     if not is_wanted or jax.process_count() > 1 or (folder := private_folder()) is None:
@@ -78,7 +90,7 @@ def keeping_code() -> Iterator[None]:
     ours: dict[str, object] = {"jax_compilation_cache_dir": str(folder)}
     if users["jax_compilation_cache_max_size"] < 0:
         ours["jax_compilation_cache_max_size"] = _MOST_BYTES
-    # By default JAX keeps nothing that compiles within a second, and planning has a dozen such programs.
+    # By default JAX caches nothing that compiles within a second, and planning has a dozen such programs.
     if users["jax_persistent_cache_min_compile_time_secs"] == 1:
         ours["jax_persistent_cache_min_compile_time_secs"] = 0.0
     found = {name: users[name] for name in ours}

@@ -20,7 +20,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version__.startswith("0.10.") else {}
-"""XLA's older generator of CPU code takes half as long. Later versions refuse the option."""
+"""The options for XLA's older CPU code generator, which compiles in half the time. Later versions reject them."""
 
 
 class Workload(eqx.Module):
@@ -29,11 +29,11 @@ class Workload(eqx.Module):
     @property
     @abc.abstractmethod
     def is_light(self) -> bool:
-        """Whether its arrays are small. On large ones, code from the older generator runs up to half slower."""
+        """Whether its arrays are small. On large arrays, code from the older generator runs up to 50% slower."""
 
 
 class Compiled(Generic[Arguments, Result]):
-    """`eqx.filter_jit`, with code that is kept between processes."""
+    """A function under `eqx.filter_jit`, whose compiled code is cached between processes."""
 
     def __init__(self, function: Callable[Arguments, Result]) -> None:
         functools.update_wrapper(self, function)
@@ -43,14 +43,21 @@ class Compiled(Generic[Arguments, Result]):
         self._quick = eqx.filter_jit(function, **options) if _QUICK else self._plain
 
     def __call__(self, *args: Arguments.args, **named: Arguments.kwargs) -> Result:
+        with self.ready_for(args, named) as jitted:
+            return jitted(*args, **named)
+
+    @contextlib.contextmanager
+    def ready_for(self, *arguments: object) -> Iterator[Callable[Arguments, Result]]:
+        """Yield the jitted function that suits such arguments. Whatever is compiled inside the context is cached."""
         with keeping_code:
-            return self._jitted(args, named)(*args, **named)
+            yield self._jitted(arguments)
 
     @contextlib.contextmanager
     def meanwhile(self, *args: Arguments.args, **named: Arguments.kwargs) -> Iterator[None]:
-        """While the body runs, another thread compiles for such a call. That spares a first `learn` a tenth.
+        """Compile for these arguments on another thread while the body runs. That saves a tenth of a first `learn`.
 
-        Tracing stays on this thread, which has the user's settings. Several hosts must compile in one order.
+        Tracing stays on this thread, which has the user's settings. With several hosts nothing is compiled ahead, since
+        they must all compile in the same order.
         """
         if jax.process_count() > 1:
             yield
@@ -62,13 +69,13 @@ class Compiled(Generic[Arguments, Result]):
             with computing(chosen), keeping_code:
                 lowered.compile()
 
-        # A failure there comes again in the call itself, where it has a cause to show.
+        # An error on that thread is ignored. The call itself raises it again, and can then show its cause.
         with concurrent.futures.ThreadPoolExecutor(1) as worker:
             worker.submit(compile_it)
             yield
 
     def _jitted(self, *arguments: object) -> Any:
-        """Only an outermost program can have options."""
+        """Return the jitted function for these arguments. Only an outermost `jit` can take compiler options."""
         if is_transformed() or on_accelerator():
             return self._plain
         return self._quick if all(work.is_light for work in nodes_of(arguments, Workload)) else self._plain

@@ -15,9 +15,9 @@ import psutil
 from .platform import devices
 
 _SMALL_CARD = 8 * 2**30
-"""For an accelerator that does not tell its memory, as with XLA_PYTHON_CLIENT_ALLOCATOR=platform."""
+"""The memory assumed for an accelerator that reports none, as with XLA_PYTHON_CLIENT_ALLOCATOR=platform."""
 _RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE")
-"""Where Open MPI, MPICH and Slurm say how many processes share a node. Slurm's reads like "4(x2),3"."""
+"""The variables in which Open MPI, MPICH and Slurm count the processes on a node. Slurm's reads like "4(x2),3"."""
 
 
 @functools.cache
@@ -26,7 +26,7 @@ def _job_limit(root: Path) -> float:
 
 
 def _job_limits(root: Path) -> Iterator[float]:
-    """Those of the process's control groups and of all above them, in either version of Linux's layout."""
+    """Yield the memory limits of the process's control groups and of their ancestors, for cgroups v1 and v2."""
     with contextlib.suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
@@ -41,6 +41,7 @@ def _job_limits(root: Path) -> Iterator[float]:
 
 
 def _given(variable: str) -> float | None:
+    """Return the bytes that an environment variable gives in GiB, or None if it is not set."""
     if (text := os.environ.get(variable)) is None:
         return None
     with contextlib.suppress(ValueError):
@@ -50,25 +51,29 @@ def _given(variable: str) -> float | None:
 
 
 def _ranks() -> int:
+    """Return the number of processes that share this node."""
     text = next(filter(None, map(os.environ.get, _RANKS)), "1")
     return max(map(int, re.findall(r"(?<![x\d])\d+", text)), default=1)
 
 
 def _address_space() -> float:
-    """What `ulimit -v` leaves. JAX has reserved a gigabyte or more of it before any array is made."""
+    """Return the bytes left under `ulimit -v`. JAX reserves a gigabyte or more before any array is created."""
     process: Any = psutil.Process()
     limit = process.rlimit(psutil.RLIMIT_AS)[0] if psutil.LINUX else -1
     return math.inf if limit < 0 else max(limit - process.memory_info().vms, 1)
 
 
 def host_memory(root: Path = Path("/")) -> float:
-    """This process's share of the machine's or the job's. What is free changes by the minute, and does not count."""
+    """Return this process's share, in bytes, of the memory of the machine or of the job.
+
+    The amount that is free is not used, because it changes by the minute.
+    """
     shared = min(psutil.virtual_memory().total, _job_limit(root))
     return _given("RO_JAX_MEMORY") or min(shared / _ranks(), _address_space())
 
 
 def device_memory() -> float:
-    """Of one device. Those of a CPU share the host's."""
+    """Return the memory of one device in bytes. CPU devices share the memory of the host."""
     local = [device for device in devices() if device.process_index == jax.process_index()]
     if local[0].platform == "cpu":
         return host_memory() / len(local)

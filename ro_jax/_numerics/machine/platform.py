@@ -14,32 +14,37 @@ _TINY = 9
 
 
 def devices() -> list[Any]:
-    """Those that a run spreads over: all, or what `jax.default_device` names, which is one device or a platform."""
+    """Return the devices that a run uses: all, or the one device or platform that `jax.default_device` names."""
     chosen = jax.config.values["jax_default_device"]
     return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
 def on_accelerator() -> bool:
-    """There a loop or a branch on a computed value makes the host wait, so the step does without them."""
+    """Return whether the run is on an accelerator.
+
+    There a loop or a branch on a computed value makes the host wait, so the step avoids them.
+    """
     is_chosen = jax.config.values["jax_default_device"] is not None
     return (devices()[0].platform if is_chosen else jax.default_backend()) != "cpu"
 
 
 def einsum(spec: str, *operands: AnyArray) -> Array:
-    """`jnp.einsum` at full precision: by default a GPU rounds the factors to ten bits."""
+    """Return `jnp.einsum` at full precision. By default a GPU would round the factors to ten bits."""
     return jnp.einsum(spec, *operands, precision=jax.lax.Precision.HIGHEST)
 
 
 def matmul(a: AnyArray, b: AnyArray) -> Array:
-    """At full precision. On an accelerator a product is a kernel of its own, so a tiny one is written as a sum."""
+    """Return a @ b at full precision. On an accelerator a tiny product is written as a sum, which saves a kernel."""
     if on_accelerator() and a.ndim == b.ndim == 2 and max(a.shape) <= _TINY and a.shape[1] == len(b):
         return (jnp.asarray(a)[:, :, None] * b).sum(1)
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def total(x: Array, axis: int) -> Array:
-    """A sum over any axis but the last. XLA's own is slow on a CPU, so short ones are written out
-    and long ones are, there, products with a row of ones. That spares a qutrit's step a fifth.
+    """Return the sum over one axis, which may be any but the last.
+
+    XLA's own sum is slow on a CPU, so a short sum is written out, and on a CPU a long one is a product with a row of
+    ones. That saves a fifth of the time of a qutrit's step.
     """
     axis %= x.ndim
     if x.shape[axis] <= 4:
@@ -56,7 +61,7 @@ def total(x: Array, axis: int) -> Array:
 
 
 def sum_by(values: AnyArray, index: AnyArray, count: int) -> Array:
-    """Row i of the result is the sum of the rows of `values` whose `index` is i, added in a fixed order.
+    """Return an array whose row i is the sum of the rows of `values` whose `index` is i, added in a fixed order.
 
     A GPU's scatter adds in any order, so there the rows are sorted and summed along a tree.
     """
@@ -74,13 +79,38 @@ def sum_by(values: AnyArray, index: AnyArray, count: int) -> Array:
     return jnp.where(labels[last] == wanted.reshape(-1, *labels.shape[1:]), running[last], 0)
 
 
+def short_loop(count: int, body: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:
+    """Run `jax.lax.fori_loop` for a few small iterations, unrolled on an accelerator so that XLA can fuse them."""
+    return jax.lax.fori_loop(0, count, body, carry, unroll=on_accelerator())
+
+
+def short_scan(body: Callable[[Tree, Array], tuple[Tree, Any]], carry: Tree, count: int) -> tuple[Tree, Any]:
+    """Run `jax.lax.scan` over the numbers below `count`. On an accelerator, up to four iterations are unrolled."""
+    return jax.lax.scan(body, carry, jnp.arange(count), unroll=on_accelerator() and count <= 4)
+
+
+def cache_can_deadlock() -> bool:
+    """Return whether the persistent cache is in use across several CPU hosts.
+
+    JAX 0.12 then hangs in a `psum` that one process has loaded from the cache.
+    """
+    settings = jax.config.values
+    cached = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
+    return bool(cached) and jax.process_count() > 1 and not on_accelerator()
+
+
 def uses_library(size: int, largest_own: int) -> bool:
-    """LAPACK beats loops across trajectories, except on the smallest matrices, where it takes twice as long."""
+    """Return whether LAPACK should factorise matrices of this size.
+
+    On a CPU it is faster than loops across trajectories, except on the smallest matrices, where it takes twice as long.
+    """
     return size > largest_own and not on_accelerator()
 
 
 def each_matrix(factorise: Callable[[Array], Tree], matrices: Inexact[Array, "n k k"]) -> Tree:
-    """A call of LAPACK for each matrix. Given a batch, JAX hands parts of it to its thread pool and waits,
-    which never ends when there is a CPU device on every thread of that pool.
+    """Apply `factorise` to a batch of matrices, on a CPU with one call of LAPACK for each.
+
+    Given a whole batch, JAX hands parts of it to its thread pool and waits. That deadlocks when there is a CPU device
+    on every thread of the pool.
     """
     return factorise(matrices) if on_accelerator() else jax.lax.map(factorise, matrices)

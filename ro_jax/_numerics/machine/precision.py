@@ -22,7 +22,7 @@ USE_DOUBLE = (
 )
 
 _users_switch: ContextVar[bool | None] = ContextVar("users_switch", default=None)
-"""Within a call, how `jax_enable_x64` stands outside it."""
+"""During a call of the package, this holds the value that `jax_enable_x64` has outside the call."""
 
 
 def real_dtype() -> np.dtype:
@@ -46,25 +46,28 @@ def epsilon() -> float:
 
 
 def rounding_of(dtype: np.dtype) -> float:
-    """The machine epsilon of a user's numbers, which stays theirs when they are widened."""
+    """Return the machine epsilon of a user's numbers, which still limits their accuracy after they are widened."""
     return float(np.finfo(dtype if dtype.kind in "fc" else float).eps)
 
 
 def is_transformed() -> bool:
-    """Whether the caller is inside `jit`, `vmap` or `grad`. Its arguments cannot tell: a closure may hold a tracer."""
+    """Return whether the caller is inside `jit`, `vmap` or `grad`.
+
+    The caller's arguments do not show that, since a closure may hold a tracer.
+    """
     here = get_opaque_trace_state()
     with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
         return here != get_opaque_trace_state()
 
 
 def users_switch() -> bool:
-    """Whether the user's own code is in double precision."""
+    """Return whether `jax_enable_x64` is on in the user's own code, outside any call of the package."""
     return is_double() if (outside := _users_switch.get()) is None else outside
 
 
 @contextlib.contextmanager
 def computing(chosen: str | None = None) -> Iterator[None]:
-    """In the chosen precision. None is double, unless a transformation or an outer call has settled it.
+    """Run the body in the chosen precision. None means double, unless a transformation or an outer call has set it.
 
     Users' functions are traced in here too, so their matrix products are not rounded to ten bits on a GPU.
     """
@@ -79,7 +82,7 @@ def computing(chosen: str | None = None) -> Iterator[None]:
 
 
 def unrounded(function: Callable[[], jax.Array]) -> Any:
-    """Its value as a call computes it. That is a NumPy array if the caller's JAX would round it."""
+    """Return `function()` in the precision of a solver, as a NumPy array if the caller's JAX would round it."""
     with computing():
         value = function()
     return value if value.dtype == jax.dtypes.canonicalize_dtype(value.dtype) else np.asarray(value)
@@ -87,11 +90,11 @@ def unrounded(function: Callable[[], jax.Array]) -> Any:
 
 @WhileInUse
 def _precisions_apart() -> Iterator[None]:
-    """JAX remembers its copy of a NumPy array by the array alone, and hands it out in the other precision too.
+    """Keep JAX's single- and double-precision copies of a NumPy array apart during a call.
 
-    An array that both the user's code and ours capture would then be rounded, or fail to compile. So during a call
-    the copies are kept here, by array and type. JAX's public table of conversions would do too, but an entry of that
-    can never be taken back.
+    JAX caches its copy by the array alone, and returns it in the other precision too. An array that both the user's
+    code and ours capture would then be rounded, or fail to compile. So the copies are cached here, by array and type.
+    JAX's public table of conversions would also work, but an entry in it can never be removed.
     """
     own = dtypes.canonicalize_value
     typed = type(own(np.zeros(1)))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 
 class WhileInUse:
-    """A context that calls may nest, on any threads. The first to enter makes the change, and the last undoes it."""
+    """A context that may be nested, on any threads. The first to enter makes a change, and the last undoes it."""
 
     def __init__(self, change: Callable[[], Iterator[None]]) -> None:
         self._change = contextlib.contextmanager(change)

@@ -1,1 +1,1 @@
-"""Living under JAX's transformations: derivatives of our own, and the refusal of those that would be wrong."""
+"""Support for JAX's transformations: custom derivatives, and errors for derivatives that would be wrong."""

@@ -26,7 +26,7 @@ _SECOND_DERIVATIVE = (
 
 
 def _elementwise(name: str, function: Callable[..., Array]) -> Primitive:
-    """Its result is shaped like its first argument."""
+    """Return a new primitive that evaluates `function`, with a result shaped like its first argument."""
     primitive = Primitive(f"ro_jax_{name}")
     primitive.def_impl(function)
     primitive.def_abstract_eval(lambda shape, *_, **__: shape)
@@ -46,9 +46,9 @@ ad.primitive_jvps[_derivative_only] = _first_derivative
 
 
 def derivative_only(x: AnyArray) -> Array:
-    """Zero, with the derivative of `x`. It costs nothing where no derivative is taken.
+    """Return zero with the derivative of `x`. It costs nothing where no derivative is taken.
 
-    It attaches first-order formulas, so a second derivative of it is refused.
+    It is used to attach first-order formulas, so taking its second derivative raises an error.
     """
     return _derivative_only.bind(x, taken=False)
 
@@ -59,6 +59,7 @@ def _poisoned(primals: Sequence[Array], tangents: Sequence[Array], message: str)
 
 
 def _if_used(cotangent: Array, tangent: object, where: Array, message: str) -> list[Array | None]:
+    """Transpose `_poison`, raising the error if a forbidden entry has a cotangent that is not zero."""
     if type(cotangent) is ad.Zero:
         return [None, None]
     return [unless((where & (cotangent != 0)).any(), message, jnp.zeros_like(cotangent)), None]
@@ -74,15 +75,15 @@ ad.primitive_transposes[_poison] = _if_used
 
 
 def no_derivative(shape: tuple[int, ...], by: Scalar, message: str, where: Scalar | bool = True) -> Array:
-    """Zeros. If `by` is differentiated, using them is an error in reverse mode, and gives NaN in forward mode.
+    """Return zeros whose derivative with respect to `by` is an error in reverse mode if used, and NaN in forward mode.
 
-    Forward mode cannot raise, since it makes the tangent of an auxiliary output before it throws that away.
+    Forward mode cannot raise an error, since it computes the tangent of an auxiliary output before discarding it.
     """
     return _no_derivative.bind(jnp.broadcast_to(by, shape), jnp.broadcast_to(where, shape), message=message)
 
 
 def _with_axes(shape: Any, axes: frozenset[str]) -> Any:
-    """A constant does not know the mesh yet."""
+    """Return the abstract value, typed as varying along `axes`. A constant has no mesh, and gets the current one."""
     if shape.sharding.mesh.empty:
         shape = shape.update(sharding=shape.sharding.update(mesh=jax.sharding.get_abstract_mesh()))
     return shape.update(manual_axis_type=shape.manual_axis_type.update(varying=axes))
@@ -99,7 +100,7 @@ mlir.register_lowering(_retyped, lambda context, x, axes: [x])
 
 
 def retyped(x: AnyArray, axes: frozenset[str]) -> Array:
-    """`x`, typed as varying along exactly these axes of a `shard_map`."""
+    """Return `x`, typed as varying along exactly these axes of a `shard_map`."""
     return _retyped.bind(x, axes=axes)
 
 
@@ -133,7 +134,7 @@ mlir.register_lowering(_fused, mlir.lower_fun(_as_reduction), platform="cpu")
 
 
 def fused(tree: Tree) -> Tree:
-    """The same pytree, with its arrays of the highest rank computed in one loop and stored.
+    """Return the same pytree, with its arrays of the highest rank computed in one loop and stored.
 
     On a CPU, XLA gives every result a loop of its own and repeats in each the arithmetic that they
     share, which makes a qubit step four times slower. The one operation that it compiles into a
@@ -150,8 +151,10 @@ def fused(tree: Tree) -> Tree:
 
 
 def computed_once(x: AnyArray) -> Array:
-    """The same small array, computed once. On a CPU, XLA would look it up again inside every loop over
-    trajectories that uses it, and then fail to vectorise that loop, which doubles the time of some steps.
+    """Return the same small array, and make XLA compute it only once.
+
+    On a CPU, XLA would otherwise look it up again inside every loop over trajectories that uses it, and then fail to
+    vectorise that loop, which doubles the time of some steps.
     """
     first, second = fused((x / 2, x / 2))
     return jnp.add(first, second)

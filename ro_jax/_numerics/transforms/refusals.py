@@ -27,7 +27,7 @@ class DerivativeError(TypeError):
 
 
 def unless(condition: Scalar | bool, message: str, value: Array) -> Array:
-    """The value, or the error if the condition holds. Compiled code raises it only if the value is used."""
+    """Return the value, or raise an error if the condition holds. Compiled code raises only if the value is used."""
     condition = frozen(condition)
     if is_traced(condition):
         return eqx.error_if(value, condition, f"ro_jax: {message}")
@@ -37,7 +37,7 @@ def unless(condition: Scalar | bool, message: str, value: Array) -> Array:
 
 
 def not_differentiable(value: Array, message: str) -> Array:
-    """The value itself. Asking for its derivative is an error, even if nothing comes to depend on it."""
+    """Return the value, marked so that differentiating it is an error even if no result depends on it."""
 
     def refuse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         raise DerivativeError(message)
@@ -48,6 +48,6 @@ def not_differentiable(value: Array, message: str) -> Array:
 
 
 def anchor_of(tree: object) -> Scalar:
-    """One number that has a derivative if any array in `tree` does."""
+    """Return one number that has a derivative if any array in `tree` does."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf))
     return sum(array.real.sum().astype(real_dtype()) for array in arrays)

@@ -1,4 +1,4 @@
-"""A function with a quick loop for each mode of first derivative, and a slow one for higher derivatives.
+"""A function with a fast loop for each mode of first derivative, and a slow one for higher derivatives.
 
 JAX lets a function have its own rule for forward mode or for reverse mode, but not both. Here the forward rule
 returns a primitive that stands for the derivative as a linear map, and that knows its own transpose.
@@ -20,12 +20,14 @@ from .tracing import frozen
 
 Arrays: TypeAlias = list[Array]
 Map: TypeAlias = Callable[[Arrays, Sequence[Array | None]], Arrays]
-"""From the arrays that it depends on, and those in which it is linear. None stands for zero."""
+"""It takes the arrays that the linear map depends on, and those in which it is linear. None stands for zero."""
 Function: TypeAlias = Callable[[PyTree], tuple[PyTree, PyTree]]
-"""It returns its values, and what has no derivative."""
+"""It returns its differentiable values, and auxiliary results that have no derivative."""
 
 
 class _Direction(NamedTuple):
+    """A linear map or its transpose, in a fast form and in one that can be differentiated again."""
+
     quick: Map
     general: Map
     results: tuple[jax.ShapeDtypeStruct, ...]
@@ -37,8 +39,10 @@ class _Direction(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Linear:
-    """The first `fixed` arguments are those that the map depends on. Of the others, only the `given` ones are not
-    zero, and of its results only the `wanted` ones are returned. That spares a loop the arrays that nobody uses.
+    """The derivative as a linear map, whose first `fixed` arguments are the arrays that it depends on.
+
+    Of the other arguments only the `given` ones are not zero, and of the results only the `wanted` ones are returned.
+    That saves a loop from carrying unused arrays.
     """
 
     fixed: int
@@ -55,6 +59,7 @@ class _Linear:
 
 
 def _spread(values: Sequence[Any], places: Sequence[bool]) -> list[Any]:
+    """Return a list with the values at the `places` that are true, and None at the others."""
     remaining = iter(values)
     return [next(remaining) if place else None for place in places]
 
@@ -104,7 +109,7 @@ mlir.register_lowering(_linear, mlir.lower_fun(_evaluate))
 
 
 def _split(tree: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
-    """The leaves that have a tangent, and the rest."""
+    """Return two pytrees: the leaves that have a tangent, and the rest."""
     return eqx.partition(tree, jax.tree.map(lambda _, tangent: tangent is not None, tree, tangents))
 
 
@@ -122,7 +127,10 @@ def _shapes(tree: PyTree) -> tuple[jax.ShapeDtypeStruct, ...]:
 
 
 class _Derivative(NamedTuple):
-    """`unpack` gives the inputs that change, the others, and the derivative as reverse mode has recorded it."""
+    """The Jacobian-vector products (`push`) and vector-Jacobian products (`pull`) of a function.
+
+    `unpack` returns the inputs that vary, the other inputs, and the derivative as reverse mode has recorded it.
+    """
 
     unpack: Callable[[Arrays], tuple[PyTree, PyTree, Callable[[PyTree], PyTree]]]
     forward: Function
@@ -152,7 +160,7 @@ def _where_given(values: PyTree, cotangents: Sequence[Array | None]) -> Arrays:
 
 
 def two_ways(plain: Function, forward: Function, reverse: Function, general: Function) -> Function:
-    """One function from four that agree: for no derivative, for one in either mode, and for any.
+    """Return one function from four equal ones: for no derivative, for a first one in each mode, and for any order.
 
     Only those that are needed are traced, except that `reverse` gives the values for both modes.
     """

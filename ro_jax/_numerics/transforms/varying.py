@@ -29,7 +29,7 @@ def varying_axes(*trees: object) -> frozenset[str]:
 
 
 def as_varying(x: AnyArray, axes: frozenset[str]) -> AnyArray:
-    """The same array on each device, with another type. Derivatives are not summed over devices either."""
+    """Return the same array on each device, typed as varying along `axes`. Derivatives are not summed over devices."""
     return x if varying_axes(x) == axes else retyped(x, axes)
 
 
@@ -38,13 +38,19 @@ def as_invariant(x: AnyArray) -> AnyArray:
 
 
 def entering(x: AnyArray, axes: frozenset[str]) -> AnyArray:
-    """The derivative by an input that devices share is the sum of theirs, which `pcast` sees to."""
+    """Return an input, cast to vary along all `axes` and then typed as invariant.
+
+    The derivative with respect to an input that devices share is the sum over the devices, which `pcast` ensures.
+    """
     missing = tuple(sorted(axes - varying_axes(x)))
     return as_invariant(jax.lax.pcast(x, missing, to="varying") if missing else x)
 
 
 def staged_entering(function: Staged, axes: frozenset[str]) -> Staged:
-    """Its own casts are taken out, since each would wait for the other devices, inside a solver's loop."""
+    """Return the staged function with `entering` applied to its captured arrays, and with its own casts removed.
+
+    Each of those casts would wait for the other devices, inside a solver's loop.
+    """
 
     def run(program: Jaxpr, step: JaxprEqn, arguments: list[Any]) -> list[Any]:
         if step.primitive.name == "pvary":
@@ -71,4 +77,5 @@ def staged_entering(function: Staged, axes: frozenset[str]) -> Staged:
 
 
 def leaving(tree: Tree, axes: frozenset[str]) -> Tree:
+    """Return a solver's results, typed as varying along `axes` again."""
     return jax.tree.map(lambda leaf: as_varying(leaf, axes) if is_traced(leaf) else leaf, tree) if axes else tree

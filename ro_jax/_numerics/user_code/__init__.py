@@ -1,1 +1,1 @@
-"""Looking into users' functions: what they compute, where they switch, and whether they take arrays."""
+"""Inspection of users' functions: what they compute, where they switch, and whether they accept arrays."""

@@ -1,8 +1,8 @@
-"""One call on an array, in place of a call on each number, for a function that treats the numbers apart.
+"""One call on an array in place of a call on each number, for a function that acts elementwise.
 
 A result of the right shape proves nothing: `np.all(w > 0)` or `np.sum` mix the numbers, and may be wrong only on a
 range that no sample meets. So the function gets a stand-in for the array, which allows nothing that could mix them.
-A small `solve_master` of a pulsed rate is eight times faster for it.
+This makes a small `solve_master` with a pulsed rate eight times faster.
 """
 
 import inspect
@@ -17,9 +17,9 @@ _ELEMENTWISE = {np.where, np.clip, np.sinc, np.real, np.imag, np.angle, np.round
 _ELEMENTWISE |= {np.zeros_like, np.ones_like, np.full_like, np.piecewise, np.isclose}
 _POSITION_BESIDE_TABLES = {np.interp: 0, np.polyval: 1}
 _INTERPOLATORS = ("scipy.interpolate", "scipy._lib", "numpy.polynomial", "numpy.lib._function_base_impl")
-"""Splines, polynomials and `np.vectorize` treat the numbers apart too, but need a true array."""
+"""Splines, polynomials and `np.vectorize` from these modules also act elementwise, but need a true array."""
 _CHECKS = 8
-"""Values that are made again one by one. They catch a gross fault, and cost next to nothing."""
+"""The number of values that are recomputed one by one. They catch a gross error, and cost next to nothing."""
 
 
 class _Mixes(TypeError):
@@ -27,7 +27,10 @@ class _Mixes(TypeError):
 
 
 class _Each(np.lib.mixins.NDArrayOperatorsMixin):
-    """`released` is shared by all that come from one argument, and says that an interpolator got the array."""
+    """A stand-in for an array, which allows only elementwise operations.
+
+    All stand-ins derived from one argument share `released`, which records that an interpolator got the true array.
+    """
 
     def __init__(self, values: np.ndarray, released: list[bool]) -> None:
         self._values = values
@@ -46,7 +49,7 @@ class _Each(np.lib.mixins.NDArrayOperatorsMixin):
         return _Each(result, self._released)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: object, **options: object) -> "_Each":
-        # On a number, `x += 1` makes a new one.
+        # On a number, `x += 1` creates a new one, so the stand-in is not changed in place either.
         in_place = options.pop("out", None)
         if method != "__call__" or ufunc.signature or options or (in_place and in_place[0] is not operands[0]):  # pyright: ignore
             raise _Mixes
@@ -87,7 +90,10 @@ class _Each(np.lib.mixins.NDArrayOperatorsMixin):
 def all_at_once(
     function: Callable[..., object], points: np.ndarray, one_by_one: Callable[[list[float]], Any]
 ) -> np.ndarray | None:
-    """The values at all the points, or None if they must be made one by one. A few are checked in that way."""
+    """Return the values at all points from one call, or None if they must be computed one by one.
+
+    A few of the values are checked against `one_by_one`.
+    """
     released: list[bool] = []
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -38,7 +38,7 @@ def _contents(array: object) -> Hashable:
 
 
 def _described(part: Any) -> Hashable:
-    """Any part of a jaxpr. What cannot be looked into, such as a callback, equals only itself."""
+    """Return a hashable description of any part of a jaxpr. An opaque part, such as a callback, equals only itself."""
     if is_traced(part):
         return object()
     if isinstance(part, tuple | list):
@@ -60,9 +60,10 @@ def _described(part: Any) -> Hashable:
 
 
 def _rule_of(jaxpr: Jaxpr, step: JaxprEqn) -> Hashable:
-    """`defjvps` wraps a user's rules in a function of JAX's, which then shows nothing of them. So they are traced.
+    """Return a description of a step's custom derivative rule from `defjvps`, or None if it has none.
 
-    A rule calls its own function again. Two levels of that give the second derivative too.
+    `defjvps` wraps a user's rules in a function of JAX's that hides them, so they are traced. A rule calls its own
+    function again, and following that for two levels covers the second derivative too.
     """
     source = getattr(getattr(step.params.get("jvp_jaxpr_fun"), "debug_info", None), "func_src_info", "")
     if "custom_derivatives.py" not in source or _depth.get() == 2:
@@ -86,6 +87,7 @@ def _rule_of(jaxpr: Jaxpr, step: JaxprEqn) -> Hashable:
 
 
 def _instructions(jaxpr: Jaxpr) -> Hashable:
+    """Return a hashable description of a jaxpr, with its variables numbered in order of appearance."""
     numbers: dict[object, int] = {}
 
     def named(variable: Any) -> Hashable:
@@ -129,7 +131,7 @@ class Staged(eqx.Module):
 
     @staticmethod
     def of(function: Callable[[Any], Array], example: object) -> "Staged":
-        # JAX would recall its first trace of a function that it has seen, so it gets a new one.
+        # JAX would reuse its first trace of a function that it has seen, so it gets a new lambda.
         closed = jax.make_jaxpr(lambda argument: function(argument))(example)
         # JAX keeps its single-precision copy of a NumPy array while that copy is alive, and would not see the
         # array change in place. So that copy is not kept.
@@ -155,7 +157,7 @@ def _part_of(whole: Jaxpr, inputs: Sequence[Any], outputs: Sequence[Any], steps:
 
 
 def evaluated(whole: Jaxpr, step: JaxprEqn, arguments: Sequence[object]) -> list[Array]:
-    """The results of one step of a program."""
+    """Evaluate one step of a program on the arguments, and return its results."""
     values = {
         variable: value for variable, value in zip(step.invars, arguments, strict=True) if isinstance(variable, Var)
     }
@@ -168,7 +170,7 @@ def inner_programs(step: JaxprEqn) -> list[Jaxpr]:
 
 
 def inner_steps(step: JaxprEqn) -> list[JaxprEqn]:
-    """At any depth."""
+    """Return the steps of the programs that are nested in this step, at any depth."""
     return [each for program in inner_programs(step) for inner in program.eqns for each in (inner, *inner_steps(inner))]
 
 
@@ -178,7 +180,10 @@ def interpreted(
     run: Callable[[Jaxpr, JaxprEqn, list[Value]], Sequence[Value]],
     constant: Callable[[Any], Value],
 ) -> list[Value]:
-    """The program with `run` in place of each step, also inside `jit`. `constant` makes a value from an array."""
+    """Evaluate the program with `run` in place of each step, also inside `jit`, and return its outputs.
+
+    `constant` converts an array to the kind of value that `run` takes.
+    """
     known = dict(zip([*program.constvars, *program.invars], inputs, strict=True))
 
     def read(variable: Any) -> Value:
@@ -197,14 +202,14 @@ def interpreted(
 
 @dataclasses.dataclass(frozen=True)
 class Stamp:
-    """A static argument that changes when a function which is compiled as it stands computes something new."""
+    """A static argument that forces recompilation when a function that is not staged computes something new."""
 
     program: Hashable = None
     captures_tracer: bool = False
 
     @staticmethod
     def of(function: Callable[..., object], *examples: object) -> "Stamp":
-        """The arrays in the fields of `function` do not enter it, since they are arguments."""
+        """Trace the function and return its stamp. Arrays in its fields are left out, since they are arguments."""
         arrays, rest = eqx.partition(function, eqx.is_array)
         closed = jax.make_jaxpr(lambda arrays, *args: eqx.combine(arrays, rest)(*args))(arrays, *examples)
         return Stamp(_described(closed), is_traced(closed.consts))

@@ -28,13 +28,16 @@ _BRANCH_OF = {
     "clamp": lambda low, x, high: 1.0 * (x > low) + (x > high),
     "atan2": lambda y, x: (y > 0) & (x < 0),
 }
-"""The formula that a step with real values uses. Every step whose values are not real is a switch too."""
+"""For each primitive with real values, a function that tells which branch of its formula applies.
+
+Every step with integer or boolean results is a switch too.
+"""
 _CELLS = 4096
-"""The run is searched in so many parts. Two switches within one part are seen as one."""
+"""The run is searched in this many cells. Two switches within one cell are seen as one."""
 _MOST_SWITCHES = 256
-"""Compiled code needs a fixed number. One undeclared switch among them is enough to refuse."""
+"""Compiled code needs a fixed number of switches. One undeclared switch among them is enough to raise the error."""
 _HALVINGS = 48
-"""They take a cell down to rounding."""
+"""This many bisections narrow a cell down to rounding error."""
 
 
 def _is_discrete(step: JaxprEqn) -> bool:
@@ -46,7 +49,7 @@ def _hides_switch(step: JaxprEqn) -> bool:
 
 
 def _signals(function: Staged, marked: Sequence[bool], t: Scalar) -> list[AnyArray]:
-    """What each switch has chosen, if a marked array enters it."""
+    """Return the branch taken at time t by each switch that depends on a marked array."""
     signals: list[Array] = []
 
     def run(program: Jaxpr, step: JaxprEqn, arguments: list[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
@@ -65,14 +68,17 @@ def _signals(function: Staged, marked: Sequence[bool], t: Scalar) -> list[AnyArr
 
 
 def has_switch(function: Staged, marked: Sequence[bool]) -> bool:
-    """Whether any switch depends on the captured arrays that are marked."""
+    """Return whether any switch depends on the captured arrays that are marked."""
     return bool(jax.eval_shape(lambda: _signals(function, marked, 0.0)))
 
 
 def moving_switches(
     function: Staged, marked: Sequence[bool], first: Scalar, last: Scalar, margin: Scalar
 ) -> tuple[Float[Array, " k"], Bool[Array, " k"]]:
-    """Some times, and at which of them a switch lies that the marked arrays move. `margin` exceeds rounding."""
+    """Return candidate times, and a mask of those at which there is a switch that the marked arrays move.
+
+    `margin` must exceed the rounding error of the times.
+    """
 
     def change(function: Staged, early: Array, late: Array) -> Array:
         def mixed(t: Array) -> Array:
@@ -81,7 +87,7 @@ def moving_switches(
 
         def gap(pair: tuple[Array, Array]) -> Array:
             before, after = map(mixed, pair)
-            # What a loop hides shows only in its results, whose smooth change is far smaller than this.
+            # A switch inside a loop shows only in the loop's results, whose smooth change is far below this threshold.
             return jnp.where(abs(after - before) > 1e-3 * (abs(after) + abs(before)), abs(after - before), 0).sum()
 
         return jax.lax.map(gap, (early, late), batch_size=_MOST_SWITCHES)
@@ -96,7 +102,7 @@ def moving_switches(
     cells = jax.lax.top_k(change(function, bounds[:-1], bounds[1:]), _MOST_SWITCHES)[1]
     times = jax.lax.fori_loop(0, _HALVINGS, halve, (bounds[cells], bounds[cells + 1]))[0]
 
-    # A switch that stays put does so however much the arrays change.
+    # A switch at a fixed time is still there however much the arrays change.
     def changed(array: AnyArray) -> AnyArray:
         generic = 0.5 + 0.2 * irregular(*array.shape)
         return (array + generic * (abs(array) + 1 + last - first)).astype(array.dtype)

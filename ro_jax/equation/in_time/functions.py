@@ -39,12 +39,12 @@ class TimeFunction(eqx.Module):
         """Return the values at many times, along a new first axis."""
         return jax.vmap(self.__call__)(jnp.asarray(times))
 
-    def pinned(self, moment: "Moment") -> "TimeFunction":
+    def pinned(self, moment: "TimePoint") -> "TimeFunction":
         """Return the function that a solver uses during one step."""
         return self
 
 
-class Moment(NamedTuple):
+class TimePoint(NamedTuple):
     """A solver's position in a run: the row of its tables, the time, and the length of the step around that time.
 
     `number` counts the steps, and selects their random numbers. An adaptive solver has a row for each interval of time,
@@ -255,7 +255,7 @@ class Table(TimeFunction):
         assert self.source is not None
         return self.source(t)
 
-    def pinned(self, moment: Moment) -> TimeFunction:
+    def pinned(self, moment: TimePoint) -> TimeFunction:
         return Pinned(self.values[moment.row], moment.time, self.source)
 
 
@@ -274,6 +274,6 @@ class Pinned(TimeFunction):
         return jnp.asarray(self.value) if self.source is None or t is self.time else self.source(t)
 
 
-def pin(tree: Tree, moment: Moment) -> Tree:
+def pin(tree: Tree, moment: TimePoint) -> Tree:
     """Return the pytree with each function of time replaced by the one that the step at `moment` uses."""
     return map_nodes(lambda function: function.pinned(moment), tree, TimeFunction)

@@ -26,17 +26,17 @@ from ..scanning.scanned import Scanned
 from .fingerprints import mixing_weights, tolerance
 
 _WINDOWS = 32
-"""Parts of the run that are compared apart, so that a pulse cannot move unseen."""
-_POINTS_A_WINDOW = 64
-"""Their random mixture shows a carrier that the integrals average away."""
+"""The run is compared in this many windows, so that a shift of a pulse is detected."""
+_POINTS_PER_WINDOW = 64
+"""A random mixture of the values at this many points detects a carrier that the integrals average away."""
 _BLOCK_ENTRIES = 2**22
 """Times are taken in blocks that hold about this many numbers."""
 _DOUBLE_ROUNDING = 1e-14
-"""What a few dozen operations leave, relative to the numbers that were subtracted."""
+"""The rounding error of a few dozen operations, relative to the numbers that were subtracted."""
 
 
 def _integrals_over_panel(power: int) -> np.ndarray:
-    """The weights on the nodes that integrate x^power times a polynomial from 0 to 1."""
+    """Return the weights on the nodes that integrate x^power times a polynomial from 0 to 1."""
     x, weights = np.polynomial.legendre.leggauss(ORDER)
     x = (x + 1) / 2
     return (weights / 2 * x**power) @ evaluate(coefficients_of(np.eye(ORDER)[None]), x)
@@ -47,18 +47,21 @@ _MOMENT = _integrals_over_panel(1)
 
 
 class _Instant(NamedTuple):
-    """Each has a row for each time, or one for all."""
+    """The invariants E and D of an equation. Each field has a row for each time, or one row if it is constant."""
 
     energies: np.ndarray
     dissipator: np.ndarray
     order: np.ndarray
-    """What changes with the order of the channels."""
+    """Numbers that change with the order of the channels."""
     size: np.ndarray
-    """Of the numbers that were subtracted, which sets their rounding."""
+    """The size of the numbers that were subtracted, which sets the rounding error."""
 
 
 def _from_superoperator(superoperator: OperatorSum, sampled: Sampled, states: GenericStates) -> _Instant:
-    """Its means M_jk in the |j⟩⟨k| are Σ B m_j conj(m_k), plus terms that depend on j or on k alone."""
+    """Return the invariants of a superoperator.
+
+    Its means M_jk in the |j⟩⟨k| are Σ B m_j conj(m_k), plus terms that depend on j or on k alone.
+    """
     M = sampled.means(superoperator, states.pairs()).reshape(-1, STATES, STATES)
     D = M[:, 1:, 1:] - M[:, 1:, :1] - M[:, :1, 1:] + M[:, :1, :1]
     return _Instant(-np.imag(M[:, 1:, 0]), D, np.zeros((1, 1)), abs(M).max((1, 2)))
@@ -91,12 +94,13 @@ class _Panels(NamedTuple):
         return (self.bounds[:-1, None] + np.diff(self.bounds)[:, None] * NODES).ravel()
 
     def fingerprint(self, values: Complex[np.ndarray, "times ..."], floor: float) -> Fingerprint:
-        """In each window: the mean and the first moment, which no short pulse escapes, and a random mixture of
-        values, which no fast carrier does.
+        """Return a fingerprint of the values at `times()`, from three numbers in each window.
+
+        The mean and the first moment detect any short pulse, and a random mixture of values detects any fast carrier.
         """
         values = values.reshape(len(values), -1) @ mixing_weights(values[0].size).T
         values = np.nan_to_num(values, posinf=0, neginf=0)
-        signs = mixing_weights(_POINTS_A_WINDOW)[0] / _POINTS_A_WINDOW**0.5
+        signs = mixing_weights(_POINTS_PER_WINDOW)[0] / _POINTS_PER_WINDOW**0.5
         if len(values) == 1:
             features = np.multiply.outer([1, 0.5, signs.sum()], values.repeat(_WINDOWS, 0))
             return Fingerprint.of(features, tolerance() * abs(values).max() + floor)
@@ -110,15 +114,15 @@ class _Panels(NamedTuple):
         integrals = shares * (_MEAN @ by_panel)
         moments = offsets * integrals + shares**2 * (_MOMENT @ by_panel)
         # The golden ratio keeps the points off round times, where a function may jump.
-        count = _WINDOWS * _POINTS_A_WINDOW
-        points = self.windows[0] + length * (np.arange(count) + 0.618034) / _POINTS_A_WINDOW
+        count = _WINDOWS * _POINTS_PER_WINDOW
+        points = self.windows[0] + length * (np.arange(count) + 0.618034) / _POINTS_PER_WINDOW
         panel = np.searchsorted(starts, points, "right") - 1
         at_points = evaluate(coefficients_of(by_panel)[panel], (points - starts[panel]) / widths[panel])
-        mixed = signs @ at_points.reshape(_WINDOWS, _POINTS_A_WINDOW, -1)
+        mixed = signs @ at_points.reshape(_WINDOWS, _POINTS_PER_WINDOW, -1)
         features = np.array([np.add.reduceat(integrals, firsts), np.add.reduceat(moments, firsts), mixed])
         size = max(np.add.reduceat(shares * (_MEAN @ abs(by_panel)), firsts).max(), abs(mixed).max())
         # The times themselves are rounded, which moves a function by its slope.
-        slope = abs(np.diff(at_points, axis=0)).mean() * _POINTS_A_WINDOW / length
+        slope = abs(np.diff(at_points, axis=0)).mean() * _POINTS_PER_WINDOW / length
         jitter = 4 * epsilon() * abs(self.windows).max() * slope
         return Fingerprint.of(features, tolerance(of_function=True) * size + jitter + floor)
 
@@ -126,7 +130,7 @@ class _Panels(NamedTuple):
 def equation_parts(
     eq: MasterEquation, ts: np.ndarray, states: GenericStates, *, ordered: bool
 ) -> dict[str, Fingerprint]:
-    """Of a scanned equation. With `ordered`, the order of the channels counts."""
+    """Return the fingerprints of a scanned equation by name. With `ordered`, the order of the channels counts."""
     functions = nodes_of(eq, Scanned)
     windows = np.linspace(ts[0], ts[-1], _WINDOWS + 1)
     inner = [np.clip(np.asarray(f.features.bounds, float), ts[0], ts[-1]) for f in functions]

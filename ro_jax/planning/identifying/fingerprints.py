@@ -1,4 +1,4 @@
-"""Reduces arrays, and whatever holds them, to a few numbers in which no change can cancel."""
+"""Fingerprints of arrays and pytrees: a few numbers in which no change of the entries can cancel."""
 
 import dataclasses
 import functools
@@ -14,7 +14,7 @@ from ..._numerics.machine.precision import is_double
 from ...results.identity import Fingerprint
 
 _MIXTURES = 2
-"""A change hides from a random mixture by a factor x with probability x, and from two with probability x²."""
+"""The number of random mixtures. One understates a change by a factor x with probability x, and two with x²."""
 
 
 OF_PHI = 1e-6
@@ -22,7 +22,10 @@ OF_PHI = 1e-6
 
 
 def tolerance(*, of_function: bool = False) -> float:
-    """What rounding may change in an input, relative to its size. A function is known through its polynomials."""
+    """Return the relative change that rounding may cause in an input.
+
+    It is larger for a function, which is known only through its polynomial fit.
+    """
     if is_double():
         return 1e-8 if of_function else 1e-10
     return 1e-5 if of_function else 1e-6
@@ -34,7 +37,7 @@ def mixing_weights(size: int) -> np.ndarray:
 
 
 def of_array(array: object, relative: float) -> Fingerprint:
-    """Its shape, and random mixtures of its entries."""
+    """Return a fingerprint of the array's shape and of random mixtures of its entries."""
     values = np.nan_to_num(np.asarray(array, complex), posinf=1e30, neginf=-1e30)
     mixed = mixing_weights(values.size) @ values.ravel()
     return Fingerprint.joined([of_text(str(values.shape)), Fingerprint.of(mixed, relative * np.linalg.norm(values))])
@@ -45,7 +48,7 @@ def of_text(text: str) -> Fingerprint:
 
 
 def of_fields(node: object, skip: tuple[type, ...]) -> Iterator[Fingerprint]:
-    """The numbers and strings in a pytree, static ones too, outside nodes of the types `skip`."""
+    """Yield fingerprints of the numbers and strings in a pytree, static ones too, outside nodes of the types `skip`."""
     if isinstance(node, skip):
         return
     if isinstance(node, str):

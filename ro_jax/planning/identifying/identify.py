@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._numerics.arrays.random import normals, threefry
 from ..._numerics.arrays.reim import ReIm
 from ..._numerics.machine.compiling import Compiled
 from ..._numerics.transforms.tracing import nodes_of
@@ -17,9 +16,9 @@ from ...equation.master import MasterEquation, site_dims
 from ...equation.observables import Observables
 from ...equation.states import Drawn, Factorised, Start
 from ...equation.sums import OperatorSum
-from ...measurements.controller import Control, Controller
+from ...kernel.transformation import calls_user_code, for_each_ket
 from ...operators.generic import STATES, GenericStates
-from ...phi.base import Phi, for_each_ket
+from ...phi.base import Phi
 from ...phi.custom import name_of
 from ...results.identity import Fingerprint, Identity
 from ..problem import Problem
@@ -29,22 +28,20 @@ from .equation import equation_parts
 from .fingerprints import OF_PHI, mixing_weights, of_array, of_fields, of_text, tolerance
 
 _MOST_DRAWS = 1024
-"""A start that is a function is known by this many draws, so a change of 1% in a probability shows."""
+"""A start that is a function is identified by this many draws, so that a change of 1% in a probability shows."""
 _BLOCK_ENTRIES = 2**22
 """Times and draws are taken in blocks of 64 MB."""
-_RECORDS = 256
-"""A policy is known by what it makes of so many."""
 _PHI_TIMES = 64
-"""At which a user's Φ is called: two for each window of the equation."""
+"""A user's Φ is called at this many times, which is two for each window of the equation."""
 
 
 def identity_of(problem: Problem) -> Identity:
-    """Of a scanned problem that is not traced."""
+    """Return the `Identity` of a problem that is scanned and not traced."""
     ts = np.asarray(problem.ts, float)
     dims = site_dims(problem.eq) if problem.by_site else None
     states = GenericStates.of(dims or (problem.eq.dim,))
-    unraveling = problem.unraveling
-    names_channels = unraveling.cut_by == "channel" or unraveling.detectors is not None or unraveling.diffuses
+    stepper = problem.stepper
+    names_channels = stepper.by_channel or stepper.detectors is not None or not stepper.makes_jumps
     parts = equation_parts(problem.eq, ts, states, ordered=names_channels)
     parts["state"] = _of_start(problem.start, states)
     parts["observables"] = _of_observables(problem.observables, ts, states)
@@ -52,30 +49,15 @@ def identity_of(problem: Problem) -> Identity:
     parts["parameters"] = Fingerprint.of(parameters, tolerance() * abs(parameters))
     parts["phi"] = _of_phi(problem, ts, states)
     if problem.feedback is not None:
-        decisions = _decisions(problem.feedback, ts)
-        parts["feedback.policy"] = of_array(decisions, max(10 * tolerance(of_function=True), OF_PHI))
-        parts["feedback.operators"] = of_array(problem.feedback.operators.apply(ReIm.of(states.kets())).join(), OF_PHI)
+        parts |= problem.feedback.fingerprints(ts, states)
     return Identity(parts)
 
 
-@Compiled
-def _decisions(controller: Controller, ts: AnyArray) -> Array:
-    """A mixture of its amplitudes at each time, for records from the darkest to the brightest."""
-    control = controller.start(_RECORDS)
-    sizes = np.geomspace(0.01, 30, _RECORDS)
-
-    def decide(control: Control, at: tuple[Array, AnyArray, Array]) -> tuple[Control, Array]:
-        s, t, elapsed = at
-        noise = normals(threefry(np.zeros(2, np.uint32), np.arange(_RECORDS), s)[0], controller.signals)[0]
-        signal = noise * sizes * jnp.sqrt(elapsed) if controller.of_currents else jnp.round(abs(noise) * sizes**0.5)
-        control = controller.decided(control._replace(signal=signal * (s > 0), elapsed=elapsed), t)
-        return control, jnp.nan_to_num(control.amplitudes) @ (mixing_weights(_RECORDS)[0] / (1 + sizes))
-
-    return jax.lax.scan(decide, control, (jnp.arange(len(ts)), ts, jnp.diff(ts, prepend=ts[:1])))[1][:-1]
-
-
 def _of_start(start: Start, states: GenericStates) -> Fingerprint:
-    """The populations of the generic states. They may be of any size, so each is compared on its own scale."""
+    """Return the fingerprint of a start, which is its populations in the generic states.
+
+    They may be of any size, so each is compared on its own scale.
+    """
     if isinstance(start, Factorised):
         logarithms = start.log_overlaps()
         return Fingerprint.of(logarithms, 10 * tolerance(of_function=True))
@@ -97,7 +79,10 @@ def _draws(start: Drawn, count: int) -> Array:
 
 
 def _of_observables(observables: Observables, ts: np.ndarray, states: GenericStates) -> Fingerprint:
-    """Random mixtures over the save times. Each observable is compared on its own scale."""
+    """Return the fingerprint of the observables, which is random mixtures of their means over the save times.
+
+    Each observable is compared on its own scale.
+    """
     if observables.operators is None:
         return Fingerprint.of([], 0)
     sizes = [f.size for f in nodes_of(observables, UserFunction)]
@@ -115,17 +100,20 @@ def _of_observables(observables: Observables, ts: np.ndarray, states: GenericSta
 
 
 def _of_phi(problem: Problem, ts: np.ndarray, states: GenericStates) -> Fingerprint:
-    """Its name and its numbers, and if it runs a user's code on the whole space, what that makes of generic states."""
-    phi = problem.unraveling.phi
-    acts = problem.unraveling.runs_user_code and not problem.by_site
-    # An operator has many spellings, and is known by its action.
+    """Return the fingerprint of Φ, which is its name and its numbers.
+
+    If Φ runs a user's code on the whole space, the fingerprint also holds its action on the generic states.
+    """
+    phi = problem.phi
+    acts = calls_user_code(phi) and not problem.by_site
+    # An operator can be written in many ways, so it is identified by its action.
     parts = [of_text(name_of(phi)), *of_fields(phi, (MasterEquation, OperatorSum) if acts else (MasterEquation,))]
-    if problem.unraveling.detectors is not None:
+    if problem.stepper.detectors is not None:
         parts.append(of_array(problem.by_site, OF_PHI))
     if acts:
         times = ts[0] + (ts[-1] - ts[0]) * (np.arange(_PHI_TIMES) + 0.618034) / _PHI_TIMES
         eq = for_compiled_code(problem, Scanned.in_compiled_code).eq
-        images = _images(phi, eq, times, states.kets(), problem.stamp)
+        images = _images(phi, eq, times, states.kets(), problem.stepper.stamp)
         parts.append(of_array(images, max(10 * tolerance(of_function=True), OF_PHI)))
     return Fingerprint.joined(parts)
 

@@ -1,1 +1,1 @@
-"""Finds the pulses, jumps and singularities of the functions of time."""
+"""The search for pulses, jumps and singularities in the functions of time."""

@@ -1,7 +1,7 @@
-"""A closer look at a function that may hide a pulse between the times of its scan.
+"""A finer search of a function that may hide a pulse between the times of its scan.
 
-Each gap between two of those times is searched, for the time at which the function is furthest from the chord across
-the gap. Only that time joins the scan, whose cost therefore stays as it was.
+Each gap between two of those times is searched for the time at which the function is furthest from the chord across the
+gap. Only that time is added to the scan, whose cost therefore stays as it was.
 """
 
 import contextlib
@@ -26,11 +26,11 @@ from ...equation.in_time.functions import Traceable, TracedParts, Transparent, U
 from .panels import Sketch
 
 _PASSES = 85
-"""Times in each gap. With `SCAN_POINTS` gaps, they lie less than 1e-6 of the run apart."""
+"""The number of times that are tried in each gap. With `SCAN_POINTS` gaps, they are under 1e-6 of the run apart."""
 _ORDER = (1 + np.arange(_PASSES) * 52 % _PASSES) / (_PASSES + 1)
-"""Where in the gap each pass looks. The stride is near the golden section, so a search that is cut short is even."""
+"""The position in the gap for each pass. The stride is near the golden section, so a partial search is even too."""
 _MOST_ENTRIES = 2**28
-"""Of a matrix, over all passes. Up to d = 16, that is all of them."""
+"""The most matrix entries that are evaluated over all passes. Up to d = 16, this allows every pass."""
 _MOST_CALLS = 5e6, 5e7
 """The Python calls that one search may make: about a second's worth for a function that is seen to vary, and ten
 seconds' for one that seems constant. Unlike a limit on time, this gives the same result on a busy machine.
@@ -40,13 +40,15 @@ _UFUNCS = (np.less, np.less_equal, np.greater, np.greater_equal, np.sign, np.hea
 
 
 class Look(NamedTuple):
+    """The times that the finer search adds to a scan."""
+
     times: AnyArray
     unseen: Scalar = 0.0
-    """The longest pulse that may have been missed, as a share of the run, where the user should hear of that."""
+    """The longest pulse that may have been missed, as a fraction of the run, or 0 if no warning is needed."""
 
 
 def is_opaque(function: UserFunction) -> bool:
-    """Whether it runs a user's code, and not just a table or a bath's algebra."""
+    """Return whether the function runs a user's code, and not just a table or a bath's algebra."""
     inner = function.function
     return not (isinstance(function, Derived) or isinstance(inner, Transparent) or nodes_of(inner, Derivation))
 
@@ -56,7 +58,7 @@ class _Compared(Exception):
 
 
 class _Watched(np.lib.mixins.NDArrayOperatorsMixin, float):  # pyright: ignore[reportIncompatibleMethodOverride]
-    """A time that tells when it is compared with something, also after arithmetic."""
+    """A time that raises `_Compared` when it, or a result of arithmetic on it, is compared with something."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: object, **options: object) -> object:
         if ufunc in _UFUNCS:
@@ -77,12 +79,12 @@ def _compares_time(function: UserFunction, t: Scalar) -> bool:
 
 
 def _has_factor_zero(function: UserFunction) -> bool:
-    """Whether time enters it only through products with zero, as in a pulse at the start of its optimisation."""
+    """Return whether time enters only through products with zero, as in a pulse at the start of its optimisation."""
     if not isinstance(function, Traceable):
         return False
 
     def run(program: Jaxpr, step: JaxprEqn, values: list[np.ndarray | None]) -> list[np.ndarray | None]:
-        """None stands for a value that may depend on time."""
+        """Evaluate one step where its result is known. None stands for a value that may depend on time."""
         if all(value is not None for value in values):
             with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
                 return list(map(np.asarray, evaluated(program, step, values)))
@@ -98,13 +100,13 @@ def _has_factor_zero(function: UserFunction) -> bool:
 
 
 def _looks_pulsed(values: Float[AnyArray, "times c"]) -> AnyArray:
-    """Whether it rests for a tenth of the run, or has a feature that the scan hardly resolves."""
+    """Return whether the values are flat for a tenth of the run, or have a feature that the scan hardly resolves."""
     rests = (xp.diff(values, axis=0) == 0).all(1).mean() > 0.1
     return rests | (abs(xp.diff(values, 2, axis=0)).max() > 0.01 * xp.ptp(values, axis=0).max())
 
 
-def _calls_a_value(function: UserFunction, times: AnyArray) -> float:
-    """How many Python functions one value calls, as a measure of its cost."""
+def _calls_per_value(function: UserFunction, times: AnyArray) -> float:
+    """Return the number of Python calls that one value of the function takes, as a measure of its cost."""
     times = times[:: max(len(times) // min(function.block, 512), 1)]
     calls, debugger = [], sys.gettrace()
     sys.settrace(lambda *_: calls.append(None))
@@ -116,6 +118,7 @@ def _calls_a_value(function: UserFunction, times: AnyArray) -> float:
 
 
 def _one_pass(sketch: Sketch, bounds: AnyArray, values: AnyArray, x: Scalar, best: PyTree) -> PyTree:
+    """Try the position x in each gap. Return the times furthest from the chords so far, and their distances."""
     times = bounds[:-1] + x * xp.diff(bounds)
     away = xp.nan_to_num(abs(sketch(times) - values[:-1] - x * xp.diff(values, axis=0)).max(1), posinf=0)
     return xp.where(away > best[1], times, best[0]), xp.maximum(away, best[1])
@@ -130,7 +133,10 @@ def _in_compiled_code(sketch: Sketch, bounds: AnyArray, values: AnyArray, passes
 
 
 def closer_look(function: UserFunction, ts: AnyArray, even: AnyArray, values: Float[AnyArray, "times c"]) -> Look:
-    """`values` are those of its sketch at the `even` times, and finite."""
+    """Search the gaps between the `even` times for pulses, and return the times to add to the scan.
+
+    `values` are those of the function's sketch at the `even` times, and must be finite.
+    """
     is_wanted = _looks_pulsed(values) | _compares_time(function, even[len(even) // 3])
     if not is_traced(is_wanted) and not is_wanted:
         return Look(np.zeros(0))
@@ -146,11 +152,11 @@ def closer_look(function: UserFunction, ts: AnyArray, even: AnyArray, values: Fl
             times, away = concrete(_in_compiled_code(sketch, bounds, values, xp.asarray(passes * is_wanted, np.int32)))
     else:
         times, away = bounds[1:], 0 * bounds[1:]
-        affordable = _MOST_CALLS[int(is_constant)] / (_calls_a_value(function, even) * len(even))
+        affordable = _MOST_CALLS[int(is_constant)] / (_calls_per_value(function, even) * len(even))
         passes = min(passes, math.ceil(affordable))
         for x in _ORDER[:passes]:
             times, away = _one_pass(Sketch(function), bounds, values, x, (times, away))
     is_blank = is_constant & ~away.any() & (~values.any() | (passes < _PASSES))
-    # Short of all passes, the gaps between them are up to twice their mean.
+    # If some passes were left out, the gaps between the others are up to twice their mean.
     unseen = (1 if passes == _PASSES else 2) / ((passes + 1) * len(even))
     return Look(times if is_traced(times) else times[away > 0], xp.where(is_blank, unseen, 0))

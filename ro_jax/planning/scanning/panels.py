@@ -1,4 +1,4 @@
-"""What scanning a function of time finds, and the test by which a polynomial is said to fit it."""
+"""The results of scanning a function of time, and the test of whether a polynomial fits it on a panel."""
 
 import functools
 from typing import NamedTuple
@@ -17,30 +17,32 @@ from ...equation.in_time.functions import BLOCK, UserFunction
 from ...results.failure import Failure
 
 SCAN_POINTS = 3 * BLOCK
-"""Their spacing is below 1e-4 of the run. `closer.py` looks between them."""
+"""The number of times in a scan. Their spacing is below 1e-4 of the run, and `closer.py` searches between them."""
 LEAST_SCAN_POINTS = 512
-"""For a function that is too costly for more."""
+"""The number of times in the scan of a function that is too costly for more."""
 
 
 class Features(NamedTuple):
+    """What the scan of a function of time has found."""
+
     bounds: Float[AnyArray, " panels+1"]
-    """Between two of these, the function is a polynomial."""
+    """The bounds of the panels, on each of which a polynomial fits the function."""
     edges: Float[np.ndarray, " e"] = np.zeros(0)
-    """Where it jumps or is singular."""
+    """The times at which the function jumps or is singular."""
     probes: Float[AnyArray, " p"] = np.zeros(0)
-    """Times that show what it does on short panels."""
+    """Times that sample the function on its short panels."""
     tails: Float[np.ndarray, "k 3"] = np.zeros((0, 3))
-    """The start and end of each sliver of time beside a singularity, and the time at which it takes its mean there."""
+    """The start and end of each short interval beside a singularity, and the time at which it takes its mean value."""
     unresolved: Scalar = 0.0
-    """The share of its integral that the polynomials may miss."""
+    """The fraction of the function's integral that the polynomials may miss."""
     unseen: Scalar = 0.0
-    """If it was blank wherever it was looked at: the longest pulse that it may hide, as a share of the run."""
+    """If the scan saw no variation at all, the longest pulse that it may have missed, as a fraction of the run."""
     failure: Failure = Failure()
-    """The first time at which it is not finite or not integrable."""
+    """The first time at which the function is not finite or not integrable."""
 
 
 class Sketch(NamedTuple):
-    """A function as a few real numbers at each time: itself if it is a scalar, or fixed mixtures of its entries."""
+    """A function reduced to a few real numbers at each time: its value if scalar, or fixed mixtures of its entries."""
 
     function: UserFunction
 
@@ -67,7 +69,7 @@ class Sketch(NamedTuple):
         return xp.matmul(values, _mixture(values.shape[1]).copy())
 
     def scan_times(self, first: Scalar, last: Scalar) -> AnyArray:
-        """Fewer for a matrix above d = 147, where they would take minutes."""
+        """Return the evenly spaced times of a scan. A matrix above d = 147 gets fewer, since all would take minutes."""
         count = int(np.clip(2**28 // self.function.size, LEAST_SCAN_POINTS, SCAN_POINTS))
         return even_times(first, last, count)
 
@@ -91,7 +93,7 @@ class Panels(NamedTuple):
 
     @property
     def resolution(self) -> AnyArray:
-        """The smallest difference in time that means anything on each panel."""
+        """The smallest difference in time that rounding can resolve on each panel."""
         return self.rounding * xp.maximum(xp.maximum(abs(self.left), abs(self.right)), 1e-3 * self.span)
 
     @property
@@ -99,20 +101,20 @@ class Panels(NamedTuple):
         return self.widths > (2**16 if self.rounding < 1e-10 else 2**8) * self.resolution
 
     def times(self) -> Float[AnyArray, "panels order+2"]:
-        """The nodes, between two times just inside the ends. A jump at an end then belongs to neither side."""
+        """Return the nodes, and a time just inside each end, so that a jump at an end belongs to neither panel."""
         inset = xp.minimum(4 * self.resolution, self.widths / 512)
         nodes = self.left[:, None] + self.widths[:, None] * NODES
         return xp.concatenate([(self.left + inset)[:, None], nodes, (self.right - inset)[:, None]], axis=1)
 
     def fit(self, values: Float[AnyArray, "panels order+2 c"]) -> tuple[AnyArray, AnyArray]:
-        """The series through the values at the nodes, and its error by its last terms and at the ends."""
+        """Return the series through the values at the nodes, and its error, judged by its last terms and the ends."""
         series = coefficients_of(values[:, 1:-1])
         ends = xp.stack([(series * (-1.0) ** np.arange(ORDER)[:, None]).sum(1), series.sum(1)], axis=1)
         misfits = xp.concatenate([series[:, -2:], ends - values[:, np.array([0, -1])]], axis=1)
         return series, abs(misfits).max((1, 2))
 
     def misfits(self, series: AnyArray, index: AnyArray, times: AnyArray, values: AnyArray) -> AnyArray:
-        """Of the panels `index` at other times. A time at the very end of a panel says nothing."""
+        """Return the errors of the series of the panels `index` at other times. A time at a panel's end gives 0."""
         inset = 4 * self.resolution[index]
         inside = (times > self.left[index] + inset) & (times < self.right[index] - inset)
         x = xp.where(inside, (times - self.left[index]) / xp.where(inside, self.widths[index], 1), 0)
@@ -120,13 +122,16 @@ class Panels(NamedTuple):
         return xp.where(inside & xp.isfinite(gaps), gaps, 0)
 
     def noise(self, values: AnyArray) -> AnyArray:
-        """What rounding of the values and of the times can add to the error. The median slope ignores a jump."""
+        """Return the error that rounding of the values and of the times can cause.
+
+        It uses the third largest slope between nodes, so that a jump does not count.
+        """
         slopes = abs(xp.diff(values[:, 1:-1], axis=1)).max(2) / np.diff(NODES)
         slope = xp.sort(slopes, axis=1)[:, -3] / xp.where(self.widths > 0, self.widths, 1)
         return 32 * (self.rounding * abs(values[:, 1:-1]).max((1, 2)) + self.resolution * slope)
 
     def allowed(self, values: AnyArray, size: Scalar) -> AnyArray:
-        """The error at which a panel counts as resolved, for a function whose mean size over the run is `size`."""
+        """Return the error below which a panel is resolved, for a function whose mean size over the run is `size`."""
         return self.noise(values) + max(1e-11, self.rounding) * size * self.span / xp.where(
             self.widths > 0, self.widths, 1
         )

@@ -1,4 +1,4 @@
-"""Finds the pulses, jumps and singularities of a function whose values are known on the host.
+"""The search for the pulses, jumps and singularities of a function whose values are known on the host.
 
 The function is sampled finely. Panels are then divided until a polynomial on each agrees with all
 the samples in it. A panel that seems to hold a jump or a pole is divided exactly there.
@@ -24,11 +24,11 @@ from .closer import Look, closer_look, is_opaque
 from .panels import LEAST_SCAN_POINTS, Features, Panels, Sketch
 
 _MAX_PANELS = 2**18
-"""A noisy function is never resolved. This ends its scan after three million calls."""
+"""A noisy function is never resolved, so this limit ends its scan after three million calls."""
 _MAX_PROBES = 2**13
-"""The equation is measured at each, which must stay cheap beside a run."""
+"""The number of probes is limited because measuring the equation at each must stay cheap compared with a run."""
 _ZOOM = np.linspace(0, 1, 33)
-"""Closing in on a break samples 32 parts, and keeps three: a digit in each round."""
+"""Each round of locating a discontinuity samples 32 parts and keeps three, which gains one digit."""
 
 
 class _Resolved(NamedTuple):
@@ -48,7 +48,10 @@ class _NotFinite(Exception):
 
 
 def scan(function: UserFunction, ts: np.ndarray, declared: np.ndarray, power: int, *, opaque: bool) -> Features:
-    """`power` is 2 for a part of a jump operator, whose square must be integrable."""
+    """Scan a function over the span of `ts`, and return its features.
+
+    `power` is 2 for a part of a jump operator, whose square must be integrable.
+    """
     try:
         with np.errstate(all="ignore"):
             telling = function.telling_times(ts, functools.partial(panels_of, declared=declared))
@@ -58,7 +61,10 @@ def scan(function: UserFunction, ts: np.ndarray, declared: np.ndarray, power: in
 
 
 def panels_of(function: UserFunction, ends: np.ndarray, declared: np.ndarray) -> np.ndarray:
-    """A fault leaves one panel, and is found again in what is derived from the function."""
+    """Return the bounds of a function's panels.
+
+    A failed scan gives a single panel. The failure is found again in whatever is derived from the function.
+    """
     with computing("double"), jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
         return np.asarray(scan(function, ends, declared, 1, opaque=is_opaque(function)).bounds)
 
@@ -67,7 +73,7 @@ class _Scan:
     def __init__(
         self, function: UserFunction, ts: np.ndarray, power: int, telling: np.ndarray | None, opaque: bool
     ) -> None:
-        """`telling` times are known to show all its short features, which spares most of the search for them."""
+        """Sample the function. `telling` times show all its short features, which saves most of the search."""
         self.sketch = Sketch(function)
         self.rounding = function.rounding
         self.first = float(ts[0])
@@ -96,7 +102,10 @@ class _Scan:
         self.values = values[order]
 
     def sample(self, times: AnyArray) -> np.ndarray:
-        """Always with the same columns, although a host function is real at some times and complex at others."""
+        """Return the sketch at these times, always with the same number of columns.
+
+        A host function may be real at some times and complex at others, which would change that number.
+        """
         values = np.asarray(self.sketch(times))
         self.columns = self.columns or values.shape[-1]
         if values.shape[-1] > self.columns:
@@ -107,7 +116,10 @@ class _Scan:
         return Panels(left, right, self.rounding, self.last - self.first)
 
     def _check_finite(self, bounds: np.ndarray, values: np.ndarray) -> None:
-        """`values` are at `bounds[1:]`. A single bad value may be a pole or a removable 0/0, but two are a fault."""
+        """Raise `_NotFinite` if two consecutive `values`, which are taken at `bounds[1:]`, are not finite.
+
+        A single such value is allowed, since it may be a pole or a removable 0/0.
+        """
         bad = np.asarray(~np.isfinite(values).all(1))
         if (pairs := np.flatnonzero(bad[:-1] & bad[1:])).size:
             good, time = bounds[pairs[0] : pairs[0] + 2]
@@ -119,6 +131,7 @@ class _Scan:
             raise _NotFinite(float(time), infinite=bool(np.isinf(values[pairs[0]]).any()))
 
     def run(self, declared: np.ndarray) -> Features:
+        """Divide the panels between the `declared` edges until each is resolved, and return the features."""
         inner = declared[(declared > self.first) & (declared < self.last)]
         bounds = np.unique(np.concatenate([[self.first, self.last], inner]))
         panels = self.panels(bounds[:-1], bounds[1:])
@@ -147,7 +160,7 @@ class _Scan:
         return self._features(_Resolved(*map(np.concatenate, zip(*finished, strict=True))), np.concatenate(probes))
 
     def _finite_values(self, times: np.ndarray) -> np.ndarray:
-        """A lone value that is not finite becomes a large one, which draws the division toward it."""
+        """Return the samples, with a lone value that is not finite made large, so that panels are divided near it."""
         values = self.sample(times)
         bad = np.asarray(~np.isfinite(values).all(2))
         for row in np.flatnonzero(bad.sum(1) > 2)[:1]:
@@ -157,7 +170,7 @@ class _Scan:
         return np.where(bad[..., None], 4 * np.abs(np.where(bad[..., None], 0, values)).max(1, keepdims=True), values)
 
     def _error(self, panels: Panels, values: np.ndarray, limit: np.ndarray) -> np.ndarray:
-        """A panel whose own error is within `limit` is also compared with the fine samples in it."""
+        """Return the error of each panel's fit. A fit within `limit` is also compared with the fine samples."""
         series, error = map(np.asarray, panels.fit(values))
         starts = np.searchsorted(self.times, panels.left)
         counts = np.where(error <= limit, np.searchsorted(self.times, panels.right) - starts, 0)
@@ -172,7 +185,7 @@ class _Scan:
     def _divided(
         self, panels: Panels, rows: np.ndarray, times: np.ndarray, values: np.ndarray
     ) -> tuple[Panels, np.ndarray]:
-        """The parts of some panels, and the parent of each: two at a break if one is found, or else four."""
+        """Divide some panels, in two at a jump or pole and otherwise in four. Return the parts and their parents."""
         left = np.asarray(panels.left)[rows]
         right = np.asarray(panels.right)[rows]
         resolution = np.asarray(panels.resolution)[rows]
@@ -184,10 +197,10 @@ class _Scan:
         return self.panels(bounds[:, :-1][kept], bounds[:, 1:][kept]), np.repeat(rows, kept.sum(1))
 
     def _zoom(self, times: np.ndarray, values: np.ndarray, resolution: np.ndarray) -> np.ndarray:
-        """For each row, the time of a jump or a pole, or NaN.
+        """Return the time of a jump or a pole in each row, or NaN if there is none.
 
-        It closes in on the largest change between neighbours. At a break, that one keeps its share of
-        the total change however close the neighbours are. Where the function is smooth, it does not.
+        The search narrows down on the largest change between neighbouring samples. At a discontinuity, that change
+        keeps its share of the total however close the samples are. Where the function is smooth, it does not.
         """
         breaks = np.full(len(times), np.nan)
         rows = np.arange(len(times))
@@ -235,9 +248,10 @@ class _Scan:
         )
 
     def _mean_times(self, poles: np.ndarray, widths: np.ndarray) -> np.ndarray:
-        """If f = c + A x^(−α) at a distance x from a pole, its mean up to x = w is its value at w (1 − α)^(1/α).
+        """Return the time at which the function takes its mean over each interval beside a pole.
 
-        The result is NaN where f is no such power, and an α of 1 or more is a fault.
+        If f = c + A x^(−α) at a distance x from a pole, its mean up to x = w is its value at w (1 − α)^(1/α). The
+        result is NaN where f is no such power law. An α of 1 or more is not integrable, and raises `_NotFinite`.
         """
         if not poles.size:
             return poles
@@ -255,14 +269,14 @@ class _Scan:
 
 
 def _probe_candidates(times: np.ndarray, values: np.ndarray) -> Float[np.ndarray, "p 3"]:
-    """The nodes of some panels, each with the size and the slope there. A flat panel needs one."""
+    """Return the nodes of some panels, each with the function's size and slope there. A flat panel gives one node."""
     slopes = np.abs(values[:, 2:] - values[:, :-2]).max(2) / (times[:, 2:] - times[:, :-2])
     rows = np.stack([times[:, 1:-1], np.abs(values[:, 1:-1]).max(2), slopes], axis=-1)
     return rows[slopes.any(1)[:, None] | (np.arange(ORDER) == ORDER // 2)]
 
 
 def _thinned(candidates: np.ndarray) -> np.ndarray:
-    """If there are too many, the largest and the steepest of each run of neighbours."""
+    """Return the candidates' times. Of too many, only the largest and steepest of each group of neighbours stay."""
     candidates = candidates[np.argsort(candidates[:, 0])]
     if len(candidates) <= _MAX_PROBES:
         return candidates[:, 0]

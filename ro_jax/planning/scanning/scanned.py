@@ -26,7 +26,7 @@ from ..._numerics.transforms.tracing import (
 )
 from ..._numerics.types import AnyArray, Index, Scalar
 from ...equation.in_time.derived import Compact, Derivation, Derived
-from ...equation.in_time.functions import Host, Moment, Pinned, TimeFunction, Traceable, UserFunction
+from ...equation.in_time.functions import Host, Pinned, TimeFunction, TimePoint, Traceable, UserFunction
 from ...equation.master import MasterEquation, edges_of, map_jump_functions
 from .closer import is_opaque
 from .panels import Features
@@ -35,24 +35,27 @@ from .sensitivity import outline_of
 from .traced_scan import traced_scan
 
 _MAX_SERIES_ENTRIES = 2**24
-"""256 MB. A larger function is called in place of its polynomials."""
+"""The most coefficients that are stored, which take 256 MB. A larger function is called in place of its series."""
 
 
 def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on the interval from 0 to 1."""
+    """Return the Gauss–Legendre nodes and weights on the interval from 0 to 1."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 
 
 class Scanned(TimeFunction):
-    """`squared` marks a part of a jump operator, which acts through its square. `traced` says that its values are."""
+    """A user's function with the features that its scan found.
+
+    `squared` marks a part of a jump operator, which acts through its square. `traced` says that its values are traced.
+    """
 
     function: UserFunction
     features: Features
     squared: bool = eqx.field(static=True)
     traced: bool = eqx.field(static=True)
     polynomials: "Series | None" = None
-    """They give the values of a costly function, if they stand for it throughout."""
+    """The series that is evaluated in place of a costly function, if it represents the function over the whole run."""
 
     @staticmethod
     def of(function: UserFunction, ts: AnyArray, declared: AnyArray, *, squared: bool = False) -> "Scanned":
@@ -69,7 +72,7 @@ class Scanned(TimeFunction):
             outline = outline_of(looked_at, ts)
             features = scan(outline, np.asarray(ts), edges, 1 + squared, opaque=opaque)
             if outline is not looked_at and (len(features.tails) or features.failure.code):
-                # A singularity is integrated by its power, which has to be the function's own.
+                # A singularity is integrated by its exponent, which must come from the function and not its outline.
                 features = scan(function, np.asarray(ts), edges, 1 + squared, opaque=opaque)
         scanned = Scanned(function, features, squared, value is None or is_traced(value))
         is_driven = isinstance(function, Derived) and nodes_of(function.derivation.value, UserFunction)
@@ -88,7 +91,7 @@ class Scanned(TimeFunction):
         return self.function(t)
 
     def sample(self, times: AnyArray) -> AnyArray:
-        """Finite beside a singularity, where it keeps the function's integral."""
+        """Return the values at some times. Beside a singularity they are finite, and preserve the integral."""
         if is_traced(times):
             return jax.vmap(self.in_compiled_code().__call__)(times)
         if self.polynomials is not None:
@@ -96,12 +99,12 @@ class Scanned(TimeFunction):
         return self.function.sample(_outside_tails(times, self.features.tails))
 
     def in_compiled_code(self) -> TimeFunction:
-        """A form that needs no callback, unless the function is both a host function and too large."""
+        """Return the function in a form that needs no callback, unless it is a host function too large for a series."""
         series = self.series() if isinstance(self.function, Host) else None
         return Regular(self.function, self.features.tails) if series is None else series
 
     def series(self) -> "Series | None":
-        """Its polynomials, if the panels are known and they fit in memory."""
+        """Return the function's Chebyshev series, or None if the panels are traced or it would not fit in memory."""
         bounds = self.features.bounds
         if self.polynomials or is_traced(bounds) or len(bounds) * ORDER * self.function.size > _MAX_SERIES_ENTRIES:
             return self.polynomials
@@ -112,7 +115,7 @@ class Scanned(TimeFunction):
         return Series(padded(coefficients, rows), padded(bounds[:-1], rows), padded(widths, rows), self.shape)
 
     def averages(self, boundaries: np.ndarray) -> AnyArray:
-        """The mean over each interval between `boundaries`.
+        """Return the mean of the function over each interval between `boundaries`.
 
         Each interval is cut at the bounds of the panels, and Gauss's rule is applied to the parts.
         """
@@ -149,13 +152,14 @@ class Scanned(TimeFunction):
 
 
 def _with_mean_square(means: AnyArray, squares: AnyArray) -> AnyArray:
-    """Rescaled to the root mean square, so that the rate of the channel is integrated exactly."""
+    """Return the means rescaled to the root mean square, so that the rate of the channel is integrated exactly."""
     own = np.real(means * means.conj()).sum(-1)
     usable = own > np.finfo(real_dtype()).tiny ** 0.5
     return means * xp.sqrt(xp.where(usable, squares, 1) / xp.where(usable, own, 1))[..., None]
 
 
 def _outside_tails(times: Scalar, tails: AnyArray) -> AnyArray:
+    """Return the times, with each one beside a singularity moved to where the function takes its mean there."""
     if not len(tails):
         return xp.asarray(times)
     tail = xp.rows(tails, xp.maximum(search(tails[:, 0], times, "right") - 1, 0))
@@ -163,7 +167,7 @@ def _outside_tails(times: Scalar, tails: AnyArray) -> AnyArray:
 
 
 class Regular(TimeFunction):
-    """The user's function itself, kept off its singularities."""
+    """The user's function, evaluated at times that are moved away from its singularities."""
 
     function: UserFunction
     tails: AnyArray
@@ -191,7 +195,7 @@ class Series(TimeFunction):
         return jnp.asarray(evaluate(jnp.asarray(self.coefficients)[panel], jnp.clip(x, 0, 1))).reshape(self.shape)
 
     def locate(self, t: Scalar) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """The panel of a time, the x of that time on it, and the panel's width."""
+        """Return the panel that contains t, the position x of t on it, and the panel's width."""
         panel = xp.maximum(search(self.starts, t, "right") - 1, 0)
         width = xp.rows(self.widths, panel)
         width = xp.where(width > 0, width, 1)
@@ -201,13 +205,13 @@ class Series(TimeFunction):
         return self.at(*self.locate(t)[:2])
 
     def on_host(self, t: Scalar) -> AnyArray:
-        """In double precision."""
+        """Return the values at t, computed with NumPy in double precision."""
         panel, x, _ = self.locate(np.asarray(t))
         return evaluate(self.coefficients[panel], np.clip(x, 0, 1))
 
 
 class Averaged(TimeFunction):
-    """A function that each step averages for itself, where a table of all the steps cannot be made."""
+    """A function that is averaged within each step, for runs in which a table of all the steps cannot be made."""
 
     function: TimeFunction
     source: TimeFunction | None
@@ -217,7 +221,7 @@ class Averaged(TimeFunction):
     def __call__(self, t: Scalar) -> Array:
         return self.function(t)
 
-    def pinned(self, moment: Moment) -> TimeFunction:
+    def pinned(self, moment: TimePoint) -> TimeFunction:
         nodes, weights = _gauss(2 if self.shape else 4)
         values = jax.vmap(self.function.__call__)(jnp.asarray(moment.time + moment.step * (nodes - 0.5)))
         values = values.reshape(len(nodes), -1)
@@ -228,7 +232,7 @@ class Averaged(TimeFunction):
 
 
 def scan_equation(eq: MasterEquation, ts: AnyArray) -> MasterEquation:
-    """With each of the user's functions scanned over the span of `ts`."""
+    """Return the equation with each of the user's functions scanned over the span of `ts`."""
     declared = concrete(edges_of(eq))
     eq = map_jump_functions(lambda function: Scanned.of(function, ts, declared, squared=True), eq)
     return map_nodes(lambda f: Scanned.of(f, ts, declared) if isinstance(f, UserFunction) else f, eq, TimeFunction)

@@ -1,4 +1,4 @@
-"""What a function would do if its traced values changed. At an amplitude of zero, nothing else shows its shape."""
+"""The response of a function to a change of its traced values. At zero amplitude, nothing else shows its shape."""
 
 import dataclasses
 
@@ -16,7 +16,7 @@ from ..._numerics.user_code.programs import Staged
 from ...equation.in_time.functions import Traceable, UserFunction
 
 _SIZING_TIMES = 256
-"""Only a rough size is needed."""
+"""The number of times at which a function's size is sampled. Only a rough size is needed."""
 
 
 class Sensitivity(eqx.Module):
@@ -32,7 +32,7 @@ class Sensitivity(eqx.Module):
         return Sensitivity(jax.tree.map(jnp.asarray, frozen(staged)), tuple(moving))
 
     def __call__(self, t: Scalar) -> tuple[Array, Array]:
-        """The value too."""
+        """Return the value of the function at t, and its derivative along the fixed direction."""
 
         def with_arrays(*arrays: Array) -> Array:
             captured = dict(enumerate(self.function.captured)) | dict(zip(self.moving, arrays, strict=True))
@@ -44,14 +44,17 @@ class Sensitivity(eqx.Module):
 
 
 def _direction(array: AnyArray) -> Array:
-    """In proportion to each entry, which makes it free of units. A zero goes by the largest entry, or by 1."""
+    """Return a generic tangent that is proportional to each entry, and so independent of units.
+
+    An entry of zero is scaled by the largest entry, or by 1 if all are zero.
+    """
     sizes = abs(array)
     sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.max(initial=0), 1))
     return (sizes * (2 + irregular(*array.shape))).astype(array.dtype)
 
 
 class _Outline(eqx.Module):
-    """It holds the function's tables too, so that the scan finds their knots."""
+    """A function plus a multiple of its sensitivity. It holds the tables too, so that the scan finds their knots."""
 
     sensitivity: Sensitivity
     factor: Scalar
@@ -68,7 +71,7 @@ def _outlined(sensitivity: Sensitivity, factor: Scalar, t: Scalar) -> Array:
 
 
 def outline_of(function: UserFunction, ts: AnyArray) -> UserFunction:
-    """What to scan: the function, plus its derivative by its traced values at a like size."""
+    """Return what to scan: the function plus its derivative in its traced values, scaled to a comparable size."""
     if not isinstance(function, Traceable) or not is_traced(function):
         return function
     sensitivity = Sensitivity.of(function)
@@ -85,7 +88,7 @@ def _factor(sensitivity: Sensitivity, ts: AnyArray) -> Array:
 
 
 def hidden_frequency(function: UserFunction, ts: AnyArray) -> Scalar:
-    """For a function that is constant: how fast its derivative by its traced values changes, in units of the run."""
+    """Return how fast the sensitivity of a constant function varies, in units of the run, and 0 for other functions."""
     if not isinstance(function, Traceable) or not is_traced(function):
         return 0.0
     return concrete(_hidden_frequency(Sensitivity.of(function), ts))

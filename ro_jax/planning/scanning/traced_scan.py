@@ -19,9 +19,9 @@ from .closer import Look, closer_look
 from .panels import Features, Panels, Sketch
 
 _PANELS = 2048
-"""Compiled code needs a fixed number. A jump takes about 30 of them."""
+"""Compiled code needs a fixed number of panels. A jump takes about 30 of them."""
 _ROUNDS = 44
-"""Of halving. They take a panel down to the rounding of double precision."""
+"""The most rounds of bisection. They narrow a panel down to the rounding error of double precision."""
 
 
 def traced_scan(function: UserFunction, ts: AnyArray, declared: AnyArray, *, opaque: bool) -> Features:

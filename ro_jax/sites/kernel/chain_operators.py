@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 from ..._numerics.arrays.guarded import divide
 from ..._numerics.machine.platform import einsum, matmul
 from ..._numerics.machine.precision import complex_dtype, epsilon
-from ...kernel.backend import Method
+from ...execution.base import Execution
 from ..operators.site_sum import SiteSum, Term
 from .chain_states import environments
 from .truncation import leading
@@ -41,7 +41,10 @@ def _product_form(stack: SiteSum, amounts: Array) -> Complex[Array, "sites+1 n l
 
 
 def applied_to_chain(
-    stack: SiteSum, amounts: Complex[Array, "k n"], tensors: Complex[Array, "sites+1 n bond p bond"], method: Method
+    stack: SiteSum,
+    amounts: Complex[Array, "k n"],
+    tensors: Complex[Array, "sites+1 n bond p bond"],
+    execution: Execution,
 ) -> tuple[Array, Float[Array, " n"], Float[Array, "sites n"]]:
     """The tensors of Σ_k amounts_k A_k ψ with norm 1, its former squared norm, and the weight lost at each bond."""
     sites, n, bond, p, _ = tensors.shape
@@ -54,7 +57,7 @@ def applied_to_chain(
         matrix = einsum("napb,nbc->napc", tensor, right).reshape(n, side, -1)
         rho = einsum("nab,nai,nbj->nij", left, matrix, matrix.conj())
         square = jnp.trace(rho, axis1=1, axis2=2).real
-        isometry, _, lost = leading(rho * divide(1, square)[:, None, None], bond, method)
+        isometry, _, lost = leading(rho * divide(1, square)[:, None, None], bond, execution)
         return matmul(matrix, isometry.conj()), (isometry.mT.reshape(n, bond, p, bond), square, lost)
 
     acted = jnp.broadcast_to(jnp.eye(side, bond, bond - side, complex_dtype()), (n, side, bond))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import Array, Complex, Float, Inexact, Int, PyTree, UInt32
+from jaxtyping import Array, Complex, Float, Inexact, Int, UInt32
 
 from ..._numerics.arrays.guarded import divide, root
 from ..._numerics.arrays.matrices import diagonal, identity, shared
@@ -19,12 +19,13 @@ from ..._numerics.arrays.reim import ReIm
 from ..._numerics.machine.platform import einsum, matmul, total
 from ..._numerics.machine.precision import epsilon
 from ..._numerics.transforms.primitives import fused
-from ..._numerics.transforms.tracing import select
+from ..._numerics.transforms.tracing import either, select
 from ..._numerics.types import AnyArray, Index, Scalar
-from ...kernel.backend import Backend
+from ...core.stepper import Stepper
+from ...execution.few import Few
 from ...kernel.cuts import ByChannel, Cut, cut_of
 from ...kernel.flow import Jump
-from ...kernel.rare import CostlyRateOperator
+from ...kernel.screening import ScreenedRateOperator
 from ...kernel.spectrum import Eigensystem
 from ..local_neural import Steering, group_shifts
 from ..operators.tensors import traces
@@ -62,12 +63,12 @@ class GroupFlow:
     around: Float[Array, "p*p n"] | None
     """The sum of the neighbours' coordinates."""
     steer: Callable[[ReIm, Array | None], Steering]
-    backend: Backend[PyTree]
+    stepper: Stepper
     held: Steering | None = None
 
     @property
     def by_channel(self) -> bool:
-        return self.backend.unraveling.cut_by == "channel"
+        return self.stepper.by_channel
 
     def _weighed(self, x: ReIm) -> ReIm:
         return x if self.rho is None else x @ self.rho
@@ -80,10 +81,10 @@ class GroupFlow:
         terms = fused(a.conj() * self._weighed(b))
         return terms.reshape(*terms.shape[:-3], -1, terms.shape[-1]).sum(-2)
 
-    def turn(self, x: ReIm) -> ReIm:
+    def hamiltonian_half_step(self, x: ReIm) -> ReIm:
         return x if self.group.turn is None else shared(self.group.turn) @ x
 
-    def holding(self, x: ReIm) -> "GroupFlow":
+    def with_controls_at(self, x: ReIm) -> "GroupFlow":
         return dataclasses.replace(self, held=self.steer(self.state_after(x), self.around))
 
     def rate_operator(self, x: ReIm) -> "GroupRateOperator":
@@ -102,12 +103,13 @@ class GroupFlow:
         return change - x * fixed.dot(x, change)
 
 
-class GroupRateOperator(CostlyRateOperator):
+class GroupRateOperator(ScreenedRateOperator):
     """R = Σ γ_α K_α|ψ⟩⟨ψ|K_α† over the group, with K_α = L_α − c_α, at the ket Mψ."""
 
     def __init__(self, flow: GroupFlow, M: ReIm) -> None:
         self.flow = flow
-        self.backend = flow.backend
+        self.execution, self.screening = flow.stepper.execution, flow.stepper.screening
+        self.by_channel = flow.by_channel
         self.M = self.state = M
         self.L = L = flow.group.operators
         self.rho = rho = flow.state_after(M)
@@ -173,9 +175,9 @@ class GroupRateOperator(CostlyRateOperator):
     def branches(self) -> tuple[Array, ReIm]:
         return self.cut.rates, jax.vmap(self._target, in_axes=1)(self.cut.all_columns())
 
-    def flow_of(self, few: Callable[[PyTree], PyTree], x: ReIm, *, held: Array) -> GroupFlow:
-        flow = dataclasses.replace(self.flow, rho=few(self.flow.rho), around=few(self.flow.around))
-        steering = jax.lax.cond(held, lambda: few(self.steering), lambda: flow.holding(x).held)
+    def flow_of(self, few: Few, x: ReIm, *, held: Array | bool) -> GroupFlow:
+        flow = dataclasses.replace(self.flow, rho=few.take(self.flow.rho), around=few.take(self.flow.around))
+        steering = either(held, lambda: few.take(self.steering), lambda: flow.with_controls_at(x).held)
         return dataclasses.replace(flow, held=steering)
 
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Inexact, PyTree
 
 from ..._numerics.machine.platform import einsum, matmul
 from ..._numerics.types import AnyArray, Tree
-from ...kernel.backend import Method
+from ...execution.base import Execution
 from ...operators.tensor import Support
 from .truncation import cut
 
@@ -70,7 +70,7 @@ def swept(
     act: Callable[[Array, Tree, PyTree], tuple[Array, Tree, PyTree]],
     carry: Tree,
     inputs: PyTree,
-    method: Method,
+    execution: Execution,
     *,
     backward: bool,
     watch: Callable[[Tree, Array, Array, Array], Tree] = lambda carry, *_: carry,
@@ -99,7 +99,7 @@ def swept(
         block, carry, output = act(block if backward else swapped(block), carry, own)
         matrix = (swapped(block) if backward else block).reshape(n, bond * p, -1)
         choose = functools.partial(either, is_rightward, not backward)
-        isometry, rest, lost = cut(choose(matrix, matrix.mT), bond, method)
+        isometry, rest, lost = cut(choose(matrix, matrix.mT), bond, execution)
         halves = jnp.stack(
             [choose(isometry, rest.mT).reshape(left.shape), choose(rest, isometry.mT).reshape(left.shape)]
         )

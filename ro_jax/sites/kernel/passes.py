@@ -15,9 +15,8 @@ from jaxtyping import Array, Int
 
 from ..._numerics.arrays.matrices import enlarged, identity, kron
 from ..._numerics.arrays.reim import ReIm
-from ..._numerics.transforms.tracing import rematerialised
 from ..._numerics.types import Tree
-from ...kernel.backend import Method
+from ...execution.base import Execution
 from ...kernel.step import Outcome
 from ...operators.tensor import Dims, Support, dims_on, size_on
 from ..operators.arranged import Arranged, state_of_rows, times_each
@@ -25,8 +24,6 @@ from ..operators.tensors import reduced_state
 from .group import Group
 from .sweep import Marginals, Sweep
 
-_SMALL = 2**7
-"""Up to this dimension, loops across the trajectories are faster than a matrix product for each."""
 _CACHED = 2**16
 """A longer ket does not stay in a processor's cache."""
 _PASS_LEVELS = 4
@@ -43,8 +40,9 @@ class Register(NamedTuple):
     marginals: Marginals
 
 
-def by_products(method: Method, d: int) -> bool:
-    return d > _SMALL and not method.branchless
+def by_products(execution: Execution, d: int) -> bool:
+    """Whether each ket gets matrix products of its own, in place of loops across the trajectories."""
+    return d > execution.largest_looped_register
 
 
 def all_groups(sweep: Sweep, kets: Arranged, marginals: Marginals) -> tuple[Arranged, Marginals, list[Outcome]]:
@@ -53,7 +51,7 @@ def all_groups(sweep: Sweep, kets: Arranged, marginals: Marginals) -> tuple[Arra
         kets, outcomes = _wider_groups(sweep, kets, marginals, backward=False)
         return kets, marginals, outcomes
     kets, before = _wider_groups(sweep, kets, marginals, backward=False)
-    single_sites = _sites_by_products if by_products(sweep.backend.method, math.prod(kets.dims)) else _sites_by_loops
+    single_sites = _sites_by_products if by_products(sweep.stepper.execution, math.prod(kets.dims)) else _sites_by_loops
     kets, marginals, single = single_sites(sweep, kets, marginals)
     kets, after = _wider_groups(sweep, kets, marginals, backward=True)
     return kets, marginals, before + single + after
@@ -81,7 +79,7 @@ def single_states(psi: ReIm, dims: Dims) -> ReIm:
 
 def _lean(visit: Callable[..., Tree], sweep: Sweep) -> Callable[..., Tree]:
     """Reverse mode makes a group's step again. Storing its hundreds of arrays is slower, and takes a kernel each."""
-    return rematerialised(visit, prevent_cse=False) if sweep.backend.differentiable else visit
+    return sweep.stepper.execution.recomputed(visit)
 
 
 def _sites_by_loops(sweep: Sweep, kets: Arranged, marginals: Marginals) -> tuple[Arranged, Marginals, list[Outcome]]:
@@ -160,7 +158,7 @@ def _wider_groups(
     if groups is None or sweep.now.wider is None:
         return kets, []
     supports = sweep.now.wider.supports
-    through = _moved_to_front if by_products(sweep.backend.method, math.prod(kets.dims)) else _gathered
+    through = _moved_to_front if by_products(sweep.stepper.execution, math.prod(kets.dims)) else _gathered
     outcomes = []
     for run in _runs([dims_on(kets.dims, support) for support in supports])[:: -1 if backward else 1]:
         alike = jax.tree.map(operator.itemgetter(run), groups)

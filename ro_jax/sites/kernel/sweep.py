@@ -1,4 +1,4 @@
-"""What both backends of a register share: the parts of one step, and their order.
+"""What the steppers of a register and of a chain share: the parts of one step, and their order.
 
 A step is H for half its length, the groups on several sites for half, each single site for the whole, and then the
 first two again in reverse order. That symmetry makes it second order. Each group sees the state that those before it
@@ -9,12 +9,12 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree, UInt32
+from jaxtyping import Array, Float, UInt32
 
 from ..._numerics.arrays.guarded import divide
 from ..._numerics.arrays.matrices import diagonal, enlarged, identity
@@ -23,17 +23,16 @@ from ..._numerics.arrays.reim import ReIm
 from ..._numerics.machine.platform import total
 from ..._numerics.transforms.primitives import computed_once, fused
 from ..._numerics.types import AnyArray, Scalar
-from ...equation.in_time.functions import Moment, pin
+from ...equation.in_time.functions import TimePoint, pin
 from ...equation.master import generator
-from ...kernel.backend import Backend
 from ...kernel.detection import Apparatus, of_matrices
-from ...kernel.diffusion.kicks import Felt, Noise, Sides, on_sites, outcome_of
 from ...kernel.propagator import half_step_matrix
 from ...kernel.starts import Streams
 from ...kernel.step import Outcome, advance
-from ...phi.detectors import Detectors
+from ...kernel.transformation import Detectors, shortcut
+from ...steppers.base import PhiStepper
 from ..by_site import Groups, site_generator
-from ..local_neural import SitePoint, Steering, coordinates, impurity
+from ..local_neural import SitePoint, Steering, block_of, coordinates, impurity
 from .group import Group, GroupFlow
 
 Marginals: TypeAlias = Float[Array, "sites+1 p*p n"]
@@ -43,36 +42,32 @@ Marginals: TypeAlias = Float[Array, "sites+1 p*p n"]
 class Sweep:
     """The equation frozen over one step."""
 
-    def __init__(
-        self, backend: Backend[PyTree], streams: Streams, moment: Moment, *, straight_through: bool, levelled: bool
-    ) -> None:
-        self.backend = backend
+    def __init__(self, stepper: PhiStepper, streams: Streams, moment: TimePoint, *, levelled: bool = False) -> None:
+        """With `levelled`, every site is padded to the levels of the largest."""
+        self.stepper = stepper
         self.moment = moment
-        self.straight_through = straight_through
-        self.now = site_generator(
-            generator(pin(backend.eq, moment), moment.time), backend.unraveling.block, levelled=levelled
-        )
-        streams, self.signs = streams.opposed(paired=backend.method.paired)
+        now = generator(pin(stepper.eq, moment), moment.time)
+        self.now = site_generator(now, block_of(stepper.phi), levelled=levelled)
         self.words = jnp.stack(streams.words(moment.number))
         self.has_fields = True
 
-    def _changed(self, **changes: object) -> "Sweep":
+    def _changed(self, **changes: object) -> Self:
         other = copy.copy(self)
         vars(other).update(changes)
         return other
 
-    def without_fields(self) -> "Sweep":
-        """For a backend that applies them with the rest of H. Otherwise each site's group does."""
+    def without_fields(self) -> Self:
+        """The sweep for a stepper that applies the fields with the rest of H. Otherwise each site's group does."""
         return self._changed(has_fields=False)
 
-    def with_words(self, words: UInt32[Array, "2 n"]) -> "Sweep":
+    def with_words(self, words: UInt32[Array, "2 n"]) -> Self:
         """For other trajectories."""
         return self._changed(words=words)
 
     @property
     def is_one_round(self) -> bool:
         """Whether all noise is in wider groups that share no site, and so commute. Learning needs the sites' states."""
-        if self.now.wider is None or self.has_fields or not self.backend.method.thinned:
+        if self.now.wider is None or self.has_fields or not self.stepper.screening.takes_shortcuts:
             return False
         sites = [site for support in self.now.wider.supports for site in support]
         return len(sites) == len(set(sites)) and self.now.single.channels.max() < 0
@@ -83,16 +78,16 @@ class Sweep:
         return 0 if self.now.wider is None else self.now.wider.operators.shape[-1]
 
     def half_step(self, H: AnyArray) -> Array:
-        return half_step_matrix(H, self.moment.step, self.backend.loops)
+        return half_step_matrix(H, self.moment.step, self.stepper.execution)
 
     def decay(self, exponents: Array) -> Array:
         """exp(−exponents)."""
-        return half_step_matrix(-2j * exponents, 1.0, self.backend.loops)
+        return half_step_matrix(-2j * exponents, 1.0, self.stepper.execution)
 
     def _batch(self, groups: Groups, part: int, turn: Array | None, neighbours: np.ndarray | None) -> Group:
         numbers = jnp.arange(len(groups.supports), dtype=jnp.int32)
         bits = threefry(self.words, numbers[:, None], np.uint32(part))[0]
-        slots = _slots(groups, self.backend.unraveling.detectors)
+        slots = _slots(groups, self.stepper.detectors)
         operators = jnp.asarray(groups.operators)
         return Group(operators, groups.rates, groups.channels, turn, bits, neighbours, numbers, slots)
 
@@ -114,29 +109,19 @@ class Sweep:
 
     def flow(self, group: Group, rho: ReIm | None, marginals: Marginals | None) -> GroupFlow:
         def steer(rho: ReIm, around: Array | None) -> Steering:
-            at = SitePoint(rho, around, group.rates, self.moment.time, self.backend.eq.parameters)
-            return self.backend.unraveling.steering(at)
+            steering = shortcut(self.stepper.phi, "_steering")
+            at = SitePoint(rho, around, group.rates, self.moment.time, self.stepper.eq.parameters)
+            return Steering() if steering is None else steering(at)
 
         around = None if marginals is None or group.neighbours is None else total(marginals[group.neighbours], 0)
         turn = None if group.turn is None else computed_once(group.turn)
         stored = group._replace(operators=computed_once(group.operators), turn=turn)
-        return GroupFlow(stored, computed_once(group.rates * self.length_of(group)), rho, around, steer, self.backend)
-
-    def kicks(self, group: Group, rho: ReIm) -> tuple[Sides[ReIm], Felt]:
-        """The matrices by which a group diffuses, for its part of |ψ⟩⟨χ|."""
-        channels = group.operators, group.rates, group.channels
-        return on_sites(self.backend, channels, self.length_of(group), rho, Noise(group.bits, self.signs))
+        return GroupFlow(stored, computed_once(group.rates * self.length_of(group)), rho, around, steer, self.stepper)
 
     def _advance(self, flow: GroupFlow, x: ReIm) -> tuple[ReIm, Outcome]:
         group = flow.group
-        if self.backend.unraveling.diffuses:
-            x = flow.turn(x)
-            matrices, felt = self.kicks(group, flow.state_after(x))
-            x = flow.turn(matrices.ket @ x)
-            outcome = outcome_of(jax.tree.map(lambda part: part[None], felt), None, self.backend)
-            return x * jax.lax.rsqrt(flow.dot(x, x).re), outcome
-        jumps = functools.partial(advance, bits=group.bits, straight_through=self.straight_through)
-        if group.slots is None or (detectors := self.backend.unraveling.detectors) is None:
+        jumps = functools.partial(advance, bits=group.bits, straight_through=self.stepper.is_straight_through)
+        if group.slots is None or (detectors := self.stepper.detectors) is None:
             return jumps(flow, x)
         apparatus = Apparatus.of(detectors, group.slots, group.channels, group.rates, self.length_of(group))
         rest = functools.partial(jumps, dataclasses.replace(flow, rates=computed_once(flow.rates * apparatus.left)))
@@ -185,7 +170,7 @@ def summed(parts: Sequence[Outcome]) -> Outcome:
     n = each.mass.shape[-1]
     return Outcome(
         mass=total(each.mass, 0),
-        activity=total(each.activity, 0),
+        expected_jumps=total(each.expected_jumps, 0),
         jumps=total(each.jumps, 0),
         reverse_jumps=total(each.reverse_jumps, 0),
         rates=each.rates.reshape(-1, n),

@@ -1,4 +1,4 @@
-"""Gives a traced run the derivatives that its own trajectories lack, and refuses those that it cannot have."""
+"""The derivatives that a traced run's own trajectories lack, and the errors for those that it cannot have."""
 
 import dataclasses
 import functools
@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from ..._numerics.transforms.primitives import derivative_only, no_derivative
 from ..._numerics.transforms.refusals import anchor_of, not_differentiable
 from ..._numerics.transforms.tracing import frozen, is_traced
-from ..._numerics.types import AnyArray, KeyWords, Scalar, Tree
+from ..._numerics.types import AnyArray, Scalar, Tree
 from ...equation.states import Mixed
-from ...planning.grid import Grid
+from ...execution.grid import Grid
 from ...planning.motion import jump_guard
 from ...planning.problem import Problem
-from ...results.run import Estimate, JumpRecords, Run
-from ...runtime.chunks import Chunking
+from ...results.run import JumpRecords, Run
+from ...results.sums import Mean, Sums
+from ...sampling.budget import Budget
 from .faint import faint_guard
 from .kicks import SharedRun, Source, change_from
 from .times import moving_times
@@ -43,7 +44,7 @@ _RECORDS = (
 
 
 class Gap(NamedTuple):
-    """If `anchor` is differentiated and `where` holds, a result that has no kicks lacks part of its derivative."""
+    """Part of a derivative that a result without kicks lacks, if `anchor` is differentiated and `where` holds."""
 
     anchor: Scalar
     where: AnyArray | bool
@@ -51,6 +52,8 @@ class Gap(NamedTuple):
 
 
 def _refusing(tree: Tree, gap: Gap) -> Tree:
+    """Return the tree, made to raise the gap's error if it is differentiated where the gap applies."""
+
     def refuse(leaf: AnyArray) -> AnyArray:
         zeros = no_derivative(jnp.shape(leaf), gap.anchor, gap.message, gap.where)
         return leaf + zeros if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else leaf
@@ -59,7 +62,10 @@ def _refusing(tree: Tree, gap: Gap) -> Tree:
 
 
 class Derivatives(NamedTuple):
-    """`problem` is the one to run: it holds fixed what the `sources` see to."""
+    """What a run needs to complete its derivatives.
+
+    `problem` is the one to run. It holds fixed everything whose derivative the `sources` supply.
+    """
 
     problem: Problem
     sources: list[Source]
@@ -68,12 +74,12 @@ class Derivatives(NamedTuple):
 
     @staticmethod
     def of(scanned: Problem, problem: Problem, grid: Grid, ntraj: float, *, throw: bool) -> "Derivatives":
-        """`problem` is `scanned` on the grid."""
+        """Return the `Derivatives` of a run, where `problem` is `scanned` averaged over the steps of the grid."""
         sources, anchor = moving_times(scanned)
         guard = jump_guard(scanned)
-        if problem.method.bond is not None:
+        if problem.stepper.bond is not None:
             return Derivatives(problem, [], [], guard + not_differentiable(jnp.asarray(anchor), _TIMES))
-        if problem.unraveling.diffuses:
+        if not problem.stepper.makes_jumps:
             guard += not_differentiable(jnp.asarray(anchor), _PATHWISE.format("a save time or an edge"))
             if isinstance(start := problem.start, Mixed) and is_traced(start.probabilities, start.rho):
                 is_weak = jnp.any(frozen(start.probabilities) <= too_rare(ntraj))
@@ -86,20 +92,25 @@ class Derivatives(NamedTuple):
         return Derivatives(weak.problem, sources + weak.sources, gaps, guard)
 
     def without_kicks(self, means: AnyArray, estimates: Tree) -> tuple[AnyArray, Tree]:
-        """For a solver that has none: with an error in place of each derivative that would need them."""
+        """Return the means and estimates of a solver without kicks, with an error for derivatives that need kicks."""
         means, anchor = _first_order(means, self.guard)
         means = functools.reduce(_refusing, self.gaps, means)
         return means, _refusing(frozen(estimates), Gap(anchor, True, _ESTIMATES))
 
-    def with_kicks(self, found: Estimate, grid: Grid, key: KeyWords, chunking: Chunking) -> Estimate:
-        shared = SharedRun(frozen(self.problem), grid, key, int(found.ntraj), chunking, found.rho is not None)
+    def with_kicks(self, sums: Sums, grid: Grid, budget: Budget) -> Sums:
+        """Return the sums with the derivatives from further trajectories added to the means and to ρ."""
+        problem = frozen(self.problem)
+        shared = SharedRun(
+            problem, problem.execution.scheduled(grid), budget.key, sums.ntraj, budget.chunking, "rho" in sums
+        )
         for source in self.sources:
             rows, rho = change_from(source, shared)
-            found = found._replace(means=found.means + rows.T, rho=None if rho is None else found.rho + rho)
-        return found
+            observables = sums["observables"]._replace(mean=sums["observables"].mean + rows)
+            sums = sums.with_parts(observables=observables, rho=None if rho is None else Mean(sums["rho"].mean + rho))
+        return sums
 
     def completed(self, run: Run, *, kicked: bool) -> Run:
-        """With an error in place of each derivative that would be wrong."""
+        """Return the run, made to raise an error for each derivative that would be wrong."""
         followed = "negative_mass", "reverse_jumps", "direct_jumps", "ess", "trajectories", "currents", "ensemble"
         fields = {name: getattr(run, name) for name in (*followed, "_expect", "rho")}
         fields, anchor = _first_order(fields, self.guard)
@@ -113,6 +124,9 @@ class Derivatives(NamedTuple):
 
 @jax.jit
 def _first_order(results: Tree, guard: Scalar) -> tuple[Tree, Scalar]:
-    """With no second derivative, which `derivative_only` refuses. The number has a derivative if any of them does."""
+    """Return the results without second derivatives, which `derivative_only` refuses, and an anchor.
+
+    The anchor is a number that has a derivative if any of the results does.
+    """
     results = jax.tree.map(lambda value: frozen(value) + derivative_only(value + guard), results)
     return results, anchor_of(results)

@@ -14,8 +14,8 @@ from ..._numerics.transforms.tracing import frozen, is_traced, when_known
 from ..._numerics.types import AnyArray, Scalar
 from ...equation.master import MasterEquation, has_rate_matrix, parts_of
 from ...errors import warn
+from ...execution.grid import Grid
 from ...kernel.starts import generic_ket
-from ...planning.grid import Grid
 from ...planning.problem import Problem, span_of
 from .weak import at_step, spread_steps, too_rare
 
@@ -26,7 +26,10 @@ _CANCELLED = (
 
 
 def faint_guard(problem: Problem, grid: Grid, ntraj: float, *, throw: bool) -> Scalar:
-    """Zero. Added to a result, it refuses or warns of a derivative that lacks the jumps of such a channel."""
+    """Return a zero that, added to a result, checks whether its derivative lacks the jumps of such a channel.
+
+    The check raises an error if two channels cancel, and a warning if one jumps too rarely.
+    """
     _, jumps, rates, _ = parts_of(problem.eq)
     if has_rate_matrix(problem.eq) or not is_traced(jumps, rates):
         return 0.0
@@ -58,7 +61,7 @@ def _warn_if_faint(faint: AnyArray) -> None:
 
 @Compiled
 def _faults(eq: MasterEquation, grid: Grid, least: AnyArray) -> tuple[Array, Array]:
-    """Whether two channels cancel at all times, and whether one jumps at less than the `least` rate."""
+    """Return whether two channels cancel at all times, and whether one jumps at less than the `least` rate."""
 
     def at(i: Array) -> tuple[Array, Array]:
         now = at_step(eq, grid, i)

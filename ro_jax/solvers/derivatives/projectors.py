@@ -16,14 +16,14 @@ from ...equation.generator import Generator
 
 
 class Projectors(NamedTuple):
-    """Σ_k factors_k |kets_k⟩⟨kets_k|, with unit kets."""
+    """The operator Σ_k factors_k |kets_k⟩⟨kets_k|, with normalised kets."""
 
     kets: Complex[Array, "k d"]
     factors: Float[Array, " k"]
 
     @staticmethod
     def of(psi: Array, *terms: tuple[Array, Scalar]) -> "Projectors":
-        """From pairs of a vector of any length and a factor. ψ stands in for a vector that vanishes."""
+        """Build the sum from pairs of an unnormalised vector and a factor. ψ stands in for a vector that vanishes."""
         vectors = jnp.stack([vector for vector, _ in terms])
         norms = jnp.linalg.norm(vectors, axis=1)
         scales = divide(1, norms)[:, None]
@@ -32,7 +32,10 @@ class Projectors(NamedTuple):
 
 
 def _symmetrised(psi: Array, g: Array) -> list[tuple[Array, Scalar]]:
-    """|g⟩⟨ψ| + |ψ⟩⟨g|, as a difference of two projectors. A change of phase would only add noise."""
+    """Return |g⟩⟨ψ| + |ψ⟩⟨g| as a difference of two projectors.
+
+    The part of g that only changes the phase of ψ is removed, since it would only add noise.
+    """
     g = g - 1j * (psi.conj() * g).sum().imag * psi
     size = jnp.linalg.norm(g)
     unit = g * divide(1, size)
@@ -40,14 +43,14 @@ def _symmetrised(psi: Array, g: Array) -> list[tuple[Array, Scalar]]:
 
 
 def _without_jumps(now: Generator, psi: Array) -> Array:
-    """(−iH − Γ/2)ψ."""
+    """Return (−iH − Γ/2)ψ, the evolution between jumps."""
     ket = ReIm.of(psi[:, None])
     turned = 0 if now.hamiltonian is None else now.hamiltonian.apply(ket).join()
     return (-1j * turned - now.damping(ket).join() / 2)[:, 0]
 
 
 def _jumps(now: Generator, psi: Array) -> tuple[Array, Array]:
-    """The rates and the L_α ψ, of channels that make the rate matrix diagonal."""
+    """Return the rates and the L_α ψ, in the basis of channels that makes the rate matrix diagonal."""
     vectors = now.channels(ReIm.of(psi[:, None])).join()[..., 0]
     if now.rates.ndim == 1:
         return now.rates, vectors
@@ -56,7 +59,10 @@ def _jumps(now: Generator, psi: Array) -> tuple[Array, Array]:
 
 
 def of_difference(first: Generator, second: Generator, psi: Array, u: Array, *, presence: Scalar = 1.0) -> Projectors:
-    """Of `presence` times the first generator, less the second. One channel, drawn by u, stands for all that differ."""
+    """Return the action on |ψ⟩⟨ψ| of `presence` times the first generator, minus the second.
+
+    One channel, drawn with the uniform number u, stands for all the channels that differ.
+    """
     rates, vectors = _jumps(first, psi)
     rates = presence * rates
     other_rates, others = _jumps(second, psi)
@@ -71,14 +77,17 @@ def of_difference(first: Generator, second: Generator, psi: Array, u: Array, *, 
 
 
 def of_channel(now: Generator, mixture: Inexact[Array, " m"], psi: Array) -> Projectors:
-    """Of the dissipator of Σ mixture_α L_α at the rate 1. With a vector of rates, the mixture is one channel."""
+    """Return the action on |ψ⟩⟨ψ| of the dissipator of Σ mixture_α L_α, at unit rate.
+
+    With a vector of rates, the mixture must select a single channel.
+    """
     rates = abs(mixture) ** 2 if now.rates.ndim == 1 else jnp.outer(mixture, mixture.conj())
     jumped = (mixture[:, None] * now.channels(ReIm.of(psi[:, None])).join()[..., 0]).sum(0)
     return Projectors.of(psi, (jumped, 1.0), *_symmetrised(psi, _without_jumps(Generator(None, now.jumps, rates), psi)))
 
 
 def random_direction(P: Inexact[Array, "m m"], X: Inexact[Array, "m m"], key: PRNGKeyArray) -> tuple[Array, Array]:
-    """A unit vector c in the range of the projector P, and a number x, so that the mean of x cc† is PXP.
+    """Return a random unit vector c in the range of the projector P, and a number x such that x cc† has the mean PXP.
 
     On k dimensions, the mean of (c†Xc) cc† over all directions is (X + tr X)/(k(k + 1)).
     """

@@ -11,11 +11,11 @@ from ..._numerics.arrays.reim import ReIm
 from ..._numerics.machine.precision import epsilon
 from ..._numerics.transforms.tracing import frozen, nodes_of, search
 from ..._numerics.types import AnyArray, Scalar
-from ...core.stepper import Batch, Stepper
+from ...core.stepper import Batch
 from ...equation.generator import Generator
 from ...equation.in_time.functions import Constant
 from ...equation.master import MasterEquation, generator
-from ...kernel.starts import Streams
+from ...kernel.starts import Chunk, Streams
 from ...planning.motion import Edges, Sides, margin_of, moving_edges
 from ...planning.problem import Problem
 from ...planning.scanning.scanned import Scanned
@@ -28,7 +28,7 @@ _START = -1
 
 
 class MovingEdges(Kick):
-    """An edge that comes later by δ adds δ times the equation before it, less the equation after it."""
+    """The derivatives by edges. Delaying an edge by δ adds δ times the equation before it minus that after it."""
 
     salt: ClassVar[int] = 1
     kets: ClassVar[int] = 4
@@ -44,8 +44,8 @@ class MovingEdges(Kick):
         time = jnp.where(owner == _START, ts[0] + 4 * margin, time)
         return Sides(time, owner, margin).read(self.eq), Sides(time, owner + 1, margin).read(self.eq)
 
-    def _jumps(self, ts: AnyArray) -> Bool[Array, " e"]:
-        """No trajectory is spent on an edge at which its function is continuous."""
+    def _is_discontinuous(self, ts: AnyArray) -> Bool[Array, " e"]:
+        """Return which edges are discontinuities, so that no trajectory is spent on one where nothing changes."""
 
         def at_edge(edge: tuple[Array, Array]) -> Array:
             before, after = ([f.value for f in nodes_of(eq, Constant)] for eq in self._sides(*edge, ts))
@@ -58,7 +58,7 @@ class MovingEdges(Kick):
     def plan(self, streams: Streams, run: SharedRun) -> Kicks:
         ts = run.problem.ts
         grid = run.grid
-        chosen, factors, _ = Strata.of(self.edges.used & frozen(self)._jumps(ts), streams, run.ntraj)
+        chosen, factors, _ = Strata.of(self.edges.used & frozen(self)._is_discontinuous(ts), streams, run.ntraj)
         times, shifts, owners, _ = (part[chosen] for part in self.edges)
         # A save time that coincides with the edge comes first.
         slots = jnp.asarray(grid.firsts)[search(grid.knots, times + margin_of(ts), "right") - 1]
@@ -71,13 +71,13 @@ class MovingEdges(Kick):
 
 
 class MovingSaves(Source):
-    """A save that comes later by δ adds δ times the mean of 𝓛(|ψ⟩⟨ψ|), which needs no further evolution."""
+    """The derivatives by save times. A delay δ adds δ times the mean of 𝓛(|ψ⟩⟨ψ|), with no further evolution."""
 
     salt: ClassVar[int] = 2
 
     eq: MasterEquation
     delays: Float[Array, " times"]
-    """A save at the start moves with the start, and takes only what it moves beyond that."""
+    """The shift of each save time. A save at the start moves with the start, so only its further shift counts."""
 
     def is_needed(self) -> AnyArray:
         return np.array(True)
@@ -86,27 +86,31 @@ class MovingSaves(Source):
         margin = margin_of(ts)
         return generator(Sides(jnp.maximum(t, ts[0] + 4 * margin), 0, margin).read(self.eq), t)
 
-    def change(self, streams: Streams, valid: Array, run: SharedRun) -> Change:
-        problem = run.problem
-        backend = problem.backend()
+    def change(self, chunk: Chunk, run: SharedRun) -> Change:
+        problem, stepper, (streams, valid) = run.problem, run.stepper, chunk
         u = spare_uniform(streams, 1)
 
-        def slope(batch: Batch, _: None, s: Array) -> Change:
+        def slope(batch: Batch, s: Array) -> Change:
             now = self._just_before(jnp.asarray(problem.ts)[s], problem.ts)
-            psi = backend.decode(batch.state).join().T
+            psi = stepper.decode(batch.state).join().T
             kets, factors = run.for_each(lambda psi, u: of_difference(now, now, psi, u, presence=0.0), psi, u)
-            # That is the generator's negative, and its first projector has no weight.
+            # These projectors make up minus the generator, and the first of them has no weight.
             factors = -factors[:, 1:] * jnp.where(valid, batch.weights, 0)[:, None] / run.ntraj
-            state = backend.encode(ReIm.of(kets[:, 1:].reshape(-1, problem.eq.dim).T))
-            return run.summed(backend, state, factors.ravel(), s)
+            state = stepper.encode(ReIm.of(kets[:, 1:].reshape(-1, problem.eq.dim).T))
+            return run.summed(state, factors.ravel(), s)
 
-        stepper = Stepper.of(backend)
-        slopes = stepper.run(stepper.start(problem.start, streams), run.grid, slope)[2]
+        def step(i: Array, batch: Batch) -> Batch:
+            return stepper.step(batch, *run.grid.start_and_length(i))[0]
+
+        slopes = stepper.execution.integrate(step, slope, stepper.init(problem.start, len(valid), chunk), run.grid)[1]
         return jax.tree.map(lambda rows: (rows.T * self.delays).T, slopes)
 
 
 def moving_times(problem: Problem) -> tuple[list[Source], Scalar]:
-    """Of a scanned problem. The number has a derivative if any of the times does."""
+    """Return the sources of derivatives by the times of a scanned problem, and an anchor.
+
+    The anchor is a number that has a derivative if any of the times does.
+    """
     edges = moving_edges(problem, corners=False)
     delays = problem.delays
     if edges is None and delays is None:

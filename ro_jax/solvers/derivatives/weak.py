@@ -22,8 +22,8 @@ from ...equation.master import MasterEquation, generator, has_rate_matrix, parts
 from ...equation.states import Mixed
 from ...equation.sums import RateVector
 from ...equation.weak import weak_part, weak_projector
+from ...execution.grid import Grid
 from ...kernel.starts import Streams, generic_ket
-from ...planning.grid import Grid
 from ...planning.problem import Problem, span_of
 from ...planning.scanning.scanned import Scanned
 from ...planning.scanning.sensitivity import Sensitivity
@@ -31,40 +31,45 @@ from .kicks import BEFORE_START, Kick, Kicks, SharedRun, Source, Strata, spare_k
 from .projectors import Projectors, of_channel, random_direction
 
 _FEW_EVENTS = 20
-"""With fewer in the whole run, the derivative from the run's own jumps is off by a quarter, or lacks them."""
+"""With fewer events in the whole run, the derivative from the run's own jumps is off by a quarter, or lacks them."""
 _RARE = 0.02
-"""The same for one trajectory. Above it, a small batch is merely noisy."""
+"""The same threshold as a probability per trajectory. Above it, a small batch is merely noisy."""
 _CHECKED_STEPS = 256
-"""At which a rate is looked at. They resolve `_WEAK_SHARE` well."""
+"""The number of steps at which a rate is checked. They resolve `_WEAK_SHARE` well."""
 _WEAK_SHARE = 0.05
-"""Of a rate's derivative, that must fall where the rate is weak. A rate that merely crosses zero stays below it."""
+"""The share of a rate's derivative that must fall where the rate is weak. A mere zero crossing stays below it."""
 
 
 def too_rare(ntraj: float) -> float:
-    """The chance of an event in one trajectory, below which the run cannot give a derivative by it."""
+    """Return the probability of an event per trajectory, below which the run cannot give a derivative through it."""
     return min(_FEW_EVENTS / ntraj, _RARE)
 
 
 def spread_steps(grid: Grid, count: int) -> Array:
+    """Return the indices of `count` steps that are spread evenly over the grid."""
     return jnp.asarray((np.arange(count) + 0.5) / count * grid.steps, jnp.int32)
 
 
 def at_step(eq: MasterEquation, grid: Grid, i: Index) -> Generator:
+    """Return the generator of the equation in step i of the grid."""
     moment = jax.tree.map(jnp.asarray, grid).moment(i)
     return generator(pin(eq, moment), moment.time)
 
 
 class WeakRates(Kick):
-    """A change of a rate adds its channel's dissipator at each time. A trajectory takes one channel and one time."""
+    """The kicks for weak rates. A change of a rate adds its channel's dissipator at each time.
+
+    Each trajectory samples one channel and one time.
+    """
 
     salt: ClassVar[int] = 3
     kets: ClassVar[int] = 3
     parts: ClassVar[int] = 2
 
     eq: MasterEquation
-    """On the grid. Only its rates have derivatives."""
+    """The equation on the grid. Only its rates have derivatives."""
     limits: AnyArray
-    """Negative for a channel that is not weak."""
+    """The rate below which each channel counts as weak. It is negative for a channel that is not weak."""
 
     def is_needed(self) -> AnyArray:
         return jnp.any(self.limits >= 0)
@@ -90,8 +95,10 @@ class WeakRates(Kick):
 
 
 class WeakPopulations(Kick):
-    """A change of a population adds its ket. The run's score counts changes as adding up to zero, so what this one
-    adds to the trace is taken from a ket of the start itself.
+    """The kicks for weak populations of the initial state. A change of a population adds the projector on its ket.
+
+    The run's score assumes that the changes add up to zero, so what a kick adds to the trace is taken from a ket of the
+    initial state itself.
     """
 
     salt: ClassVar[int] = 4
@@ -114,12 +121,15 @@ class WeakPopulations(Kick):
         return Kicks(slots, sizes, directions)
 
     def projectors(self, psi: Complex[Array, " d"], details: PyTree, run: SharedRun) -> Projectors:
-        """One trajectory alone has no others to give its score a baseline."""
+        """Return the added projector minus |ψ⟩⟨ψ|. A lone trajectory omits the latter, as its score has no baseline."""
         return Projectors.of(psi, (details, 1.0), (psi, -1.0 * (run.ntraj > 1)))
 
 
 class Weak(NamedTuple):
-    """`problem` has the weak parts held. `anchors` have derivatives where those do, and say whether any is weak."""
+    """A problem with its weak parts held fixed, and the kicks that give their derivatives.
+
+    Each of the `anchors` is a number that has a derivative if such a part does, and a flag for whether any is weak.
+    """
 
     problem: Problem
     sources: list[Source]
@@ -127,7 +137,7 @@ class Weak(NamedTuple):
 
 
 def weak_parts(scanned: Problem, problem: Problem, grid: Grid, ntraj: float) -> Weak:
-    """`problem` is `scanned` on the grid."""
+    """Find the weak rates and populations, and return them as a `Weak`. `problem` is `scanned` on the grid."""
     chance = too_rare(ntraj)
     sources: list[Source] = []
     anchors = []
@@ -135,7 +145,7 @@ def weak_parts(scanned: Problem, problem: Problem, grid: Grid, ntraj: float) -> 
         limits = _limits(frozen(problem.eq), grid, span_of(problem.ts), np.asarray(chance), _sensitivities(scanned.eq))
         if (numbers := known(limits)) is None or (numbers >= 0).any():
             sources.append(WeakRates(with_rates_of(frozen(problem.eq), problem.eq), limits))
-            problem = problem.replace(eq=with_weak_rates_held(problem.eq, limits))
+            problem = problem.with_settings(eq=with_weak_rates_held(problem.eq, limits))
             anchors.append((anchor_of(rates), sources[-1].is_needed()))
     if isinstance(start := problem.start, Mixed) and is_traced(start.probabilities, start.rho):
         limit = np.asarray(max(chance, 1e-6))
@@ -146,13 +156,17 @@ def weak_parts(scanned: Problem, problem: Problem, grid: Grid, ntraj: float) -> 
 
 
 def _held(start: Mixed, limit: AnyArray) -> Mixed:
+    """Return the initial state with the derivatives of its weak populations removed."""
     if start.rho is None:
         return Mixed(start.probabilities - derivative_only(weak_part(start.probabilities, limit)), start.kets, None)
     return Mixed(start.probabilities, start.kets, start.rho - derivative_only(weak_part(start.rho, limit)))
 
 
 def _sensitivities(eq: MasterEquation) -> list[Sensitivity | bool]:
-    """For each channel, or for all: how its rate follows the traced values, or merely whether it does."""
+    """Return the sensitivity of each rate function to the traced values, or merely whether it depends on them.
+
+    Rates that are not a `RateVector` get one entry for all channels.
+    """
 
     def of(rate: object) -> Sensitivity | bool:
         if isinstance(rate, Scanned) and isinstance(rate.function, Traceable) and is_traced(rate.function):
@@ -169,7 +183,7 @@ def _sensitivities(eq: MasterEquation) -> list[Sensitivity | bool]:
 def _limits(
     eq: MasterEquation, grid: Grid, span: AnyArray, chance: AnyArray, sensitivities: list[Sensitivity | bool]
 ) -> Array:
-    """The rate below which each channel makes a jump with less than this chance, or −1 if that does not matter."""
+    """Return the rate below which each channel jumps with less than this `chance`, or −1 where that does not matter."""
     grid = jax.tree.map(jnp.asarray, grid)
     steps = spread_steps(grid, _CHECKED_STEPS)
     few = spread_steps(grid, 4)

@@ -1,0 +1,15 @@
+from .base import Phi as Phi
+from .base import QubitJumps as QubitJumps
+from .base import QubitPoint as QubitPoint
+from .counting import Counting as Counting
+from .detectors import Heterodyne as Heterodyne
+from .detectors import Homodyne as Homodyne
+from .diffusive import Diffusive as Diffusive
+from .fixed_basis import FixedBasis as FixedBasis
+from .from_wings import LocalNeural as LocalNeural
+from .linear import Linear as Linear
+from .local import Local as Local
+from .neural import Neural as Neural
+from .orthogonal import Orthogonal as Orthogonal
+from .training import Training as Training
+from .zero import Zero as Zero

@@ -1,1 +1,0 @@
-"""Running a solver: the time loop, chunks, devices, stopping, progress and checkpoints."""
