@@ -4,6 +4,8 @@ Each function takes a file one format further. The names and the numbers in here
 not be shared with the rest of the package, whose own may change.
 """
 
+import contextlib
+from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
@@ -209,3 +211,35 @@ def _training(state: list[np.ndarray]) -> Arrays:
     arrays = {f"{name}.{i}": array for name, group in groups.items() for i, array in enumerate(group)}
     arrays |= {"updates": done, "history": middle[-k - 1], "best_objective": best_objective}
     return {f"training.{name}": array for name, array in arrays.items()}
+
+
+def axis_of_names(folder: Path) -> Json:
+    """A sweep of formats 1 to 3 has one axis and no `sweep.json`. Its files' names give the values to 12 digits."""
+    pairs = {tuple(file.stem.split("=", 1)) for suffix in ("npz", "ckpt") for file in folder.glob(f"[!.]*=*.{suffix}")}
+    names = sorted({name for name, _ in pairs})
+    if len(names) != 1:
+        fault = f"holds sweeps over {' and '.join(names)}. Give each its own folder" if names else "holds no sweep"
+        raise ValueError(f"{folder} has no sweep.json, and {fault}.")
+
+    def value_of(text: str) -> object:
+        for kind in (int, float):
+            with contextlib.suppress(ValueError):
+                return kind(text)
+        return text
+
+    return {"names": names, "values": [[value_of(text)] for _, text in sorted(pairs)], "rounded": True}
+
+
+def converted_axis(axis: Json, version: int) -> Json:
+    """In the `sweep.json` of format 4, a complex value is a text with 12 digits."""
+
+    def restored(value: object) -> object:
+        with contextlib.suppress(ValueError):
+            if isinstance(value, str) and f"{(number := complex(value)):.12g}" == value:
+                return [number.real, number.imag]
+        return value
+
+    if version != 4:
+        return axis
+    values = [list(map(restored, row)) for row in axis["values"]]
+    return axis | {"values": values, "rounded": values != axis["values"]}

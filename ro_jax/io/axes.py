@@ -58,7 +58,7 @@ Row: TypeAlias = tuple[Any, ...]
 class Axis:
     """Each row has a value for each of the names, which move together, and a text: its part of a file's name.
 
-    The values of a `rounded` axis were read from such names, and so have only 12 digits.
+    The values of a `rounded` axis were read from text, and so have only 12 digits.
     """
 
     names: tuple[str, ...]
@@ -106,7 +106,6 @@ class Axis:
 
     def _matches(self, row: Row) -> list[int]:
         def is_close(own: Any, given: Any, rounding: float) -> bool:
-            # Earlier folders hold a complex number as its text.
             return self.rounded or str in (type(own), type(given)) or own == given or abs(own - given) <= rounding
 
         alike = self._by_12_digits.get(_text(self.names, row, text_of), [])

@@ -10,6 +10,7 @@ from typing import Any
 
 import filelock
 
+from .. import _old_formats
 from .._archive import FORMAT_VERSION, as_path, header_of, write_atomically
 from .._numerics.types import Json
 from ..equation.types import PathLike
@@ -27,7 +28,7 @@ def write_json(path: Path, contents: Json) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Folder:
-    """`description` is empty for a folder of format 3 or earlier, whose files' names are all that it tells."""
+    """`description` is empty if the folder does not say what it was run with."""
 
     path: Path
     axes: list[Axis]
@@ -37,11 +38,11 @@ class Folder:
     def read(given: PathLike) -> "Folder":
         path = as_path(given)
         if not (path / _MANIFEST).exists():
-            return Folder(path, [_axis_of_names(path)], {})
+            return Folder(path, [_read_axis(**_old_formats.axis_of_names(path)).in_order()], {})
         try:
             description = json.loads((path / _MANIFEST).read_bytes())
-            axes = [_read_axis(**axis) for axis in description.pop("axes")]
             version = int(description["version"])
+            axes = [_read_axis(**_old_formats.converted_axis(axis, version)) for axis in description.pop("axes")]
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"{path / _MANIFEST} is damaged: {type(error).__name__}: {error}") from error
         if version > FORMAT_VERSION:
@@ -127,28 +128,11 @@ def _stored(value: object) -> object:
     return [value.real, value.imag] if isinstance(value, complex) else recorded(value)
 
 
-def _read_axis(names: list[str], values: list[list[Any]]) -> Axis:
+def _read_axis(names: list[str], values: list[list[Any]], *, rounded: bool = False) -> Axis:
     rows = [tuple(complex(*value) if isinstance(value, list) else value for value in row) for row in values]
-    return Axis.named(tuple(names), rows)
+    return dataclasses.replace(Axis.named(tuple(names), rows), rounded=rounded)
 
 
 def _look_again(path: Path) -> None:
     """NFS remembers for up to a minute that a file was missing, unless its folder is opened."""
     os.scandir(path).close()
-
-
-def _axis_of_names(path: Path) -> Axis:
-    pairs = {tuple(file.stem.split("=", 1)) for suffix in ("npz", "ckpt") for file in path.glob(f"[!.]*=*.{suffix}")}
-    names = sorted({name for name, _ in pairs})
-    if len(names) != 1:
-        fault = f"holds sweeps over {' and '.join(names)}. Give each its own folder" if names else "holds no sweep"
-        raise ValueError(f"{path} has no {_MANIFEST}, and {fault}.")
-
-    def value_of(text: str) -> object:
-        for kind in (int, float):
-            with contextlib.suppress(ValueError):
-                return kind(text)
-        return text
-
-    axis = Axis.named((names[0],), [(value_of(text),) for _, text in sorted(pairs)])
-    return dataclasses.replace(axis, rounded=True).in_order()

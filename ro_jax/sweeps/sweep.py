@@ -16,7 +16,7 @@ from .. import _archive
 from .._numerics.types import Json
 from ..equation.types import PathLike, TimesLike
 from ..errors import AccuracyWarning, Status, UnravelingError, warn
-from ..io.axes import Axis, Place, axes_of, place_at, places_of, recorded, text_of
+from ..io.axes import Axis, Place, axes_of, place_at, places_of, recorded
 from ..io.folder import REMEDY, Folder, write_json
 from ..io.storage import load, packed
 from ..io.study import Sweep
@@ -150,7 +150,7 @@ def _check_points(found: Folder, job: Job) -> None:
     @functools.lru_cache(maxsize=1024)
     def identity(*values: tuple[str, object]) -> Identity:
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            return job.at(_as_given(dict(values))).identity()
+            return job.at(dict(values)).identity()
 
     for place in _finished(found):
         # A damaged file is reported when its point's turn comes.
@@ -168,18 +168,6 @@ def _check_points(found: Folder, job: Job) -> None:
 def _refuse(found: Folder, differences: list[str]) -> None:
     if differences:
         raise ValueError(f"{found.path} holds another sweep: it differs in {', '.join(differences)}. {REMEDY}")
-
-
-def _as_given(values: Json) -> Json:
-    """Earlier folders hold a complex number as its text."""
-
-    def restored(value: object) -> object:
-        with contextlib.suppress(ValueError):
-            if isinstance(value, str) and text_of(complex(value)) == value:
-                return complex(value)
-        return value
-
-    return {name: restored(value) for name, value in values.items()}
 
 
 @contextlib.contextmanager

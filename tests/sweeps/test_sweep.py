@@ -242,6 +242,20 @@ def test_values_that_agree_in_twelve_digits_are_points_of_their_own(tmp_path, fi
     np.testing.assert_allclose(found, np.exp([-1, -2, -3]), atol=0.015)
 
 
+def test_a_complex_value_that_format_4_holds_as_text_is_the_same_point(tmp_path):
+    def model(z):
+        return atom(abs(z))
+
+    ro.sweep(model, {"z": [1j / 3]}, tmp_path, ntraj=20_000)
+    manifest = json.loads((tmp_path / "sweep.json").read_text())
+    old = {"version": 4, "axes": [{"names": ["z"], "values": [["0+0.333333333333j"]]}]}
+    (tmp_path / "sweep.json").write_text(json.dumps(manifest | old))
+    study = ro.sweep(model, {"z": [1j / 3, 2j]}, tmp_path, ntraj=20_000)
+    assert len(study.points) == len(list(tmp_path.glob("*.npz"))) == 2
+    found = [study.result(z=z).expect["e"][-1] for z in (1j / 3, 2j)]
+    np.testing.assert_allclose(found, np.exp([-1 / 3, -2]), atol=0.015)
+
+
 def test_values_that_differ_by_rounding_are_one_point(tmp_path):
     ro.sweep(atom, {"drive": [0.1, np.pi / 8]}, tmp_path, ntraj=20_000)
     study = ro.sweep(atom, {"drive": [-1, np.linspace(-1, 1, 21)[11], np.arctan(1) / 2]}, tmp_path, ntraj=20_000)
