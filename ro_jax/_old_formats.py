@@ -72,7 +72,8 @@ def _from_format_2(header: Json, arrays: Arrays) -> File:
     It is not read. Such a file gets an identity that matches nothing, until `ro.migrate` makes it one that matches all.
     """
     if header["kind"] == "run":
-        events = {"scatter.grain": np.zeros_like(arrays["scatter.reach"]), "scatter.flips": 0 * arrays["ess"]}
+        grain, flips = np.zeros_like(arrays["scatter.reach"]), np.zeros_like(arrays["ess"])
+        events = {"scatter.grain": grain, "scatter.flips": flips}
         return header, events | arrays | (_unknown("") if "signature.0" in arrays else {})
     members = (name.removeprefix("limits.") for name in arrays if name.startswith("limits."))
     return header, arrays | _unknown(*(f"{member}." for member in members))
