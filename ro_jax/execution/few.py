@@ -11,7 +11,10 @@ from .._numerics.types import Tree
 
 
 class Few(NamedTuple):
-    """Some trajectories of a batch, by their `lanes`. None stands for all, and a lane beyond the last for nobody."""
+    """Some trajectories of a batch. `lanes` are their positions in it, or None for the whole batch.
+
+    A position past the end only pads the group to its fixed size, and what is computed for it is dropped.
+    """
 
     lanes: Int[Array, " size"] | None = None
 

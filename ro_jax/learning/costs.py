@@ -65,11 +65,17 @@ class Costs(Statistic):
 
     @abc.abstractmethod
     def run(self, stepper: Stepper, batch: Batch, steps: Steps) -> tuple[History, Float[Array, " n"], Array]:
-        """The history of the trajectories, the penalty that keeps each one valid, and whether the run is invalid."""
+        """Return the trajectories' history, each one's penalty, and whether the run is invalid.
+
+        The penalty steers training away from rates that a step cannot resolve, or from negative populations.
+        """
 
 
 def _after_every_step(stepper: Stepper, step: Any, observe: Any, carry: PyTree, steps: Steps, stored: float) -> PyTree:
-    """Scan `step(i, carry)`, and stack `observe(carry)` from the start on. It would store so many numbers a step."""
+    """Take every step, and stack what is observed at the start and after each one.
+
+    `stored` is how many numbers the gradient has to keep for one step, unless it computes that step again.
+    """
     step = stepper.execution.training_step(step, steps.lengths, len(steps.lengths) * stored)
 
     def turn(carry: PyTree, i: Array) -> tuple[PyTree, PyTree]:

@@ -243,8 +243,9 @@ class Sums(eqx.Module):
     def from_arrays(arrays: Mapping[str, np.ndarray], members: int = 1) -> "Sums":
         """The inverse of `named_arrays`. Other arrays are ignored."""
         fields: dict[str, dict[str, np.ndarray]] = {}
-        for prefix, *path in (key.split(".") for key in arrays):
-            if prefix == "sums" and len(path) == 2:
-                fields.setdefault(path[0], {})[path[1]] = arrays[".".join([prefix, *path])]
+        for key in arrays:
+            match key.split("."):
+                case ["sums", name, field]:
+                    fields.setdefault(name, {})[field] = arrays[key]
         parts = {name: _PART_WITH_FIELDS[frozenset(own)](**own) for name, own in fields.items()}
         return Sums(arrays["sums.count"][()], parts, members)

@@ -30,7 +30,7 @@ class Target(NamedTuple):
 
 
 class Span(NamedTuple):
-    """The trajectories from `first` up to `stop`, in chunks of so many `lanes`."""
+    """The trajectories from `first` up to `stop`, in chunks of `lanes` trajectories each."""
 
     first: int
     stop: int

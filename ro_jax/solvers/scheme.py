@@ -51,7 +51,10 @@ class Call:
 
 
 class Scheme(abc.ABC):
-    """`plan` holds the failures and the bias that the trajectories do not see themselves."""
+    """Makes the jobs for `sample`, and turns the sums that come back into a `Run`.
+
+    Its `plan` holds the failures and the bias that were found before any trajectory ran.
+    """
 
     call: Call
     plan: Plan

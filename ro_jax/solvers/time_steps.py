@@ -107,7 +107,7 @@ def chunking_for(plan: Plan, options: Options) -> Chunking:
 
 
 def in_rounds(chunking: Chunking, problem: Problem, grid: Grid, passes: int = 1) -> Chunking:
-    """Size the rounds for trajectories that go through the grid so many times."""
+    """Choose how many chunks make a round, if each trajectory goes through the grid `passes` times."""
     if grid.is_abstract:
         return chunking
     return problem.execution.in_rounds(chunking, passes * (int(grid.steps) + len(problem.ts)) * problem.work_per_step())
